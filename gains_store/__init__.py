@@ -1,0 +1,35 @@
+"""The model, the offline compiler, the gain table and its file."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .errors import InputError, UnstableError
+from .model import Model
+from .model_keys import make_model
+from .table import Table
+from .table_file import load_table, save_table
+
+if TYPE_CHECKING:
+    from .compiler import compile_table
+    from .model_file import load_model
+
+__all__ = [
+    "InputError",
+    "Model",
+    "Table",
+    "UnstableError",
+    "compile_table",
+    "load_model",
+    "load_table",
+    "make_model",
+    "save_table",
+]
+
+# Imported on first use, so that a running node loads neither the compiler nor scipy.
+_OFFLINE = {"compile_table": ".compiler", "load_model": ".model_file"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _OFFLINE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_OFFLINE[name], __name__), name)

@@ -1,0 +1,50 @@
+"""The errors that a user's input can cause, and help with their wording."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """A model, table, log, message or option cannot be used. The text says why."""
+
+
+class UnstableError(InputError):
+    """The filter that was asked for has no finite steady error."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put `place`, such as a file or a mode, in front of any InputError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise type(error)(f"{place}: {error}") from None
+
+
+def shown(value: object) -> str:
+    """Quote a user's value, escaped and cut short, for an error message."""
+    text = repr(value[:80] if isinstance(value, str | bytes) else value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """Report a name that is not among `known`, suggesting the nearest."""
+    from difflib import get_close_matches
+
+    known = list(known)
+    by_lower_case = {choice.lower(): choice for choice in known}
+    close = get_close_matches(str(name)[:80].lower(), by_lower_case, n=1)
+    if close:
+        remedy = f"did you mean {by_lower_case[close[0]]!r}?"
+    else:
+        remedy = f"expected one of: {', '.join(known)}"
+    return InputError(f"unknown {kind} {shown(name)}; {remedy}")
+
+
+def size_text(size: float) -> str:
+    """Write a number of bytes for people."""
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.0f} {unit}" if unit == "bytes" else f"{size:.1f} {unit}"
+        size /= 1024
+    return f"{size:.3g} TiB"

@@ -1,0 +1,50 @@
+"""Reading with a limit on size, and writing all or nothing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+from .errors import InputError, size_text
+
+FilePath = str | os.PathLike[str]
+
+
+def read_bytes(path: FilePath, limit: int) -> bytes:
+    """Read a whole file, unless it is larger than `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe reports a size of 0, so the read is bounded as well.
+            if size <= limit and len(data := file.read(size or limit + 1)) <= limit:
+                return data
+    except OSError as error:
+        raise InputError(f"cannot read the file: {error.strerror}") from None
+    raise InputError(f"the file is larger than the limit of {size_text(limit)}")
+
+
+@contextmanager
+def atomic_writer(path: FilePath) -> Iterator[BinaryIO]:
+    """Yield a file that takes the place of `path` only once it is complete."""
+    target = os.path.realpath(path)
+    scratch = os.path.join(os.path.dirname(target), f".jumpfilter-{os.urandom(8).hex()}.part")
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            # A pipe or a device such as /dev/stdout must not be renamed over.
+            with open(path, "wb") as file:
+                yield file
+            return
+        with open(scratch, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            os.chmod(scratch, os.stat(target).st_mode)
+        os.replace(scratch, target)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+    finally:
+        with suppress(OSError):
+            os.unlink(scratch)

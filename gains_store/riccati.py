@@ -1,0 +1,80 @@
+"""One step of the covariance recursion, shared by the compiler and the estimator.
+
+Every function works on one matrix or on a batch. A System of shape (modes, ...) broadcasts against
+covariances of shape (machine states, modes, n, n). docs/method.md has the notation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+Indices = NDArray[np.int32]
+
+
+class System(NamedTuple):
+    """The matrices that decide the error, of one mode or stacked over all."""
+
+    A: Floats
+    C: Floats
+    Q: Floats
+    R: Floats
+    S: Floats
+
+    def mode(self, j: int) -> "System":
+        return System(*(matrix[j] for matrix in self))
+
+    def measuring(self, present: Bools) -> "System":
+        """Turn each absent output into independent unit noise.
+
+        Its gain is then exactly 0, so all modes keep one shape and need no special case.
+        """
+        rows, columns = present[..., :, None], present[..., None, :]
+        R = np.where(rows & columns, self.R, np.eye(present.shape[-1]))
+        return System(self.A, self.C * rows, self.Q, R, self.S * columns)
+
+
+def symmetric(X: Floats) -> Floats:
+    return (X + X.mT) / 2
+
+
+def variances(X: Floats) -> Floats:
+    """The diagonal, without the negative zeros and crumbs that rounding leaves."""
+    return np.maximum(X.diagonal(axis1=-2, axis2=-1), 0.0)
+
+
+def innovation_covariance(system: System, Z: Floats) -> Floats:
+    """Phi = C Z C' + R"""
+    return system.C @ Z @ system.C.mT + system.R
+
+
+def optimal_gains(system: System, Z: Floats) -> tuple[Floats, Floats]:
+    """K = Z C' Phi^-1 and M = (A Z C' + S) Phi^-1. Raises LinAlgError if Phi is singular."""
+    A, C, _, R, S = system
+    ZC = Z @ C.mT
+    both = np.concatenate([ZC, A @ ZC + S], axis=-2)
+    gains: Floats = np.linalg.solve(C @ ZC + R, both.mT).mT.astype(np.float64, copy=False)
+    n = Z.shape[-1]
+    return gains[..., :n, :], gains[..., n:, :]
+
+
+def predicted_covariance(system: System, Z: Floats, M: Floats) -> Floats:
+    """W = (A - M C) Z (A - M C)' + Q - M S' - S M' + M R M', for any gain M."""
+    A, C, Q, R, S = system
+    F = A - M @ C
+    return symmetric(F @ Z @ F.mT + Q + (M @ R - 2 * S) @ M.mT)
+
+
+def filtered_covariance(system: System, Z: Floats, K: Floats) -> Floats:
+    """P = (I - K C) Z (I - K C)' + K R K', for any gain K."""
+    F = np.eye(Z.shape[-1]) - K @ system.C
+    return symmetric(F @ Z @ F.mT + K @ system.R @ K.mT)
+
+
+def at_most(X: Floats, Y: Floats) -> Bools:
+    """Whether X <= Y in the matrix order, up to rounding and whatever the states' units."""
+    scale = np.sqrt(variances(np.abs(X) + np.abs(Y))) + 1e-75
+    gap = (Y - X) / (scale[..., :, None] * scale[..., None, :])
+    return np.linalg.eigvalsh(gap)[..., 0] >= -1e-9
