@@ -114,6 +114,10 @@ def covariance(key: str, X: Floats) -> Floats:
     return X
 
 
+def state_covariance(key: str, value: object, n: int) -> Floats:
+    return covariance(key, shaped(key, matrix(key, value), (n, n), "states x states"))
+
+
 def probabilities(key: str, p: Floats) -> Floats:
     """A distribution, or a matrix with one in each row."""
     if np.any(p < 0):

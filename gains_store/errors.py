@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from reprlib import Repr
+
+_brief = Repr()  # bounded in depth and length, however large or nested the value
+_brief.maxstring = _brief.maxother = 60
 
 
 class InputError(ValueError):
@@ -23,7 +27,7 @@ def located(place: object) -> Iterator[None]:
 
 def shown(value: object) -> str:
     """Quote a user's value, escaped and cut short, for an error message."""
-    text = repr(value[:80] if isinstance(value, str | bytes) else value)
+    text = _brief.repr(value)
     return text if len(text) <= 60 else text[:57] + "..."
 
 
@@ -39,6 +43,18 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     else:
         remedy = f"expected one of: {', '.join(known)}"
     return InputError(f"unknown {kind} {shown(name)}; {remedy}")
+
+
+@contextmanager
+def extra(name: str, purpose: str) -> Iterator[None]:
+    """Turn a failed import of an optional dependency into advice."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the {name!r} extra ({error}); in the jumpfilter checkout, run "
+            f'pip install ".[{name}]"'
+        ) from None
 
 
 def size_text(size: float) -> str:

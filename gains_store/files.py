@@ -1,5 +1,6 @@
 """Reading with a limit on size, and writing all or nothing."""
 
+import codecs
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -21,6 +22,19 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
     raise InputError(f"the file is larger than the limit of {size_text(limit)}")
+
+
+def marked_encoding(start: bytes) -> str:
+    """The Unicode encoding that a text file's first bytes show, and else UTF-8."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    # Without a mark, UTF-16 shows as a zero beside each ASCII character.
+    even, odd = start[:512:2].count(0), start[1:512:2].count(0)
+    if max(even, odd) > len(start[:512]) // 4 and min(even, odd) <= max(even, odd) // 8:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8-sig"
 
 
 @contextmanager

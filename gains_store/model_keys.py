@@ -246,9 +246,8 @@ def _prior(keys: Mapping[str, Any], n: int) -> dict[str, Any]:
     key = "initial_covariance"
     if key not in keys:
         raise InputError(f"{key} is missing; give a large one if the first state is unknown")
-    P = checks.shaped(key, checks.matrix(key, keys[key]), (n, n), "states x states")
     x = checks.vector("initial_state", keys.get("initial_state", [0] * n), n, "states")
-    return {"initial_state": x, key: checks.covariance(key, P)}
+    return {"initial_state": x, key: checks.state_covariance(key, keys[key], n)}
 
 
 def _dt(value: object) -> float:

@@ -78,3 +78,8 @@ def at_most(X: Floats, Y: Floats) -> Bools:
     scale = np.sqrt(variances(np.abs(X) + np.abs(Y))) + 1e-75
     gap = (Y - X) / (scale[..., :, None] * scale[..., None, :])
     return np.linalg.eigvalsh(gap)[..., 0] >= -1e-9
+
+
+def with_real_deviations(X: Floats) -> Floats:
+    """Lift variances that rounding left just below 0, so that their roots exist."""
+    return np.where(np.eye(X.shape[-1], dtype=np.bool_), np.abs(X), X)

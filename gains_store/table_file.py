@@ -16,7 +16,12 @@ from .table import MAX_TABLE_BYTES, Table, array_layout
 FORMAT = "jumpfilter-table"
 VERSION = 1
 
-_SCALARS = {"options": dict, "trie_states": int, "settled": bool, "steady_mse": float | None}
+_SCALARS: dict[str, list[type]] = {
+    "options": [dict],
+    "trie_states": [int],
+    "settled": [bool],
+    "steady_mse": [float, type(None)],
+}
 _DTYPES = ("<f8", "<i4", "|b1")
 _CHECKSUM_BYTES = len(msgpack.packb("0" * 64))
 _MAX_FILE_BYTES = MAX_TABLE_BYTES + 2**27  # the gains, and room for the largest model
@@ -101,8 +106,8 @@ def _verified_fields(data: bytes) -> dict[str, Any]:
 
 
 def _table(fields: dict[str, Any]) -> Table:
-    for name, kind in {"model": dict, **_SCALARS}.items():
-        if not isinstance(fields.get(name), kind):  # type: ignore[arg-type]
+    for name, kinds in {"model": [dict], **_SCALARS}.items():
+        if type(fields.get(name)) not in kinds:
             raise InputError(f"{name} cannot be {shown(fields.get(name))}")
     model = make_model(
         **{

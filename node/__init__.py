@@ -1,0 +1,22 @@
+"""The estimator, the node that serves it over ZeroMQ, and the replay of logs."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .estimate import Estimate, Estimates
+from .estimator import Estimator
+
+if TYPE_CHECKING:
+    from .client import Client
+    from .security import Security
+
+__all__ = ["Client", "Estimate", "Estimates", "Estimator", "Security"]
+
+# Imported on first use, so that the estimator alone needs no ZeroMQ.
+_NETWORKED = {"Client": ".client", "Security": ".security"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NETWORKED:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_NETWORKED[name], __name__), name)

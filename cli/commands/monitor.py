@@ -1,0 +1,107 @@
+import json
+import sys
+import time
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from typing import Any
+
+from rich.live import Live
+from rich.text import Text
+
+from ...gains_store.errors import InputError
+from ...node import wire
+from ...node.endpoints import DEFAULT_OUTPUT
+from ...node.sockets import Subscriber
+from .. import options
+from ..terminal import aligned, number
+
+_ALARMS = {
+    "nis": "the innovations do not fit the model's noise",
+    "transitions": "the modes do not switch as the model says",
+}
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("endpoint", nargs="?", default=DEFAULT_OUTPUT, help="the node's --pub (%(default)s)")
+    add(
+        "--count",
+        type=options.bounded(int, 1, 2**62),
+        metavar="N",
+        help="stop after N reports; exit 1 if the last shows trouble or no node",
+    )
+    add(
+        "--timeout",
+        type=options.bounded(float, 0.1, 3600),
+        default=3.0,
+        metavar="SECONDS",
+        help="report the node as silent after this long (default %(default)s)",
+    )
+    add("--json", action="store_true", help="print each status as one line of JSON")
+    options.add_security(parser)
+
+
+def run(arguments: Namespace) -> int:
+    healthy, drawn = True, sys.stdout.isatty() and not arguments.json
+    with (
+        Subscriber([arguments.endpoint], [b"status"], options.security(arguments)) as subscriber,
+        Live(auto_refresh=False) if drawn else suppress() as live,
+        suppress(KeyboardInterrupt),
+    ):
+        for status in islice(_statuses(subscriber, arguments.timeout), arguments.count):
+            troubles, text = _describe(status, arguments.endpoint)
+            healthy = not troubles
+            if live is not None:
+                verdict = Text(troubles or "healthy", "bold red" if troubles else "bold green")
+                live.update(Text.assemble(verdict, "\n", text), refresh=True)
+            elif arguments.json:
+                print(json.dumps(status, default=repr), flush=True)
+            else:
+                print(f"{troubles or 'healthy'}\n{text}\n", flush=True)
+    return 0 if healthy or arguments.count is None else 1
+
+
+def _statuses(subscriber: Subscriber, patience: float) -> Iterator[dict[str, Any] | None]:
+    """Each status, and None after each silence."""
+    since = time.monotonic()
+    while True:
+        frames, status = subscriber.receive(100), None
+        subscriber.mend()
+        if frames is not None and len(frames) == 2:
+            with suppress(InputError):
+                status = wire.unpack(frames[1])
+        if status is not None or time.monotonic() - since > patience:
+            yield status
+            since = time.monotonic()
+
+
+def _describe(status: dict[str, Any] | None, endpoint: str) -> tuple[str, str]:
+    """What is wrong, if anything, and the figures."""
+    if status is None:
+        return f"no node is heard on {endpoint}", ""
+    try:
+        troubles = [f"ALARM: {_ALARMS.get(name, name)}" for name in status["alarms"]]
+        troubles += ["the input is stale"] * status["stale"]
+        troubles += ["the recording has failed"] * (status["recording"] == "failed")
+        share, latency = status["table_share"], status["latency_us"]
+        counted = [(name, f"{count:,}") for name, count in status["counters"].items() if count]
+        rows = [
+            ("model", f"{status['model']} (table {status['checksum'][:12]})"),
+            ("uptime", f"{status['uptime']:,.0f} s"),
+            ("step", "-" if status["k"] is None else f"{status['k']:,}"),
+            ("messages", f"{status['received']:,} received, {status['published']:,} published"),
+            ("on the table", "-" if share is None else f"{share:.1%}"),
+            ("NIS per output", number(status["nis"], 3)),
+            ("latency, us", ", ".join(f"{name} {us:,.0f}" for name, us in latency.items()) or "-"),
+            ("recording", status["recording"]),
+            *((f"  {name}", count) for name, count in counted),
+        ]
+    except (KeyError, TypeError, ValueError, AttributeError):
+        return f"what {endpoint} publishes is not a jumpfilter status", ""
+    return _printable("; ".join(troubles)), aligned([_printable(c) for c in row] for row in rows)
+
+
+def _printable(text: object) -> str:
+    return "".join(c if c.isprintable() else "?" for c in str(text))

@@ -1,0 +1,75 @@
+from argparse import ArgumentParser, Namespace
+from contextlib import ExitStack
+
+from ...gains_store.table_file import checksum, load_table
+from ...node.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
+from ...node.estimator import Estimator
+from ...node.server import Server
+from ...node.sockets import Publisher, Subscriber
+from ...node.stream import Rules, Stream
+from ...node.wire import INPUT_TOPICS
+from .. import options
+
+
+def configure(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("table", help="a gain table, from `jumpfilter compile`")
+    add(
+        "--sub",
+        action="append",
+        metavar="ENDPOINT",
+        help=f"where measurements and modes come from; may be repeated (default {DEFAULT_INPUT})",
+    )
+    add(
+        "--pub",
+        default=DEFAULT_OUTPUT,
+        metavar="ENDPOINT",
+        help="where estimates and status go (default %(default)s)",
+    )
+    add("--cov", action="store_true", help="put the whole covariance in each estimate")
+    add("--record", metavar="FILE.mcap", help="record inputs, timeouts and estimates")
+    options.add_estimator(parser)
+    add = parser.add_argument_group("faulty streams").add_argument
+    add(
+        "--history",
+        type=int,
+        default=Rules.history,
+        metavar="STEPS",
+        help="how late a message may be and still count (default %(default)s)",
+    )
+    add(
+        "--mode-timeout",
+        type=float,
+        default=Rules.mode_timeout,
+        metavar="SECONDS",
+        help="how long a measurement waits for its mode (default %(default)s)",
+    )
+    add("--hold-mode", action="store_true", help="modes are sent only when they change")
+    add("--free-run", action="store_true", help="publish predictions every dt while nothing comes")
+    options.add_security(parser)
+
+
+def run(arguments: Namespace) -> None:
+    try:
+        _serve(arguments)
+    except KeyboardInterrupt:  # a signal during start-up is as clean an end as a later one
+        return
+
+
+def _serve(arguments: Namespace) -> None:
+    table, security = load_table(arguments.table), options.security(arguments)
+    estimator = {name: getattr(arguments, name) for name in options.ESTIMATOR_SETTINGS}
+    rules = {name: getattr(arguments, name) for name in options.STREAM_SETTINGS}
+    stream = Stream(Estimator(table, **estimator), Rules(**rules))
+    with ExitStack() as closing:
+        publisher = closing.enter_context(Publisher(arguments.pub, security))
+        sources = arguments.sub or [DEFAULT_INPUT]
+        subscriber = closing.enter_context(Subscriber(sources, INPUT_TOPICS, security))
+        recorder = None
+        if arguments.record:
+            from ...node.recorder import Recorder
+
+            recorder = Recorder(arguments.record, {"checksum": checksum(table)} | estimator | rules)
+            closing.callback(recorder.close)
+        Server(table, stream, subscriber, publisher, recorder, arguments.cov).serve()
+        publisher.finish(patience=0.5)

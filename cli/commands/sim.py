@@ -1,0 +1,115 @@
+import sys
+from argparse import ArgumentParser, Namespace
+from collections import Counter
+from contextlib import ExitStack, suppress
+from itertools import count
+
+from ...gains_store.errors import InputError
+from ...gains_store.model_file import load_model
+from ...node.sockets import Publisher, Subscriber
+from ...sim.faults import Faults, Link
+from ...sim.log_writer import write_log
+from ...sim.plant import Plant
+from ...sim.publisher import Controller, Timing, publish
+from .. import options
+from ..options import bounded
+from ..terminal import print_json
+
+_LOG_STEPS = 1000
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("model", help="a model file")
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--pub", metavar="ENDPOINT", help="publish mode, meas and truth here")
+    add("-o", "--output", metavar="LOG", help="write a CSV log")
+    add = parser.add_argument
+    add(
+        "--steps",
+        type=bounded(int, 1),
+        metavar="N",
+        help=f"default: {_LOG_STEPS} for a log, and no end with --pub",
+    )
+    options.add_seed(parser)
+    add(
+        "--rate",
+        type=bounded(float, 1e-6),
+        metavar="HZ",
+        help="steps a second (default: as fast as the subscribers read)",
+    )
+    add(
+        "--subscribers",
+        type=bounded(int, 0),
+        default=1,
+        metavar="N",
+        help="wait for this many subscribers to meas (default 1)",
+    )
+    add("--mode-apart", action="store_true", help="send the mode only on its own topic")
+    options.add_json(parser)
+    add = parser.add_argument_group("closed loop").add_argument
+    add("--sub", metavar="ENDPOINT", help="where a controller's input messages come from")
+    add("--lockstep", action="store_true", help="wait for each step's input")
+    add(
+        "--input-timeout",
+        type=bounded(float, 0, 3600),
+        default=Timing.input_timeout,
+        metavar="SECONDS",
+        help="in lockstep, hold the last input after this long (default %(default)s)",
+    )
+    add = parser.add_argument_group("faults").add_argument
+    add("--loss", type=float, default=0.0, metavar="P", help="lose a message")
+    add("--duplicates", type=float, default=0.0, metavar="P", help="send it twice")
+    add("--reorder", type=float, default=0.0, metavar="P", help="let up to 5 steps overtake it")
+    add("--outliers", type=float, default=0.0, metavar="P", help="add 20 to 100 sigmas to y")
+    add("--delay", type=int, default=0, metavar="STEPS", help="delay each by up to this, in order")
+    options.add_security(parser)
+
+
+def run(arguments: Namespace) -> None:
+    model, seed = load_model(arguments.model), arguments.seed
+    faults = Faults(
+        arguments.loss, arguments.duplicates, arguments.reorder, arguments.outliers, arguments.delay
+    )
+    if arguments.lockstep and not arguments.sub:
+        raise InputError("--lockstep needs --sub, where the controller publishes")
+    if arguments.sub and not (model.inputs and arguments.pub):
+        raise InputError("--sub needs --pub, and a model with inputs")
+    plant = Plant(model, seed)
+    counts = Counter(dict.fromkeys(("steps", "meas", "mode", "inputs_held", "bad_inputs"), 0))
+    if arguments.output:
+        options.check_outputs([arguments.output], [arguments.model])
+        counts["steps"] = arguments.steps or _LOG_STEPS
+        write_log(plant, Link(model, faults, seed), arguments.output, range(counts["steps"]), seed)
+    else:
+        with suppress(KeyboardInterrupt):
+            _publish(arguments, plant, Link(model, faults, seed), counts)
+    if arguments.json:
+        print_json(counts)
+    else:
+        print(f"jumpfilter sim: {counts['steps']:,} steps", file=sys.stderr)
+
+
+def _publish(
+    arguments: Namespace, plant: Plant, link: Link[tuple[bytes, bytes]], counts: Counter[str]
+) -> None:
+    security = options.security(arguments)
+    timing = Timing(arguments.rate, arguments.lockstep, arguments.input_timeout)
+    with ExitStack() as closing:
+        # A paced plant waits for nobody, as a real one would not.
+        publisher = closing.enter_context(Publisher(arguments.pub, security, not arguments.rate))
+        inputs = None
+        if arguments.sub:
+            inputs = closing.enter_context(Subscriber([arguments.sub], [b"input"], security))
+        print(f"jumpfilter sim: waiting for a subscriber on {publisher.address}", file=sys.stderr)
+        publisher.wait_for(b"meas", arguments.subscribers)
+        controller = None
+        if inputs is not None:
+            print(
+                f"jumpfilter sim: waiting for a controller on {inputs.addresses[0]}",
+                file=sys.stderr,
+            )
+            inputs.wait_connected()
+            controller = Controller(plant.model, inputs, counts)
+        steps = range(arguments.steps) if arguments.steps else count()
+        publish(plant, link, publisher, controller, steps, timing, arguments.mode_apart, counts)
+        publisher.finish()

@@ -1,0 +1,72 @@
+"""The entry point: it finds the command, and turns errors into one message and an exit status."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from importlib import import_module
+from typing import NoReturn
+
+from ..gains_store.errors import InputError, unknown
+from ..gains_store.version import VERSION
+
+# Only the chosen command is imported, which keeps the node light and quick to start.
+COMMANDS = {
+    "demo": "run a simulator and a node, and compare their error with the prediction",
+    "compile": "turn a model into a gain table",
+    "inspect": "describe a gain table",
+    "node": "serve estimates over ZeroMQ",
+    "monitor": "show a node's health, live",
+    "sim": "play the plant, over ZeroMQ or into a log",
+    "replay": "filter a log, or play it into a live node",
+    "keygen": "make a CURVE key pair",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Exit status: 0, 1 for a failed check, 2 for the user's input, 130 when interrupted."""
+    words = sys.argv[1:] if argv is None else argv
+    # Unwinding on SIGTERM too removes half-written files. A shell's & ignores SIGINT, so set both.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    warnings.showwarning = lambda message, *_: print(f"note: {message}", file=sys.stderr)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    try:
+        status = _run(words)
+        sys.stdout.flush()
+    except InputError as error:
+        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(error))
+        print(f"jumpfilter: {text}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # such as `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return status
+
+
+def _run(words: list[str]) -> int:
+    if words[:1] == ["--version"]:
+        print(f"jumpfilter {VERSION}")
+        return 0
+    if not words or words[0] in ("-h", "--help", "help"):
+        print("usage: jumpfilter COMMAND [--help] | --version\n")
+        print("State estimation for systems that switch between known modes.\n")
+        print("\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items()))
+        return 0 if words else 2
+    name = words[0]
+    if name not in COMMANDS:
+        raise unknown("command", name, COMMANDS)
+    command = import_module(f".commands.{name}", __package__)
+    # An abbreviation that works today could clash with an option added later.
+    parser = _Parser(f"jumpfilter {name}", description=COMMANDS[name], allow_abbrev=False)
+    command.configure(parser)
+    return command.run(parser.parse_args(words[1:])) or 0

@@ -1,0 +1,106 @@
+"""Options that several commands share."""
+
+import os
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Callable
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+from ..gains_store.errors import InputError
+
+if TYPE_CHECKING:
+    from ..node.security import Security
+
+ESTIMATOR_SETTINGS = ("gate", "table_only", "online")
+STREAM_SETTINGS = ("history", "mode_timeout", "hold_mode", "free_run")
+
+
+def bounded(kind: type, least: float, most: float = inf) -> Callable[[str], Any]:
+    """An argparse type for a finite number in a range."""
+
+    def parse(text: str) -> Any:
+        try:
+            if least <= (value := kind(text)) <= most and value != inf:
+                return value
+        except ValueError:
+            pass
+        what = "a whole number" if kind is int else "a number"
+        span = f"of at least {least:g}" if most == inf else f"from {least:g} to {most:,.0f}"
+        raise ArgumentTypeError(f"must be {what} {span}, found {text!r}")
+
+    return parse
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the report as JSON")
+
+
+def add_seed(parser: ArgumentParser) -> None:
+    parser.add_argument("--seed", type=bounded(int, 0), default=0, metavar="N", help="default 0")
+
+
+def add_estimator(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("estimator").add_argument
+    add("--gate", type=float, metavar="SIGMA", help="reject measurements beyond this distance")
+    add("--table-only", action="store_true", help="never leave the table")
+    add("--online", action="store_true", help="never enter the table: run the Kalman filter")
+
+
+def add_security(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("beyond this machine").add_argument
+    add("--key", metavar="FILE", help="this process's .key_secret file, from `jumpfilter keygen`")
+    add(
+        "--allow",
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="a .key file, or a folder of them, that may connect to what this binds",
+    )
+    add("--server-key", metavar="FILE", help="the .key file of the peer that this connects to")
+    add("--insecure", action="store_true", help="bind a network address without keys")
+
+
+def security(arguments: Namespace) -> "Security":
+    from ..node.security import Security
+
+    allow = tuple(arguments.allow)
+    return Security(arguments.key, allow, arguments.server_key, arguments.insecure)
+
+
+def add_log(parser: ArgumentParser) -> None:
+    parser.add_argument("log", help="a text log such as CSV, an MCAP file or a ROS bag")
+    add = parser.add_argument_group("reading the log").add_argument
+    add(
+        "--column",
+        action="append",
+        default=[],
+        metavar="NAME=COLUMN",
+        help="the log's column for an output, an input, true_<state>, mode, k or t",
+    )
+    add("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the log cannot tell")
+
+
+def columns(arguments: Namespace) -> dict[str, str]:
+    mapping: dict[str, str] = {}
+    for text in arguments.column:
+        name, _, column = (part.strip() for part in text.partition("="))
+        if not (name and column) or name in mapping:
+            raise InputError(f"--column takes NAME=COLUMN, once for each name; found {text!r}")
+        mapping[name] = column
+    return mapping
+
+
+def check_outputs(outputs: list[str | None], inputs: list[str]) -> None:
+    """Before any work is done, refuse an output that has no folder or would replace an input."""
+    for output in filter(None, outputs):
+        if os.path.isdir(output):
+            raise InputError(f"cannot write {output}: it is a folder")
+        if not os.path.isdir(os.path.dirname(output) or "."):
+            raise InputError(f"cannot write {output}: its folder does not exist")
+        for source in inputs:
+            if (
+                os.path.isfile(output)
+                and os.path.exists(source)
+                and os.path.samefile(output, source)
+            ):
+                raise InputError(f"{output} is also an input; write to another file")

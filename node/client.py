@@ -1,0 +1,137 @@
+"""The controller's side of a node."""
+
+import os
+import threading
+import time
+from contextlib import ExitStack, suppress
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..gains_store.errors import InputError
+from . import wire
+from .security import Security
+from .sockets import Publisher, Subscriber
+
+_KEPT = 1024  # estimates that `wait` can still return
+
+
+class Client:
+    """Reads a node's estimates, and can feed it. Estimates are the `est` messages, as dicts.
+
+    sub: the endpoint where the node publishes, its --pub.
+    pub: the endpoint that the node reads, one of its --sub. Without it, the client only listens.
+    timeout: seconds to wait for the node to answer, before raising TimeoutError.
+
+    A thread reads all the time, because ZeroMQ drops the newest messages of a reader that lags.
+    """
+
+    def __init__(
+        self,
+        sub: str,
+        pub: str | None = None,
+        *,
+        timeout: float = 10.0,
+        security: Security | None = None,
+    ) -> None:
+        self.status: dict[str, Any] | None = None  # the node's latest
+        self._estimates: dict[int, dict[str, Any]] = {}  # of the present run, oldest first
+        self._news = threading.Condition()
+        self._closed = False
+        self._run: str | None = None  # set once this client sends
+        self._publisher: Publisher | None = None
+        end = time.monotonic() + timeout
+        with ExitStack() as closing:
+            if pub is not None:
+                self._publisher = closing.enter_context(Publisher(pub, security))
+            subscriber = closing.enter_context(Subscriber([sub], [b"est", b"status"], security))
+            reader = threading.Thread(target=self._read, args=(subscriber,), daemon=True)
+            reader.start()
+            closing.callback(reader.join)
+            closing.callback(setattr, self, "_closed", True)
+            with self._news:
+                if not self._news.wait_for(lambda: self.status, timeout):
+                    raise TimeoutError(f"no node answered on {sub} within {timeout:g} s")
+            if self._publisher and not self._publisher.wait_for(b"meas", 1, end - time.monotonic()):
+                raise TimeoutError(f"the node did not subscribe to {pub} within {timeout:g} s")
+            self._closing = closing.pop_all()
+
+    def send(
+        self,
+        k: int,
+        mode: str | int | None,
+        y: ArrayLike,
+        u_prev: ArrayLike | None = None,
+        t: float | None = None,
+    ) -> None:
+        """Send step k's measurement. `mode` may be None if another process publishes it."""
+        if self._run is None:
+            self._begin_run()
+        fields = {"k": int(k), "y": _listed(y, 1), "u_prev": _listed(u_prev, 1), "run": self._run}
+        self._send(b"meas", mode=None if mode is None else str(mode), t=_listed(t, 0), **fields)
+
+    def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
+        """Make the next measurement the first, with this prior or else the model's."""
+        self._send(b"reset", x=_listed(x, 1), cov=_listed(cov, 2))
+        if self._run is not None:
+            self._begin_run()
+
+    def wait(self, k: int, timeout: float = 1.0) -> dict[str, Any]:
+        """Step k's estimate. Raises TimeoutError if it does not come."""
+        with self._news:
+            if not self._news.wait_for(lambda: k in self._estimates, timeout):
+                raise TimeoutError(f"no estimate for step {k} within {timeout:g} s")
+            return self._estimates[k]
+
+    def latest(self) -> dict[str, Any] | None:
+        """The newest estimate, at once, or None if there is none yet."""
+        with self._news:
+            return next(reversed(self._estimates.values()), None)
+
+    def close(self) -> None:
+        if self._publisher is not None:
+            self._publisher.finish(patience=1)
+            self._publisher = None
+        self._closing.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _begin_run(self) -> None:
+        with self._news:
+            self._run = os.urandom(6).hex()
+            self._estimates.clear()
+
+    def _send(self, topic: bytes, **fields: Any) -> None:
+        if self._publisher is None:
+            raise InputError("this client cannot send: it is closed, or has no `pub` endpoint")
+        self._publisher.send(topic, wire.pack_fields(**fields))
+
+    def _read(self, subscriber: Subscriber) -> None:
+        while not self._closed:
+            frames = subscriber.receive(50)
+            if frames is None:
+                subscriber.mend()
+            elif len(frames) == 2:
+                with suppress(InputError), self._news:
+                    self._take(frames[0], wire.unpack(frames[1]))
+                    self._news.notify_all()
+
+    def _take(self, topic: bytes, fields: dict[str, Any]) -> None:
+        if topic == b"status":
+            self.status = fields
+        elif topic == b"est" and self._run in (None, fields.get("run")):
+            k, kept = wire.step_number(fields), self._estimates
+            if kept and (k <= next(reversed(kept)) or "reset" in fields.get("flags", ())):
+                kept.clear()
+            kept[k] = fields
+            if len(kept) > _KEPT:
+                del kept[next(iter(kept))]
+
+
+def _listed(values: Any, dimensions: int) -> Any:
+    return None if values is None else np.array(values, np.float64, ndmin=dimensions).tolist()

@@ -1,0 +1,95 @@
+"""Textbook filters and a simulator, written apart from the product and sharing no code with it."""
+
+import numpy as np
+from numpy.linalg import inv
+
+
+def simulate(model, steps, seed, modes=None):
+    """Mode names, states, outputs (NaN where unmeasured) and inputs."""
+    rng = np.random.default_rng(seed)
+    N, m, n = model.C.shape
+    x = rng.multivariate_normal(model.initial_state, model.initial_covariance)
+    j = rng.choice(N, p=model.initial_mode)
+    us = rng.normal(size=(steps, len(model.inputs)))
+    noises = [
+        rng.multivariate_normal(np.zeros(n + m), np.block([[Q, S], [S.T, R]]), steps)
+        for Q, S, R in zip(model.Q, model.S, model.R, strict=True)
+    ]
+    jumps = [rng.choice(N, steps, p=row) for row in model.transition]
+    names, xs, ys = [], [], []
+    for k in range(steps):
+        j = j if modes is None else model.modes.index(modes[k])
+        names.append(model.modes[j])
+        xs.append(x)
+        ys.append(np.where(model.measured[j], model.C[j] @ x + noises[j][k, n:], np.nan))
+        x = model.A[j] @ x + model.B[j] @ us[k] + noises[j][k, :n]
+        j = jumps[j][k]
+    return names, np.array(xs), np.array(ys), us
+
+
+def kalman(model, modes, ys, us=None):
+    """Filtered states and covariances, predictions (before the input) and NIS."""
+    x, P = model.initial_state, model.initial_covariance
+    results = []
+    for k, (name, y) in enumerate(zip(modes, np.array(ys, dtype=float), strict=True)):
+        j = model.modes.index(name)
+        rows = np.flatnonzero(model.measured[j] & np.isfinite(y))
+        A, C, S = model.A[j], model.C[j][rows], model.S[j][:, rows]
+        Phi = C @ P @ C.T + model.R[j][np.ix_(rows, rows)]
+        e = y[rows] - C @ x
+        K, M = P @ C.T @ inv(Phi), (A @ P @ C.T + S) @ inv(Phi)
+        nis = e @ inv(Phi) @ e if len(rows) else np.nan
+        results.append((x + K @ e, P - K @ C @ P, A @ x + M @ e, nis))
+        x = A @ x + M @ e + (0 if us is None else model.B[j] @ us[k])
+        P = A @ P @ A.T + model.Q[j] - M @ Phi @ M.T
+        P = (P + P.T) / 2
+    return [np.array(field) for field in zip(*results, strict=True)]
+
+
+def markov_lmmse(model, steps):
+    """Costa's coupled Riccati equations, in Y = E[e e' 1(mode)]: each step's gains, and the MSE."""
+    p = model.initial_mode
+    Y = [share * model.initial_covariance for share in p]
+    gains, mse = [], [sum(np.trace(Yj) for Yj in Y)]
+    for _ in range(steps):
+        gains.append([])
+        leaving = []
+        for j, (A, C, Q, R, S) in enumerate(
+            zip(model.A, model.C, model.Q, model.R, model.S, strict=True)
+        ):
+            cross = A @ Y[j] @ C.T + p[j] * S
+            gains[-1].append(cross @ inv(C @ Y[j] @ C.T + p[j] * R))
+            leaving.append(A @ Y[j] @ A.T + p[j] * Q - gains[-1][-1] @ cross.T)
+        Y = [sum(w * V for w, V in zip(col, leaving, strict=True)) for col in model.transition.T]
+        p = p @ model.transition
+        mse.append(sum(np.trace(Yj) for Yj in Y))
+    return np.array(gains), np.array(mse)
+
+
+def second_moment_operator(table, plant=None):
+    """The dense matrices that move p and the stacked Y = E[e e' 1(entry)], and the noise term."""
+    model = plant or table.model
+    (states, N), n = table.next.shape, len(model.states)
+    chain = np.zeros((states * N, states * N))
+    operator = np.zeros((states * N, n * n, states * N, n * n))
+    noise = np.zeros((states * N, n * n))
+    for s, j in np.ndindex(states, N):
+        M, S = table.M[s, j], model.S[j]
+        F = model.A[j] - M @ model.C[j]
+        noise[s * N + j] = (model.Q[j] - M @ S.T - S @ M.T + M @ model.R[j] @ M.T).ravel()
+        for i in range(N):
+            target = table.next[s, j] * N + i
+            chain[target, s * N + j] = model.transition[j, i]
+            operator[target, :, s * N + j] = model.transition[j, i] * np.kron(F, F)
+    return chain, operator.reshape(states * N * n * n, -1), noise
+
+
+def steady_mse(table, plant=None):
+    """The MSE of a steady table's stored gains, by one dense linear solve."""
+    chain, operator, noise = second_moment_operator(table, plant)
+    ones = np.ones((1, len(chain)))
+    sides = np.append(np.zeros(len(chain)), 1)
+    p = np.linalg.lstsq(np.vstack([chain - np.eye(len(chain)), ones]), sides)[0]
+    Y = np.linalg.solve(np.eye(len(operator)) - operator, (chain @ (p[:, None] * noise)).ravel())
+    n = len(table.model.states)
+    return np.trace(Y.reshape(-1, n, n).sum(axis=0))

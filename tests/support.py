@@ -1,0 +1,96 @@
+"""Models and data that many tests use."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+from jumpfilter.gains_store import load_model, make_model
+
+ROOT = Path(__file__).parent.parent
+EXAMPLES = ROOT / "examples"
+FIXTURES = ROOT / "tests" / "fixtures"
+
+CONSTANT_VELOCITY = {
+    "A": [[1, 0.1], [0, 1]],
+    "C": [[1, 0]],
+    "Q": [[1e-3 / 3, 0.005], [0.005, 0.1]],
+    "initial_covariance": np.eye(2),
+}
+
+MSGPACK_VALUES = st.recursive(
+    st.none()
+    | st.booleans()
+    | st.integers(-(2**63), 2**64 - 1)
+    | st.integers(-2, 5)
+    | st.floats()
+    | st.text(max_size=5)
+    | st.binary(max_size=9),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2)
+    ),
+    max_leaves=5,
+)
+
+
+def example(name):
+    return load_model(EXAMPLES / f"{name}.toml")
+
+
+def public_data(name):
+    """Other people's data, which is kept beside the checkout and not in it."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public data file {name} is not beside the checkout")
+    return path
+
+
+def random_model(seed, modes=3, n=3, m=2, q=0, partial=False, radius=0.9, **keys):
+    """Correlated noise throughout. With `partial`, one mode measures one output and one none."""
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(modes, n, n))
+    A *= radius / np.linalg.norm(A, 2, axis=(1, 2), keepdims=True)
+    root = rng.normal(size=(modes, n + m, n + m))
+    joint = root @ root.mT / (n + m) + 0.05 * np.eye(n + m)
+    sections = [{} for _ in range(modes)]
+    if partial:
+        sections[-2]["outputs"], sections[-1]["outputs"] = [f"y{m}"], []
+    drawn = {
+        "A": A,
+        "B": rng.normal(size=(modes, n, q)) if q else None,
+        "C": rng.normal(size=(modes, m, n)),
+        "Q": joint[:, :n, :n],
+        "S": joint[:, :n, n:],
+        "R": joint[:, n:, n:],
+        "transition": rng.dirichlet(np.ones(modes), modes),
+        "initial_mode": rng.dirichlet(np.ones(modes)),
+        "initial_state": rng.normal(size=n),
+        "initial_covariance": 2 * np.eye(n),
+        "mode": sections,
+    }
+    return make_model(**drawn | keys)
+
+
+def packet_loss(arrival):
+    return make_model(
+        A=-1.25,
+        C=1,
+        Q=1,
+        R=2.5,
+        initial_covariance=1,
+        transition=[[arrival, 1 - arrival]] * 2,
+        mode=[{"name": "received"}, {"name": "lost", "outputs": []}],
+    )
+
+
+def read_csv(path):
+    with open(path, newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def columns(rows, *names):
+    return np.array(
+        [[np.nan if row[n] in ("", "NA") else float(row[n]) for n in names] for row in rows]
+    )

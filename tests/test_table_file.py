@@ -1,0 +1,117 @@
+"""The table file: its format, its fixture, and what happens to damaged ones."""
+
+import hashlib
+from contextlib import suppress
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, example, random_model
+
+from jumpfilter.gains_store import InputError, compile_table, load_table, save_table
+from jumpfilter.gains_store.files import atomic_writer
+from jumpfilter.node import Estimator
+
+VERSION_1 = FIXTURES / "table-v1.gains"
+
+
+def sealed(fields):
+    """Pack a table with a right checksum, by the rule in the docs."""
+    body = msgpack.packb(fields | {"checksum": "0" * 64})[:-66]
+    return body + msgpack.packb(hashlib.sha256(body).hexdigest())
+
+
+def test_any_msgpack_library_reads_it(tmp_path):
+    table = compile_table(example("paper"), horizon=6, memory=1)  # both sizes of bin
+    save_table(table, tmp_path / "t")
+    data = (tmp_path / "t").read_bytes()
+    fields = msgpack.unpackb(data)
+    assert (fields["format"], fields["version"]) == ("jumpfilter-table", 1)
+    M = np.frombuffer(fields["M"]["data"], fields["M"]["dtype"]).reshape(fields["M"]["shape"])
+    np.testing.assert_array_equal(M, table.M)
+    assert sealed(fields) == data
+
+
+def test_it_reads_back_to_the_same_bytes(tmp_path):
+    model = random_model(0, q=2, partial=True, dt=0.5, missing="3", angles=["y1"])
+    save_table(compile_table(model, horizon=2, memory=1), tmp_path / "a")
+    save_table(load_table(tmp_path / "a"), tmp_path / "b")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+
+
+def test_compile_is_deterministic_and_inspect_agrees(cli, tmp_path):
+    first, _ = (cli("compile", EXAMPLES / "burst.toml", "-o", t, "--json").json for t in "ab")
+    assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
+    assert first == cli("inspect", "a", "--json").json
+    assert first["bytes"] == (tmp_path / "a").stat().st_size
+    assert first["gains"] <= 1024
+    assert f"{first['steady_mse']:.6g}" in cli("inspect", "a").out
+
+
+def test_the_version_1_fixture_opens_whole(tmp_path):
+    table = load_table(VERSION_1)
+    fresh = compile_table(example("burst"), horizon=2, memory=1)
+    for name in ("next", "possible", "K", "M", "Z", "mse", "outage_steps", "outage_covariance"):
+        np.testing.assert_allclose(getattr(table, name), getattr(fresh, name), rtol=1e-9)
+    assert Estimator(table).step("received", [1.25]).x == pytest.approx([1, 0])
+    save_table(table, tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == VERSION_1.read_bytes()
+
+
+def test_damaged_foreign_and_newer_files(cli, tmp_path):
+    data = VERSION_1.read_bytes()
+    fields = msgpack.unpackb(data)
+    wild = np.full(fields["next"]["shape"], 99, "<i4").tobytes()
+    not_finite = np.full(fields["K"]["shape"], np.nan).tobytes()
+    cases = {
+        "truncated": data[:-100],
+        "checksum": data[:-200] + bytes([data[-200] ^ 1]) + data[-199:],
+        "newer": msgpack.packb(fields | {"version": 2}),
+        "not a gain table": (EXAMPLES / "burst.toml").read_bytes(),
+        "next points outside": sealed(fields | {"next": fields["next"] | {"data": wild}}),
+        "not finite": sealed(fields | {"K": fields["K"] | {"data": not_finite}}),
+        "Z must be": sealed(fields | {"Z": fields["K"]}),
+    }
+    for words, content in cases.items():
+        (tmp_path / "t").write_bytes(content)
+        cli("inspect", "t").refused(words)
+    cli("inspect", "absent").refused("No such file")
+
+
+def test_every_changed_byte_is_noticed(tmp_path):
+    data = VERSION_1.read_bytes()
+    for at in range(len(data)):
+        (tmp_path / "t").write_bytes(data[:at] + bytes([data[at] ^ 0x10]) + data[at + 1 :])
+        with pytest.raises(InputError):
+            load_table(tmp_path / "t")
+
+
+@settings(max_examples=400)
+@given(st.data(), MSGPACK_VALUES)
+def test_a_sealed_file_with_any_field_opens_or_raises_input_error(tmp_path_factory, data, value):
+    place = fields = msgpack.unpackb(VERSION_1.read_bytes())
+    key = data.draw(st.sampled_from(sorted(place)))
+    while isinstance(place[key], dict) and data.draw(st.integers(0, 3)):
+        place = place[key]
+        key = data.draw(st.sampled_from(sorted(place)))
+    place[key] = value
+    path = tmp_path_factory.getbasetemp() / "fuzzed"
+    path.write_bytes(sealed(fields))
+    with suppress(InputError):
+        table = load_table(path)
+        assert np.isfinite(Estimator(table).step(table.model.modes[0], [1.0]).x).all()
+
+
+def test_a_failed_write_leaves_the_earlier_file(tmp_path):
+    (tmp_path / "t").write_text("earlier")
+
+    def write():
+        with atomic_writer(tmp_path / "t") as file:
+            file.write(b"half")
+            raise OSError(28, "No space left on device")
+
+    with pytest.raises(InputError, match="No space left"):
+        write()
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("t", "earlier")]
