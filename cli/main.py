@@ -16,10 +16,14 @@ COMMANDS = {
     "demo": "run a simulator and a node, and compare their error with the prediction",
     "compile": "turn a model into a gain table",
     "inspect": "describe a gain table",
+    "clusters": "rank the ways to cluster a model's modes",
+    "verify": "check a table's predictions by Monte Carlo, or against another plant",
     "node": "serve estimates over ZeroMQ",
     "monitor": "show a node's health, live",
     "sim": "play the plant, over ZeroMQ or into a log",
     "replay": "filter a log, or play it into a live node",
+    "fit": "estimate a model's transitions and noise levels from a log",
+    "export": "write a table as C, for a microcontroller",
     "keygen": "make a CURVE key pair",
 }
 

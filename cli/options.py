@@ -104,3 +104,22 @@ def check_outputs(outputs: list[str | None], inputs: list[str]) -> None:
                 and os.path.samefile(output, source)
             ):
                 raise InputError(f"{output} is also an input; write to another file")
+
+
+def add_weights(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--weights",
+        type=_weights,
+        metavar="W",
+        help='of the states\' squared errors: in order, as "1,100", or by name, as "heading=100"',
+    )
+
+
+def _weights(text: str) -> list[float] | dict[str, float]:
+    pairs = [item.rpartition("=") for item in text.split(",")]
+    try:
+        if any(sign for _, sign, _ in pairs):
+            return {name.strip(): float(value) for name, _, value in pairs}
+        return [float(value) for _, _, value in pairs]
+    except ValueError:
+        raise ArgumentTypeError(f"must be such as 1,100 or heading=100, found {text!r}") from None

@@ -16,7 +16,7 @@ MAX_STEADY_BYTES = 128 * 2**20  # the fixed point is solved with all its entries
 
 def trie_size(model: Model, labels: Indices, horizon: int, reserved: int = 0) -> int:
     """The number of states of a trie. Refuses one too large beside `reserved` other states."""
-    room = _states_in(model, MAX_TABLE_BYTES) - reserved
+    room = states_in(model, MAX_TABLE_BYTES) - reserved
     states = 0
     counts = history_counts(model, labels, model.initial_mode > 0)
     for step, count in enumerate(islice(counts, horizon)):
@@ -31,7 +31,7 @@ def trie_size(model: Model, labels: Indices, horizon: int, reserved: int = 0) ->
 
 def window_size(model: Model, labels: Indices, depth: int) -> int:
     """The number of states of a window. Refuses one that is too large."""
-    fits, states = largest_window(model, labels, _states_in(model, MAX_STEADY_BYTES), depth)
+    fits, states = largest_window(model, labels, states_in(model, MAX_STEADY_BYTES), depth)
     if fits < depth and labels.any():
         raise InputError(
             f"--memory {depth} is past the limit for a steady part, which is "
@@ -52,7 +52,7 @@ def largest_window(model: Model, labels: Indices, room: int, depth: int) -> tupl
     return best
 
 
-def _states_in(model: Model, size: int) -> int:
+def states_in(model: Model, size: int) -> int:
     return size // (len(model.modes) * bytes_per_gain(model))
 
 

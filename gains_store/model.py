@@ -61,3 +61,9 @@ class Model:
             return self._indices[str(name)]
         except KeyError:
             raise unknown("mode", name, self.modes) from None
+
+
+def thresholds(probabilities: Floats) -> Floats:
+    """A uniform draw picks the outcome whose number is the count of thresholds at or below it."""
+    sums: Floats = np.cumsum(probabilities, axis=-1)
+    return sums / sums[..., -1:]

@@ -4,8 +4,8 @@ One step is `solve_entries`, which gives each entry its best gains, and then `Fl
 mixes the covariances that leave the entries into those of the entries they lead to.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -23,6 +23,9 @@ from .riccati import (
 
 Progress = Callable[[str, float | None], None]
 """Told what is being done, and the share of it that is finished if that is known."""
+
+Mapper = Callable[..., Iterable[Any]]
+"""`map`, or an executor's. Each task is seeded by itself, so the choice changes no result."""
 
 _NEGLIGIBLE = 1e-290  # smaller probabilities have lost their precision, and count as 0
 

@@ -55,7 +55,11 @@ def optimal_gains(system: System, Z: Floats) -> tuple[Floats, Floats]:
     A, C, _, R, S = system
     ZC = Z @ C.mT
     both = np.concatenate([ZC, A @ ZC + S], axis=-2)
-    gains: Floats = np.linalg.solve(C @ ZC + R, both.mT).mT.astype(np.float64, copy=False)
+    Phi = C @ ZC + R
+    if Phi.shape[-1] == 1 and Phi.all():  # a batched solve of size 1 is 20 times slower
+        gains = both / Phi
+    else:
+        gains = np.linalg.solve(Phi, both.mT).mT.astype(np.float64, copy=False)
     n = Z.shape[-1]
     return gains[..., :n, :], gains[..., n:, :]
 

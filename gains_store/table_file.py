@@ -1,17 +1,19 @@
 """The table file: one msgpack map that ends in a checksum. docs/table.md has the format."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from . import checks
 from .errors import InputError, located, shown
 from .files import FilePath, atomic_writer, read_bytes
+from .model import Model
 from .model_keys import make_model, model_keys
-from .table import MAX_TABLE_BYTES, Table, array_layout
+from .table import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain
 
 FORMAT = "jumpfilter-table"
 VERSION = 1
@@ -45,6 +47,16 @@ def load_table(path: FilePath) -> Table:
 
 def file_size(table: Table) -> int:
     return sum(len(piece) for piece in _pieces(table)) + _CHECKSUM_BYTES
+
+
+def planned_size(model: Model, options: Mapping[str, Any], states: int) -> int:
+    """A tight upper bound on the file size of a table that is yet to be computed."""
+    layout = array_layout(model, 1, options["horizon"] + 1)
+    arrays: dict[str, Any] = {name: np.zeros(shape, kind) for name, (kind, shape) in layout.items()}
+    smallest = Table(model, options, trie_states=0, settled=False, steady_mse=0.0, **arrays)
+    longer_headers = 40  # msgpack spends more bytes on larger counts
+    per_state = len(model.modes) * bytes_per_gain(model)
+    return file_size(smallest) + longer_headers + (states - 1) * per_state
 
 
 def checksum(table: Table) -> str:
@@ -116,7 +128,20 @@ def _table(fields: dict[str, Any]) -> Table:
         }
     )
     arrays = {name: _array(name, fields.get(name)) for name in array_layout(model, 0, 0)}
+    _check_options(model, fields["options"])
     return Table(model=model, **{name: fields.get(name) for name in _SCALARS}, **arrays)  # type: ignore[arg-type]
+
+
+def _check_options(model: Model, options: dict[Any, Any]) -> None:
+    """They are only a record, but reports read them."""
+    for key, value in options.items():
+        if key == "clusters" and isinstance(value, list):
+            for group in value:
+                checks.names("clusters", group)
+        elif key == "weights":
+            checks.vector("weights", value, len(model.states), "states")
+        elif key == "clusters" or not (isinstance(key, str) and isinstance(value, int | float)):
+            raise InputError(f"the option {shown(key)} cannot be {shown(value)}")
 
 
 def _array(name: str, fields: Any) -> NDArray[Any]:

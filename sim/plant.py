@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gains_store.errors import InputError
-from ..gains_store.model import Model
+from ..gains_store.model import Model, thresholds
 from ..gains_store.riccati import Floats, variances
 from ..node.kalman import wrap
 
@@ -31,12 +31,6 @@ def square_root(covariance: Floats) -> Floats:
 def noise_factors(model: Model) -> Floats:
     """For each mode, F such that F z is distributed as [w, v] when z is standard normal."""
     return square_root(np.block([[model.Q, model.S], [model.S.mT, model.R]]))
-
-
-def thresholds(probabilities: Floats) -> Floats:
-    """A uniform draw picks the outcome whose number is the count of thresholds at or below it."""
-    sums = np.cumsum(probabilities, axis=-1)
-    return sums / sums[..., -1:]
 
 
 class Plant:

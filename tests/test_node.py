@@ -30,7 +30,10 @@ def served(node, k, y=1.0, **fields):
 
 @pytest.mark.parametrize(("tcp", "number"), [(False, signal.SIGINT), (True, signal.SIGTERM)])
 def test_it_serves_what_the_estimator_computes_and_exits_cleanly(rig, table_file, tcp, number):
-    node, estimator = rig.node(table_file("burst"), "--cov", tcp=tcp), Estimator(load_table(table_file("burst")))
+    node, estimator = (
+        rig.node(table_file("burst"), "--cov", tcp=tcp),
+        Estimator(load_table(table_file("burst"))),
+    )
     for k in range(40):
         est, expected = served(node, k, np.sin(k), t=k / 4), estimator.step("received", [np.sin(k)])
         assert est == {
@@ -151,7 +154,14 @@ def test_signs_swap_bind_and_connect(rig, table_file):
     source, sink = rig.address(), rig.socket(zmq.SUB)
     sink.subscribe("")
     sink.bind(rig.address())
-    rig.start("node", table_file("burst"), "--sub", f"@{source}", "--pub", f">{sink.last_endpoint.decode()}")
+    rig.start(
+        "node",
+        table_file("burst"),
+        "--sub",
+        f"@{source}",
+        "--pub",
+        f">{sink.last_endpoint.decode()}",
+    )
     sender = rig.socket(zmq.XPUB)
     sender.connect(source)
     receive(sink, "status")
@@ -242,11 +252,18 @@ def test_the_client_sends_waits_resets_and_skips_a_backlog(rig, table_file):
 def test_the_uwb_log_by_replay_and_through_a_live_node(rig, table_file, cli):
     log = public_data("uwb/range_10hz.csv")
     cli("compile", EXAMPLES / "uwb.toml", "-o", "uwb.gains")
-    assert cli("replay", "uwb.gains", log, "--gate", 5, "-o", "out.csv", "--json").json["rms"]["range"] <= 0.21
-    replayed = columns(read_csv("out.csv"), "range", "rate", "next_range", "next_rate", "sd_range", "sd_rate")
+    assert (
+        cli("replay", "uwb.gains", log, "--gate", 5, "-o", "out.csv", "--json").json["rms"]["range"]
+        <= 0.21
+    )
+    replayed = columns(
+        read_csv("out.csv"), "range", "rate", "next_range", "next_rate", "sd_range", "sd_rate"
+    )
     rows, node = read_csv(log), rig.node(Path("uwb.gains").resolve(), "--gate", 5)
     for k, row in enumerate(rows):
         node.send(k=k, mode=row["mode"], y=[float(row["range"]) if row["range"] else None])
-    live = np.array([est["x"] + est["x_next"] + est["sd"] for est in (node.receive() for _ in rows)])
+    live = np.array(
+        [est["x"] + est["x_next"] + est["sd"] for est in (node.receive() for _ in rows)]
+    )
     np.testing.assert_array_equal(live, replayed)
     assert np.sqrt(np.mean((live[:, :1] - columns(rows, "true_range")) ** 2)) <= 0.21

@@ -45,18 +45,40 @@ def test_replay_gives_the_live_estimates_bit_for_bit_faults_included(rig, table_
     node.send("reset", x=[1, 2])
     node.send(k=0, y=[1.0])
     live = [node.receive(), node.receive()]
-    sim = rig.start("sim", EXAMPLES / "gnss.toml", "--pub", plant, "--steps", 1000, "--rate", 2000, "--mode-apart", *FAULTS)
+    sim = rig.start(
+        "sim",
+        EXAMPLES / "gnss.toml",
+        "--pub",
+        plant,
+        "--steps",
+        1000,
+        "--rate",
+        2000,
+        "--mode-apart",
+        *FAULTS,
+    )
     assert sim.wait() == 0
     node.stop()
     while node.reader.poll(0):
         topic, payload = node.reader.recv_multipart()
         live += [msgpack.unpackb(payload)] * (topic == b"est")
     flags = {flag for est in live for flag in est["flags"]}
-    assert flags >= {"bad", "reset", "free_run", "mode_held", "rewound", "gap", "duplicate", "rejected"}
+    assert flags >= {
+        "bad",
+        "reset",
+        "free_run",
+        "mode_held",
+        "rewound",
+        "gap",
+        "duplicate",
+        "rejected",
+    }
     assert replayed(cli, table_file("gnss"), path) == [as_row(est) for est in live]
     assert recorded_estimates(path) == live
     with open(path, "rb") as file:
-        assert all(channel.schema_id for channel in make_reader(file).get_summary().channels.values())
+        assert all(
+            channel.schema_id for channel in make_reader(file).get_summary().channels.values()
+        )
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -129,7 +151,11 @@ def test_replay_plays_a_log_into_a_live_node(rig, table_file, cli):
     source, table = rig.address(), table_file("pendulum")
     node = rig.node(table, sub=source)
     start = time.monotonic()
-    assert cli("replay", table, "log.csv", "--pub", source, "--speed", 4, "-o", "out.csv").status == 0
+    assert (
+        cli("replay", table, "log.csv", "--pub", source, "--speed", 4, "-o", "out.csv").status == 0
+    )
     assert time.monotonic() - start > 90 * 0.02 / 4
-    expected = [list(row.values())[:-1] for row in read_csv("out.csv") if "lost" not in row["flags"]]
+    expected = [
+        list(row.values())[:-1] for row in read_csv("out.csv") if "lost" not in row["flags"]
+    ]
     assert [as_row(receive(node.reader, "est"))[:-1] for _ in expected] == expected

@@ -15,7 +15,9 @@ from jumpfilter.node.endpoints import parse_endpoint
 from jumpfilter.node.security import secure
 
 
-@pytest.mark.parametrize("address", ["tcp://*:5556", "tcp://0.0.0.0:5556", "tcp://eth0:1", "tcp://[::]:1"])
+@pytest.mark.parametrize(
+    "address", ["tcp://*:5556", "tcp://0.0.0.0:5556", "tcp://eth0:1", "tcp://[::]:1"]
+)
 def test_a_network_address_needs_keys_or_insecure(rig, address):
     """Only the guard is called, so nothing is bound."""
     socket, endpoint = rig.socket(zmq.XPUB), parse_endpoint(address, bind=True)
@@ -24,7 +26,9 @@ def test_a_network_address_needs_keys_or_insecure(rig, address):
     secure(socket, endpoint, Security(insecure=True))
 
 
-@pytest.mark.parametrize("address", ["5556", ":5556", "tcp://localhost:1", "tcp://[::1]:1", "ipc://a"])
+@pytest.mark.parametrize(
+    "address", ["5556", ":5556", "tcp://localhost:1", "tcp://[::1]:1", "ipc://a"]
+)
 def test_addresses_default_to_this_machine(address):
     assert parse_endpoint(address, bind=True).local
 
@@ -57,7 +61,9 @@ def test_a_client_with_the_wrong_key_receives_nothing_and_changes_nothing(rig, t
         keys = zmq.auth.load_certificate(rig.folder / "stranger.key_secret")
         socket.curve_publickey, socket.curve_secretkey = keys
         socket.curve_serverkey = zmq.auth.load_certificate(rig.folder / "node.key")[0]
-        events = socket.get_monitor_socket(zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED)
+        events = socket.get_monitor_socket(
+            zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_SUCCEEDED
+        )
         if kind == zmq.SUB:
             socket.subscribe("")
         socket.connect(address)
@@ -72,7 +78,17 @@ def test_a_client_with_the_wrong_key_receives_nothing_and_changes_nothing(rig, t
     with Client(sink, f">{source}", security=friend) as client:
         client.send(0, "received", [1.25])
         assert client.wait(0, 30)["x"] == pytest.approx([1, 0])
-    status = cli("monitor", sink, "--count", 1, "--json", "--key", friend.key, "--server-key", friend.server_key)
+    status = cli(
+        "monitor",
+        sink,
+        "--count",
+        1,
+        "--json",
+        "--key",
+        friend.key,
+        "--server-key",
+        friend.server_key,
+    )
     assert '"received": 1,' in status.out
     assert not turned_away[0].poll(0)
     assert not keyless.poll(0)

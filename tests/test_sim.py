@@ -96,7 +96,9 @@ def test_an_unpaced_run_loses_nothing_to_a_late_and_lagging_reader(rig):
 def test_in_real_time_the_newest_input_is_held(rig):
     controller, inputs = rig.sender()
     plant = rig.address()
-    sim = rig.start("sim", EXAMPLES / "pendulum.toml", "--pub", plant, "--sub", inputs, "--rate", 50)
+    sim = rig.start(
+        "sim", EXAMPLES / "pendulum.toml", "--pub", plant, "--sub", inputs, "--rate", 50
+    )
     reader = rig.reader(plant, "meas")
     controller.recv()
     controller.send_multipart([b"input", msgpack.packb({"k": 0, "u": "junk"})])
@@ -116,7 +118,9 @@ def closed_loop(rig, table_file, steps, input_timeout):
         *("--steps", steps, "--subscribers", 2, "--input-timeout", input_timeout),
     )
     truth = rig.reader(plant, "meas", "truth")
-    rig.start(node.address, inputs, command=[sys.executable, "-m", "jumpfilter.examples.controller"])
+    rig.start(
+        node.address, inputs, command=[sys.executable, "-m", "jumpfilter.examples.controller"]
+    )
     return node, (abs(receive(truth, "truth")["x"][0]) for _ in range(steps))
 
 

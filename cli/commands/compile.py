@@ -1,11 +1,24 @@
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from ...gains_store.compiler import compile_table
+from ...gains_store.errors import InputError
 from ...gains_store.model_file import load_model
+from ...gains_store.size_curves import size_curves
 from ...gains_store.table_file import save_table
-from .. import options
-from ..table_report import print_table_report
-from ..terminal import progress
+from .. import options, plots, workers
+from ..table_report import describe, table_report
+from ..terminal import print_json, progress
+
+_PASSED_ON = (
+    "clusters",
+    "horizon",
+    "finite",
+    "memory",
+    "max_gains",
+    "max_size",
+    "within",
+    "weights",
+)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -15,26 +28,49 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--clusters",
         default="all",
-        help='what the table may tell apart in its past: one, all (the default) or such as "1,2,3|4"',
+        help='what the table may tell apart in its past: one, all (the default), auto or such as "1,2,3|4"',
     )
     add("--horizon", type=int, metavar="S", help="begin with the paper's trie, for S steps")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--finite", action="store_true", help="end with the trie")
-    add("--memory", type=int, metavar="D", help="run for ever on the last D clusters")
+    options.add_weights(parser)
+    add("--plot", metavar="FILE", help="draw the error against the table's size")
     options.add_json(parser)
+    workers.add_workers(parser)
+    group = parser.add_argument_group("the steady part; by default, a fit of 1,024 gains")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--max-gains", type=int, metavar="G", help="the best fit with at most G gains")
+    add("--max-size", metavar="SIZE", help="the best fit in a file of this size, such as 64KB")
+    add("--within", type=_percentage, metavar="P%", help="the smallest fit this close to Kalman")
+    add("--memory", type=int, metavar="D", help="the window of the last D clusters")
+    add("--finite", action="store_true", help="none: end with the trie")
+
+
+def _percentage(text: str) -> float:
+    """The sign is required: 1 could mean 1% or 100%."""
+    try:
+        if text.endswith("%"):
+            return float(text[:-1]) / 100
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"must be a percentage such as 1%, found {text!r}")
 
 
 def run(arguments: Namespace) -> None:
-    options.check_outputs([arguments.output], [arguments.model])
+    options.check_outputs([arguments.output, arguments.plot], [arguments.model])
+    plots.check(arguments.plot)
+    if arguments.plot and arguments.finite:
+        raise InputError("--plot draws steady errors, so it does not go with --finite")
     model = load_model(arguments.model)
-    with progress() as shown:
-        table = compile_table(
-            model,
-            clusters=arguments.clusters,
-            horizon=arguments.horizon,
-            finite=arguments.finite,
-            memory=arguments.memory,
-            progress=shown,
+    asked = {name: getattr(arguments, name) for name in _PASSED_ON}
+    with workers.executor(arguments) as executor, progress() as shown:
+        table = compile_table(model, **asked, executor=executor, progress=shown)
+        curves = (
+            size_curves(table, shown, executor.map if executor else map) if arguments.plot else None
         )
+    report = table_report(table)
+    if curves is not None:
+        plots.load("sizes").draw(arguments.plot, curves, report)
     save_table(table, arguments.output)
-    print_table_report(table, arguments.json)
+    if arguments.json:
+        print_json(report)
+    else:
+        print(describe(report))

@@ -23,6 +23,7 @@ from ..options import bounded
 from ..terminal import aligned, print_json, progress
 
 _EXAMPLES = ("burst", "gnss", "paper", "uwb")
+_GAINS = 64
 _WARM_UP = 100  # steps left out of the error, while the prior is forgotten
 _BATCHES = 20  # errors are correlated in time, so the standard error comes from batch means
 _PATIENCE = 30.0  # seconds of silence before the demo gives up
@@ -41,7 +42,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     model_path = str(files("jumpfilter.examples") / f"{arguments.example}.toml")
-    table = compile_table(load_model(model_path))
+    table = compile_table(load_model(model_path), max_gains=_GAINS)
     report = _report(table, _run_loop(arguments, model_path, table))
     if arguments.json:
         print_json(report)

@@ -2,7 +2,8 @@ from argparse import ArgumentParser, Namespace
 
 from ...gains_store.table_file import load_table
 from .. import options
-from ..table_report import print_table_report
+from ..table_report import describe, table_report
+from ..terminal import print_json
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -11,4 +12,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    print_table_report(load_table(arguments.table), arguments.json)
+    report = table_report(load_table(arguments.table))
+    if arguments.json:
+        print_json(report)
+    else:
+        print(describe(report))

@@ -1,0 +1,42 @@
+"""Where searches and Monte Carlo runs do their work: here, in processes, or on a Dask cluster."""
+
+import multiprocessing
+import signal
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from ..gains_store.errors import InputError, extra
+from .options import bounded
+
+_CONNECT_SECONDS = 10
+
+
+def add_workers(parser: ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--jobs", type=bounded(int, 1, 256), default=1, metavar="N", help="processes to work in")
+    add("--scheduler", metavar="ADDRESS", help="work on the Dask cluster with this scheduler")
+
+
+@contextmanager
+def executor(arguments: Namespace) -> Iterator[Executor | None]:
+    if arguments.scheduler:
+        with extra("dask", "--scheduler"):
+            from distributed import Client
+        try:
+            client = Client(arguments.scheduler, timeout=_CONNECT_SECONDS)  # type: ignore[no-untyped-call]
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach the Dask scheduler: {error}") from None
+        with client:
+            yield client.get_executor(pure=False)
+    elif arguments.jobs > 1:
+        ignore_interrupts = (signal.SIGINT, signal.SIG_IGN)
+        context = multiprocessing.get_context("spawn")
+        pool = ProcessPoolExecutor(arguments.jobs, context, signal.signal, ignore_interrupts)
+        try:
+            yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
+    else:
+        yield None

@@ -1,0 +1,85 @@
+"""The exact second moments of a table's errors on a plant, which may differ from its model."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gains_store.certificate import error_radius, stability, steady_part, true_covariances
+from ..gains_store.errors import InputError
+from ..gains_store.model import Model
+from ..gains_store.recursion import Flow, mean_square
+from ..gains_store.riccati import (
+    Floats,
+    filtered_covariance,
+    innovation_covariance,
+    predicted_covariance,
+    variances,
+)
+from ..gains_store.table import Table
+
+
+class Expected(NamedTuple):
+    """For one part of a table. The arrays cover that part's machine states."""
+
+    p: Floats
+    Z: Floats  # the true covariance of the prior, where the table holds the one that it believes
+    mse: float
+    nees: float
+    nis: float
+
+
+def check_plant(model: Model, plant: Model) -> None:
+    for key in ("modes", "states", "outputs", "inputs", "measured", "A", "B", "C"):
+        if not np.array_equal(getattr(model, key), getattr(plant, key)):
+            what = "the outputs that its modes measure" if key == "measured" else key
+            raise InputError(
+                f"the plant differs from the table's model in {what}; it may differ only in "
+                "transition, Q, R, S and the prior"
+            )
+
+
+def information(covariance: Floats) -> Floats:
+    """The pseudo-inverse, taken so that the states' units do not decide what counts as 0."""
+    sd = np.sqrt(variances(covariance))
+    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 1e-100)
+    scale = inverse_sd[..., :, None] * inverse_sd[..., None, :]
+    return np.linalg.pinv(covariance * scale, rcond=1e-9, hermitian=True) * scale
+
+
+def expect_steady(table: Table, plant: Model) -> tuple[Expected | None, float]:
+    """The long-run figures, or None if there are none, and the spectral radius."""
+    machine, run = steady_part(table, plant)
+    radius = error_radius(plant, machine, run)
+    Z = None if stability(radius) == "unstable" else true_covariances(plant, machine, run)
+    if Z is None:
+        return None, radius
+    at = slice(table.trie_states, None)
+    return _expected(table, plant, at, run.p, Z, mean_square(run.p, Z)), radius
+
+
+def expect_trie(table: Table, plant: Model) -> Expected:
+    """The MSE at the horizon, and the NEES and NIS over the steps before it."""
+    horizon, offset = len(table.mse) - 1, plant.initial_state - table.model.initial_state
+    prior = plant.initial_covariance + np.outer(offset, offset)
+    ps, Zs, start = [plant.initial_mode[None]], [np.broadcast_to(prior, (1, *plant.A.shape))], 0
+    for step in range(horizon):
+        level = slice(start, start := start + len(ps[-1]))
+        W = predicted_covariance(plant.system, Zs[-1], table.M[level])
+        if step + 1 < horizon:
+            next = table.next[level] - start
+            flow = Flow(plant.transition, ps[-1], next, next.max() + 1)
+            ps.append(flow.p)
+            Zs.append(flow.carry(W))
+    p, Z = np.concatenate(ps) / horizon, np.concatenate(Zs)
+    return _expected(table, plant, slice(start), p, Z, mean_square(ps[-1], W))
+
+
+def _expected(table: Table, plant: Model, at: slice, p: Floats, Z: Floats, mse: float) -> Expected:
+    believed, K, system = table.Z[at], table.K[at], table.model.system
+    told = information(filtered_covariance(system, believed, K))
+    nees = mean_square(p, told @ filtered_covariance(plant.system, Z, K))
+    ratio = np.linalg.solve(
+        innovation_covariance(system, believed), innovation_covariance(plant.system, Z)
+    )
+    nis = np.einsum("sj,sjaa,ja->", p, ratio, plant.measured.astype(np.float64))
+    return Expected(p, Z, mse, nees, float(nis))

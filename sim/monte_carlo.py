@@ -1,0 +1,156 @@
+"""Checking a table's predicted errors by running the real estimator on simulated data.
+
+An unstable plant would overflow, so the true state is held at 0: each step's process noise is
+cancelled by an input, which the estimator is told of. By linearity its error is what it would be.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gains_store.model import Model, thresholds
+from ..gains_store.recursion import Mapper, Progress
+from ..gains_store.riccati import Floats, Indices, variances
+from ..gains_store.table import Table
+from ..node.estimator import Estimator
+from ..node.walker import Memory
+from .expectations import Expected, information
+from .plant import noise_factors, square_root
+
+SIGMAS = 4.0  # the half-width of a band, in standard errors
+QUANTITIES = ("mse", "nees", "nis")
+_TASKS = 16  # fixed, so that the result does not depend on the number of workers
+_RUNS = 16  # of the steady part, in each task
+_BLOCK = 64  # steps; errors come in bursts, so tails are judged on the means of blocks
+
+
+class Check(NamedTuple):
+    predicted: float
+    measured: float
+    low: float  # the band in which the measured value should lie
+    high: float
+    heavy_tailed: bool
+    runs: Floats  # the mean of each independent run
+
+    @property
+    def agrees(self) -> bool:
+        return self.low <= self.measured <= self.high
+
+
+def simulate(
+    table: Table,
+    plant: Model,
+    expected: Expected,
+    trie: bool,
+    steps: int,
+    seed: int,
+    progress: Progress,
+    mapper: Mapper,
+) -> dict[str, Check]:
+    """Run the trie or the steady part for about `steps` steps, and compare with `expected`."""
+    if trie:
+        length = len(table.mse) - 1
+        runs = int(np.clip(steps / (_TASKS * max(length, 50)), _RUNS, 10_000))
+    else:
+        length, runs = _BLOCK * max(1, round(steps / (_TASKS * _RUNS * _BLOCK))), _RUNS
+    B = np.broadcast_to(np.eye(len(plant.states)), plant.A.shape)
+    pushed = replace(table, model=replace(table.model, B=B, inputs=plant.states, angles=()))
+    task = partial(_task, pushed, plant, None if trie else expected, runs, length)
+    parts = []
+    for done, part in enumerate(mapper(task, [(seed, int(trie), i) for i in range(_TASKS)]), 1):
+        parts.append(part)
+        progress("Simulating", done / _TASKS)
+    blocks = np.concatenate(parts, axis=1)
+
+    # The part of the MSE that lies in entries too rare to be visited reliably.
+    visits = expected.p * _TASKS * runs * (1 + length * (1 - plant.transition.diagonal()))
+    rare = float(np.sum((expected.p * variances(expected.Z).sum(axis=-1))[visits < 10]))
+    return {
+        name: _check(getattr(expected, name), values, rare if name == "mse" and not trie else 0)
+        for name, values in zip(QUANTITIES, blocks, strict=True)
+    }
+
+
+def _check(predicted: float, blocks: Floats, unseen: float) -> Check:
+    """`blocks` has shape (independent runs, blocks of a run)."""
+    runs = blocks.mean(axis=1)
+    margin = SIGMAS * runs.std(ddof=1) / np.sqrt(len(runs)) + 1e-9 * predicted
+    shortfall, heavy = _tail_shortfall(blocks.ravel())
+    low = max(predicted - margin - shortfall - unseen, 0)
+    return Check(predicted, float(runs.mean()), float(low), float(predicted + margin), heavy, runs)
+
+
+def _tail_shortfall(samples: Floats) -> tuple[float, bool]:
+    """How far a sample's mean may fall short because its largest values have not come yet.
+
+    If P(X > x) falls as x^-a, the values beyond the largest of n carry about largest / (n (a - 1))
+    of the mean, and the standard error knows nothing of them. Hill's estimator gives a.
+    """
+    k = int(np.sqrt(len(samples)))
+    top = np.sort(samples)[-k - 1 :]
+    if not 0 < top[0] < top[-1]:
+        return 0.0, False
+    index = max((1 - 2 / np.sqrt(k)) / np.mean(np.log(top[1:] / top[0])), 1.02)
+    largest = top[0] * k ** (1 / index)
+    return float(SIGMAS * largest / (len(samples) * (index - 1))), bool(index < 3)
+
+
+def _task(
+    table: Table,
+    plant: Model,
+    steady: Expected | None,
+    runs: int,
+    length: int,
+    seed: tuple[int, ...],
+) -> Floats:
+    """(quantities, runs, blocks). Steady runs start in the long-run law, so they need no burn-in."""
+    random, (N, _, n) = np.random.default_rng(seed), plant.C.shape
+    estimator = Estimator(table, table_only=True)
+    if steady is None:
+        state, mode = np.zeros(runs, dtype=int), random.choice(N, runs, p=plant.initial_mode)
+        root, bias = (
+            square_root(plant.initial_covariance),
+            table.model.initial_state - plant.initial_state,
+        )
+    else:
+        state, mode = np.divmod(random.choice(steady.p.size, runs, p=steady.p.ravel()), N)
+        root, bias = square_root(steady.Z[state, mode]), np.zeros(n)
+        state += table.trie_states
+    errors = bias + (root @ random.standard_normal((runs, n, 1)))[..., 0]
+
+    modes, jumps = np.empty((runs, length), dtype=np.intp), thresholds(plant.transition)
+    for k in range(length):
+        modes[:, k] = mode
+        mode = (jumps[mode] <= random.random((runs, 1))).sum(axis=1)
+    names, factors = np.array(plant.modes), noise_factors(plant)
+    weigh = _Weigher(estimator._prepared.covariances)
+    results = []
+    for js, error, start in zip(modes, errors, state.tolist(), strict=True):
+        noise = random.standard_normal((length, factors.shape[-1]))
+        for j in np.unique(js):
+            noise[js == j] = noise[js == j] @ factors[j].T
+        estimator._memory = Memory(error, np.zeros(n), None, start, -1, -1, 0, 0)
+        out = estimator.run(names[js], noise[:, n:], -noise[:, :n])
+        squares = ((out.x_next - noise[:, :n]) ** 2).sum(axis=1)
+        values = np.array([squares, weigh(out._entries, out.x), np.nan_to_num(out.nis)])
+        if steady is None:
+            results.append([[squares[-1]], *values[1:].mean(axis=1, keepdims=True)])
+        else:
+            results.append(values.reshape(3, -1, _BLOCK).mean(axis=2))
+    return np.array(results).swapaxes(0, 1)
+
+
+class _Weigher:
+    """e' P^-1 e, with each entry's P inverted once, and only if it is met."""
+
+    def __init__(self, covariances: Floats) -> None:
+        self._covariances, self._inverses = covariances, np.empty(covariances.shape)
+        self._known = np.zeros(len(covariances), dtype=np.bool_)
+
+    def __call__(self, entries: Indices, errors: Floats) -> Floats:
+        if len(new := np.unique(entries[~self._known[entries]])):
+            self._inverses[new], self._known[new] = information(self._covariances[new]), True
+        weighed: Floats = np.einsum("ka,kab,kb->k", errors, self._inverses[entries], errors)
+        return weighed
