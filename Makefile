@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+BUILD := pyproject.toml setup.py $(wildcard node/kernel/*.[ch])
 PACKAGES := gains_store node sim cli examples
 
 .PHONY: demo test lint clean
@@ -25,10 +26,10 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: $(BUILD) | $(BIN)/python
 	$(BIN)/pip install -q --disable-pip-version-check -e .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/installed-dev: $(BUILD) | $(BIN)/python
 	$(BIN)/pip install -q --disable-pip-version-check -e ".[dev]"
 	touch $@ .venv/installed

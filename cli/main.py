@@ -59,7 +59,9 @@ def main(argv: list[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     if words[:1] == ["--version"]:
-        print(f"jumpfilter {VERSION}")
+        from ..node.backend import KERNEL
+
+        print(f"jumpfilter {VERSION} ({'C kernel' if KERNEL == 'c' else 'numpy path'})")
         return 0
     if not words or words[0] in ("-h", "--help", "help"):
         print("usage: jumpfilter COMMAND [--help] | --version\n")

@@ -11,7 +11,7 @@ from .table_file import load_table, save_table
 
 if TYPE_CHECKING:
     from .compiler import compile_table
-    from .model_file import load_model
+    from .model_file import load_model, save_model
 
 __all__ = [
     "InputError",
@@ -22,11 +22,12 @@ __all__ = [
     "load_model",
     "load_table",
     "make_model",
+    "save_model",
     "save_table",
 ]
 
 # Imported on first use, so that a running node loads neither the compiler nor scipy.
-_OFFLINE = {"compile_table": ".compiler", "load_model": ".model_file"}
+_OFFLINE = {"compile_table": ".compiler", "load_model": ".model_file", "save_model": ".model_file"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,16 +9,18 @@ from . import checks
 from .errors import InputError, located, shown, unknown
 from .model import Model
 from .riccati import Floats
+from .state_space import expand_system
 
 MAX_MODES = 256
 MAX_DIMENSION = 100  # states, outputs and inputs, each
 
 _PAPER_LETTERS = {"L": "C", "G": "Q", "H": "R"}
-_LETTERS = ("A", "B", "C", "Q", "R", "S", *_PAPER_LETTERS)
+LETTERS = ("A", "B", "C", "Q", "R", "S", *_PAPER_LETTERS)
 _NAME_LISTS = ("states", "outputs", "inputs", "angles")
 _CHAIN_AND_PRIOR = ("transition", "initial_mode", "initial_state", "initial_covariance")
-_MODE_KEYS = ("name", "outputs", *_LETTERS)
-_TOP_KEYS = ("name", "dt", "missing", "mode", *_NAME_LISTS, *_CHAIN_AND_PRIOR, *_LETTERS)
+_MODE_KEYS = ("name", "outputs", *LETTERS)
+_RECORDED = ("name", "dt", "missing", *_NAME_LISTS, *_CHAIN_AND_PRIOR)
+TOP_KEYS = (*_RECORDED, "continuous", "mode", *LETTERS)
 
 
 class _Mode(NamedTuple):
@@ -34,10 +36,15 @@ def make_model(**keys: Any) -> Model:
     """Build a model from the keys of a model file, given as arrays, lists and text.
 
     A matrix serves every mode. A stack of matrices, of shape (modes, rows, columns), has one for
-    each. `mode` is a list of dictionaries, one for each `[[mode]]`. Raises InputError.
+    each. `mode` is a list of dictionaries, one for each `[[mode]]`. `system` takes a
+    python-control or scipy state-space object, or a list of them, in place of A, B and C.
+    Raises InputError.
     """
     keys = {key: value for key, value in keys.items() if value is not None}
-    checks.known_keys(keys, _TOP_KEYS)
+    if "system" in keys:
+        keys = expand_system(keys)
+    checks.known_keys(keys, TOP_KEYS)
+    dt = _dt(keys)
     modes = _modes(keys)
     states = _axis(keys, "states", "x", [len(mode.matrices["A"]) for mode in modes])
     outputs = _axis(keys, "outputs", "y", _output_counts(modes))
@@ -49,6 +56,8 @@ def make_model(**keys: Any) -> Model:
     for mode in modes:
         with located(f"mode {mode.name!r}"):
             complete.append(_full_matrices(mode, len(states), outputs, len(inputs)))
+            if dt and keys.get("continuous"):
+                complete[-1] |= _discretised(complete[-1], dt)
     names = checks.names("mode", [mode.name for mode in modes])
     missing = checks.name("missing", keys["missing"]) if "missing" in keys else None
     if missing is not None and missing not in names:
@@ -63,7 +72,7 @@ def make_model(**keys: Any) -> Model:
         inputs=inputs,
         angles=angles,
         missing=missing,
-        dt=_dt(keys["dt"]) if "dt" in keys else None,
+        dt=dt,
         **{key: np.stack([matrices[key] for matrices in complete]) for key in complete[0]},
         **_chain(keys, len(modes)),
         **_prior(keys, len(states)),
@@ -72,7 +81,7 @@ def make_model(**keys: Any) -> Model:
 
 def model_keys(model: Model) -> dict[str, Any]:
     """The keys from which `make_model` builds exactly this model."""
-    keys = {key: getattr(model, key) for key in _TOP_KEYS if key not in ("mode", *_PAPER_LETTERS)}
+    keys = {key: getattr(model, key) for key in (*_RECORDED, *"ABCQRS")}
     keys["mode"] = [
         {"name": name, "outputs": [model.outputs[i] for i in np.flatnonzero(measured)]}
         for name, measured in zip(model.modes, model.measured, strict=True)
@@ -81,7 +90,7 @@ def model_keys(model: Model) -> dict[str, Any]:
 
 
 def _modes(keys: Mapping[str, Any]) -> list[_Mode]:
-    shared = {letter: checks.numbers(letter, keys[letter]) for letter in _LETTERS if letter in keys}
+    shared = {letter: checks.numbers(letter, keys[letter]) for letter in LETTERS if letter in keys}
     if "mode" in keys:
         sections = keys["mode"]
         if not (isinstance(sections, list | tuple) and all(isinstance(s, dict) for s in sections)):
@@ -107,10 +116,10 @@ def _modes(keys: Mapping[str, Any]) -> list[_Mode]:
 
 def _mode(name: str, section: Mapping[str, Any], inherited: Mapping[str, Floats]) -> _Mode:
     for key in section:
-        if key in _TOP_KEYS and key not in _MODE_KEYS:
+        if key in TOP_KEYS and key not in _MODE_KEYS:
             raise InputError(f"{key} belongs to the whole model: put it above the first [[mode]]")
     checks.known_keys(section, _MODE_KEYS)
-    own = {letter: section[letter] for letter in _LETTERS if letter in section}
+    own = {letter: section[letter] for letter in LETTERS if letter in section}
     given = {**inherited, **own}
     if "H" in given and "L" not in given:
         raise InputError(
@@ -250,8 +259,23 @@ def _prior(keys: Mapping[str, Any], n: int) -> dict[str, Any]:
     return {"initial_state": x, key: checks.state_covariance(key, keys[key], n)}
 
 
-def _dt(value: object) -> float:
-    dt = checks.numbers("dt", value)
-    if dt.ndim or dt <= 0:
-        raise InputError(f"dt must be a positive number of seconds, found {shown(value)}")
+def _dt(keys: Mapping[str, Any]) -> float | None:
+    if not isinstance(continuous := keys.get("continuous", False), bool):
+        raise InputError(f"continuous must be true or false, found {shown(continuous)}")
+    if "dt" not in keys:
+        if continuous:
+            raise InputError("a continuous-time model needs dt, the seconds from step to step")
+        return None
+    dt = checks.numbers("dt", keys["dt"])
+    if dt.ndim or dt < 1e-12:
+        raise InputError(f"dt must be a positive number of seconds, found {shown(keys['dt'])}")
     return float(dt)
+
+
+def _discretised(matrices: Mapping[str, Floats], dt: float) -> dict[str, Floats]:
+    from .continuous import discretise  # it needs scipy, which a node never loads
+
+    if matrices["S"].any():
+        raise InputError("S has no meaning in a continuous-time model with sampled outputs")
+    found = zip("ABQ", discretise(matrices["A"], matrices["B"], matrices["Q"], dt), strict=True)
+    return {letter: checks.numbers(f"{letter}, discretised,", X) for letter, X in found}

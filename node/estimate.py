@@ -1,6 +1,7 @@
 """What the estimator returns: one step's result, or a whole log's."""
 
 from functools import cached_property
+from math import sqrt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,6 +50,11 @@ class Estimate:
     def sd(self) -> Floats:
         return np.sqrt(self.cov.diagonal())
 
+    def _sd_list(self) -> list[float]:
+        """`sd`, without numpy's overhead, for the paths that need a list at every step."""
+        item, at = self._covariances.item, self._index
+        return [sqrt(item(at, a, a)) for a in range(len(self.x))]
+
     def __repr__(self) -> str:
         return f"Estimate(x={self.x}, sd={self.sd}, source={self.source!r}, flags={self.flags})"
 
@@ -58,11 +64,13 @@ class Estimates:
 
     def __init__(self, steps: int, covariances: Floats) -> None:
         n = covariances.shape[-1]
-        self.x: Floats = np.empty((steps, n))
-        self.x_next: Floats = np.empty((steps, n))
-        self.nis: Floats = np.empty(steps)
+        # Fresh memory costs more than the steps do. One large block gets huge pages.
+        block = np.empty(steps * (2 * n + 2))
+        self.x: Floats = block[: steps * n].reshape(steps, n)
+        self.x_next: Floats = block[steps * n : 2 * steps * n].reshape(steps, n)
+        self.nis: Floats = block[2 * steps * n : steps * (2 * n + 1)]
         self._covariances = covariances
-        self._entries: Indices = np.empty(steps, dtype=np.int32)
+        self._entries: Indices = block[steps * (2 * n + 1) :].view(np.int32)[:steps]
         self._unusual: dict[int, Estimate] = {}  # the steps that a table entry does not describe
 
     def _store(self, k: int, estimate: Estimate) -> None:

@@ -7,6 +7,7 @@ It knows nothing of sockets, files or clocks. Two invariants hold between steps:
 """
 
 from collections.abc import Iterable
+from functools import partial
 from math import inf, nan
 from numbers import Real
 from typing import Any
@@ -19,9 +20,10 @@ from ..gains_store.errors import InputError, shown
 from ..gains_store.riccati import Bools, Floats, at_most, predicted_covariance, variances
 from ..gains_store.table import END, REJOIN, Table
 from . import arguments, kalman
+from .backend import Walker
 from .estimate import Estimate, Estimates
 from .prepared import prepare
-from .walker import HUGE, Memory, Walker
+from .walker import HUGE, Memory
 
 # Multiples of a state's usual variance. Past the first, double precision could not hold the next
 # update, so the state counts as unknown and gets the second.
@@ -50,12 +52,12 @@ class Estimator(Walker):
             raise InputError("--table-only and --online exclude each other")
         if gate is not None and not (isinstance(gate, Real) and gate > 0):
             raise InputError(f"--gate must be a positive distance such as 5, found {shown(gate)}")
-        self.table = table
+        self.table, self._gate = table, gate
         self._model = model = table.model
         self._table_only, self._online = table_only, online
         self._limit = inf if gate is None else float(gate) * float(gate)
         self._prepared = prepare(table)
-        super().__init__(table, self._prepared, self._limit)
+        super().__init__(self._prepared, self._limit)
         self._systems = [model.system.mode(j) for j in range(len(model.modes))]
         self._steady_start = 0 if table.finite else table.trie_states
         usual = np.maximum(
@@ -63,6 +65,13 @@ class Estimator(Walker):
         )
         self._usual = np.where(usual > 0, usual, usual.max() or 1.0)
         self.reset()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        options = {"table_only": self._table_only, "online": self._online}
+        return partial(type(self), self.table, self._gate, **options), (), self._memory
+
+    def __setstate__(self, memory: tuple[Any, ...]) -> None:
+        self._memory = memory
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Start again at step 0, from the model's prior or from this state and covariance."""
@@ -83,7 +92,8 @@ class Estimator(Walker):
         us: (steps, inputs). As in a log, row k acts from step k to step k + 1.
         """
         model = self._model
-        js = arguments.mode_indices(model, modes)
+        if (js := self._mode_indices(modes)) is None:
+            js = arguments.mode_indices(model, modes)
         ys = arguments.outputs("ys", ys, (len(js), len(model.outputs)))
         shape = (len(js), len(model.inputs))
         us = np.zeros((len(js), 0)) if us is None else arguments.inputs("us", us, shape)
@@ -97,7 +107,7 @@ class Estimator(Walker):
             self._memory = Memory(*self._memory)._replace(u=us[-1].copy())
         return out
 
-    def _careful_step(self, mode: str | int, y: Any, u_prev: Any) -> Estimate:
+    def _careful_step(self, mode: str | int, y: Any, u_prev: Any = None) -> Estimate:
         """Any step at all. The walker calls this for those that are not ordinary."""
         model, memory = self._model, Memory(*self._memory)
         j, m = model.mode_index(mode), len(model.outputs)
@@ -224,4 +234,4 @@ class Estimator(Walker):
 
 
 def _stay(memory: Memory, j: int) -> int:
-    return memory.stay + 1 if j == memory.mode else 1
+    return memory.stay % 2**30 + 1 if j == memory.mode else 1

@@ -51,7 +51,7 @@ def row(result: wire.Result) -> list[Any]:
         as_text(result.mode),
         *estimate.x.tolist(),
         *estimate.x_next.tolist(),
-        *estimate.sd.tolist(),
+        *estimate._sd_list(),
         estimate.nis if estimate.nis >= 0 else None,
         estimate.source,
         " ".join(result.flags),

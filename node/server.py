@@ -1,5 +1,6 @@
 """The node: one loop that owns the sockets and the clock, and feeds the stream core."""
 
+import gc
 import select
 import signal
 import sys
@@ -13,6 +14,7 @@ from ..gains_store.table import Table
 from ..gains_store.table_file import checksum
 from ..gains_store.version import VERSION
 from . import wire
+from .backend import KERNEL
 from .health import Health
 from .sockets import Publisher, Subscriber
 from .stream import MESSAGE_COUNTERS, Stream
@@ -45,6 +47,7 @@ class Server:
         self._model = model = table.model
         self._identity = {
             "version": VERSION,
+            "kernel": KERNEL,
             "model": model.name,
             "states": model.states,
             "checksum": checksum(table),
@@ -63,6 +66,7 @@ class Server:
         sources = ", ".join(self._subscriber.addresses)
         log(f"ready: reading {sources}, publishing on {self._publisher.address}")
         self._supervisor.notify("READY=1")
+        gc.freeze()  # or each full collection would stop the loop to scan all that was imported
         stream, receive, clock = self._stream, self._subscriber.receive, time.monotonic_ns
         next_chores = 0
         while not self._stopping:

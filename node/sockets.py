@@ -96,7 +96,7 @@ class Publisher(_Channel):
         events = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED
         super().__init__(zmq.XPUB, security, events)
         self._connections: set[int] = set()
-        self._send = self._socket.send
+        self._send = super(zmq.Socket, self._socket).send  # past a Python wrapper that is slow
         self._socket.set(zmq.XPUB_VERBOSE, 1)  # or a second subscriber would give no event
         self._socket.set(zmq.XPUB_NODROP, lossless)
         self._socket.set(zmq.SNDHWM, 1000 if lossless else _QUEUE)
@@ -201,9 +201,14 @@ class Subscriber(_Channel):
             self._timeout = milliseconds
             self._socket.set(zmq.RCVTIMEO, milliseconds)
         try:
-            return self._socket.recv_multipart()
+            frame = self._socket.recv(0, False)
         except zmq.Again:
             return None
+        frames = [frame.bytes]
+        while frame.more:  # quicker than recv_multipart, which asks the socket each time
+            frame = self._socket.recv(0, False)
+            frames.append(frame.bytes)
+        return frames
 
     def wait_connected(self) -> None:
         while not self._live:

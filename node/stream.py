@@ -8,7 +8,7 @@ time, in nanoseconds, so the same calls always give the same results. Invariants
 - No message costs time or memory in proportion to its k.
 """
 
-from collections import Counter, deque
+from collections import defaultdict, deque
 from dataclasses import dataclass
 from heapq import heappop, heappush
 
@@ -55,7 +55,7 @@ class Stream:
         self.model = model = estimator.table.model
         if rules.free_run and model.dt is None:
             raise InputError("--free-run needs the model's dt")
-        self.counters: Counter[str] = Counter()
+        self.counters: defaultdict[str, int] = defaultdict(int)
         self.last_heard: int | None = None  # when the stream last moved on
         self._estimator, self._rules = estimator, rules
         self._needs_mode = len(model.modes) > 1 and not rules.hold_mode
@@ -113,9 +113,9 @@ class Stream:
             results = self._enter_run(message.run, self._newest >= 0)
         timeline = self._timeline
         if self._newest >= 0:
-            if k > max(self._newest, timeline.head) + MAX_GAP:
+            if k - MAX_GAP > self._newest and k - MAX_GAP > timeline.head:
                 return self._suspect(message, "stray", now)
-            if k < timeline.oldest:
+            if k < timeline.head and k < timeline.oldest:
                 return self._suspect(message, "too_late", now)
             if k in timeline.measurements:
                 return self._suspect(message, "duplicate", now)
@@ -219,11 +219,12 @@ class Stream:
             self._old_runs.append(self._run)
         self._run = run
         self._notes["reset"] = None
-        self._open_timeline(reset)
+        # A reset is about the state. A sender that reports only changes will not repeat the mode.
+        self._open_timeline(reset, reset and self._timeline.latest_mode)
         return results
 
-    def _open_timeline(self, reset: Reset | None = None) -> None:
-        self._timeline = Timeline(self._estimator, self._rules.history, reset)
+    def _open_timeline(self, reset: Reset | None = None, mode: str | None = None) -> None:
+        self._timeline = Timeline(self._estimator, self._rules.history, reset, mode)
         self._unused_reset = reset
         self._newest = -1  # the highest k measured
         self._stamp: tuple[int, float] = (0, 0.0)  # the last k and t that came together
@@ -284,7 +285,8 @@ class Stream:
         if notes or flags:
             flags += tuple(notes)
             notes.clear()
-            self.counters.update(flag for flag in flags if flag not in MESSAGE_COUNTERS)
+            for flag in flags:
+                self.counters[flag] += flag not in MESSAGE_COUNTERS
         return Result(k, t, mode, estimate, flags, self._run, y, u_prev)
 
     def _count(self, counter: str) -> None:

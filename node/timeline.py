@@ -14,11 +14,15 @@ from .wire import Measurement, Reset
 # A stream whose first step is at most this has merely lost a few messages, so the prior of step 0
 # still counts. A later first step is the middle of a stream.
 EARLY = 10
+_CHECKPOINT = 16  # steps between the points to which the estimator can go back; above EARLY
 _MODES_AHEAD = 20_000  # modes kept for measurements that have not come yet
 
 
 class Timeline:
-    def __init__(self, estimator: Estimator, history: int, reset: Reset | None = None) -> None:
+    def __init__(
+        self, estimator: Estimator, history: int, reset: Reset | None, mode: str | None
+    ) -> None:
+        """`mode` is assumed until one is reported. By default it is the likeliest first mode."""
         self._estimator, self._history, self._reset = estimator, history, reset
         self._model = model = estimator.table.model
         self.measurements: dict[int, Measurement] = {}
@@ -27,10 +31,14 @@ class Timeline:
         self.begin: int | None = None  # the first step, once a measurement has come
         self._floor = 0  # no step below this can change
         self._stale_from: int | None = None  # the first computed step that a message has changed
-        self._before: dict[int, tuple[Any, ...]] = {}  # how things stood before each step
-        self._likeliest = model.modes[model.initial_mode.argmax()]
-        self._held = (-1, self._likeliest)  # the latest mode that was reported, after its step
+        self._before: dict[int, tuple[Any, ...]] = {}  # checkpoints, by the step they precede
+        self._assumed = mode or model.modes[model.initial_mode.argmax()]
+        self._held = (-1, self._assumed)  # the latest mode that was reported, after its step
         self._nothing: list[float | None] = [None] * len(model.outputs)
+
+    @property
+    def latest_mode(self) -> str:
+        return max([self._held, *self.modes.items()])[1]
 
     @property
     def oldest(self) -> int:
@@ -62,12 +70,15 @@ class Timeline:
         """Compute again the steps that late messages have changed. Returns whether any were."""
         if self._stale_from is None:
             return False
-        head, self.head, self._stale_from = self.head, self._stale_from, None
+        head, rewound = self.head, self._stale_from < self.head
+        self.head = max(
+            self._stale_from - self._stale_from % _CHECKPOINT, self._floor, self.begin or 0
+        )
+        self._stale_from = None
         if self.head == self.begin:
             self._start()
         else:
             self._estimator._memory, self._held = self._before[self.head]
-        rewound = self.head < head
         while self.head < head:
             self.step()
         return rewound
@@ -75,7 +86,8 @@ class Timeline:
     def step(self) -> tuple[str, Sequence[float | None], Sequence[float] | None, Estimate]:
         """Compute the step at the head. Returns the mode, y and u_prev used, and the estimate."""
         k, estimator = self.head, self._estimator
-        self._before[k] = (estimator._memory, self._held)
+        if not k % _CHECKPOINT or not self._before:
+            self._checkpoint()
         message, mode = self.measurements.get(k), self.modes.get(k)
         if mode is not None:
             self._held = (k, mode)
@@ -86,10 +98,6 @@ class Timeline:
             u_prev = last.u
         estimate = estimator.step(mode, y, u_prev)
         self.head = k + 1
-        gone = k - self._history - EARLY - 1
-        self._before.pop(gone, None)
-        self.measurements.pop(gone, None)
-        self.modes.pop(gone, None)
         return mode, y, u_prev, estimate
 
     def skip_to(self, k: int) -> None:
@@ -101,6 +109,15 @@ class Timeline:
         self.modes = {at: mode for at, mode in self.modes.items() if at >= k}
         self._before.clear()
         self.head = self._floor = k
+
+    def _checkpoint(self) -> None:
+        """Note how things stand before the step at the head, and let go of what is too old."""
+        self._before[self.head] = (self._estimator._memory, self._held)
+        kept = self.head - self._history - 2 * _CHECKPOINT
+        for k in range(kept - _CHECKPOINT, kept):
+            self._before.pop(k, None)
+            self.measurements.pop(k, None)
+            self.modes.pop(k, None)
 
     def _changed(self, k: int) -> None:
         self._stale_from = k if self._stale_from is None else min(self._stale_from, k)
@@ -120,7 +137,7 @@ class Timeline:
             self._estimator._start_midstream()
         else:
             self._estimator.reset()
-        self._held = (-1, self._likeliest)
+        self._held = (-1, self._assumed)
         self._hold_mode_before(self.head)
 
     def _hold_mode_before(self, k: int) -> None:

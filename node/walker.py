@@ -1,7 +1,8 @@
 """The ordinary step, in numpy: on the table, with every output present and nothing in doubt.
 
 A walker serves the steps that it can and hands the others to `_careful_step`, which the Estimator
-built on it provides. A step that it hands over has changed nothing.
+built on it provides. A step that it hands over has changed nothing. kernel/module.c is the same
+class in C.
 """
 
 from math import hypot, nan
@@ -11,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..gains_store.riccati import Floats, Indices
-from ..gains_store.table import Table
 from .estimate import Estimate, Estimates
 from .kalman import wrap
 from .prepared import Prepared
@@ -34,25 +34,21 @@ class Memory(NamedTuple):
 
 
 class Walker:
-    def __init__(self, table: Table, prepared: Prepared, nis_limit: float) -> None:
-        model = table.model
-        self._N, self._m, self._n = model.C.shape
-        self._indices: dict[object, int] = {name: j for j, name in enumerate(model.modes)}
-        self._nis_limit = nis_limit
-        self._gains, self._covariances, angles = prepared
-        self._angles = angles if angles.any() else None
-        self._next, self._possible = table.next.ravel().data, table.possible.ravel().data
-        self._allowed = [*(model.transition > 0).tolist(), [True] * self._N]
-        self._outage = [steps or np.inf for steps in table.outage_steps.tolist()]
-        self._trie_states, self._settled = table.trie_states, table.settled
-        self._B = list(model.B) if model.inputs else None
-        self._y_shape, self._u_shape = (self._m,), (len(model.inputs),)
-        self._measured = [None if row.all() else row for row in model.measured]
-        self._blind = [not row.any() for row in model.measured]
-        self._C = list(model.C)
+    def __init__(self, prepared: Prepared, nis_limit: float) -> None:
+        self._n, m, q, self._N, _, self._trie_states, self._settled = prepared.sizes
+        self._indices, self._nis_limit = prepared.indices, nis_limit
+        self._gains, self._covariances = prepared.gains, prepared.covariances
+        self._angles = prepared.angles if prepared.angles.any() else None
+        self._next, self._possible = prepared.next.data, prepared.possible.data
+        self._allowed = prepared.allowed.tolist()
+        self._outage = [steps or np.inf for steps in prepared.outage.tolist()]
+        self._y_shape, self._u_shape = (m,), (q,)
+        self._B, self._C = list(prepared.B) if q else None, list(prepared.C)
+        self._measured = [None if row.all() else row for row in prepared.measured]
+        self._blind = np.isnan(prepared.blank).tolist()
         # One product gives the priors of x and x_next, and one more all the corrections.
-        eye, zero = np.eye(self._n), np.zeros((self._m, self._n))
-        self._stacked = [np.concatenate([eye, A, zero]) for A in model.A]
+        eye, zero = np.eye(self._n), np.zeros((m, self._n))
+        self._stacked = [np.concatenate([eye, A.T, zero]) for A in prepared.A]
         self._memory: tuple[Any, ...]
 
     def step(
@@ -75,13 +71,17 @@ class Walker:
                         return estimate
         return self._careful_step(mode, y, u_prev)
 
-    def _careful_step(self, mode: str | int, y: Any, u_prev: Any) -> Estimate:
+    def _careful_step(self, mode: str | int, y: Any, u_prev: Any = None) -> Estimate:
         raise NotImplementedError
+
+    def _mode_indices(self, modes: object) -> Indices | None:
+        """The modes' indices, where there is a quicker way than one by one."""
+        return None
 
     def _ordinary(self, j: int) -> bool:
         """Whether the table vouches for a step in mode j."""
         _, _, P, state, entry, mode, stay, _ = self._memory
-        if P is not None or state < 0 or not self._allowed[mode][j]:
+        if P is not None or state < 0 or not self._allowed[mode + 1][j]:
             return False
         if state >= self._trie_states:
             if (stay + 1 if j == mode else 1) >= self._outage[j]:
@@ -95,7 +95,7 @@ class Walker:
         x, _, _, state, _, mode, stay, _ = self._memory
         entry, n = state * self._N + j, self._n
         if self._B is not None and mode >= 0:
-            x = x + self._B[mode].dot(u)
+            x = x + u.dot(self._B[mode])
         stacked, nis = self._stacked[j].dot(x), nan
         if not self._blind[j]:
             if self._measured[j] is not None:

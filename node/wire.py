@@ -109,17 +109,17 @@ def input_values(model: Model, fields: dict[str, Any], key: str) -> list[float]:
 
 def _measurement(model: Model, fields: dict[str, Any]) -> Measurement:
     get = fields.get
-    mode, t = get("mode"), get("t")
+    k, mode, t, run = get("k"), get("mode"), get("t"), get("run")
     if t is not None and type(t) is not int and not (type(t) is float and isfinite(t)):
         raise InputError(f"t must be a finite number, found {shown(t)}")
     return Measurement(
-        step_number(fields),
+        k if type(k) is int and 0 <= k <= MAX_STEP else step_number(fields),
         _numbers(fields, "y", len(model.outputs), "output"),
         mode if mode is None or mode in model.modes else _mode(model, mode),
         None if get("u_prev") is None else input_values(model, fields, "u_prev"),
         None if get("u") is None else input_values(model, fields, "u"),
         t,
-        _run(fields),
+        None if run is None else _run(fields),
     )
 
 
@@ -180,7 +180,7 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         "mode": mode,
         "x": estimate.x.tolist(),
         "x_next": estimate.x_next.tolist(),
-        "sd": estimate.sd.tolist(),
+        "sd": estimate._sd_list(),
         "nis": nis if isfinite(nis) else None,
         "source": estimate.source,
         "flags": flags,

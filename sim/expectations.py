@@ -74,6 +74,13 @@ def expect_trie(table: Table, plant: Model) -> Expected:
     return _expected(table, plant, slice(start), p, Z, mean_square(ps[-1], W))
 
 
+def as_claimed(table: Table, expected: Expected, trie: bool) -> Expected:
+    """The figures that the table itself gives, for putting its own word on trial."""
+    at = slice(table.trie_states) if trie else slice(table.trie_states, None)
+    mse = float(table.mse[-1]) if trie else table.steady_mse or 0.0
+    return _expected(table, table.model, at, expected.p, table.Z[at], mse)._replace(Z=expected.Z)
+
+
 def _expected(table: Table, plant: Model, at: slice, p: Floats, Z: Floats, mse: float) -> Expected:
     believed, K, system = table.Z[at], table.K[at], table.model.system
     told = information(filtered_covariance(system, believed, K))

@@ -67,10 +67,14 @@ def simulate(
     # The part of the MSE that lies in entries too rare to be visited reliably.
     visits = expected.p * _TASKS * runs * (1 + length * (1 - plant.transition.diagonal()))
     rare = float(np.sum((expected.p * variances(expected.Z).sum(axis=-1))[visits < 10]))
-    return {
-        name: _check(getattr(expected, name), values, rare if name == "mse" and not trie else 0)
-        for name, values in zip(QUANTITIES, blocks, strict=True)
-    }
+    mse = _check(expected.mse, blocks[0], 0 if trie else rare)
+    # The bursts that a heavy-tailed MSE still lacks are lacking in the other two as well.
+    lacking = 1 - mse.measured / mse.predicted if mse.heavy_tailed and mse.agrees else 0
+    nees, nis = (
+        _check(predicted, values, predicted * max(lacking, 0))
+        for predicted, values in zip((expected.nees, expected.nis), blocks[1:], strict=True)
+    )
+    return dict(zip(QUANTITIES, (mse, nees, nis), strict=True))
 
 
 def _check(predicted: float, blocks: Floats, unseen: float) -> Check:

@@ -94,3 +94,19 @@ def columns(rows, *names):
     return np.array(
         [[np.nan if row[n] in ("", "NA") else float(row[n]) for n in names] for row in rows]
     )
+
+
+def macro_series():
+    return columns(read_csv(public_data("oracles/macrodata.csv")), "realgdp", "realcons", "realinv")
+
+
+def macro_with_gaps():
+    ys = np.diff(macro_series(), axis=0)
+    ys[0:50, 0] = ys[19:70, 1] = ys[39:90, 2] = ys[119:130, 0] = ys[119:130, 2] = np.nan
+    eye = np.eye(3)
+    return make_model(A=eye, C=eye, Q=eye, R=eye, initial_covariance=1e6 * eye), ys
+
+
+def assert_same(model, other):
+    for field in model.__dataclass_fields__:
+        np.testing.assert_array_equal(getattr(model, field), getattr(other, field), field)

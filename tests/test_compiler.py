@@ -41,6 +41,7 @@ WINDOW_MSE = {
 
 
 @pytest.mark.parametrize("clusters", MSE_AT_STEP_10)
+@pytest.mark.offline
 def test_mse_at_step_10_and_the_papers_count_of_gains(clusters):
     c = clusters.count("|") + 1
     for name, mse, digits in zip(("paper", "paper_scaled"), MSE_AT_STEP_10[clusters], (9, 3)):

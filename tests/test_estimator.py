@@ -5,6 +5,8 @@ import pytest
 import reference
 import scipy.io
 from support import (
+    macro_series,
+    macro_with_gaps,
     CONSTANT_VELOCITY,
     columns,
     example,
@@ -239,17 +241,6 @@ def test_oracle_matlab_robot():
     ours = Estimator(compile_table(model), online=True).run(["1"] * steps, ys, us)
     np.testing.assert_allclose(ours.x, data["xfilt"].T, rtol=0, atol=1e-8)
     np.testing.assert_allclose(ours.cov, np.stack(data["Vfilt"].ravel()), rtol=0, atol=1e-8)
-
-
-def macro_series():
-    return columns(read_csv(public_data("oracles/macrodata.csv")), "realgdp", "realcons", "realinv")
-
-
-def macro_with_gaps():
-    ys = np.diff(macro_series(), axis=0)
-    ys[0:50, 0] = ys[19:70, 1] = ys[39:90, 2] = ys[119:130, 0] = ys[119:130, 2] = np.nan
-    eye = np.eye(3)
-    return make_model(A=eye, C=eye, Q=eye, R=eye, initial_covariance=1e6 * eye), ys
 
 
 def test_oracle_kfas_with_missing_outputs():

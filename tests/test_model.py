@@ -5,17 +5,14 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import EXAMPLES, example
+from support import assert_same, EXAMPLES, example
 
 from jumpfilter.gains_store import InputError, load_model, make_model
 
+pytestmark = pytest.mark.offline
+
 BURST = (EXAMPLES / "burst.toml").read_text()
 Q_LINE = next(line for line in BURST.splitlines() if line.startswith("Q ="))
-
-
-def assert_same(model, other):
-    for field in model.__dataclass_fields__:
-        np.testing.assert_array_equal(getattr(model, field), getattr(other, field), field)
 
 
 def test_toml_json_and_python_arrays_give_one_model(tmp_path):

@@ -198,6 +198,9 @@ def test_hold_mode_serves_senders_that_publish_only_on_change():
     feed.send("mode", k=502, mode="received")
     got = feed.steps(range(500, 504), mode=None)
     assert [est["mode"] for est in got] == ["lost", "lost", "received", "received"]
+    feed.send("mode", k=504, mode="lost")
+    feed.send("reset")
+    assert feed.steps([505], mode=None)[0]["mode"] == "lost"
     assert feed.counters["mode_held"] == 0
 
 

@@ -14,6 +14,8 @@ from jumpfilter.gains_store import InputError, compile_table, load_table, save_t
 from jumpfilter.gains_store.files import atomic_writer
 from jumpfilter.node import Estimator
 
+pytestmark = pytest.mark.offline
+
 VERSION_1 = FIXTURES / "table-v1.gains"
 
 
@@ -42,12 +44,15 @@ def test_it_reads_back_to_the_same_bytes(tmp_path):
 
 
 def test_compile_is_deterministic_and_inspect_agrees(cli, tmp_path):
-    first, _ = (cli("compile", EXAMPLES / "burst.toml", "-o", t, "--json").json for t in "ab")
+    first, _ = (
+        cli("compile", EXAMPLES / "burst.toml", "-o", t, "--max-gains", 20, "--json").json
+        for t in "ab"
+    )
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
     assert first == cli("inspect", "a", "--json").json
     assert first["bytes"] == (tmp_path / "a").stat().st_size
-    assert first["gains"] <= 1024
-    assert f"{first['steady_mse']:.6g}" in cli("inspect", "a").out
+    assert first["gains"] <= 20
+    assert f"{first['steady_mse']:.7g}" in cli("inspect", "a").out
 
 
 def test_the_version_1_fixture_opens_whole(tmp_path):

@@ -5,7 +5,7 @@ from ...gains_store.certificate import stability
 from ...gains_store.errors import InputError, located
 from ...gains_store.model_file import load_model
 from ...gains_store.table_file import load_table
-from ...sim.expectations import Expected, check_plant, expect_steady, expect_trie
+from ...sim.expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
 from ...sim.monte_carlo import Check, simulate
 from .. import options, plots, workers
 from ..table_report import STABILITY
@@ -54,11 +54,10 @@ def run(arguments: Namespace) -> int:
             parts["steady"] = steady
             report["steady_mse"], report["spectral_radius"] = steady and steady.mse, radius
             report["stability"] = stability(radius) if steady else "unstable"
-        stored = {"trie": float(table.mse[-1]), "steady": table.steady_mse}
         for part, expected in parts.items():
             if expected is not None:
-                if not arguments.plant:  # what is on trial is then the table's own word
-                    expected = expected._replace(mse=stored[part] or 0.0)
+                if not arguments.plant:
+                    expected = as_claimed(table, expected, part == "trie")
                 mapper = executor.map if executor else map
                 checks[part] = simulate(
                     table, plant, expected, part == "trie", steps, arguments.seed, shown, mapper

@@ -36,11 +36,18 @@ def canvas(path: str, width: float, height: float) -> Iterator[Figure]:
 def log_scale(axis: Any) -> None:
     """A logarithmic axis with plain labels. The usual ones need the maths that is turned off."""
     getattr(axis.axes, f"set_{axis.axis_name}scale")("log")
-    axis.set_major_formatter(lambda value, _: f"{value:,.10g}")
+    axis.set_major_formatter(lambda value, _: _label(value))
     axis.set_minor_formatter(lambda value, _: _minor_label(axis, value))
 
 
 def _minor_label(axis: Any, value: float) -> str:
     low, high = axis.get_view_interval()
     labelled = high / low < 3 or (high / low < 100 and f"{value:e}"[0] in "25")
-    return f"{value:,.10g}" if labelled else ""
+    return _label(value) if labelled else ""
+
+
+def _label(value: float) -> str:
+    for size, suffix in ((1e9, "G"), (1e6, "M"), (1e3, "k")):
+        if size <= value < 1e12:
+            return f"{value / size:g}{suffix}"
+    return f"{value:g}"

@@ -1,0 +1,67 @@
+/* Checked access to the arrays and numbers that Python passes in. */
+#ifndef JUMPFILTER_ARRAYS_H
+#define JUMPFILTER_ARRAYS_H
+
+/* The data of a C-contiguous array of this type and size, or null with an error set. */
+static void *array_data(PyObject *object, const char *name, int type, npy_intp size, int writable)
+{
+    PyArrayObject *array = (PyArrayObject *)object;
+    if (PyArray_Check(object) && PyArray_TYPE(array) == type && PyArray_SIZE(array) == size &&
+        (writable ? PyArray_ISCARRAY(array) : PyArray_ISCARRAY_RO(array)))
+        return PyArray_DATA(array);
+    PyErr_Format(PyExc_ValueError, "%s has the wrong type, size or layout", name);
+    return NULL;
+}
+
+static void *attribute_data(PyObject *owner, const char *name, int type, npy_intp size,
+                            int writable, Py_buffer *hold)
+{
+    PyObject *object = PyObject_GetAttrString(owner, name);
+    void *data = object ? array_data(object, name, type, size, writable) : NULL;
+    if (data && PyObject_GetBuffer(object, hold, PyBUF_SIMPLE) < 0) data = NULL;
+    Py_XDECREF(object);
+    return data;
+}
+
+static PyObject *new_vector(npy_intp size, const double *values)
+{
+    PyObject *array = PyArray_SimpleNew(1, &size, NPY_DOUBLE);
+    if (array) memcpy(PyArray_DATA((PyArrayObject *)array), values, size * sizeof(double));
+    return array;
+}
+
+/* Copies a float64 vector, or a list or tuple of floats and Nones. Returns 0 for anything else. */
+static int read_vector(PyObject *object, int size, double *out)
+{
+    if (PyArray_CheckExact(object)) {
+        PyArrayObject *array = (PyArrayObject *)object;
+        if (PyArray_NDIM(array) != 1 || PyArray_DIM(array, 0) != size ||
+            PyArray_TYPE(array) != NPY_DOUBLE || !PyArray_ISNOTSWAPPED(array))
+            return 0;
+        for (int i = 0; i < size; i++) memcpy(out + i, PyArray_GETPTR1(array, i), sizeof(double));
+        return 1;
+    }
+    PyObject **items = &object; /* a lone number stands for a vector of one */
+    if (PyList_CheckExact(object) || PyTuple_CheckExact(object)) {
+        if (PySequence_Fast_GET_SIZE(object) != size) return 0;
+        items = PySequence_Fast_ITEMS(object);
+    } else if (size != 1) {
+        return 0;
+    }
+    for (int i = 0; i < size; i++) {
+        if (PyFloat_Check(items[i])) out[i] = PyFloat_AS_DOUBLE(items[i]);
+        else if (items[i] == Py_None) out[i] = Py_NAN;
+        else return 0;
+    }
+    return 1;
+}
+
+static int read_input(PyObject *object, int size, double *out)
+{
+    if (!read_vector(object, size, out)) return 0;
+    for (int i = 0; i < size; i++)
+        if (!(out[i] >= -JF_HUGE && out[i] <= JF_HUGE)) return 0;
+    return 1;
+}
+
+#endif

@@ -1,0 +1,92 @@
+/* From mode names to their indices. */
+#ifndef JUMPFILTER_MODES_H
+#define JUMPFILTER_MODES_H
+
+#define HASH_BITS 10
+
+/* The index of a mode given as exactly a str or an int, or -1. Runs no Python code. */
+static int32_t find_mode(PyObject *indices, PyObject *name)
+{
+    PyObject *text = PyUnicode_CheckExact(name) ? Py_NewRef(name)
+                     : PyLong_CheckExact(name)  ? PyObject_Str(name)
+                     : PyArray_IsScalar(name, Unicode) ? PyUnicode_FromObject(name)
+                                                       : NULL;
+    PyObject *found = text ? PyDict_GetItem(indices, text) : NULL;
+    const long index = found && PyLong_CheckExact(found) ? PyLong_AsLong(found) : -1;
+    Py_XDECREF(text);
+    if (index < 0) PyErr_Clear();
+    return index >= 0 && index <= INT32_MAX ? (int32_t)index : -1;
+}
+
+/* The first 8 bytes, or as many as there are. */
+static inline uint64_t first_word(const char *item, npy_intp size)
+{
+    uint64_t word = 0;
+    if (size >= 8) memcpy(&word, item, 8);
+    else if (size == 4) memcpy(&word, item, 4);
+    else for (npy_intp i = 0; i < size; i++) word = word << 8 | (uint8_t)item[i];
+    return word;
+}
+
+static inline size_t hash_bytes(const char *item, npy_intp size)
+{
+    uint64_t hash = 0;
+    for (npy_intp at = 0; at < size; at += 8)
+        hash = (hash ^ first_word(item + at, size - at)) * UINT64_C(0x9e3779b97f4a7c15);
+    return (size_t)(hash >> (64 - HASH_BITS));
+}
+
+static inline int same_bytes(const char *a, const char *b, npy_intp size)
+{
+    uint64_t difference = 0;
+    for (npy_intp at = 0; at < size; at += 8)
+        difference |= first_word(a + at, size - at) ^ first_word(b + at, size - at);
+    return !difference;
+}
+
+/* Items with the same bytes are the same mode, be they pointers, integers or fixed-width text, so
+ * each is looked up once. Returns 0 at an item that is no mode's name. */
+JF_INLINE int fill(PyObject *by_name, PyArrayObject *array, const char *items, npy_intp size,
+                   npy_intp count, int32_t *out)
+{
+    struct { const char *item; int32_t index; } seen[1 << HASH_BITS] = {{0}};
+    for (npy_intp k = 0; k < count; k++) {
+        const char *item = items + k * size;
+        const size_t slot = hash_bytes(item, size);
+        if (!seen[slot].item || !same_bytes(seen[slot].item, item, size)) {
+            PyObject *name = array ? PyArray_GETITEM(array, item) : Py_NewRef(*(PyObject *const *)item);
+            seen[slot].item = item;
+            seen[slot].index = name ? find_mode(by_name, name) : -1;
+            Py_XDECREF(name);
+            if (seen[slot].index < 0) return 0;
+        }
+        out[k] = seen[slot].index;
+    }
+    return 1;
+}
+
+/* An array of indices, or None. */
+static PyObject *find_modes(PyObject *by_name, PyObject *modes)
+{
+    PyArrayObject *array = PyArray_CheckExact(modes) ? (PyArrayObject *)modes : NULL;
+    npy_intp count, size = sizeof(PyObject *);
+    const char *items;
+    if (array && PyArray_NDIM(array) == 1 && PyArray_IS_C_CONTIGUOUS(array) &&
+        (PyArray_ISINTEGER(array) || PyArray_TYPE(array) == NPY_UNICODE || PyArray_ISOBJECT(array))) {
+        count = PyArray_DIM(array, 0), size = PyArray_ITEMSIZE(array), items = PyArray_DATA(array);
+    } else if (PyList_CheckExact(modes) || PyTuple_CheckExact(modes)) {
+        count = PySequence_Fast_GET_SIZE(modes), items = (const char *)PySequence_Fast_ITEMS(modes);
+    } else {
+        Py_RETURN_NONE;
+    }
+    PyObject *indices = PyArray_SimpleNew(1, &count, NPY_INT32);
+    if (!indices) return NULL;
+    int32_t *out = PyArray_DATA((PyArrayObject *)indices);
+    if (size == 8 ? fill(by_name, array, items, 8, count, out) : fill(by_name, array, items, size, count, out))
+        return indices;
+    PyErr_Clear(); /* Python will convert the item, or say what is wrong with it */
+    Py_DECREF(indices);
+    Py_RETURN_NONE;
+}
+
+#endif

@@ -1,0 +1,169 @@
+"""Models from Windows editors, MATLAB, numpy, python-control and scipy, and in continuous time."""
+
+import control
+import numpy as np
+import pytest
+import scipy.integrate
+import scipy.io
+import scipy.linalg
+import scipy.signal
+from support import EXAMPLES, assert_same, example, random_model
+
+from jumpfilter.gains_store import InputError, load_model, make_model, save_model
+
+pytestmark = pytest.mark.offline
+
+GNSS = example("gnss")
+NAMED = (EXAMPLES / "burst.toml").read_text().replace('"z"', '"höhe"') + "# bei 20 °C\n"
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+def test_files_from_windows_editors(tmp_path, encoding, end):
+    (tmp_path / "m").write_bytes(NAMED.replace("\n", end).encode(encoding))
+    assert load_model(tmp_path / "m").outputs == ("höhe",)
+
+
+def test_names_in_an_unknown_code_page_are_not_guessed(tmp_path):
+    text = (EXAMPLES / "burst.toml").read_text()
+    (tmp_path / "m").write_bytes(f"# высота\n{text}".encode("cp1251"))
+    assert_same(load_model(tmp_path / "m"), example("burst"))
+    (tmp_path / "m").write_bytes(text.replace('"z"', '"высота"').encode("cp1251"))
+    with pytest.raises(InputError, match="save it as UTF-8"):
+        load_model(tmp_path / "m")
+
+
+@pytest.mark.parametrize("suffix", ["toml", "json"])
+def test_a_saved_model_reads_back_exactly(tmp_path, suffix):
+    odd = random_model(
+        0, q=2, partial=True, angles=["y1"], missing="3", states=['a"b', "c\\d", "é𝑥"]
+    )  # noqa: RUF001
+    for model in (GNSS, odd):
+        save_model(model, tmp_path / f"m.{suffix}")
+        assert_same(load_model(tmp_path / f"m.{suffix}"), model)
+
+
+def cell(*items):
+    array = np.empty((1, len(items)), dtype=object)
+    for i, item in enumerate(items):
+        array[0, i] = item
+    return array
+
+
+def variables(**more):
+    shared = {
+        key: getattr(GNSS, key) for key in ("transition", "initial_covariance", "dt", "missing")
+    }
+    return (
+        shared
+        | {
+            "A": GNSS.A[0],
+            "Q": GNSS.Q[0],
+            "states": GNSS.states,
+            "outputs": "z",
+            "modes": GNSS.modes,
+        }
+        | more
+    )
+
+
+CELLS = variables(
+    C=cell(*GNSS.C[:3], np.zeros((0, 0))),
+    R=cell(4e-4, 0.09, 9, np.zeros((0, 0))),
+    modes=cell(*GNSS.modes),
+    x0=np.zeros((2, 1)),
+)
+STACKS = variables(
+    C=GNSS.C[0],
+    R=np.moveaxis(GNSS.R, 0, 2),
+    A=np.moveaxis(GNSS.A, 0, 2),
+    measured=GNSS.measured,
+    D=0,
+)
+
+
+@pytest.mark.parametrize(
+    "saved", [CELLS, STACKS, {"model": CELLS}], ids=["cells", "stacks", "a struct"]
+)
+def test_mat_files(tmp_path, saved):
+    scipy.io.savemat(tmp_path / "gnss.mat", saved, do_compression=True)
+    assert_same(load_model(tmp_path / "gnss.mat"), GNSS)
+
+
+def test_npz_files(tmp_path):
+    np.savez(
+        tmp_path / "gnss.npz", **variables(C=GNSS.C, R=GNSS.R, measured=GNSS.measured, scratch=1)
+    )
+    with pytest.warns(UserWarning, match="scratch"):
+        assert_same(load_model(tmp_path / "gnss.npz"), GNSS)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"D": 1}, "D is not 0"),
+        ({"R": cell(1, 2)}, "number of modes differs"),
+        ({"initial_mod": 1}, "did you mean 'initial_mode'"),
+        ({"A": GNSS.A[0] * 1j}, "A must hold numbers"),
+    ],
+)
+def test_bad_mat_files(tmp_path, change, words):
+    scipy.io.savemat(tmp_path / "m.mat", CELLS | change)
+    with pytest.raises(InputError, match=words):
+        load_model(tmp_path / "m.mat")
+
+
+def test_pickles_truncation_and_version_7_3_are_refused(tmp_path):
+    np.savez(tmp_path / "m.npz", A=cell(1, 2))
+    scipy.io.savemat(tmp_path / "m.mat", CELLS)
+    cases = {
+        "stack the matrices": (tmp_path / "m.npz").read_bytes(),
+        "not a readable .mat": (tmp_path / "m.mat").read_bytes()[:300],
+        "-v7.3": b"MATLAB 7.3 MAT-file",
+    }
+    for words, data in cases.items():
+        (tmp_path / "m").write_bytes(data)
+        with pytest.raises(InputError, match=words):
+            load_model(tmp_path / "m")
+
+
+def test_continuous_time_is_discretised_exactly_noise_included():
+    A, B, Q = np.array([[0, 1], [-4, -0.5]]), np.array([[0], [2]]), np.diag([0.1, 3])
+    model = make_model(
+        A=A, B=B, C=[[1, 0]], Q=Q, R=1, initial_covariance=Q, continuous=True, dt=1.5
+    )
+    expected = scipy.signal.cont2discrete((A, B, np.eye(2), 0 * B), 1.5)
+    noise, _ = scipy.integrate.quad_vec(lambda t: (E := scipy.linalg.expm(A * t)) @ Q @ E.T, 0, 1.5)
+    for got, wanted in zip((model.A, model.B, model.Q), (*expected[:2], noise), strict=True):
+        np.testing.assert_allclose(got[0], wanted, atol=1e-12)
+    stiff = make_model(A=-1e5, C=1, Q=2, R=1, initial_covariance=1, continuous=True, dt=1)
+    assert (stiff.A.item(), stiff.Q.item()) == (0, pytest.approx(1e-5))
+
+
+@pytest.mark.parametrize("library", [control.ss, scipy.signal.StateSpace])
+def test_state_space_objects(library):
+    noise = {"Q": np.diag([0, 1]), "R": 1, "initial_covariance": np.eye(2)}
+    system = library([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
+    model = make_model(system=system, dt=0.1, **noise)
+    np.testing.assert_allclose(model.Q[0], example("burst").Q[0])
+    np.testing.assert_allclose(model.B[0], [[0.005], [0.1]])
+    sampled = [library(a * model.A[0], model.B[0], model.C[0], 0, dt=0.1) for a in (1, 0.5)]
+    both = make_model(system=sampled, transition=np.eye(2), **noise)
+    assert (both.dt, both.A[1, 0, 0]) == (0.1, pytest.approx(0.5))
+    with pytest.raises(InputError, match="needs dt"):
+        make_model(system=system, **noise)
+    with pytest.raises(InputError, match="D is not 0"):
+        make_model(system=library(0.5, 1, 1, 1, dt=1), Q=1, R=1, initial_covariance=1)
+
+
+def test_python_controls_names_carry_over():
+    system = control.ss(
+        0.5, 1, 1, 0, dt=True, states=["level"], outputs=["gauge"], inputs=["valve"]
+    )
+    model = make_model(system=system, Q=1, R=1, initial_covariance=1)
+    assert (model.states, model.outputs, model.inputs, model.dt) == (
+        ("level",),
+        ("gauge",),
+        ("valve",),
+        None,
+    )
