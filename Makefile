@@ -2,14 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD := pyproject.toml setup.py $(wildcard node/kernel/*.[ch])
 PACKAGES := gains_store node sim cli examples
+INSTALL := $(BIN)/pip install -q --disable-pip-version-check -e
+export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint sanitize bench soak clean
 
 demo: .venv/installed
 	$(BIN)/jumpfilter demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -n 2 -m "not offline"
 
 # mypy needs the folders under their installed name, so it runs beside a link to the checkout.
 lint: .venv/installed-dev
@@ -20,16 +23,25 @@ lint: .venv/installed-dev
 	"$(CURDIR)/$(BIN)/mypy" --config-file jumpfilter/pyproject.toml \
 		--cache-dir "$(CURDIR)/.mypy_cache" $(PACKAGES:%=-p jumpfilter.%)
 
+sanitize: .venv/installed-dev
+	tests/sanitize.sh $(BIN)/python
+
+bench: .venv/installed-bench
+	set -e; for part in steps latency scaling accuracy; do $(BIN)/python benchmarks/$$part.py; done
+
+soak: .venv/installed
+	$(BIN)/python benchmarks/soak.py
+
 clean:
-	rm -rf .venv build dist *.egg-info
+	rm -rf .venv build dist *.egg-info node/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: $(BUILD) | $(BIN)/python
-	$(BIN)/pip install -q --disable-pip-version-check -e .
+	$(INSTALL) .
 	touch $@
 
-.venv/installed-dev: $(BUILD) | $(BIN)/python
-	$(BIN)/pip install -q --disable-pip-version-check -e ".[dev]"
-	touch $@ .venv/installed
+.venv/installed-%: $(BUILD) | $(BIN)/python
+	$(INSTALL) ".[$*]"
+	touch .venv/installed $@

@@ -10,9 +10,8 @@ from itertools import count
 import msgpack
 import numpy as np
 import zmq
-from measure import COMMAND, against, example, interleaved, resident_mib, running, table
-
 from jumpfilter.gains_store import compile_table, save_table
+from measure import COMMAND, against, example, interleaved, resident_mib, running, table
 
 ROUNDS, TRIPS = 40, 500
 ECHO = """import sys, zmq

@@ -13,7 +13,6 @@ from statistics import median
 from typing import NamedTuple
 
 import numpy as np
-
 from jumpfilter.gains_store import Model, load_model, make_model
 
 COMMAND = [str(Path(sys.executable).with_name("jumpfilter"))]

@@ -13,9 +13,8 @@ import filterpy.kalman
 import kalman
 import numba
 import numpy as np
-from statsmodels.tsa.statespace import kalman_filter
-
 from jumpfilter.gains_store import Model
+from statsmodels.tsa.statespace import kalman_filter
 
 Timed = Callable[[], Any]
 

@@ -4,8 +4,6 @@ from typing import Any
 
 import numpy as np
 import peers
-from measure import against, interleaved, random_model, table
-
 from jumpfilter.gains_store import Table, compile_table
 from jumpfilter.gains_store.certificate import certify
 from jumpfilter.node import Estimator
@@ -13,6 +11,7 @@ from jumpfilter.node.backend import KERNEL
 from jumpfilter.node.prepared import prepare
 from jumpfilter.node.walker import Walker
 from jumpfilter.sim.plant import Plant
+from measure import against, interleaved, random_model, table
 
 SIZES = ((2, 1), (6, 3), (12, 6))
 GAINS, STEP_CALLS, LOG_STEPS = 256, 2000, 100_000

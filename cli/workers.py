@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
+from typing import Any
 
 from ..gains_store.errors import InputError, extra
 from .options import bounded
@@ -25,7 +26,7 @@ def executor(arguments: Namespace) -> Iterator[Executor | None]:
         with extra("dask", "--scheduler"):
             from distributed import Client
         try:
-            client = Client(arguments.scheduler, timeout=_CONNECT_SECONDS)  # type: ignore[no-untyped-call]
+            client: Any = Client(arguments.scheduler, timeout=_CONNECT_SECONDS)  # type: ignore[no-untyped-call]
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach the Dask scheduler: {error}") from None
         with client:

@@ -8,7 +8,6 @@ from itertools import count
 
 import msgpack
 import zmq
-
 from jumpfilter.node import Client
 
 GAIN = (53.59, 10.71)  # the LQR gain for Q = diag(100, 1), R = 0.1

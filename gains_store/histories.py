@@ -80,4 +80,5 @@ def window(model: Model, labels: Indices, depth: int) -> Indices:
         sum(codes[side] // c**digit == wanted // c**digit for digit in range(depth))
         for side in (above, below)
     ]
-    return np.where(agreement[0] >= agreement[1], above, below).astype(np.int32)
+    next: Indices = np.where(agreement[0] >= agreement[1], above, below).astype(np.int32)
+    return next

@@ -6,7 +6,7 @@ infinite even for the Kalman filter. For packet loss this is the known critical 
 """
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, qr
 
 from .model import Model
 from .riccati import Floats
@@ -17,15 +17,20 @@ def why_no_filter_is_stable(model: Model) -> str | None:
     """The reason, if one of the tried sets of modes proves it. None proves nothing."""
     N, measured = len(model.modes), model.measured
     sets = [*np.eye(N, dtype=np.bool_), ~measured.any(axis=1), *~measured.T]
-    sets += [*~model.C.any(axis=1).T, np.ones(N, dtype=np.bool_)]  # blind to one state; all modes
-    for modes in dict.fromkeys(tuple(np.flatnonzero(chosen)) for chosen in sets if chosen.any()):
+    sets += [
+        *(np.abs(model.C).sum(axis=1) == 0).T,
+        np.ones(N, dtype=np.bool_),
+    ]  # blind to one state; all modes
+    for modes in dict.fromkeys(
+        tuple(np.flatnonzero(chosen).tolist()) for chosen in sets if chosen.any()
+    ):
         if (growth := _hidden_growth(model, list(modes))) >= 1 - 1e-9:
             names = ", ".join(repr(model.modes[j]) for j in modes)
             where = "in any mode" if len(modes) == N else f"during a stay in {names}"
+            fate = f"grows {growth:.4g}-fold a step" if growth > 1.001 else "never decays"
             return (
                 f"part of the state is not measured {where}, and its mean square error "
-                f"{f'grows by the factor {growth:.4g} a step' if growth > 1.0001 else 'never decays'}. "
-                "Measure it more often, or damp it in A"
+                f"{fate}. Measure it more often, or damp it in A"
             )
     return None
 
@@ -56,7 +61,7 @@ def _hidden_projectors(A: Floats, C: Floats, T: Floats) -> Floats:
             revealed = (eye - hidden[T[j] > 0]) @ A[j]
             rows = np.vstack([C[j], eye - hidden[j], *revealed])
             largest = np.linalg.norm(rows, 2)
-            rows = np.linalg.qr(rows, mode="r")
+            rows = qr(rows, mode="r")[0][: len(eye)]  # square, so that the SVD stays small
             bases.append(null_space(rows, 1e-11 / largest) if largest > 1e-11 else eye)
         before, hidden = hidden, np.array([basis @ basis.T for basis in bases])
         if np.allclose(before, hidden, atol=1e-6):

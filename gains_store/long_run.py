@@ -57,7 +57,8 @@ class LongRun:
     def units(self, Z: Floats) -> Floats:
         """The size against which each element of Z is judged."""
         sd = np.sqrt(variances(Z) + self._floor)
-        return sd[..., :, None] * sd[..., None, :]
+        units: Floats = sd[..., :, None] * sd[..., None, :]
+        return units
 
     def accumulate(self, F: Floats, change: Floats, units: Floats, rtol: float) -> Floats | None:
         """Solve X = move(F, X) + change to `rtol`, or give None if that does not converge."""
@@ -88,7 +89,8 @@ def _stationary(T: Floats) -> Floats:
     shares = np.ones(len(T))
     for j in range(1, len(T)):
         shares[j] = shares[:j] @ T[:j, j]
-    return shares / shares.sum()
+    stationary: Floats = shares / shares.sum()
+    return stationary
 
 
 def _occupancy(model: Model, next: Indices, tolerance: float) -> Floats:
@@ -163,4 +165,5 @@ def _first_guess(model: Model, scale: float) -> Floats:
     for _ in model.states:
         noise = np.where(noise > 0, noise, (model.A**2).max(axis=0) @ noise)
     shrink = np.sqrt(np.where(noise > 0, np.minimum(1, 1e6 * noise / variances(prior)), 1))
-    return prior * np.outer(shrink, shrink)
+    guess: Floats = prior * np.outer(shrink, shrink)
+    return guess

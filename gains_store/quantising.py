@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .kalman_paths import ISLANDS, kalman_paths
+from .kalman_paths import kalman_paths
 from .long_run import model_start
 from .recursion import solve_entries
 from .rewiring import Problem
@@ -58,7 +58,8 @@ def sample_covariances(problem: Problem, machine: Steady) -> Sample:
 def _nearest(points: Floats, centres: Floats) -> Indices:
     distances = points @ (-2 * centres.T)
     distances += (centres**2).sum(axis=1)
-    return distances.argmin(axis=-1).astype(np.int32)
+    nearest: Indices = distances.argmin(axis=-1).astype(np.int32)
+    return nearest
 
 
 def _k_means(points: Floats, mass: Floats, count: int) -> Floats:

@@ -28,7 +28,10 @@ class Problem(NamedTuple):
     @property
     def member(self) -> Floats:
         """(modes, clusters)"""
-        return (self.labels[:, None] == np.arange(self.labels.max() + 1)).astype(np.float64)
+        member: Floats = (self.labels[:, None] == np.arange(self.labels.max() + 1)).astype(
+            np.float64
+        )
+        return member
 
     def solve(self, next: Indices, guess: Floats | None = None) -> Steady | None:
         """The machine reduced to its core, or None if it is not stable."""

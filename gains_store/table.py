@@ -85,5 +85,5 @@ def array_layout(model: Model, states: int, steps: int) -> dict[str, tuple[str, 
 
 
 def bytes_per_gain(model: Model) -> int:
-    _, m, n = model.C.shape
+    m, n = len(model.outputs), len(model.states)
     return 4 + 1 + 8 * (2 * n * m + n * n)

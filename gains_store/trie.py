@@ -1,7 +1,7 @@
 """The paper's filter: the recursion run forward from the prior, one level of histories a step."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,7 +44,8 @@ def trie_batches(
     follow = np.zeros((1, N), dtype=np.int32) if steady_next is None else steady_next
     size = max(1, _BATCH // model.A.size)
     prior = np.broadcast_to(model.initial_covariance, (1, *model.A.shape))
-    level = [(model.initial_mode[None], np.ones(1), prior, np.zeros(1, dtype=np.int32))]
+    root = (model.initial_mode[None], np.ones(1), prior, np.zeros(1, dtype=np.int32))
+    level: list[tuple[Any, ...]] = [root]
     for step in range(horizon):
         parts, level, children = level[::-1], [], 0
         while parts:

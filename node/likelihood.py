@@ -16,6 +16,9 @@ from . import kalman
 from .track import Track
 
 _OUTLIER_WIDTH = 10.0  # standard deviations of the innovation
+# What looks like an outlier may be right, with the filter misled by an earlier one. This share of
+# the correction that was not made is added to the covariance, so that the filter can recover.
+_SELF_DOUBT = 0.1
 _UNKNOWN = 1e8  # times the prior covariance, for a start in mid-stream
 
 
@@ -88,8 +91,9 @@ def filter_lanes(model: Model, lanes: Track, noises: Noises, x: Floats, P: Float
         out.terms[..., k] = np.where(d > 0, either - np.linalg.slogdet(Phi).logabsdet / 2, 0)
         # The mean and covariance over both cases: the measurement is used, or it is not.
         trust, shift, F = np.exp(inlier - either)[..., None, None], M @ e, A - M @ C
+        doubt = trust + _SELF_DOUBT
         used = F @ P @ F.mT + (M @ R - 2 * S) @ M.mT
-        P = symmetric(Q + trust * used + (1 - trust) * (A @ P @ A.mT + trust * shift * shift.mT))
+        P = symmetric(Q + trust * used + (1 - trust) * (A @ P @ A.mT + doubt * shift * shift.mT))
         x = (A @ x[..., None] + trust * shift)[..., 0]
         if model.inputs and k + 1 < shape[2]:
             x = x + (model.B[j] @ lanes.u_prev[:, k + 1, :, None])[..., 0]

@@ -76,7 +76,7 @@ def _prepare(table: Table) -> Prepared:
         "blank": np.where(model.measured.any(axis=1), 0, np.nan),
     }
     for name, array in arrays.items():
-        arrays[name] = np.require(array, requirements="CA")
+        arrays[name] = np.require(array, requirements=["C", "A"])
         arrays[name].flags.writeable = False
     sizes = Sizes(n, m, len(model.inputs), N, len(table.next), table.trie_states, table.settled)
     return Prepared(sizes, {name: j for j, name in enumerate(model.modes)}, **arrays)

@@ -5,6 +5,7 @@ import socket as plain
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from struct import unpack
 from typing import Self
 
@@ -96,7 +97,7 @@ class Publisher(_Channel):
         events = zmq.EVENT_ACCEPTED | zmq.EVENT_CONNECTED | zmq.EVENT_DISCONNECTED
         super().__init__(zmq.XPUB, security, events)
         self._connections: set[int] = set()
-        self._send = super(zmq.Socket, self._socket).send  # past a Python wrapper that is slow
+        self._send = partial(zmq.backend.Socket.send, self._socket)  # past a slow Python wrapper
         self._socket.set(zmq.XPUB_VERBOSE, 1)  # or a second subscriber would give no event
         self._socket.set(zmq.XPUB_NODROP, lossless)
         self._socket.set(zmq.SNDHWM, 1000 if lossless else _QUEUE)

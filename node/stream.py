@@ -226,7 +226,7 @@ class Stream:
     def _open_timeline(self, reset: Reset | None = None, mode: str | None = None) -> None:
         self._timeline = Timeline(self._estimator, self._rules.history, reset, mode)
         self._unused_reset = reset
-        self._newest = -1  # the highest k measured
+        self._newest: int = -1  # the highest k measured
         self._stamp: tuple[int, float] = (0, 0.0)  # the last k and t that came together
         self._suspects = []
         self._suspect_modes.clear()

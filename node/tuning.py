@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model
 from ..gains_store.model_keys import make_model, model_keys
-from ..gains_store.riccati import Floats, variances
+from ..gains_store.riccati import Floats
 from .likelihood import Noises, filter_lanes, in_lanes
 from .track import Track, transition_counts
 
@@ -59,7 +59,8 @@ class _Levels:
         return Noises(levels[:, 0], levels[:, 1:-1], levels[:, -1])
 
     def vector(self, q: float, r: float, outliers: float) -> Floats:
-        return np.log([q, *[r] * len(self.model.modes), outliers])[self.free]
+        vector: Floats = np.log([q, *[r] * len(self.model.modes), outliers])[self.free]
+        return vector
 
     def terms(self, track: Track, vectors: Floats) -> Floats:
         """(candidates, steps), with the whole track as one lane."""
@@ -112,7 +113,10 @@ def tune(model: Model, track: Track, progress: Callable[[str, float | None], Non
 def _smoothed(model: Model, counts: Floats) -> Floats:
     """A mode that the log never leaves keeps most of its old row."""
     counts = np.where(counts.any(axis=1, keepdims=True), counts, 100 * model.transition)
-    return (counts + _PSEUDO_COUNT) / (counts + _PSEUDO_COUNT).sum(axis=1, keepdims=True)
+    transition: Floats = (counts + _PSEUDO_COUNT) / (counts + _PSEUDO_COUNT).sum(
+        axis=1, keepdims=True
+    )
+    return transition
 
 
 def _coarse_start(levels: _Levels, track: Track) -> Floats:
@@ -121,10 +125,14 @@ def _coarse_start(levels: _Levels, track: Track) -> Floats:
     grid = np.unique([levels.vector(q, r, 0.01) for q, r in product(scales, scales)], axis=0)
     first = int(np.isfinite(track.y).any(axis=1).argmax())
     totals = levels.terms(track.part(slice(first + _GRID_STEPS)), grid).sum(axis=1)
+    start: Floats = grid[_best(totals)]
+    return start
+
+
+def _best(totals: Floats) -> int:
     if not np.isfinite(totals).any():
         raise InputError("the model cannot follow this log at any noise level; check A and C")
-    start: Floats = grid[np.where(np.isfinite(totals), totals, -np.inf).argmax()]
-    return start
+    return int(np.where(np.isfinite(totals), totals, -np.inf).argmax())
 
 
 def _maximise(
@@ -139,20 +147,30 @@ def _maximise(
     _, x, P = filter_lanes(model, whole, levels.noises(start[None]), np.zeros(n), np.eye(n))
     lanes, nudges = in_lanes(track, _LANE), _NUDGE * np.vstack([np.zeros(size), np.eye(size)])
 
-    def terms_and_scores(vector: Floats) -> tuple[Floats, Floats]:
+    def terms(vectors: Floats) -> Floats:
         progress("Maximising the likelihood", None)
-        noises = levels.noises(vector + nudges)
-        terms = filter_lanes(model, lanes, noises, x[::_LANE], P[::_LANE]).terms.reshape(
-            size + 1, -1
-        )
-        return terms[0], (terms[1:] - terms[0]) / _NUDGE
+        filtered = filter_lanes(model, lanes, levels.noises(vectors), x[::_LANE], P[::_LANE])
+        return filtered.terms.reshape(len(vectors), -1)
+
+    def terms_and_scores(vector: Floats) -> tuple[Floats, Floats]:
+        found = terms(vector + nudges)
+        return found[0], (found[1:] - found[0]) / _NUDGE
 
     def cost(vector: Floats) -> tuple[float, Floats]:
-        terms, scores = terms_and_scores(vector)
-        if not (np.isfinite(terms).all() and np.isfinite(scores).all()):
+        found, scores = terms_and_scores(vector)
+        if not (np.isfinite(found).all() and np.isfinite(scores).all()):
             return 1e10, np.zeros(size)
-        return -float(terms.mean()), -scores.mean(axis=1)
+        return -float(found.mean()), -scores.mean(axis=1)
 
+    # A level that is far too small makes its mode's measurements outliers, where the gradient
+    # vanishes. So each level is first tried on its own at other powers of ten.
+    leaps = np.log(10) * np.vstack(
+        [np.zeros(size), *(d * np.eye(size)[:-1] for d in (-3, -1, 1, 2, 4))]
+    )
+    for _ in range(3 * size):
+        if (leap := _best(terms(start + leaps).sum(axis=1))) == 0:
+            break
+        start = start + leaps[leap]
     bounds = [(-_SCALE_BOUND, _SCALE_BOUND)] * (size - 1) + [_OUTLIER_BOUNDS]
     stop = {"maxfun": 80, "gtol": 0.02 / np.sqrt(len(x)) / 10, "ftol": 1e-12}
     best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options=stop).x
@@ -160,4 +178,4 @@ def _maximise(
     _, scores = terms_and_scores(best)
     if not np.isfinite(scores).all():
         raise InputError("the filter overflows on this log; check A, and the log's longest gap")
-    return best, np.sqrt(variances(np.linalg.inv(scores @ scores.T + 1e-4 * np.eye(size))))
+    return best, np.sqrt(np.abs(np.linalg.inv(scores @ scores.T + 1e-4 * np.eye(size)).diagonal()))

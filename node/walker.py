@@ -5,6 +5,7 @@ built on it provides. A step that it hands over has changed nothing. kernel/modu
 class in C.
 """
 
+from collections.abc import Sequence
 from math import hypot, nan
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from .kalman import wrap
 from .prepared import Prepared
 
 HUGE = 1e100  # an output beyond this counts as missing, so that no square overflows
+Outputs = ArrayLike | Sequence[float | None] | None
+
 _FLOAT = np.dtype(np.float64)
 
 
@@ -51,9 +54,7 @@ class Walker:
         self._stacked = [np.concatenate([eye, A.T, zero]) for A in prepared.A]
         self._memory: tuple[Any, ...]
 
-    def step(
-        self, mode: str | int, y: ArrayLike | None, u_prev: ArrayLike | None = None
-    ) -> Estimate:
+    def step(self, mode: str | int, y: Outputs, u_prev: ArrayLike | None = None) -> Estimate:
         """Take one measurement and return the estimate.
 
         mode: the name of this step's mode.
@@ -98,8 +99,8 @@ class Walker:
             x = x + u.dot(self._B[mode])
         stacked, nis = self._stacked[j].dot(x), nan
         if not self._blind[j]:
-            if self._measured[j] is not None:
-                y = np.where(self._measured[j], y, 0.0)
+            if (measured := self._measured[j]) is not None:
+                y = np.where(measured, y, 0.0)
             if not hypot(*y.tolist()) <= HUGE and not np.abs(y).max() <= HUGE:
                 return None
             e = y - self._C[j].dot(x)

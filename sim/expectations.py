@@ -43,7 +43,8 @@ def information(covariance: Floats) -> Floats:
     sd = np.sqrt(variances(covariance))
     inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 1e-100)
     scale = inverse_sd[..., :, None] * inverse_sd[..., None, :]
-    return np.linalg.pinv(covariance * scale, rcond=1e-9, hermitian=True) * scale
+    inverse: Floats = np.linalg.pinv(covariance * scale, rcond=1e-9, hermitian=True) * scale
+    return inverse
 
 
 def expect_steady(table: Table, plant: Model) -> tuple[Expected | None, float]:

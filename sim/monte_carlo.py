@@ -109,7 +109,7 @@ def _task(
     length: int,
     seed: tuple[int, ...],
 ) -> Floats:
-    """(quantities, runs, blocks). Steady runs start in the long-run law, so they need no burn-in."""
+    """(quantities, runs, blocks). Steady runs start in the long-run law, with no burn-in."""
     random, (N, _, n) = np.random.default_rng(seed), plant.C.shape
     estimator = Estimator(table, table_only=True)
     if steady is None:

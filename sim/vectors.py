@@ -19,7 +19,8 @@ _RUNAWAY = 1e4  # standard deviations from its start, at which an unstable plant
 def make_vectors(table: Table, steps: int) -> Vectors:
     """The estimator's results on the model's own plant, with some missing data and outliers."""
     model, random = table.model, np.random.default_rng(0)
-    estimator, rows = Estimator(table, GATE, table_only=True), []
+    estimator = Estimator(table, GATE, table_only=True)
+    rows: list[tuple[Any, ...]] = []
     spread = np.sqrt(variances(table.Z).max(axis=(0, 1)))
     length = len(table.mse) - 1 if table.finite else steps
     while len(rows) < steps:
@@ -38,11 +39,11 @@ def make_vectors(table: Table, steps: int) -> Vectors:
             )
             u = random.standard_normal(len(u))
             plant.advance(u.tolist())
-    return Vectors(*map(np.array, zip(*rows, strict=True)))  # type: ignore[arg-type]
+    return Vectors(*map(np.array, zip(*rows, strict=True)))
 
 
 def rounding_loss(data: Mapping[str, Any], vectors: Vectors) -> Floats:
-    """|x - Python's x| at each step, when the exported arrays and all arithmetic have their dtype."""
+    """|x - Python's x| at each step, with all arithmetic in the exported arrays' dtype."""
     A, B, C, gains, measured = (data[key] for key in ("A", "B", "C", "gains", "measured"))
     N, _, n = C.shape
     losses, x, state, last = [], data["initial_state"], 0, 0

@@ -6,11 +6,10 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from rig import Rig
-from support import example
-
 from jumpfilter.cli.main import main
 from jumpfilter.gains_store import compile_table, save_table
+from rig import Rig
+from support import example
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("quick")

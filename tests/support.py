@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import strategies as st
-
 from jumpfilter.gains_store import load_model, make_model
 
 ROOT = Path(__file__).parent.parent

@@ -6,13 +6,12 @@ from pathlib import Path
 import msgpack
 import numpy as np
 import pytest
+from jumpfilter.gains_store import load_table
+from jumpfilter.node import Estimator
 from mcap.writer import Writer
 from rosbags import rosbag2
 from rosbags.typesys import Stores, get_typestore
 from support import columns, public_data, read_csv
-
-from jumpfilter.gains_store import load_table
-from jumpfilter.node import Estimator
 
 pytestmark = pytest.mark.offline
 

@@ -8,12 +8,11 @@ import reference
 import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
-from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
-
 from jumpfilter.gains_store import InputError, UnstableError, compile_table, make_model
 from jumpfilter.gains_store.histories import branch, history_counts
 from jumpfilter.gains_store.recursion import Flow
 from jumpfilter.node import Estimator
+from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
 
 # For paper.toml and paper_scaled.toml, computed apart from the product with plain numpy.
 MSE_AT_STEP_10 = {
@@ -44,7 +43,9 @@ WINDOW_MSE = {
 @pytest.mark.offline
 def test_mse_at_step_10_and_the_papers_count_of_gains(clusters):
     c = clusters.count("|") + 1
-    for name, mse, digits in zip(("paper", "paper_scaled"), MSE_AT_STEP_10[clusters], (9, 3)):
+    for name, mse, digits in zip(
+        ("paper", "paper_scaled"), MSE_AT_STEP_10[clusters], (9, 3), strict=True
+    ):
         table = compile_table(example(name), clusters=clusters, horizon=10, finite=True)
         assert round(table.mse[10], digits) == mse
         assert table.gains == (40 if c == 1 else 4 * (c**10 - 1) // (c - 1))
@@ -107,7 +108,7 @@ def test_refining_a_clustering_never_raises_the_mse(seed, coarse, split):
         groups = [[j + 1 for j in range(4) if labels[j] == label] for label in set(labels)]
         return compile_table(model, clusters=groups, horizon=4, finite=True).mse
 
-    assert np.all(compiled(list(zip(coarse, split))) <= compiled(coarse) * (1 + 1e-12))
+    assert np.all(compiled(list(zip(coarse, split, strict=True))) <= compiled(coarse) * (1 + 1e-12))
 
 
 def test_monte_carlo_agrees_with_the_predicted_mse():

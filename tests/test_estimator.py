@@ -4,20 +4,19 @@ import numpy as np
 import pytest
 import reference
 import scipy.io
+from jumpfilter.gains_store import InputError, compile_table, make_model
+from jumpfilter.node import Estimator
 from support import (
-    macro_series,
-    macro_with_gaps,
     CONSTANT_VELOCITY,
     columns,
     example,
+    macro_series,
+    macro_with_gaps,
     packet_loss,
     public_data,
     random_model,
     read_csv,
 )
-
-from jumpfilter.gains_store import InputError, compile_table, make_model
-from jumpfilter.node import Estimator
 
 FIELDS = ("x", "x_next", "cov", "sd", "nis")
 

@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from support import example, random_model
-
 from jumpfilter.gains_store import compile_table, save_table
 from jumpfilter.node import Estimator
 from jumpfilter.node.prepared import prepare
 from jumpfilter.sim.vectors import GATE, make_vectors
+from support import example, random_model
 
 pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C and a C++ compiler")
 

@@ -8,13 +8,12 @@ import numpy as np
 import pytest
 import reference
 import scipy.linalg
-from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
-
 from jumpfilter.gains_store import UnstableError, compile_table, make_model, save_table
 from jumpfilter.gains_store.certificate import certify
 from jumpfilter.gains_store.cluster_search import Question, rank_clusterings
 from jumpfilter.gains_store.impossibility import why_no_filter_is_stable
 from jumpfilter.node import Estimator
+from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
 
 pytestmark = pytest.mark.offline
 

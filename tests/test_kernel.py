@@ -15,13 +15,12 @@ import pytest
 import reference
 from hypothesis import given
 from hypothesis import strategies as st
-from support import random_model
-
 from jumpfilter.gains_store import InputError, compile_table
 from jumpfilter.node import Estimator, walker
 from jumpfilter.node.backend import KERNEL
 from jumpfilter.node.estimate import Estimates
 from jumpfilter.node.prepared import prepare
+from support import random_model
 
 pytestmark = pytest.mark.skipif(KERNEL != "c", reason="the numpy path is running")
 

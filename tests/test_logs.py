@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import CONSTANT_VELOCITY, EXAMPLES, columns, example, public_data, read_csv
-
 from jumpfilter.gains_store import InputError, compile_table, make_model, save_table
 from jumpfilter.node.logs.reader import MAX_LOG_BYTES, open_log
+from support import CONSTANT_VELOCITY, EXAMPLES, columns, example, public_data, read_csv
 
 pytestmark = pytest.mark.offline
 
@@ -281,7 +280,7 @@ def test_rtklibs_own_output(cli):
     ("name", "column", "dt", "first"),
     [
         ("turtle.csv", "/turtle2/cmd_vel/linear/x", 0.1, 1.723382),
-        ("px4_air_data.csv", "baro_alt_meter", 0.05, 86.150185),
+        ("px4_air_data.csv", "baro_alt_meter", 0.0536, 86.150185),
         ("simple_parse_timestamp.csv", "B", 0.2, 1),
     ],
 )

@@ -5,9 +5,8 @@ import tomllib
 
 import numpy as np
 import pytest
-from support import assert_same, EXAMPLES, example
-
 from jumpfilter.gains_store import InputError, load_model, make_model
+from support import EXAMPLES, assert_same, example
 
 pytestmark = pytest.mark.offline
 

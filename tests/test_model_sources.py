@@ -7,9 +7,8 @@ import scipy.integrate
 import scipy.io
 import scipy.linalg
 import scipy.signal
-from support import EXAMPLES, assert_same, example, random_model
-
 from jumpfilter.gains_store import InputError, load_model, make_model, save_model
+from support import EXAMPLES, assert_same, example, random_model
 
 pytestmark = pytest.mark.offline
 
@@ -37,7 +36,7 @@ def test_names_in_an_unknown_code_page_are_not_guessed(tmp_path):
 def test_a_saved_model_reads_back_exactly(tmp_path, suffix):
     odd = random_model(
         0, q=2, partial=True, angles=["y1"], missing="3", states=['a"b', "c\\d", "é𝑥"]
-    )  # noqa: RUF001
+    )
     for model in (GNSS, odd):
         save_model(model, tmp_path / f"m.{suffix}")
         assert_same(load_model(tmp_path / f"m.{suffix}"), model)

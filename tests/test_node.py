@@ -11,12 +11,11 @@ import numpy as np
 import pytest
 import reference
 import zmq
-from rig import await_subscriptions, receive, resident_mib
-from support import EXAMPLES, columns, public_data, read_csv
-
 from jumpfilter.gains_store import load_table
 from jumpfilter.node import Client, Estimator
 from jumpfilter.node.sockets import MAX_FRAME_BYTES
+from rig import await_subscriptions, receive, resident_mib
+from support import EXAMPLES, columns, public_data, read_csv
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 

@@ -9,12 +9,11 @@ from pathlib import Path
 
 import msgpack
 import pytest
+from jumpfilter.node.logs.events import Notes
+from jumpfilter.node.logs.mcap_file import messages
 from mcap.reader import make_reader
 from rig import receive
 from support import EXAMPLES, FIXTURES, read_csv
-
-from jumpfilter.node.logs.events import Notes
-from jumpfilter.node.logs.mcap_file import messages
 
 FAULTS = ("--loss", 0.1, "--duplicates", 0.1, "--reorder", 0.1, "--outliers", 0.02, "--delay", 2)
 

@@ -7,12 +7,11 @@ import msgpack
 import pytest
 import zmq
 import zmq.auth
-from zmq.utils.monitor import recv_monitor_message
-
 from jumpfilter.gains_store import InputError
 from jumpfilter.node import Client, Security
 from jumpfilter.node.endpoints import parse_endpoint
 from jumpfilter.node.security import secure
+from zmq.utils.monitor import recv_monitor_message
 
 
 @pytest.mark.parametrize(

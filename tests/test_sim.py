@@ -8,12 +8,11 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
-from rig import receive
-from support import EXAMPLES, columns, example, random_model, read_csv
-
 from jumpfilter.node import pacing
 from jumpfilter.sim.faults import Faults, Link
 from jumpfilter.sim.plant import Plant
+from rig import receive
+from support import EXAMPLES, columns, example, random_model, read_csv
 
 BURST = EXAMPLES / "burst.toml"
 

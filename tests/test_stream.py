@@ -6,12 +6,11 @@ import pytest
 import reference
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import MSGPACK_VALUES, example, packet_loss, random_model
-
 from jumpfilter.gains_store import compile_table
 from jumpfilter.node import Estimator, wire
 from jumpfilter.node.health import Health
 from jumpfilter.node.stream import MESSAGE_COUNTERS, Rules, Stream
+from support import MSGPACK_VALUES, example, packet_loss, random_model
 
 BURST = compile_table(example("burst"), memory=3)
 WIDE = compile_table(random_model(0, m=3, q=1, partial=True, dt=0.1), horizon=2, memory=1)
@@ -282,7 +281,7 @@ FIELDS = {
     "y": st.lists(st.floats() | st.none(), min_size=3, max_size=3),
     "mode": st.sampled_from(["1", 2, "3"]),
 }
-OPTIONAL = {key: MSGPACK_VALUES for key in ("u_prev", "u", "t", "run", "x", "cov")}
+OPTIONAL = dict.fromkeys(("u_prev", "u", "t", "run", "x", "cov"), MSGPACK_VALUES)
 PAYLOADS = (
     st.binary(max_size=20)
     | st.fixed_dictionaries(FIELDS, optional={"run": st.integers(0, 2)}).map(msgpack.packb)

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, example, random_model
-
 from jumpfilter.gains_store import InputError, compile_table, load_table, save_table
 from jumpfilter.gains_store.files import atomic_writer
 from jumpfilter.node import Estimator
+from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, example, random_model
 
 pytestmark = pytest.mark.offline
 

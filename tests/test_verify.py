@@ -5,9 +5,8 @@ from pathlib import Path
 
 import pytest
 import reference
-from support import EXAMPLES, example, packet_loss, random_model
-
 from jumpfilter.gains_store import compile_table, load_model, load_table, save_model, save_table
+from support import EXAMPLES, example, packet_loss, random_model
 
 QUICK = ("--steps", 50_000)
 

@@ -28,7 +28,7 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--clusters",
         default="all",
-        help='what the table may tell apart in its past: one, all (the default), auto or such as "1,2,3|4"',
+        help='what it may tell apart in its past: one, all (default), auto or such as "1,2,3|4"',
     )
     add("--horizon", type=int, metavar="S", help="begin with the paper's trie, for S steps")
     options.add_weights(parser)

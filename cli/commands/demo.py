@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> None:
         return
     print(f"Compiled {arguments.example}: {report['gains']:,} gains in {report['bytes']:,} bytes.")
     print(
-        f"A simulator and a node ran {report['steps']:,} steps as two processes, and lost {report['lost']}.\n"
+        f"A simulator and a node ran {report['steps']:,} steps as two processes. None was lost.\n"
     )
     latency = report["latency_us"]
     rows = [
@@ -84,21 +84,23 @@ def _run_loop(arguments: Namespace, model_path: str, table: Table) -> Messages:
         save_table(table, f"{folder}/table")
         heard: Messages = {b"status": [], b"est": [], b"meas": [], b"truth": []}
         # The system picks free ports, and each process says which it got.
-        plant = ("--steps", str(arguments.steps), "--rate", str(arguments.rate))
+        plant = ["--steps", str(arguments.steps), "--rate", str(arguments.rate)]
         plant += ("--seed", str(arguments.seed), "--subscribers", "2", "--pub", "tcp://127.0.0.1:*")
         with _process("sim", model_path, *plant) as sim:
             source = _address(sim)
-            with _process(
-                "node", f"{folder}/table", "--sub", source, "--pub", "tcp://127.0.0.1:*"
-            ) as node:
-                with Subscriber([_address(node)], heard) as subscriber:
-                    _listen(subscriber, heard, b"status", 0)
-                    subscriber.connect(source)  # the simulator starts once it sees us too
-                    for k in range(0, arguments.steps, 100):
-                        _listen(subscriber, heard, b"est", k)
-                        shown("Running the loop", k / arguments.steps)
-                    _listen(subscriber, heard, b"est", arguments.steps - 1)
-                    _listen(subscriber, heard, b"truth", arguments.steps - 1)
+            with (
+                _process(
+                    "node", f"{folder}/table", "--sub", source, "--pub", "tcp://127.0.0.1:*"
+                ) as node,
+                Subscriber([_address(node)], heard) as subscriber,
+            ):
+                _listen(subscriber, heard, b"status", 0)
+                subscriber.connect(source)  # the simulator starts once it sees us too
+                for k in range(0, arguments.steps, 100):
+                    _listen(subscriber, heard, b"est", k)
+                    shown("Running the loop", k / arguments.steps)
+                _listen(subscriber, heard, b"est", arguments.steps - 1)
+                _listen(subscriber, heard, b"truth", arguments.steps - 1)
         return heard
 
 

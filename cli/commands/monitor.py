@@ -3,7 +3,7 @@ import sys
 import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import islice
 from typing import Any
 
@@ -47,7 +47,7 @@ def run(arguments: Namespace) -> int:
     healthy, drawn = True, sys.stdout.isatty() and not arguments.json
     with (
         Subscriber([arguments.endpoint], [b"status"], options.security(arguments)) as subscriber,
-        Live(auto_refresh=False) if drawn else suppress() as live,
+        Live(auto_refresh=False) if drawn else nullcontext() as live,
         suppress(KeyboardInterrupt),
     ):
         for status in islice(_statuses(subscriber, arguments.timeout), arguments.count):

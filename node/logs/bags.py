@@ -64,8 +64,8 @@ class Bag:
         found = match_columns(others, self.names, fields=True)
         topics = {self._columns[i][0] for i in found.values() if i < len(self._columns)}
         for role in clocks if len(topics) == 1 and "t" in clocks else ():
-            if (column := (*topics, f"/{role}")) in self._columns:
-                found[role] = self._columns.index(column)  # type: ignore[arg-type]
+            if (column := (min(topics), f"/{role}")) in self._columns:
+                found[role] = self._columns.index(column)
         return {"t": len(self._columns), **found}
 
     def rows(self, found: Mapping[str, int]) -> Iterator[Row]:

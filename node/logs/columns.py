@@ -99,7 +99,7 @@ def check_columns(
     model: Model, mapping: Mapping[str, str], found: Mapping[str, int], listing: Sequence[str]
 ) -> None:
     """Refuse a log that lacks a needed column, listing those that it has."""
-    measured = [name for name, on in zip(model.outputs, model.measured.any(0), strict=True) if on]
+    measured = [name for i, name in enumerate(model.outputs) if model.measured[:, i].any()]
     has = ", ".join(shown(readings(name)[0]) for name in listing[:60] if name) or "none"
     has = f"The columns found are {has}{', ...' if len(listing) > 60 else ''}"
     for role, name in mapping.items():

@@ -144,6 +144,8 @@ def _find_header(head: list[str], wanted: Mapping[str, Sequence[str]]) -> tuple[
             if separator not in line and separator != ",":
                 continue
             cells = _header_cells(line, separator)
+            if separator == BLANKS and not set(cells).isdisjoint(_SEPARATORS):
+                continue
             words = [cell for cell in cells[:MAX_COLUMNS] if not _is_value(cell)]
             named = {
                 roles.get(folded(name))
@@ -170,7 +172,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _split_stamp(names: list[str], cells: list[str]) -> int | None:
-    """The column, if any, whose one name covers two cells: date and time, or GPS week and second."""
+    """The column whose one name covers two cells: date and time, or GPS week and second."""
     for i, name in enumerate(names):
         if _DATE.fullmatch(cells[i].strip()) and _CLOCK.match(cells[i + 1].strip()):
             return i

@@ -32,7 +32,10 @@ def implied_unit(stamps: Sequence[Decimal], dt: float | None) -> Decimal:
 
 def _typical_step(times: Sequence[float]) -> float | None:
     steps = [after - before for before, after in pairwise(times) if after > before]
-    return float(np.median(steps)) if steps else None
+    if not steps:
+        return None
+    longest = 1.9 * np.percentile(steps, 30)  # longer steps have rows missing
+    return float(np.mean([step for step in steps if step <= longest]))
 
 
 def _period(times: Sequence[float], dt: float, lossy: bool = False) -> float | None:

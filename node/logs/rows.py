@@ -131,8 +131,10 @@ class RowReader:
         # Outputs of one step that come in separate rows count as one moment.
         moments: list[float] = []
         seen: set[int] = set()
+        # Where every row has a mode, one without outputs is a step too.
+        blank = set(range(self._m)) if all(record.mode for record in sample) else set()
         for record in sample:
-            if record.stamp is not None and (outputs := self._outputs(record)):
+            if record.stamp is not None and (outputs := self._outputs(record) or blank):
                 time = seconds(record.stamp)
                 if not moments or outputs & seen or time - moments[-1] > (dt or 0) / 2:
                     moments.append(time)

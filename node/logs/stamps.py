@@ -13,7 +13,8 @@ _DAY = 86_400
 _MOMENT = re.compile(
     r"(?:(?P<date>.{6,30}?)(?:,? +|T|_))??"
     r"(?:(?P<hours>\d\d?):)?(?P<minutes>\d\d?):(?P<seconds>\d\d(?:[.,]\d{1,18})?)"
-    r" *(?P<half>[AP]M)? *(?:Z|UTC|GMT)? *(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minutes>\d\d)?)?",
+    r" *(?P<half>[AP]M)? *(?:Z|UTC|GMT)? *"
+    r"(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minutes>\d\d)?)?",
     re.IGNORECASE,
 )
 _DATE_FORMATS = (

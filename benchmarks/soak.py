@@ -1,0 +1,142 @@
+"""A million steps with every fault on, and a minute at 1 kHz. Exits 1 if anything goes wrong."""
+
+import json
+import subprocess
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from jumpfilter.gains_store import compile_table, save_table
+from jumpfilter.node import wire
+from jumpfilter.node.sockets import Subscriber
+from jumpfilter.node.stream import MESSAGE_COUNTERS
+from measure import COMMAND, example, example_path, resident_mib, running, table
+
+FAULTS = (
+    "--loss",
+    0.02,
+    "--duplicates",
+    0.02,
+    "--reorder",
+    0.02,
+    "--outliers",
+    0.01,
+    "--delay",
+    2,
+    "--mode-apart",
+)
+LONGEST = 1800  # seconds that either part may take
+
+Process = subprocess.Popen[str]
+
+
+@contextmanager
+def loop(folder: str, *plant: object) -> Iterator[tuple[Process, Process, Subscriber]]:
+    """A node, a reader of it and a simulator, started in that order so that nothing is missed."""
+    source = f"ipc://{folder}/plant"
+    with running(
+        *COMMAND,
+        "node",
+        f"{folder}/table",
+        "--sub",
+        source,
+        "--pub",
+        "tcp://127.0.0.1:*",
+        "--gate",
+        5,
+    ) as node:
+        address = node.stderr.readline().split()[-1] if node.stderr else ""
+        with Subscriber([address], [b"est", b"status", b"truth", b"meas"]) as reader:
+            reader.receive(10_000)
+            with running(
+                *COMMAND, "sim", example_path("gnss"), "--pub", source, "--json", *plant
+            ) as sim:
+                yield node, sim, reader
+
+
+def messages(sim: Process, reader: Subscriber) -> Iterator[tuple[bytes, dict[str, Any]]]:
+    """Until the simulator has ended and the node reports its input as stale."""
+    end = time.monotonic() + LONGEST
+    while time.monotonic() < end and (frames := reader.receive(10_000)):
+        yield frames[0], (fields := wire.unpack(frames[1]))
+        if frames[0] == b"status" and fields["stale"] and sim.poll() is not None:
+            return
+    raise SystemExit("the run did not finish")
+
+
+def faulty(folder: str) -> None:
+    with loop(folder, "--steps", 10**6, *FAULTS) as (node, sim, reader):
+        published, last, memory = 0, -1, []
+        for topic, fields in messages(sim, reader):
+            if topic == b"est":
+                if fields["k"] <= last or not all(
+                    map(isfinite, fields["x"] + fields["x_next"] + fields["sd"])
+                ):
+                    raise SystemExit(f"a bad estimate: {fields}")
+                published, last = published + 1, fields["k"]
+            elif last > 10**5:
+                memory.append(resident_mib(node))
+        sent, counters = json.loads(sim.communicate()[0]), fields["counters"]
+    counted = {name: counters[name] for name in MESSAGE_COUNTERS if counters[name]}
+    if sum(counted.values()) != sent["meas"] + sent["mode"] or published != fields["published"]:
+        raise SystemExit(f"the counters do not add up: {sent}, {fields}, {published} heard")
+    if memory[-1] > memory[0] + 2 or counters["reset"]:
+        raise SystemExit(
+            f"the memory grew from {memory[0]} to {memory[-1]} MiB, or the filter was reset"
+        )
+    rows = [
+        ["messages sent", f"{sent['meas'] + sent['mode']:,}"],
+        ["counted by the node", " + ".join(f"{count:,} {name}" for name, count in counted.items())],
+        ["estimates published, heard and finite", f"{published:,}"],
+        [
+            "rewinds; modes held; outliers rejected",
+            "; ".join(f"{counters[name]:,}" for name in ("rewound", "mode_held", "rejected")),
+        ],
+        ["node's MiB after 100,000 steps; at the end", f"{memory[0]:.1f}; {memory[-1]:.1f}"],
+        ["seconds", f"{fields['uptime']:.0f}"],
+    ]
+    table("A million steps with every fault", ["", ""], rows)
+
+
+def paced(folder: str) -> None:
+    with loop(folder, "--steps", 60_000, "--rate", 1000, "--subscribers", 2) as (_, sim, reader):
+        reader.connect(f"ipc://{folder}/plant")
+        heard, sent, inside = {}, {}, []
+        for topic, fields in messages(sim, reader):
+            if topic == b"est":
+                heard[fields["k"]] = time.time()
+            elif topic == b"truth":
+                sent[fields["k"]] = fields["sent"]
+            elif topic == b"status" and fields["latency_us"]:
+                inside.append([fields["latency_us"][name] for name in ("p50", "p99")])
+    if len(heard) != 60_000:
+        raise SystemExit(f"{60_000 - len(heard)} steps were lost")
+    delays = np.percentile([1e6 * (heard[k] - sent[k]) for k in sent], [50, 99, 99.9])
+    rows = [
+        ["from the plant to a reader", *(f"{us:,.0f}" for us in delays)],
+        [
+            "inside the node, in a typical second",
+            *(f"{us:,.0f}" for us in np.median(inside, axis=0)),
+            "",
+        ],
+    ]
+    table(
+        f"1 kHz for {sent[59_999] - sent[0]:.2f} s with none lost, in us",
+        ["", "median", "p99", "p99.9"],
+        rows,
+    )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        save_table(compile_table(example("gnss"), max_gains=256), f"{folder}/table")
+        faulty(folder)
+        paced(folder)
+
+
+if __name__ == "__main__":
+    main()
