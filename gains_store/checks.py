@@ -25,7 +25,10 @@ def name(key: str, value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
         raise InputError(f"{key} must be a name in quotes, found {shown(value)}")
     text = str(value)
-    if not (0 < len(text) <= MAX_NAME_LENGTH and text.isprintable() and text == text.strip()):
+    printable = (
+        text.replace("\u200c", "").replace("\u200d", "").isprintable()
+    )  # joiners are spelling
+    if not (0 < len(text) <= MAX_NAME_LENGTH and printable and text == text.strip()):
         raise InputError(
             f"{key} must be 1 to {MAX_NAME_LENGTH} printable characters with no space at "
             f"either end, found {shown(text)}"

@@ -51,7 +51,7 @@ def ladder(problem: Problem, most: int, progress: Progress, mapper: Mapper) -> I
         if octave and states >= 32 and gained > _PROMISING and work <= 16 * _HEAVY:
             sample = sample or sample_covariances(problem, best)
             # Many centres are never reached, and each count gives quite another machine.
-            factors = (1.0, 1.2, 1.4, 1.6, 1.8, 2.0) if work <= _MODERATE else (1.1,)
+            factors = np.linspace(1.2, 1.9, 8).tolist() if work <= _MODERATE else (1.1,)
             starts += [round(factor * states) for factor in factors]
         rounds = 4 if work <= _MODERATE else 2 if work <= _HEAVY else 1
         fitted = mapper(

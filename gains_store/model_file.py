@@ -42,15 +42,18 @@ def _text_keys(data: bytes) -> dict[str, Any]:
             raise InputError(f"the file is not valid {encoding.upper()} text") from None
     # A Windows code page. In comments any will do, and single accented letters in names are taken
     # as Western. Whole words of such bytes are another script, which cannot be guessed.
-    keys = _parse(data.decode("cp1252", "replace"))
-    if re.search(r"[^\0-\x7f]{3}|\ufffd", repr(keys)):
-        raise InputError("its names are in a code page that cannot be told; save it as UTF-8")
-    return keys
+    text = data.decode("cp1252", "replace")
+    if re.search(r"[^\0-\x7f]{3}|\ufffd", re.sub(r"#.*", "", text)):
+        raise InputError("it is not text in UTF-8 or a Western code page; save it as UTF-8")
+    return _parse(text)
 
 
 def _parse(text: str) -> dict[str, Any]:
-    text = re.sub(r"\r+\n?", "\n", text).rstrip("\0\x1a")
-    is_json = text.lstrip().startswith(("{", "[{"))
+    # Text pasted from a web page or a word processor brings no-break spaces with it.
+    text = re.sub(r"\r+\n?", "\n", text).replace("\u00a0", " ").rstrip("\0\x1a")
+    if not text.strip():
+        raise InputError("the file is empty")
+    is_json = text.lstrip().startswith(("{", "[{", "//"))
     try:
         keys = json.loads(text, object_pairs_hook=_unique) if is_json else tomllib.loads(text)
     except (ValueError, RecursionError) as error:

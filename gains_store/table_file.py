@@ -118,7 +118,7 @@ def _verified_fields(data: bytes) -> dict[str, Any]:
 
 
 def _table(fields: dict[str, Any]) -> Table:
-    for name, kinds in [("model", [dict]), *_SCALARS.items()]:
+    for name, kinds in (_SCALARS | {"model": [dict]}).items():
         if type(fields.get(name)) not in kinds:
             raise InputError(f"{name} cannot be {shown(fields.get(name))}")
     model = make_model(

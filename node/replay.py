@@ -59,11 +59,12 @@ def row(result: wire.Result) -> list[Any]:
 
 
 def play(
-    events: Iterable[Event], publisher: "Publisher", dt: float | None, speed: float, run: str | None
+    events: Iterable[Event], publisher: "Publisher", dt: float | None, speed: float, run: str
 ) -> Iterator[Event]:
     """Publish each event when it is due, and pass it on. A speed of 0 does not wait.
 
-    A recording keeps its own timing and its own runs. Another log is paced by dt, or else by its t.
+    A recording keeps its own timing. Another log is paced by dt, or else by its t. `run` names
+    this playing, so that a node takes the next one for a new run.
     """
     pacer, elapsed, previous = Pacer(), 0.0, None
     for event in events:
@@ -76,11 +77,12 @@ def play(
         previous = clock
         if speed:
             pacer.wait_until(elapsed / speed)
-        if isinstance(message, wire.Measurement):
-            fields = message._asdict() | ({} if event.now else {"run": run})
-            publisher.send(b"meas", wire.pack_fields(**fields))
-        elif isinstance(message, wire.ModeReport):
-            publisher.send(b"mode", wire.pack_fields(**message._asdict()))
+        if isinstance(message, wire.Measurement | wire.ModeReport):
+            fields = message._asdict()
+            if message.run is not None or not event.now:
+                fields["run"] = f"{run}/{message.run}"[:200]
+            topic = b"meas" if isinstance(message, wire.Measurement) else b"mode"
+            publisher.send(topic, wire.pack_fields(**fields))
         elif isinstance(message, wire.Reset):
             arrays = {key: v.tolist() for key, v in message._asdict().items() if v is not None}
             publisher.send(b"reset", wire.pack_fields(**arrays))

@@ -60,6 +60,7 @@ class Stream:
         self._estimator, self._rules = estimator, rules
         self._needs_mode = len(model.modes) > 1 and not rules.hold_mode
         self._run: Run = None
+        self._newest = -1  # the highest k measured in this run
         self._old_runs: deque[Run] = deque(maxlen=1000)
         self._notes: dict[str, None] = {}  # flags for the next result
         # Messages that do not fit the timeline, kept in case they are the start of another.
@@ -226,7 +227,7 @@ class Stream:
     def _open_timeline(self, reset: Reset | None = None, mode: str | None = None) -> None:
         self._timeline = Timeline(self._estimator, self._rules.history, reset, mode)
         self._unused_reset = reset
-        self._newest: int = -1  # the highest k measured
+        self._newest = -1
         self._stamp: tuple[int, float] = (0, 0.0)  # the last k and t that came together
         self._suspects = []
         self._suspect_modes.clear()
@@ -251,8 +252,9 @@ class Stream:
         if (lost := k - timeline.head) > 0:
             if lost > (_MAX_LISTED_GAP if self._rules.list_lost else MAX_GAP):
                 timeline.skip_to(k)
+            listed = self._rules.list_lost and timeline.head != timeline.begin
             while timeline.head < k:
-                if self._rules.list_lost:
+                if listed:
                     results.append(self._step())
                     lost -= 1
                 else:

@@ -9,6 +9,7 @@ from ..gains_store.errors import InputError
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats, Indices
 from .replay import Step
+from .timeline import EARLY
 
 MAX_TRACK_STEPS = 500_000
 _MAX_TRACK_ELEMENTS = 2 * 10**7  # steps times the square of (states + outputs)
@@ -63,7 +64,7 @@ def make_track(model: Model, steps: Sequence[Step]) -> Track:
         u_prev=u_prev,
         truth=np.array([step.truth or unknown for step in steps], dtype=np.float64),
         starts=starts,
-        midstream=starts & (k > 0),
+        midstream=starts & (k > EARLY),
         held=np.array([not guessed.isdisjoint(result.flags) for result in results]),
     )
 

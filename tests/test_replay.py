@@ -38,6 +38,15 @@ def test_the_output_is_the_estimators_and_reads_back_exactly(cli):
     assert list(report["rms"].values()) == pytest.approx(rms)
 
 
+def test_rows_go_through_the_stream_rules_and_absent_ones_are_listed(cli, table_file):
+    Path("log.csv").write_text("k,z\n" + "".join(f"{k},0.5\n" for k in (1, 2, 2, 5, 4, 10**9, 6)))
+    outcome = cli("replay", table_file("burst"), "log.csv", "-o", "out.csv")
+    rows = [(int(row["k"]), row["mode"] == "lost") for row in read_csv("out.csv")]
+    assert rows == [(k, k in (3, 4)) for k in range(1, 7)]
+    for words in ("repeated a step", "out of order", "far ahead"):
+        assert words in outcome.err
+
+
 def test_names_stay_text_in_csv_plots_and_the_terminal(cli):
     names = {"states": ["=1+1", "$\\oops$"], "outputs": ["@a,b", "[bold]x"]}
     prepare(

@@ -16,7 +16,10 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_SPACED = re.compile(r"(?<=\d)[ '\u00a0\u2009\u202f\u2019](?=\d{3}(?!\d))")
+# Typographic minus signs and spaces, and the full-width forms of East Asian keyboards.
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u2009\u202f\u2019", "--   '")
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
+_SPACED = re.compile(r"(?<=\d)[ '](?=\d{3}(?!\d))")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{other}\d{{3}})+(\{mark}\d*)?")
     for mark, other in (".,", ",.")
@@ -29,7 +32,7 @@ def is_missing(cell: str) -> bool:
 
 def _readings(cell: str) -> dict[str, str]:
     """The number that a cell is, in Python's spelling, under each decimal mark that fits it."""
-    text = readings(cell)[0].strip().lstrip("'").replace("\u2212", "-").replace("\u2013", "-")
+    text = readings(cell)[0].translate(_PLAIN).strip().lstrip("'")
     text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", _SPACED.sub("", text))  # Fortran's 1.0D+00
     found = {}
     for mark, other in (".,", ",."):
