@@ -11,8 +11,8 @@ demo: .venv/installed
 	$(BIN)/jumpfilter demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
-	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -n 2 -m "not offline"
+	$(BIN)/pytest -q -n 3 --dist worksteal
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -n 3 --dist worksteal -m "not once"
 
 # mypy needs the folders under their installed name, so it runs beside a link to the checkout.
 lint: .venv/installed-dev

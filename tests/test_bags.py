@@ -13,7 +13,7 @@ from rosbags import rosbag2
 from rosbags.typesys import Stores, get_typestore
 from support import columns, public_data, read_csv
 
-pytestmark = pytest.mark.offline
+pytestmark = pytest.mark.once
 
 STEPS = [k for k in range(40) if k not in (7, 8, 20)]
 START = 1732085150571773934

@@ -40,7 +40,7 @@ WINDOW_MSE = {
 
 
 @pytest.mark.parametrize("clusters", MSE_AT_STEP_10)
-@pytest.mark.offline
+@pytest.mark.once
 def test_mse_at_step_10_and_the_papers_count_of_gains(clusters):
     c = clusters.count("|") + 1
     for name, mse, digits in zip(
@@ -101,6 +101,7 @@ labellings = st.lists(st.integers(0, 2), min_size=4, max_size=4)
 
 
 @given(st.integers(0, 10**6), labellings, labellings)
+@pytest.mark.once
 def test_refining_a_clustering_never_raises_the_mse(seed, coarse, split):
     model = random_model(seed, modes=4, n=2, partial=True)
 
@@ -111,6 +112,7 @@ def test_refining_a_clustering_never_raises_the_mse(seed, coarse, split):
     assert np.all(compiled(list(zip(coarse, split, strict=True))) <= compiled(coarse) * (1 + 1e-12))
 
 
+@pytest.mark.once
 def test_monte_carlo_agrees_with_the_predicted_mse():
     model, runs, steps = random_model(3, n=2, partial=True), 3000, 4
     table = compile_table(model, clusters="1,2|3", horizon=steps, finite=True)
@@ -124,6 +126,7 @@ def test_monte_carlo_agrees_with_the_predicted_mse():
 
 
 @pytest.mark.parametrize("name", WINDOW_MSE)
+@pytest.mark.once
 def test_window_figures(name):
     for memory, mse in WINDOW_MSE[name].items():
         table = compile_table(example(name), memory=memory)
@@ -146,6 +149,7 @@ def test_a_window_that_diverges_is_refused_and_nothing_is_written(cli, tmp_path,
 
 
 @pytest.mark.parametrize("arrival", [0.35, 0.359, 0.36])
+@pytest.mark.once
 def test_packet_loss_at_or_past_the_critical_rate_diverges(arrival):
     with pytest.raises(UnstableError, match="diverges"):
         compile_table(packet_loss(arrival), memory=0)

@@ -86,6 +86,7 @@ def test_bad_calls_change_nothing_and_a_finite_table_ends(cli):
     assert [ours.step(0, [1, 2])[0] for _ in range(3)] == [0, 0, NO_STEP]
 
 
+@pytest.mark.once
 def test_it_is_deterministic_and_floats_read_back_exactly(cli):
     table = compile_table(example("paper_scaled"), memory=1)
     for options, dtype in (([], np.float64), (["--float32"], np.float32)):
@@ -109,6 +110,7 @@ def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     assert reported["largest"] == pytest.approx(np.abs(x - vectors.x).max(), rel=0.5)
 
 
+@pytest.mark.once
 def test_the_self_test_notices_a_wrong_table(cli):
     export(cli, compile_table(example("burst"), memory=0), "--float32")
     source = Path("out/burst_filter.c")
@@ -117,6 +119,7 @@ def test_the_self_test_notices_a_wrong_table(cli):
 
 
 @pytest.mark.parametrize("language", LANGUAGES)
+@pytest.mark.once
 def test_any_name_becomes_a_safe_identifier_and_comment(cli, language):
     names = {"states": ["a b", "a-b", "*/ #error ??/"], "outputs": ["höhe\\", "高度"]}
     modes = [{"name": name} for name in ("int", "INT", "/* $x")]

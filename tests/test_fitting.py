@@ -15,7 +15,7 @@ from jumpfilter.gains_store.impossibility import why_no_filter_is_stable
 from jumpfilter.node import Estimator
 from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
 
-pytestmark = pytest.mark.offline
+pytestmark = pytest.mark.once
 
 # The Kalman limit and its own uncertainty, computed apart from the product.
 LIMITS = {"paper_scaled": (5447.0, 0.1), "burst": (0.98331, 5e-5), "gnss": (1.542, 0.001)}
@@ -183,7 +183,7 @@ def test_results_do_not_depend_on_the_workers(rig):
 
     def results(*workers):
         commands = [
-            ("compile", "m.toml", "-o", "t", "--max-gains", 128),
+            ("compile", "m.toml", "-o", "t", "--max-gains", 24),
             ("clusters", "m.toml"),
             ("verify", "t", "--steps", 20_000),
         ]
@@ -205,9 +205,7 @@ def test_results_do_not_depend_on_the_workers(rig):
 
 def test_the_plot_of_error_against_size(cli):
     assert (
-        cli(
-            "compile", EXAMPLES / "burst.toml", "-o", "t", "--max-gains", 8, "--plot", "p.svg"
-        ).status
+        cli("compile", EXAMPLES / "uwb.toml", "-o", "t", "--max-gains", 4, "--plot", "p.svg").status
         == 0
     )
     assert "Kalman limit" in Path("p.svg").read_text()

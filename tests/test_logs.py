@@ -11,7 +11,7 @@ from jumpfilter.gains_store import InputError, compile_table, make_model, save_t
 from jumpfilter.node.logs.reader import MAX_LOG_BYTES, open_log
 from support import CONSTANT_VELOCITY, EXAMPLES, columns, example, public_data, read_csv
 
-pytestmark = pytest.mark.offline
+pytestmark = pytest.mark.once
 
 BURST = example("burst")
 CLEAN = """\

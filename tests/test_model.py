@@ -8,7 +8,7 @@ import pytest
 from jumpfilter.gains_store import InputError, load_model, make_model
 from support import EXAMPLES, assert_same, example
 
-pytestmark = pytest.mark.offline
+pytestmark = pytest.mark.once
 
 BURST = (EXAMPLES / "burst.toml").read_text()
 Q_LINE = next(line for line in BURST.splitlines() if line.startswith("Q ="))

@@ -10,7 +10,7 @@ import scipy.signal
 from jumpfilter.gains_store import InputError, load_model, make_model, save_model
 from support import EXAMPLES, assert_same, example, random_model
 
-pytestmark = pytest.mark.offline
+pytestmark = pytest.mark.once
 
 GNSS = example("gnss")
 NAMED = (EXAMPLES / "burst.toml").read_text().replace('"z"', '"höhe"') + "# bei 20 °C\n"

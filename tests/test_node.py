@@ -170,6 +170,7 @@ def test_signs_swap_bind_and_connect(rig, table_file):
 
 
 @linux
+@pytest.mark.once
 def test_100000_steps_with_none_lost_in_flat_memory_beside_a_stalled_subscriber(rig, table_file):
     plant = rig.address()
     node = rig.node(table_file("burst"), sub=plant)

@@ -81,6 +81,7 @@ def test_replay_gives_the_live_estimates_bit_for_bit_faults_included(rig, table_
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.once
 def test_a_stalled_then_killed_writer_costs_only_the_last_second(rig, table_file, cli):
     path = rig.folder / "run.mcap"
     node = rig.node(table_file("burst"), "--record", path)
@@ -103,6 +104,7 @@ def test_a_stalled_then_killed_writer_costs_only_the_last_second(rig, table_file
     assert replayed(cli, table_file("burst"), path) == [as_row(est) for est in live]
 
 
+@pytest.mark.once
 def test_a_full_disk_stops_the_recording_and_not_the_node(rig, table_file, cli):
     def limit_file_size():
         resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))

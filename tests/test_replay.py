@@ -149,7 +149,7 @@ def test_the_smoother_matches_kfas(cli):
     np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-8)
 
 
-@pytest.mark.offline
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("model", "outliers"),
     [(example("gnss"), 0.03), (random_model(2, n=2, q=1, partial=True, S=None), 0)],
@@ -177,7 +177,7 @@ def test_fit_recovers_the_true_parameters_within_their_standard_errors(cli, mode
     assert report["held_out"]["after"] > report["held_out"]["before"]
 
 
-@pytest.mark.offline
+@pytest.mark.once
 def test_fit_leaves_no_jump_impossible_and_needs_enough_data(cli):
     prepare(cli, changed(example("burst"), transition=[[0.5, 0.5], [1, 0]]), 200)
     report = cli("fit", EXAMPLES / "burst.toml", "log.csv", "-o", "fitted.json", "--json").json
@@ -186,7 +186,7 @@ def test_fit_leaves_no_jump_impossible_and_needs_enough_data(cli):
     cli("fit", EXAMPLES / "burst.toml", "log.csv", "-o", "none.toml").refused("40 measurements")
 
 
-@pytest.mark.offline
+@pytest.mark.once
 @pytest.mark.parametrize(("q", "r"), [(100, 0.01), (0.01, 100)])
 def test_fit_on_the_uwb_log_from_a_model_that_is_100_times_wrong(cli, q, r):
     log, uwb = public_data("uwb/range_10hz.csv"), example("uwb")

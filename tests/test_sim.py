@@ -17,6 +17,7 @@ from support import EXAMPLES, columns, example, random_model, read_csv
 BURST = EXAMPLES / "burst.toml"
 
 
+@pytest.mark.once
 def test_the_plant_has_the_models_jumps_and_noises():
     model, steps = random_model(0, modes=2, n=2, m=1, q=1), 20_000
     plant, samples = Plant(model, seed=1), []
@@ -78,6 +79,7 @@ def test_pacing_does_not_drift_when_every_sleep_is_late(monkeypatch):
     assert clock[0] == pytest.approx(110.004)
 
 
+@pytest.mark.once
 def test_an_unpaced_run_loses_nothing_to_a_late_and_lagging_reader(rig):
     address = rig.address()
     sim = rig.start("sim", BURST, "--pub", address, "--steps", 3000)
@@ -92,6 +94,7 @@ def test_an_unpaced_run_loses_nothing_to_a_late_and_lagging_reader(rig):
     assert sim.wait() == 0
 
 
+@pytest.mark.once
 def test_in_real_time_the_newest_input_is_held(rig):
     controller, inputs = rig.sender()
     plant = rig.address()
@@ -128,6 +131,7 @@ def test_the_closed_loop_stays_up_with_the_node(rig, table_file):
     assert max(angles) < 0.2
 
 
+@pytest.mark.once
 def test_the_closed_loop_falls_over_without_the_node(rig, table_file):
     node, angles = closed_loop(rig, table_file, 2000, input_timeout=0.02)
     assert next(angles) < 0.2

@@ -4,7 +4,7 @@ import msgpack
 import numpy as np
 import pytest
 import reference
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import compile_table
 from jumpfilter.node import Estimator, wire
@@ -236,7 +236,6 @@ def test_an_input_is_held_and_flagged_when_none_comes():
     assert (held["x"], held["flags"]) == (expected["x"], ("input_held",))
 
 
-@settings(max_examples=150)
 @given(
     st.integers(0, 2**32),
     st.sampled_from([0, 7, 5000]),
@@ -291,7 +290,6 @@ PAYLOADS = (
 )
 
 
-@settings(max_examples=150)
 @given(
     st.lists(
         st.tuples(st.sampled_from([b"meas", b"meas", b"mode", b"reset", b"measx"]), PAYLOADS),

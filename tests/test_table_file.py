@@ -13,7 +13,7 @@ from jumpfilter.gains_store.files import atomic_writer
 from jumpfilter.node import Estimator
 from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, example, random_model
 
-pytestmark = pytest.mark.offline
+pytestmark = pytest.mark.once
 
 VERSION_1 = FIXTURES / "table-v1.gains"
 

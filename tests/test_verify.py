@@ -30,6 +30,7 @@ def test_a_right_table_agrees_in_its_trie_and_its_steady_part(cli):
 
 
 @pytest.mark.parametrize("field", ["M", "Z", "steady_mse"])
+@pytest.mark.once
 def test_a_wrong_table_exits_1(cli, field):
     table = compile_table(example("paper"), memory=1)
     save_table(replace(table, **{field: getattr(table, field) * (3 if field == "M" else 1.1)}), "t")
@@ -41,6 +42,7 @@ def test_a_wrong_table_exits_1(cli, field):
 @pytest.mark.parametrize(
     "options", [{"memory": 1}, {"clusters": "one", "horizon": 10, "finite": True}]
 )
+@pytest.mark.once
 def test_heavy_tails_widen_the_band_and_raise_no_false_alarm(cli, options):
     save_table(compile_table(example("paper_scaled"), **options), "t")
     for seed in range(5):
@@ -50,6 +52,7 @@ def test_heavy_tails_widen_the_band_and_raise_no_false_alarm(cli, options):
         assert report["trie"]["mse"]["heavy_tailed"]
 
 
+@pytest.mark.once
 def test_a_plant_at_the_edge_of_stability_raises_no_false_alarm(cli):
     save_table(compile_table(packet_loss(0.37), memory=3), "t")
     assert [cli("verify", "t", *QUICK, "--seed", seed).status for seed in range(5)] == [0] * 5
@@ -68,6 +71,7 @@ def test_another_plant_gets_its_exact_error(cli, table_file):
     cli("verify", table_file("burst"), "--plant", "plant.toml").refused("differs", "in A")
 
 
+@pytest.mark.once
 def test_a_plant_that_loses_too_much_is_unstable(cli):
     save_table(compile_table(packet_loss(0.8), memory=0), "t")
     save_model(packet_loss(0.3), "plant.toml")
