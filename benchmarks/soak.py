@@ -48,6 +48,8 @@ def loop(folder: str, *plant: object) -> Iterator[tuple[Process, Process, Subscr
         "tcp://127.0.0.1:*",
         "--gate",
         5,
+        "--mode-timeout",
+        0,  # waiting would absorb the reordering, and leave nothing to rewind
     ) as node:
         address = node.stderr.readline().split()[-1] if node.stderr else ""
         with Subscriber([address], [b"est", b"status", b"truth", b"meas"]) as reader:

@@ -53,6 +53,8 @@ def solve_entries(model: Model, Z: Floats) -> Entries:
 def check_innovations(model: Model, Z: Floats) -> None:
     """Refuse covariances for which C Z C' + R is singular, to rounding."""
     for j, name in enumerate(model.modes):
+        if len(model.outputs) == 1 and model.system.R[j].all():
+            continue  # Phi is a number, and at least R
         Phi = innovation_covariance(model.system.mode(j), Z[:, j])
         try:
             pivots = variances(np.linalg.cholesky(Phi).astype(np.float64, copy=False)) ** 2

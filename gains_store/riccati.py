@@ -4,6 +4,7 @@ Every function works on one matrix or on a batch. A System of shape (modes, ...)
 covariances of shape (machine states, modes, n, n). docs/method.md has the notation.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,11 @@ class System(NamedTuple):
         return System(self.A, self.C * rows, self.Q, R, self.S * columns)
 
 
+@cache
+def _identity(n: int) -> Floats:
+    return np.eye(n)
+
+
 def symmetric(X: Floats) -> Floats:
     return (X + X.mT) / 2
 
@@ -50,18 +56,20 @@ def innovation_covariance(system: System, Z: Floats) -> Floats:
     return system.C @ Z @ system.C.mT + system.R
 
 
+def solve(Phi: Floats, sides: Floats) -> Floats:
+    """Phi^-1 sides. Raises LinAlgError if Phi is singular."""
+    if Phi.shape[-1] == 1 and Phi.all():  # LAPACK takes 20 times as long for one division
+        return sides / Phi
+    return np.linalg.solve(Phi, sides).astype(np.float64, copy=False)
+
+
 def optimal_gains(system: System, Z: Floats) -> tuple[Floats, Floats]:
     """K = Z C' Phi^-1 and M = (A Z C' + S) Phi^-1. Raises LinAlgError if Phi is singular."""
     A, C, _, R, S = system
     ZC = Z @ C.mT
-    both = np.concatenate([ZC, A @ ZC + S], axis=-2)
     Phi = C @ ZC + R
-    if Phi.shape[-1] == 1 and Phi.all():  # a batched solve of size 1 is 20 times slower
-        gains = both / Phi
-    else:
-        gains = np.linalg.solve(Phi, both.mT).mT.astype(np.float64, copy=False)
-    n = Z.shape[-1]
-    return gains[..., :n, :], gains[..., n:, :]
+    K = solve(Phi, ZC.mT).mT
+    return K, A @ K + (solve(Phi, S.mT).mT if S.any() else 0)
 
 
 def predicted_covariance(system: System, Z: Floats, M: Floats) -> Floats:
@@ -73,7 +81,7 @@ def predicted_covariance(system: System, Z: Floats, M: Floats) -> Floats:
 
 def filtered_covariance(system: System, Z: Floats, K: Floats) -> Floats:
     """P = (I - K C) Z (I - K C)' + K R K', for any gain K."""
-    F = np.eye(Z.shape[-1]) - K @ system.C
+    F = _identity(Z.shape[-1]) - K @ system.C
     return symmetric(F @ Z @ F.mT + K @ system.R @ K.mT)
 
 
@@ -86,4 +94,4 @@ def at_most(X: Floats, Y: Floats) -> Bools:
 
 def with_real_deviations(X: Floats) -> Floats:
     """Lift variances that rounding left just below 0, so that their roots exist."""
-    return np.where(np.eye(X.shape[-1], dtype=np.bool_), np.abs(X), X)
+    return np.where(_identity(X.shape[-1]), np.abs(X), X)

@@ -31,12 +31,12 @@ _MAX_FILE_BYTES = MAX_TABLE_BYTES + 2**27  # the gains, and room for the largest
 
 def save_table(table: Table, path: FilePath) -> None:
     """Write a table, all or nothing. The same table always gives the same bytes."""
-    digest = hashlib.sha256()
-    with atomic_writer(path) as file:
-        for piece in _pieces(table):
-            digest.update(piece)
-            file.write(piece)
-        file.write(msgpack.packb(digest.hexdigest()))
+    from concurrent.futures import ThreadPoolExecutor  # a node never saves, and starts sooner
+
+    with atomic_writer(path) as file, ThreadPoolExecutor(1) as beside:
+        digest = beside.submit(checksum, table)
+        file.writelines(_pieces(table))
+        file.write(msgpack.packb(digest.result()))
 
 
 def load_table(path: FilePath) -> Table:

@@ -26,7 +26,8 @@ def outputs(key: str, value: Any, shape: tuple[int, ...]) -> Floats:
         raise InputError(f"{key} must be an array of real numbers, found {shown(value)}")
     if shape not in (array.shape, (*array.shape, 1)) and (array.size or shape[0]):
         raise InputError(f"{key} must have shape {shape}, found {array.shape}")
-    return np.require(array.reshape(shape), np.float64, ["C", "A"])
+    array = np.ascontiguousarray(array.reshape(shape), np.float64)
+    return array if array.flags.aligned else array.copy()
 
 
 def inputs(key: str, value: Any, shape: tuple[int, ...]) -> Floats:

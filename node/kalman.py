@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..gains_store import riccati
 from ..gains_store.riccati import (
     Bools,
     Floats,
     System,
     filtered_covariance,
-    innovation_covariance,
     predicted_covariance,
     symmetric,
     with_real_deviations,
@@ -36,7 +36,7 @@ def innovation(system: System, x: Floats, y: Floats, present: Bools, angles: Boo
 
 def solve(Phi: Floats, sides: Floats) -> Floats:
     try:
-        return np.linalg.solve(Phi, sides).astype(np.float64, copy=False)
+        return riccati.solve(Phi, sides)
     except np.linalg.LinAlgError:  # an exact sensor measures what is already known exactly
         return np.linalg.pinv(Phi, hermitian=True) @ sides
 
@@ -49,13 +49,13 @@ def predict(system: System, x: Floats, P: Floats) -> Step:
 
 def update(system: System, x: Floats, P: Floats, e: Floats) -> tuple[Step, float]:
     """A step with the innovation e, and its NIS."""
-    A, C, _, _, S = system
-    n, PC, Phi = len(x), P @ C.T, innovation_covariance(system, P)
-    rows = np.concatenate([PC, A @ PC + S, e[None]])
-    solved = solve(Phi, rows.T).T
+    A, C, _, R, S = system
+    n, PC = len(x), P.dot(C.T)
+    rows = np.concatenate([PC, A.dot(PC) + S, e[None]])
+    solved = solve(C.dot(PC) + R, rows.T).T
     K, M = solved[:n], solved[n:-1]
     filtered = with_real_deviations(filtered_covariance(system, P, K))
-    step = Step(x + K @ e, filtered, A @ x + M @ e, predicted_covariance(system, P, M))
+    step = Step(x + K.dot(e), filtered, A.dot(x) + M.dot(e), predicted_covariance(system, P, M))
     return step, abs(float(solved[-1] @ e))
 
 

@@ -43,13 +43,15 @@ class Plant:
         self._angles = np.array([output in model.angles for output in model.outputs])
         self._measured = model.measured.tolist()
         self._n = len(model.states)
+        self.largest = 0.0  # magnitude of any state so far
         spread = square_root(model.initial_covariance) @ self._random.standard_normal(self._n)
         self._k, self._x = 0, model.initial_state + spread
         self._draw(thresholds(model.initial_mode))
 
     def observe(self) -> Sample:
         j, x = self._j, self._x.tolist()
-        if not max(map(abs, x)) < _OVERFLOW:
+        self.largest = max(self.largest, *map(abs, x))
+        if not self.largest < _OVERFLOW:
             raise InputError(
                 f"the plant is unstable, and its state overflows at step {self._k}; simulate "
                 "fewer --steps, or close the loop with a controller"

@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 from jumpfilter.gains_store import InputError, load_model, make_model
-from support import EXAMPLES, assert_same, example
+from support import EXAMPLES, FIXTURES, assert_same, example
 
 pytestmark = pytest.mark.once
 
@@ -20,6 +20,17 @@ def test_toml_json_and_python_arrays_give_one_model(tmp_path):
     assert_same(load_model(tmp_path / "m.json"), example("burst"))
     stacked = keys | {"A": np.array([keys["A"]] * 2), "Q": np.array(keys["Q"])}
     assert_same(make_model(**stacked), example("burst"))
+
+
+def test_the_version_1_fixture_opens_whole():
+    model = load_model(FIXTURES / "model-v1.toml")
+    assert (model.modes, model.missing, model.dt) == (
+        ("fix", "float", "single", "none"),
+        "none",
+        0.1,
+    )
+    assert model.R.ravel().tolist() == [0.0004, 0.09, 9, 0]
+    assert model.transition[3].tolist() == [0.01, 0.03, 0.06, 0.9]
 
 
 def test_the_papers_letters():

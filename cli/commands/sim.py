@@ -4,6 +4,8 @@ from collections import Counter
 from contextlib import ExitStack, suppress
 from itertools import count
 
+import numpy as np
+
 from ...gains_store.errors import InputError
 from ...gains_store.model_file import load_model
 from ...node.sockets import Publisher, Subscriber
@@ -13,9 +15,10 @@ from ...sim.plant import Plant
 from ...sim.publisher import Controller, Timing, publish
 from .. import options
 from ..options import bounded
-from ..terminal import print_json
+from ..terminal import note, print_json
 
 _LOG_STEPS = 1000
+_DROWNED = 1e14
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -83,6 +86,8 @@ def run(arguments: Namespace) -> None:
     else:
         with suppress(KeyboardInterrupt):
             _publish(arguments, plant, Link(model, faults, seed), counts)
+    if plant.largest > _DROWNED * np.sqrt(model.Q.max() + model.R.max()) > 0:
+        note(f"the state reached {plant.largest:.2g}, where rounding is larger than the noise")
     if arguments.json:
         print_json(counts)
     else:

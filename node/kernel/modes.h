@@ -54,7 +54,8 @@ JF_INLINE int fill(PyObject *by_name, PyArrayObject *array, const char *items, n
         const char *item = items + k * size;
         const size_t slot = hash_bytes(item, size);
         if (!seen[slot].item || !same_bytes(seen[slot].item, item, size)) {
-            PyObject *name = array ? PyArray_GETITEM(array, item) : Py_NewRef(*(PyObject *const *)item);
+            PyObject *name =
+                array ? PyArray_GETITEM(array, item) : Py_NewRef(*(PyObject *const *)item);
             seen[slot].item = item;
             seen[slot].index = name ? find_mode(by_name, name) : -1;
             Py_XDECREF(name);
@@ -72,7 +73,8 @@ static PyObject *find_modes(PyObject *by_name, PyObject *modes)
     npy_intp count, size = sizeof(PyObject *);
     const char *items;
     if (array && PyArray_NDIM(array) == 1 && PyArray_IS_C_CONTIGUOUS(array) &&
-        (PyArray_ISINTEGER(array) || PyArray_TYPE(array) == NPY_UNICODE || PyArray_ISOBJECT(array))) {
+        (PyArray_ISINTEGER(array) || PyArray_TYPE(array) == NPY_UNICODE ||
+         PyArray_ISOBJECT(array))) {
         count = PyArray_DIM(array, 0), size = PyArray_ITEMSIZE(array), items = PyArray_DATA(array);
     } else if (PyList_CheckExact(modes) || PyTuple_CheckExact(modes)) {
         count = PySequence_Fast_GET_SIZE(modes), items = (const char *)PySequence_Fast_ITEMS(modes);
@@ -82,8 +84,10 @@ static PyObject *find_modes(PyObject *by_name, PyObject *modes)
     PyObject *indices = PyArray_SimpleNew(1, &count, NPY_INT32);
     if (!indices) return NULL;
     int32_t *out = PyArray_DATA((PyArrayObject *)indices);
-    if (size == 8 ? fill(by_name, array, items, 8, count, out) : fill(by_name, array, items, size, count, out))
-        return indices;
+    const int filled = size == 8   ? fill(by_name, array, items, 8, count, out)
+                       : size == 4 ? fill(by_name, array, items, 4, count, out)
+                                   : fill(by_name, array, items, size, count, out);
+    if (filled) return indices;
     PyErr_Clear(); /* Python will convert the item, or say what is wrong with it */
     Py_DECREF(indices);
     Py_RETURN_NONE;

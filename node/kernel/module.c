@@ -1,7 +1,7 @@
 /* The Python extension: the Walker of walker.py, around the C kernel.
  *
  * Nothing that a caller passes is trusted. An argument of an unexpected kind goes to the careful
- * Python step, which converts it or raises. Arrays are checked before any pointer into them is used.
+ * Python step, which converts it or raises. Arrays are checked before a pointer into them is used.
  */
 #define PY_SSIZE_T_CLEAN
 #define NPY_NO_DEPRECATED_API NPY_2_0_API_VERSION
@@ -62,9 +62,8 @@ static PyObject *one_step(Walker *self, int32_t mode, const double *y, const dou
     PyObject *estimate = estimate_type->tp_alloc(estimate_type, 0);
     if (!estimate) return NULL;
     PyObject *const values[SLOTS] = {
-        new_vector(n, x),     new_vector(n, x_next),        PyFloat_FromDouble(nis),
-        Py_NewRef(table_word), Py_NewRef(no_flags),         Py_NewRef(self->covariances),
-        PyLong_FromLong(entry)};
+        new_vector(n, x), new_vector(n, x_next), PyFloat_FromDouble(nis), Py_NewRef(table_word),
+        Py_NewRef(no_flags), Py_NewRef(self->covariances), PyLong_FromLong(entry)};
     int complete = 1;
     for (int i = 0; i < SLOTS; i++) {
         *(PyObject **)((char *)estimate + slot_offsets[i]) = values[i];
@@ -74,17 +73,23 @@ static PyObject *one_step(Walker *self, int32_t mode, const double *y, const dou
     return estimate;
 }
 
+static int is_u_prev(PyObject *names)
+{
+    return PyTuple_GET_ITEM(names, 0) == u_prev_word; /* keywords in source code are interned */
+}
+
 static PyObject *walker_step(Walker *self, PyObject *const *args, Py_ssize_t count, PyObject *names)
 {
     if (!ready(self)) return NULL;
     const Py_ssize_t keywords = names ? PyTuple_GET_SIZE(names) : 0;
-    const int usual = keywords ? count == 2 && keywords == 1 && PyTuple_GET_ITEM(names, 0) == u_prev_word
-                               : count == 2 || count == 3;
+    const int usual = count == 2 ? !keywords || (keywords == 1 && is_u_prev(names))
+                                 : count == 3 && !keywords;
     double y[JF_MAX_OUTPUTS], u[JF_MAX_INPUTS];
     if (usual && !self->P && read_vector(args[1], self->table.m, y)) {
         const int has_input = count + keywords == 3 && args[2] != Py_None;
         if (!has_input || read_input(args[2], self->table.q, u)) {
-            PyObject *estimate = one_step(self, find_mode(self->indices, args[0]), y, has_input ? u : self->u, 1);
+            const int32_t mode = find_mode(self->indices, args[0]);
+            PyObject *estimate = one_step(self, mode, y, has_input ? u : self->u, 1);
             if (estimate != Py_None) return estimate;
             Py_DECREF(estimate);
         }
@@ -187,7 +192,8 @@ static int walker_set_memory(Walker *self, PyObject *memory, void *unused)
                           &at.stay, &ungated))
         return -1;
     if (at.mode < -1 || at.mode >= self->table.modes || at.stay < 0 ||
-        !read_vector(x_next, self->table.n, self->x_next) || !read_vector(u, self->table.q, self->u)) {
+        !read_vector(x_next, self->table.n, self->x_next) ||
+        !read_vector(u, self->table.q, self->u)) {
         PyErr_SetString(PyExc_ValueError, "the memory does not fit the table");
         return -1;
     }
@@ -219,8 +225,8 @@ static int walker_init(Walker *self, PyObject *args, PyObject *keywords)
         return -1;
     int sized[4];
     PyObject *sizes = PyObject_GetAttrString(prepared, "sizes");
-    const int parsed = sizes && PyArg_Parse(sizes, "(iiiiiip)", sized, sized + 1, sized + 2, sized + 3,
-                                            &t->states, &t->trie_states, &t->settled);
+    const int parsed = sizes && PyArg_Parse(sizes, "(iiiiiip)", sized, sized + 1, sized + 2,
+                                            sized + 3, &t->states, &t->trie_states, &t->settled);
     Py_XDECREF(sizes);
     if (!parsed) return -1;
     t->n = sized[0], t->m = sized[1], t->q = sized[2], t->modes = sized[3];
