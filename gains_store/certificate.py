@@ -13,11 +13,9 @@ from .long_run import LongRun
 from .model import Model
 from .recursion import Progress, quiet
 from .riccati import Floats, predicted_covariance, symmetric, variances
-from .spectral import spectral_radius
+from .spectral import MARGINAL, spectral_radius
 from .steady import Steady
 from .table import Table
-
-MARGINAL = 1e-7  # a radius this close to 1 is 1, as far as rounding lets one tell
 
 
 class Limit(NamedTuple):

@@ -10,7 +10,7 @@ from scipy.linalg import null_space, qr
 
 from .model import Model
 from .riccati import Floats
-from .spectral import spectral_radius
+from .spectral import MARGINAL, spectral_radius
 
 
 def why_no_filter_is_stable(model: Model) -> str | None:
@@ -24,7 +24,7 @@ def why_no_filter_is_stable(model: Model) -> str | None:
     for modes in dict.fromkeys(
         tuple(np.flatnonzero(chosen).tolist()) for chosen in sets if chosen.any()
     ):
-        if (growth := _hidden_growth(model, list(modes))) >= 1 - 1e-9:
+        if (growth := _hidden_growth(model, list(modes))) >= 1 - MARGINAL:
             names = ", ".join(repr(model.modes[j]) for j in modes)
             where = "in any mode" if len(modes) == N else f"during a stay in {names}"
             fate = f"grows {growth:.4g}-fold a step" if growth > 1.001 else "never decays"

@@ -8,6 +8,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from .riccati import Floats
 
+MARGINAL = 1e-7  # a radius this close to 1 is 1, as far as the iteration lets one tell
+
 
 def spectral_radius(move: Callable[[Floats], Floats], start: Floats) -> float:
     """`move` is linear and keeps matrices positive semidefinite. `start` is a batch of such.

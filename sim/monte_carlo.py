@@ -21,6 +21,7 @@ from .plant import noise_factors, square_root
 
 SIGMAS = 4.0  # the half-width of a band, in standard errors
 QUANTITIES = ("mse", "nees", "nis")
+_RESIDUE = 1e-20  # what modes that are left for good add to a mean of 0
 _TASKS = 16  # fixed, so that the result does not depend on the number of workers
 _RUNS = 16  # of the steady part, in each task
 _BLOCK = 64  # steps; errors come in bursts, so tails are judged on the means of blocks
@@ -82,7 +83,8 @@ def _check(predicted: float, blocks: Floats, unseen: float) -> Check:
     runs = blocks.mean(axis=1)
     margin = SIGMAS * runs.std(ddof=1) / np.sqrt(len(runs)) + 1e-9 * predicted
     shortfall, heavy = _tail_shortfall(blocks.ravel())
-    low = max(predicted - margin - shortfall - unseen, 0)
+    low = predicted - margin - shortfall - unseen
+    low = low if low > _RESIDUE else 0
     return Check(predicted, float(runs.mean()), float(low), float(predicted + margin), heavy, runs)
 
 

@@ -12,6 +12,7 @@ from jumpfilter.gains_store import UnstableError, compile_table, make_model, sav
 from jumpfilter.gains_store.certificate import certify
 from jumpfilter.gains_store.cluster_search import Question, rank_clusterings
 from jumpfilter.gains_store.impossibility import why_no_filter_is_stable
+from jumpfilter.gains_store.model_keys import model_keys
 from jumpfilter.node import Estimator
 from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
 
@@ -124,7 +125,8 @@ def test_where_no_filter_can_be_stable_it_says_so():
     dead = make_model(
         **CONSTANT_VELOCITY, R=1, transition=[[0.9, 0.1], [0, 1]], mode=[{}, {"outputs": []}]
     )
-    for model in (packet_loss(0.35), unseen, dead):
+    turning = make_model(**model_keys(dead) | {"A": [[0.6, -2.4], [0.8 / 3, 0.6]]})
+    for model in (packet_loss(0.35), unseen, dead, turning):
         with pytest.raises(UnstableError, match="no filter can be stable"):
             compile_table(model)
     for model in (packet_loss(0.37), example("paper_scaled"), example("gnss")):

@@ -42,20 +42,30 @@ def draw(path: str, model: Model, steps: Sequence[Step], smoothed: Floats | None
         for i, ax in zip(others, axes[len(states) :], strict=False):
             ax.plot(time, fitted[:, i], lw=1, label="estimate")
             ax.set_ylabel(model.outputs[i])
-        for i, state in enumerate(home):
-            if i in others or state in states:
-                ax = axes[len(states) + others.index(i) if state is None else state]
-                ax.plot(
-                    time[~rejected], y[~rejected, i], "C1.", ms=2, label="measured", rasterized=True
-                )
-                if rejected.any():
-                    ax.plot(time[rejected], y[rejected, i], "C3x", ms=4, label="rejected")
+        accepted = np.where(rejected[:, None], np.nan, y)
         for a, ax in zip(states, axes, strict=False):
-            # The prior's band, or an outage's, would flatten everything else.
-            seen = [x[:, a], track.truth[:, a], *(y[:, i] for i, s in enumerate(home) if s == a)]
+            # The prior's band, an outage's or an outlier would flatten everything else.
+            seen = np.column_stack(
+                [x[:, a], track.truth[:, a], accepted[:, [s == a for s in home]]]
+            )
             low, high = np.nanmin(seen), np.nanmax(seen)
             margin = 0.05 * (high - low) + np.median(band[:, a]) or 1
             ax.set_ylim(low - margin, high + margin)
+        for i, state in enumerate(home):
+            if i in others or state in states:
+                ax = axes[len(states) + others.index(i) if state is None else state]
+                ax.plot(time, accepted[:, i], "C1.", ms=2, label="measured", rasterized=True)
+                if rejected.any():
+                    limits = ax.set_ylim(ax.get_ylim())
+                    at_most_at_edge = np.clip(y[rejected, i], *limits)
+                    ax.plot(
+                        time[rejected],
+                        at_most_at_edge,
+                        "C3x",
+                        ms=4,
+                        label="rejected",
+                        clip_on=False,
+                    )
         axes[-1].plot(time, track.modes, "k|", ms=6, mew=0.5, rasterized=True)
         axes[-1].set_yticks(range(len(model.modes)), model.modes)
         axes[-1].set_ylim(len(model.modes) - 0.5, -0.5)
