@@ -227,6 +227,11 @@ def test_repeated_and_backward_stamps_and_a_cut_row_are_reported(read):
     assert re.search(r"go back.*\(line 10\)", read.notes)
 
 
+def test_a_repeated_stamp_without_outputs_does_not_erase_the_measurement(read):
+    assert read(CLEAN + "0.6,lost,\n") == [*EXPECTED, (6, "lost", [None])]
+    assert "repeat" in read.notes
+
+
 def test_rows_of_separate_topics_join_into_steps(read):
     eye = np.eye(2)
     model = make_model(A=eye, C=eye, Q=eye, R=eye, initial_covariance=eye, dt=0.1)

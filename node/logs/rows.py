@@ -44,6 +44,7 @@ class RowReader:
         self._unit, self._decimal, self._word = stated_unit(time_unit), decimal, word
         self._modes = Modes(model, "mode" in found)
         self._m = len(model.outputs)
+        self._blank: set[int] = set()
 
     def events(self, rows: Iterator[Row]) -> Iterator[Event]:
         sample = list(islice(rows, _SAMPLE))
@@ -113,6 +114,9 @@ class RowReader:
             measured += bool(self._outputs(record))
             if measured >= _SAMPLE or len(sample) >= 20 * _SAMPLE:
                 break
+        # Where every row has a mode, one without outputs is a whole step, not a part of one.
+        if all(record.mode for record in sample):
+            self._blank = set(range(self._m))
         stamps = [record.stamp for record in sample if record.stamp is not None]
         leading = [r.stamp for r in sample if r.stamp is not None and self._outputs(r)]
         unit = self._unit or implied_unit(leading if len(leading) > 1 else stamps, self._model.dt)
@@ -131,10 +135,8 @@ class RowReader:
         # Outputs of one step that come in separate rows count as one moment.
         moments: list[float] = []
         seen: set[int] = set()
-        # Where every row has a mode, one without outputs is a step too.
-        blank = set(range(self._m)) if all(record.mode for record in sample) else set()
         for record in sample:
-            if record.stamp is not None and (outputs := self._outputs(record) or blank):
+            if record.stamp is not None and (outputs := self._outputs(record)):
                 time = seconds(record.stamp)
                 if not moments or outputs & seen or time - moments[-1] > (dt or 0) / 2:
                     moments.append(time)
@@ -186,7 +188,8 @@ class RowReader:
             yield held
 
     def _outputs(self, record: _Record) -> set[int]:
-        return {i for i in range(self._m) if record.values[i] is not None}
+        """The outputs for which a row speaks."""
+        return {i for i in range(self._m) if record.values[i] is not None} or self._blank
 
     def _measurements(self, records: Iterable[_Record]) -> Iterator[Event]:
         m, q = self._m, len(self._model.inputs)
