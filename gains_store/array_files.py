@@ -107,7 +107,8 @@ def _keys(variables: dict[str, Any]) -> dict[str, Any]:
         else:
             ignored.append(name)  # a saved workspace holds much else
     if ignored:
-        warnings.warn(f"these variables are no part of a model: {shown(ignored)}", stacklevel=1)
+        names = ", ".join(map(shown, ignored[:50]))
+        warnings.warn(f"these variables are no part of a model: {names}", stacklevel=1)
     feedthrough = keys.pop("D", [])
     if any(
         np.any(D != 0) for D in (feedthrough if isinstance(feedthrough, list) else [feedthrough])

@@ -111,11 +111,11 @@ def _smallest_stable(problem: Problem, progress: Progress) -> Steady:
             machine = solve_steady(model, window(model, labels, memory), progress, tries=3)
             break
     else:
-        finer = "finer --clusters, " if labels.max() + 1 < len(labels) else ""
+        remedy = "finer --clusters" if labels.max() + 1 < len(labels) else "a larger --memory"
         raise UnstableError(
             f"no stable table was found: every window diverges, up to --memory {deepest} with "
-            f"{states * len(labels):,} gains. It is not proven that none exists. Try {finer}a "
-            "larger --memory, or --finite with a --horizon"
+            f"{states * len(labels):,} gains. It is not proven that none exists. Try {remedy}, "
+            "or --finite with a --horizon"
         )
     while 1 < (size := len(machine.next)) <= np.sqrt(_MAX_PRICES / (labels.max() + 1)):
         progress("Looking for a smaller stable table", None)

@@ -10,12 +10,11 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from importlib import import_module
 from typing import Any
 
 import msgpack
 
-from ..gains_store.errors import InputError, extra
+from ..gains_store.errors import InputError
 from ..gains_store.files import FilePath
 from .wire import Malformed, Message
 
@@ -24,8 +23,6 @@ _MAX_BACKLOG = 16 * 2**20
 
 class Recorder:
     def __init__(self, path: FilePath, settings: dict[str, Any]) -> None:
-        with extra("mcap", "--record"):
-            import_module("mcap")
         try:
             file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
         except OSError as error:

@@ -6,19 +6,17 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from ...gains_store.errors import InputError, extra, located, size_text
+from ...gains_store.errors import InputError, located, size_text
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
+from .bags import LOG_TIME, Bag, Packets, mcap_packets, ros_packets
 from .columns import ROW_NUMBER, check_columns, match_columns, spellings, split_unit
 from .delimited import Delimited
 from .events import Event, Log, Notes
+from .recorded import open_recording
 from .rows import RowReader
 from .text import lines
-
-if TYPE_CHECKING:
-    from .bags import Packets
 
 MAX_LOG_BYTES = 16 * 2**30
 _MCAP = b"\x89MCAP"
@@ -63,9 +61,6 @@ def _read(
         raise InputError("this is a folder, and not that of a ROS 2 bag")
     if file is not None and not start.startswith((_MCAP, *_ROS_BAGS)):
         return Log(_text_events(model, file, columns, decimal, notes), notes)
-    with extra("mcap" if start.startswith(_MCAP) else "ros", "this kind of log"):
-        from .bags import mcap_packets, ros_packets
-        from .recorded import open_recording
     if file is None or not start.startswith(_MCAP):
         return Log(_bag_events(model, partial(ros_packets, path), columns, notes), notes)
     if not file.seekable():
@@ -101,10 +96,8 @@ def _text_events(
 
 
 def _bag_events(
-    model: Model, packets: "Packets", columns: Mapping[str, str], notes: Notes
+    model: Model, packets: Packets, columns: Mapping[str, str], notes: Notes
 ) -> Iterator[Event]:
-    from .bags import LOG_TIME, Bag
-
     bag = Bag(packets)
     found = bag.match(spellings(model, columns), list(columns))
     try:
