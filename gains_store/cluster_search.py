@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .clustering import numbered
 from .errors import InputError, UnstableError
 from .histories import deepest_window, history_counts, window
 from .limits import MAX_STEADY_BYTES
@@ -161,11 +162,6 @@ class _Search:
             self.try_all(new for old in beam for new in _moves(old) if max(new) + 1 == count)
 
 
-def _numbered(labels: Iterable[int]) -> Labels:
-    number: dict[int, int] = {}
-    return tuple(number.setdefault(label, len(number)) for label in labels)
-
-
 def _partitions(N: int) -> Iterator[Labels]:
     if N == 1:
         yield (0,)
@@ -178,7 +174,7 @@ def _moves(labels: Labels) -> Iterator[Labels]:
     """One mode goes to another cluster, or to a new one."""
     for j in range(len(labels)):
         for label in range(max(labels) + 2):
-            yield _numbered((*labels[:j], label, *labels[j + 1 :]))
+            yield numbered((*labels[:j], label, *labels[j + 1 :]))
 
 
 def _splits(labels: Labels) -> Iterator[Labels]:
@@ -187,4 +183,4 @@ def _splits(labels: Labels) -> Iterator[Labels]:
 
 def _merges(labels: Labels) -> Iterator[Labels]:
     for a, b in combinations(range(max(labels) + 1), 2):
-        yield _numbered(a if label == b else label for label in labels)
+        yield numbered(a if label == b else label for label in labels)

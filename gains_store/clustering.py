@@ -1,6 +1,6 @@
 """Clusterings: which modes a machine may tell apart in its past."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -33,9 +33,13 @@ def parse_clusters(model: Model, clusters: Clusters) -> Indices:
         for j, name in enumerate(model.modes):
             if j not in group_of:
                 raise InputError(f"mode {name!r} is missing; each mode must be in one cluster")
+    return np.array(numbered(group_of[j] for j in range(len(model.modes))), dtype=np.int32)
+
+
+def numbered(labels: Iterable[int]) -> tuple[int, ...]:
+    """The same clustering, with its clusters numbered in order of first appearance."""
     number: dict[int, int] = {}
-    labels = [number.setdefault(group_of[j], len(number)) for j in range(len(model.modes))]
-    return np.array(labels, dtype=np.int32)
+    return tuple(number.setdefault(label, len(number)) for label in labels)
 
 
 def cluster_names(model: Model, labels: Indices) -> list[list[str]]:

@@ -13,7 +13,6 @@ from .model import Model, thresholds
 from .riccati import (
     Floats,
     Indices,
-    System,
     innovation_covariance,
     optimal_gains,
     predicted_covariance,
@@ -57,7 +56,7 @@ def kalman_paths(model: Model, machine: Steady, weights: Floats, paths: int) -> 
     (state, mode), P = np.divmod(entry, len(jumps)), Z[entry]
     while True:
         for _ in range(2):
-            system = System(*(matrix[mode] for matrix in model.system))
+            system = model.system.mode(mode)
             _, M = optimal_gains(system, P)
             yield Paths(weight, state, mode, P, M, innovation_covariance(system, P))
             state, P = machine.next[state, mode], predicted_covariance(system, P, M)

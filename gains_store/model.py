@@ -51,6 +51,16 @@ class Model:
     def system(self) -> System:
         return System(self.A, self.C, self.Q, self.R, self.S).measuring(self.measured)
 
+    @property
+    def _is_angle(self) -> Bools:
+        """For each output."""
+        return np.array([output in self.angles for output in self.outputs])
+
+    @property
+    def _output_counts(self) -> dict[str, int]:
+        """How many outputs each mode measures."""
+        return dict(zip(self.modes, self.measured.sum(axis=1).tolist(), strict=True))
+
     @cached_property
     def _indices(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.modes)}

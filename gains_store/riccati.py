@@ -24,7 +24,8 @@ class System(NamedTuple):
     R: Floats
     S: Floats
 
-    def mode(self, j: int) -> "System":
+    def mode(self, j: int | Indices) -> "System":
+        """One mode's matrices, or a batch with those of each mode in `j`."""
         return System(*(matrix[j] for matrix in self))
 
     def measuring(self, present: Bools) -> "System":

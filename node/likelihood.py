@@ -51,7 +51,7 @@ def filter_lanes(model: Model, lanes: Track, noises: Noises, x: Floats, P: Float
     """The fields of `lanes` have the axes (lanes, steps). x and P are each lane's prior."""
     shape, (_, m, n) = (len(noises.q), *lanes.modes.shape), model.C.shape
     present = model.measured[lanes.modes] & np.isfinite(lanes.y)
-    counts, angles = present.sum(axis=2), np.isin(model.outputs, model.angles)
+    counts, angles = present.sum(axis=2), model._is_angle
     # The logarithms of the two densities' constant factors, by the number of outputs.
     gauss = -np.arange(m + 1) * log(2 * pi) / 2
     cauchy = np.array(

@@ -72,7 +72,7 @@ def _prepare(table: Table) -> Prepared:
         "possible": table.possible.ravel(),
         "allowed": np.vstack([np.ones(N), model.transition]) > 0,
         "measured": model.measured,
-        "angles": np.array([output in model.angles for output in model.outputs]),
+        "angles": model._is_angle,
         "blank": np.where(model.measured.any(axis=1), 0, np.nan),
     }
     for name, array in arrays.items():

@@ -30,7 +30,7 @@ class Report:
     def __init__(self, table: Table, gate: float | None) -> None:
         self._table, self._gate, self._model = table, gate, table.model
         model = table.model
-        self._outputs = dict(zip(model.modes, model.measured.sum(axis=1).tolist(), strict=True))
+        self._outputs = model._output_counts
         self._first: list[Step] = []
         self._keep = min(KALMAN_STEPS, track_limit(model))
         self._modes: Counter[str] = Counter()

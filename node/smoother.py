@@ -8,7 +8,6 @@ from ..gains_store.riccati import Bools, Floats, System, innovation_covariance
 from ..gains_store.table import Table
 from . import kalman
 from .estimator import Estimator
-from .prepared import prepare
 from .track import Track
 from .walker import Memory
 
@@ -46,9 +45,9 @@ def forward_pass(table: Table, track: Track, gate: float | None) -> ForwardPass:
         estimate = estimator.step(model.modes[j], track.y[k], track.u_prev[k])
         x[k] = estimate.x
         used[k] &= "rejected" not in estimate.flags
-    system = System(*(matrix[track.modes] for matrix in model.system)).measuring(used)
+    system = model.system.mode(track.modes).measuring(used)
     return ForwardPass(
-        x, P, used, kalman.innovation(system, x_prior, track.y, used, prepare(table).angles), system
+        x, P, used, kalman.innovation(system, x_prior, track.y, used, model._is_angle), system
     )
 
 

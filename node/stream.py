@@ -111,7 +111,7 @@ class Stream:
         if message.run != self._run and message.run is not None:
             if message.run in self._old_runs:
                 return self._suspect(message, "old_run", now)
-            results = self._enter_run(message.run, self._newest >= 0)
+            results = self._enter_run(message.run, restart=self._newest >= 0)
         timeline = self._timeline
         if self._newest >= 0:
             if k - MAX_GAP > self._newest and k - MAX_GAP > timeline.head:
@@ -148,7 +148,7 @@ class Stream:
             if report.run in self._old_runs:
                 self._count("old_run")
                 return []
-            results = self._enter_run(report.run, self._run is not None)
+            results = self._enter_run(report.run, restart=False)
         self.counters["modes"] += 1
         repeated = report.k in self._timeline.modes
         if self._suspect_modes or repeated or report.k < self._timeline.oldest:

@@ -40,7 +40,7 @@ class Plant:
         self.model = model
         self._random = np.random.default_rng([seed, 0])
         self._factors, self._jumps = noise_factors(model), thresholds(model.transition)
-        self._angles = np.array([output in model.angles for output in model.outputs])
+        self._angles = model._is_angle
         self._measured = model.measured.tolist()
         self._n = len(model.states)
         self.largest = 0.0  # magnitude of any state so far
