@@ -5,7 +5,7 @@ import tempfile
 
 import numpy as np
 from jumpfilter.gains_store import Model, load_model, make_model, save_model
-from jumpfilter.gains_store.cluster_search import Question, rank_clusterings
+from jumpfilter.gains_store.search.clusterings import Question, rank_clusterings
 from measure import COMMAND, example_path, random_model, table, usage
 
 # The model, the budget, and the Kalman limit as computed apart from the product.

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import peers
 from jumpfilter.gains_store import Table, compile_table
-from jumpfilter.gains_store.certificate import certify
+from jumpfilter.gains_store.compiler.certificate import certify
 from jumpfilter.node import Estimator
 from jumpfilter.node.backend import KERNEL
 from jumpfilter.node.prepared import prepare

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..gains_store.certificate import certify
-from ..gains_store.clustering import clusters_text
+from ..gains_store.compiler.certificate import certify
 from ..gains_store.errors import size_text
+from ..gains_store.recursion.clustering import clusters_text
 from ..gains_store.table import Table
-from ..gains_store.table_file import checksum, file_size
+from ..gains_store.table.file import checksum, file_size
 from .terminal import aligned, progress
 
 STABILITY = {

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, UnstableError
 from .model import Model
-from .model_keys import make_model
+from .model.keys import make_model
 from .table import Table
-from .table_file import load_table, save_table
+from .table.file import load_table, save_table
 
 if TYPE_CHECKING:
     from .compiler import compile_table
-    from .model_file import load_model, save_model
+    from .model.file import load_model, save_model
 
 __all__ = [
     "InputError",
@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that a running node loads neither the compiler nor scipy.
-_OFFLINE = {"compile_table": ".compiler", "load_model": ".model_file", "save_model": ".model_file"}
+_OFFLINE = {"compile_table": ".compiler", "load_model": ".model.file", "save_model": ".model.file"}
 
 
 def __getattr__(name: str) -> Any:

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..gains_store import checks
 from ..gains_store.errors import InputError, shown
+from ..gains_store.model import checks
 from ..gains_store.riccati import Bools, Floats, at_most, predicted_covariance, variances
 from ..gains_store.table import END, REJOIN, Table
 from . import arguments, kalman

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ..gains_store.errors import InputError, size_text
 from ..gains_store.riccati import Bools, Floats, Indices, variances
 from ..gains_store.table import Table
-from ..gains_store.table_file import checksum
+from ..gains_store.table.file import checksum
 from .prepared import prepare
 from .walker import HUGE
 

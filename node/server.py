@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import msgpack
 
 from ..gains_store.table import Table
-from ..gains_store.table_file import checksum
+from ..gains_store.table.file import checksum
 from ..gains_store.version import VERSION
 from . import wire
 from .backend import KERNEL

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model
-from ..gains_store.model_keys import make_model, model_keys
+from ..gains_store.model.keys import make_model, model_keys
 from ..gains_store.riccati import Floats
 from .likelihood import Noises, filter_lanes, in_lanes
 from .track import Track, transition_counts

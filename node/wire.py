@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import msgpack
 
-from ..gains_store import checks
 from ..gains_store.errors import InputError, shown, size_text
-from ..gains_store.model import Model
+from ..gains_store.model import Model, checks
 from ..gains_store.riccati import Floats
 from .estimate import Estimate
 from .walker import HUGE

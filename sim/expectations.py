@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.certificate import error_radius, stability, steady_part, true_covariances
+from ..gains_store.compiler.certificate import steady_part
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model
 from ..gains_store.recursion import Flow, mean_square
+from ..gains_store.recursion.assessment import error_radius, stability, true_covariances
 from ..gains_store.riccati import (
     Floats,
     filtered_covariance,

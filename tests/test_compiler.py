@@ -9,8 +9,8 @@ import scipy.linalg
 from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, UnstableError, compile_table, make_model
-from jumpfilter.gains_store.histories import branch, history_counts
 from jumpfilter.gains_store.recursion import Flow
+from jumpfilter.gains_store.recursion.histories import branch, history_counts
 from jumpfilter.node import Estimator
 from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
 

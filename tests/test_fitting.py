@@ -9,10 +9,10 @@ import pytest
 import reference
 import scipy.linalg
 from jumpfilter.gains_store import UnstableError, compile_table, make_model, save_table
-from jumpfilter.gains_store.certificate import certify
-from jumpfilter.gains_store.cluster_search import Question, rank_clusterings
-from jumpfilter.gains_store.impossibility import why_no_filter_is_stable
-from jumpfilter.gains_store.model_keys import model_keys
+from jumpfilter.gains_store.compiler.certificate import certify
+from jumpfilter.gains_store.model.keys import model_keys
+from jumpfilter.gains_store.recursion.impossibility import why_no_filter_is_stable
+from jumpfilter.gains_store.search.clusterings import Question, rank_clusterings
 from jumpfilter.node import Estimator
 from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 from jumpfilter.gains_store import compile_table, load_model, make_model, save_model, save_table
-from jumpfilter.gains_store.model_keys import model_keys
+from jumpfilter.gains_store.model.keys import model_keys
 from jumpfilter.node import Estimator
 from support import EXAMPLES, columns, example, macro_with_gaps, public_data, random_model, read_csv
 

@@ -3,12 +3,12 @@ from math import isfinite
 
 import numpy as np
 
-from ...gains_store.budget import parse_weights
-from ...gains_store.cluster_search import Question, rank_clusterings
-from ...gains_store.clustering import cluster_names, clusters_text
-from ...gains_store.compiler import AUTO_MEMORY
-from ...gains_store.limits import MAX_HORIZON
-from ...gains_store.model_file import load_model
+from ...gains_store.compiler.options import AUTO_MEMORY
+from ...gains_store.model.file import load_model
+from ...gains_store.recursion.clustering import cluster_names, clusters_text
+from ...gains_store.recursion.limits import MAX_HORIZON
+from ...gains_store.search.budget import parse_weights
+from ...gains_store.search.clusterings import Question, rank_clusterings
 from .. import options, plots, workers
 from ..options import bounded
 from ..terminal import aligned, print_json, progress

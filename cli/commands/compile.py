@@ -2,9 +2,9 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from ...gains_store.compiler import compile_table
 from ...gains_store.errors import InputError
-from ...gains_store.model_file import load_model
-from ...gains_store.size_curves import size_curves
-from ...gains_store.table_file import save_table
+from ...gains_store.model.file import load_model
+from ...gains_store.search.size_curves import size_curves
+from ...gains_store.table.file import save_table
 from .. import options, plots, workers
 from ..table_report import describe, table_report
 from ..terminal import print_json, progress

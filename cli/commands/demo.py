@@ -12,9 +12,9 @@ import numpy as np
 
 from ...gains_store.compiler import compile_table
 from ...gains_store.errors import InputError
-from ...gains_store.model_file import load_model
+from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
-from ...gains_store.table_file import file_size, save_table
+from ...gains_store.table.file import file_size, save_table
 from ...node import wire
 from ...node.estimator import Estimator
 from ...node.sockets import Subscriber

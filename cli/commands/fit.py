@@ -3,7 +3,7 @@ from pathlib import Path
 
 from ...gains_store.compiler import compile_table
 from ...gains_store.errors import InputError
-from ...gains_store.model_file import load_model, save_model
+from ...gains_store.model.file import load_model, save_model
 from ...node.estimator import Estimator
 from ...node.logs.reader import open_log
 from ...node.replay import replay

@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from ...gains_store.table_file import load_table
+from ...gains_store.table.file import load_table
 from .. import options
 from ..table_report import describe, table_report
 from ..terminal import print_json

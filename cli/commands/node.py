@@ -1,7 +1,7 @@
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 
-from ...gains_store.table_file import checksum, load_table
+from ...gains_store.table.file import checksum, load_table
 from ...node.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from ...node.estimator import Estimator
 from ...node.server import Server

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...gains_store.errors import InputError
 from ...gains_store.table import Table
-from ...gains_store.table_file import checksum, load_table
+from ...gains_store.table.file import checksum, load_table
 from ...node.csv_output import csv_writer
 from ...node.estimator import Estimator
 from ...node.logs.events import Event, Log

@@ -7,7 +7,7 @@ from itertools import count
 import numpy as np
 
 from ...gains_store.errors import InputError
-from ...gains_store.model_file import load_model
+from ...gains_store.model.file import load_model
 from ...node.sockets import Publisher, Subscriber
 from ...sim.faults import Faults, Link
 from ...sim.log_writer import write_log

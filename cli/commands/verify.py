@@ -1,10 +1,10 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from ...gains_store.certificate import stability
 from ...gains_store.errors import InputError, located
-from ...gains_store.model_file import load_model
-from ...gains_store.table_file import load_table
+from ...gains_store.model.file import load_model
+from ...gains_store.recursion.assessment import stability
+from ...gains_store.table.file import load_table
 from ...sim.expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
 from ...sim.monte_carlo import Check, simulate
 from .. import options, plots, workers

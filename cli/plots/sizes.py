@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...gains_store.size_curves import TRIE_HORIZON, SizeCurves
+from ...gains_store.search.size_curves import TRIE_HORIZON, SizeCurves
 from .canvas import canvas, log_scale
 
 

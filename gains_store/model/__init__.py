@@ -1,0 +1,5 @@
+"""The model, its keys and its files."""
+
+from .record import Model, thresholds
+
+__all__ = ["Model", "thresholds"]

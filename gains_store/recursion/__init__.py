@@ -1,0 +1,25 @@
+"""The gains and the error of a given machine."""
+
+from .step import (
+    Entries,
+    Flow,
+    Mapper,
+    Progress,
+    check_innovations,
+    fill_impossible,
+    mean_square,
+    quiet,
+    solve_entries,
+)
+
+__all__ = [
+    "Entries",
+    "Flow",
+    "Mapper",
+    "Progress",
+    "check_innovations",
+    "fill_impossible",
+    "mean_square",
+    "quiet",
+    "solve_entries",
+]

@@ -1,0 +1,152 @@
+"""The table file: one msgpack map that ends in a checksum. docs/table.md has the format."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import msgpack
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError, located, shown
+from ..files import FilePath, atomic_writer, read_bytes
+from ..model import Model, checks
+from ..model.keys import make_model, model_keys
+from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain
+
+FORMAT = "jumpfilter-table"
+VERSION = 1
+
+_SCALARS: dict[str, list[type]] = {
+    "options": [dict],
+    "trie_states": [int],
+    "settled": [bool],
+    "steady_mse": [float, type(None)],
+}
+_DTYPES = ("<f8", "<i4", "|b1")
+_CHECKSUM_BYTES = len(msgpack.packb("0" * 64))
+_MAX_FILE_BYTES = MAX_TABLE_BYTES + 2**27  # the gains, and room for the largest model
+
+
+def save_table(table: Table, path: FilePath) -> None:
+    """Write a table, all or nothing. The same table always gives the same bytes."""
+    from concurrent.futures import ThreadPoolExecutor  # a node never saves, and starts sooner
+
+    with atomic_writer(path) as file, ThreadPoolExecutor(1) as beside:
+        digest = beside.submit(checksum, table)
+        file.writelines(_pieces(table))
+        file.write(msgpack.packb(digest.result()))
+
+
+def load_table(path: FilePath) -> Table:
+    """Read a table, checking its checksum, shapes and ranges. Raises InputError."""
+    with located(path):
+        return _table(_verified_fields(read_bytes(path, _MAX_FILE_BYTES)))
+
+
+def file_size(table: Table) -> int:
+    return sum(len(piece) for piece in _pieces(table)) + _CHECKSUM_BYTES
+
+
+def planned_size(model: Model, options: Mapping[str, Any], states: int) -> int:
+    """A tight upper bound on the file size of a table that is yet to be computed."""
+    layout = array_layout(model, 1, options["horizon"] + 1)
+    arrays: dict[str, Any] = {name: np.zeros(shape, kind) for name, (kind, shape) in layout.items()}
+    smallest = Table(model, options, trie_states=0, settled=False, steady_mse=0.0, **arrays)
+    longer_headers = 40  # msgpack spends more bytes on larger counts
+    per_state = len(model.modes) * bytes_per_gain(model)
+    return file_size(smallest) + longer_headers + (states - 1) * per_state
+
+
+def checksum(table: Table) -> str:
+    """The checksum that the table's file ends in."""
+    digest = hashlib.sha256()
+    for piece in _pieces(table):
+        digest.update(piece)
+    return digest.hexdigest()
+
+
+def _pieces(table: Table) -> Iterator[bytes | memoryview]:
+    """The file up to the checksum's value, without copying the large arrays."""
+    packer = msgpack.Packer(default=_array_fields)
+    head = {"format": FORMAT, "version": VERSION, "model": model_keys(table.model)}
+    head |= {name: getattr(table, name) for name in _SCALARS}
+    arrays = array_layout(table.model, 0, 0)
+    yield packer.pack_map_header(len(head) + len(arrays) + 1)
+    for key, value in head.items():
+        yield packer.pack(key) + packer.pack(value)
+    for name in arrays:
+        array = np.ascontiguousarray(getattr(table, name))
+        yield packer.pack(name)
+        if array.nbytes < 2**16:
+            yield packer.pack(array)
+        else:
+            # Swap the empty bin 8 at the end of the map for the header of a bin 32.
+            stub = packer.pack({"dtype": array.dtype.str, "shape": array.shape, "data": b""})
+            yield stub[:-2] + b"\xc6" + array.nbytes.to_bytes(4, "big")
+            yield array.data.cast("B")
+    yield packer.pack("checksum")
+
+
+def _array_fields(array: NDArray[Any]) -> dict[str, Any]:
+    return {"dtype": array.dtype.str, "shape": array.shape, "data": array.tobytes()}
+
+
+def _verified_fields(data: bytes) -> dict[str, Any]:
+    foreign = InputError("not a gain table; make one with `jumpfilter compile MODEL -o TABLE`")
+    try:
+        fields = msgpack.unpackb(data, max_array_len=2**16, max_map_len=2**16)
+    except (ValueError, msgpack.UnpackException):
+        if FORMAT.encode() not in data[:64]:
+            raise foreign from None
+        raise InputError("the table is truncated or damaged; copy or compile it again") from None
+    if not isinstance(fields, dict) or fields.get("format") != FORMAT:
+        raise foreign
+    version = fields.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"the table has format version {version}, newer than the {VERSION} that this "
+            "jumpfilter reads; upgrade jumpfilter, or compile the table again"
+        )
+    if fields.get("checksum") != hashlib.sha256(memoryview(data)[:-_CHECKSUM_BYTES]).hexdigest():
+        raise InputError(
+            "the checksum does not match: the table was altered or damaged; "
+            "copy or compile it again"
+        )
+    return fields
+
+
+def _table(fields: dict[str, Any]) -> Table:
+    for name, kinds in (_SCALARS | {"model": [dict]}).items():
+        if type(fields.get(name)) not in kinds:
+            raise InputError(f"{name} cannot be {shown(fields.get(name))}")
+    model = make_model(
+        **{
+            str(key): _array(key, value) if isinstance(value, dict) else value
+            for key, value in fields["model"].items()
+        }
+    )
+    arrays = {name: _array(name, fields.get(name)) for name in array_layout(model, 0, 0)}
+    _check_options(model, fields["options"])
+    return Table(model=model, **{name: fields.get(name) for name in _SCALARS}, **arrays)  # type: ignore[arg-type]
+
+
+def _check_options(model: Model, options: dict[Any, Any]) -> None:
+    """They are only a record, but reports read them."""
+    for key, value in options.items():
+        if key == "clusters" and isinstance(value, list):
+            for group in value:
+                checks.names("clusters", group)
+        elif key == "weights":
+            checks.vector("weights", value, len(model.states), "states")
+        elif key == "clusters" or not (isinstance(key, str) and isinstance(value, int | float)):
+            raise InputError(f"the option {shown(key)} cannot be {shown(value)}")
+
+
+def _array(name: str, fields: Any) -> NDArray[Any]:
+    try:
+        if fields["dtype"] in _DTYPES:
+            return np.frombuffer(fields["data"], fields["dtype"]).reshape(tuple(fields["shape"]))
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(f"{name} is not an array whose dtype, shape and data agree")

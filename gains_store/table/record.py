@@ -1,0 +1,89 @@
+"""The gain table: a finite-state machine that reads modes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..model import Model
+from ..riccati import Bools, Floats, Indices
+
+END = -1  # in `next`: the end of a finite trie
+REJOIN = 1.05  # an entry's Z is believed while the real covariance is at most this many times it
+MAX_TABLE_BYTES = 512 * 2**20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Gains for each machine state s and mode j. One entry (s, j) counts as one gain.
+
+    The machine starts in state 0. The first `trie_states` states are the trie, which is passed
+    once. The others are the steady part, which runs for ever. Either may be absent.
+    """
+
+    model: Model
+    options: Mapping[str, Any]  # how it was compiled
+    next: Indices  # (s, j) -> the next machine state, or END
+    K: Floats  # (s, j, n, m) filter gain
+    M: Floats  # (s, j, n, m) predictor gain
+    Z: Floats  # (s, j, n, n) error covariance of the prior
+    possible: Bools  # (s, j); false for histories of probability 0, whose Z is a stand-in
+    outage_steps: Indices  # (j,) the length of stay from which Z is too small; 0 for never
+    outage_covariance: Floats  # (j, n, n) the error covariance at that step of the stay
+    trie_states: int
+    settled: bool  # whether the steady Z already holds where the trie ends
+    mse: Floats  # of the prior, at steps 0 to the horizon
+    steady_mse: float | None
+
+    def __post_init__(self) -> None:
+        states = len(self.next) if self.next.ndim else 0
+        for name, (dtype, shape) in array_layout(self.model, states, self.mse.size).items():
+            array = getattr(self, name)
+            if array.dtype != dtype or array.shape != shape:
+                raise InputError(
+                    f"{name} must be {dtype} of shape {shape}, "
+                    f"found {array.dtype.str} of shape {array.shape}"
+                )
+            if not np.isfinite(array).all():
+                raise InputError(f"{name} holds numbers that are not finite")
+            array.flags.writeable = False
+        if not (states and 0 <= self.trie_states <= states):
+            raise InputError(f"a table of {states} states cannot have {self.trie_states} in a trie")
+        if self.next.min() < (END if self.finite else 0) or self.next.max() >= states:
+            raise InputError(f"next points outside the table's {states} states")
+        if np.any(self.next[self.trie_states :] < self.trie_states):
+            raise InputError("next leads from the steady part back into the trie")
+
+    def __repr__(self) -> str:
+        return f"<Table of {self.gains} gains for {self.model.name!r}>"
+
+    @property
+    def gains(self) -> int:
+        return self.next.size
+
+    @property
+    def finite(self) -> bool:
+        """Whether the table ends with its trie."""
+        return self.trie_states == len(self.next)
+
+
+def array_layout(model: Model, states: int, steps: int) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """The dtype and shape of each of a table's arrays."""
+    N, m, n = model.C.shape
+    return {
+        "mse": ("<f8", (steps,)),
+        "outage_steps": ("<i4", (N,)),
+        "outage_covariance": ("<f8", (N, n, n)),
+        "next": ("<i4", (states, N)),
+        "possible": ("|b1", (states, N)),
+        "K": ("<f8", (states, N, n, m)),
+        "M": ("<f8", (states, N, n, m)),
+        "Z": ("<f8", (states, N, n, n)),
+    }
+
+
+def bytes_per_gain(model: Model) -> int:
+    m, n = len(model.outputs), len(model.states)
+    return 4 + 1 + 8 * (2 * n * m + n * n)
