@@ -6,9 +6,9 @@ import numpy
 from setuptools import Extension, setup
 
 kernel = Extension(
-    "jumpfilter.node._kernel",
-    sources=["node/kernel/module.c"],
-    depends=sorted(glob("node/kernel/*.h")),
+    "jumpfilter.node.estimator._kernel",
+    sources=["node/estimator/kernel/module.c"],
+    depends=sorted(glob("node/estimator/kernel/*.h")),
     include_dirs=[numpy.get_include()],
     # Without fused multiply-adds, every processor gives the same bits.
     extra_compile_args=["-O3", "-g0", "-ffp-contract=off"],

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 from jumpfilter.gains_store import compile_table, save_table
-from jumpfilter.node import wire
-from jumpfilter.node.sockets import Subscriber
-from jumpfilter.node.stream import MESSAGE_COUNTERS
+from jumpfilter.node.stream import MESSAGE_COUNTERS, wire
+from jumpfilter.node.transport.sockets import Subscriber
 from measure import COMMAND, example, example_path, resident_mib, running, table
 
 FAULTS = (

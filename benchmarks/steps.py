@@ -7,9 +7,9 @@ import peers
 from jumpfilter.gains_store import Table, compile_table
 from jumpfilter.gains_store.compiler.certificate import certify
 from jumpfilter.node import Estimator
-from jumpfilter.node.backend import KERNEL
-from jumpfilter.node.prepared import prepare
-from jumpfilter.node.walker import Walker
+from jumpfilter.node.estimator.backend import KERNEL
+from jumpfilter.node.estimator.prepared import prepare
+from jumpfilter.node.estimator.walker import Walker
 from jumpfilter.sim.plant import Plant
 from measure import against, interleaved, random_model, table
 

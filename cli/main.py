@@ -59,7 +59,7 @@ def main(argv: list[str] | None = None) -> int:
 
 def _run(words: list[str]) -> int:
     if words[:1] == ["--version"]:
-        from ..node.backend import KERNEL
+        from ..node.estimator.backend import KERNEL
 
         print(f"jumpfilter {VERSION} ({'C kernel' if KERNEL == 'c' else 'numpy path'})")
         return 0

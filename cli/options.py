@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ..gains_store.errors import InputError
 
 if TYPE_CHECKING:
-    from ..node.security import Security
+    from ..node.transport.security import Security
 
 ESTIMATOR_SETTINGS = ("gate", "table_only", "online")
 STREAM_SETTINGS = ("history", "mode_timeout", "hold_mode", "free_run")
@@ -61,7 +61,7 @@ def add_security(parser: ArgumentParser) -> None:
 
 
 def security(arguments: Namespace) -> "Security":
-    from ..node.security import Security
+    from ..node.transport.security import Security
 
     allow = tuple(arguments.allow)
     return Security(arguments.key, allow, arguments.server_key, arguments.insecure)

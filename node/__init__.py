@@ -1,19 +1,19 @@
-"""The estimator, the node that serves it over ZeroMQ, and the replay of logs."""
+"""The estimator, and the node that serves it over ZeroMQ."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .estimate import Estimate, Estimates
 from .estimator import Estimator
+from .estimator.estimate import Estimate, Estimates
 
 if TYPE_CHECKING:
     from .client import Client
-    from .security import Security
+    from .transport.security import Security
 
 __all__ = ["Client", "Estimate", "Estimates", "Estimator", "Security"]
 
 # Imported on first use, so that the estimator alone needs no ZeroMQ.
-_NETWORKED = {"Client": ".client", "Security": ".security"}
+_NETWORKED = {"Client": ".client", "Security": ".transport.security"}
 
 
 def __getattr__(name: str) -> Any:

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..gains_store.errors import InputError
-from . import wire
-from .security import Security
-from .sockets import Publisher, Subscriber
+from .stream import wire
+from .transport.security import Security
+from .transport.sockets import Publisher, Subscriber
 
 _KEPT = 1024  # estimates that `wait` can still return
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..gains_store.files import FilePath
-from ..node.csv_output import as_text, csv_writer
+from ..logs.csv_output import as_text, csv_writer
 from .faults import Link
 from .plant import Plant
 

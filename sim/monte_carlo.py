@@ -15,7 +15,7 @@ from ..gains_store.recursion import Mapper, Progress
 from ..gains_store.riccati import Floats, Indices, variances
 from ..gains_store.table import Table
 from ..node.estimator import Estimator
-from ..node.walker import Memory
+from ..node.estimator.walker import Memory
 from .expectations import Expected, information
 from .plant import noise_factors, square_root
 

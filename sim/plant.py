@@ -7,7 +7,7 @@ import numpy as np
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model, thresholds
 from ..gains_store.riccati import Floats, variances
-from ..node.kalman import wrap
+from ..node.estimator.kalman import wrap
 
 _OVERFLOW = 1e90
 

@@ -9,9 +9,9 @@ from math import inf
 
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model
-from ..node import wire
-from ..node.pacing import Pacer
-from ..node.sockets import Publisher, Subscriber
+from ..node.stream import wire
+from ..node.transport.pacing import Pacer
+from ..node.transport.sockets import Publisher, Subscriber
 from .faults import Link
 from .plant import Plant
 

@@ -8,8 +8,8 @@ import numpy as np
 from ..gains_store.riccati import Floats, variances
 from ..gains_store.table import Table
 from ..node.estimator import Estimator
-from ..node.export import Vectors
-from ..node.kalman import wrap
+from ..node.estimator.export import Vectors
+from ..node.estimator.kalman import wrap
 from .plant import Plant
 
 GATE = 8.0

@@ -15,9 +15,9 @@ from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
 from ...gains_store.table.file import file_size, save_table
-from ...node import wire
 from ...node.estimator import Estimator
-from ...node.sockets import Subscriber
+from ...node.stream import wire
+from ...node.transport.sockets import Subscriber
 from .. import options
 from ..options import bounded
 from ..terminal import aligned, print_json, progress

@@ -8,7 +8,7 @@ import numpy as np
 from ...gains_store.errors import InputError, size_text
 from ...gains_store.files import atomic_writer
 from ...gains_store.table.file import load_table
-from ...node.export import DOUBLE, SINGLE, Vectors, c_sources, constant_data, prefix
+from ...node.estimator.export import DOUBLE, SINGLE, Vectors, c_sources, constant_data, prefix
 from ...sim.vectors import GATE, make_vectors, rounding_loss
 from .. import options
 from ..terminal import aligned, note, print_json

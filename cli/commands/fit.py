@@ -4,12 +4,12 @@ from pathlib import Path
 from ...gains_store.compiler import compile_table
 from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model, save_model
+from ...logs.reading.reader import open_log
+from ...logs.replaying import replay
+from ...logs.track import all_steps, make_track
+from ...logs.tuning import Scale, Tuning, tune
 from ...node.estimator import Estimator
-from ...node.logs.reader import open_log
-from ...node.replay import replay
 from ...node.stream import Rules, Stream
-from ...node.track import all_steps, make_track
-from ...node.tuning import Scale, Tuning, tune
 from .. import options
 from ..terminal import aligned, note, print_json, progress
 

@@ -1,6 +1,6 @@
 from argparse import ArgumentParser, Namespace
 
-from ...node.security import generate_keys
+from ...node.transport.security import generate_keys
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -11,9 +11,9 @@ from rich.live import Live
 from rich.text import Text
 
 from ...gains_store.errors import InputError
-from ...node import wire
-from ...node.endpoints import DEFAULT_OUTPUT
-from ...node.sockets import Subscriber
+from ...node.stream import wire
+from ...node.transport.endpoints import DEFAULT_OUTPUT
+from ...node.transport.sockets import Subscriber
 from .. import options
 from ..terminal import aligned, number
 

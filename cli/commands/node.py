@@ -2,12 +2,12 @@ from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 
 from ...gains_store.table.file import checksum, load_table
-from ...node.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from ...node.estimator import Estimator
 from ...node.server import Server
-from ...node.sockets import Publisher, Subscriber
 from ...node.stream import Rules, Stream
-from ...node.wire import INPUT_TOPICS
+from ...node.stream.wire import INPUT_TOPICS
+from ...node.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
+from ...node.transport.sockets import Publisher, Subscriber
 from .. import options
 
 
@@ -67,7 +67,7 @@ def _serve(arguments: Namespace) -> None:
         subscriber = closing.enter_context(Subscriber(sources, INPUT_TOPICS, security))
         recorder = None
         if arguments.record:
-            from ...node.recorder import Recorder
+            from ...node.server.recorder import Recorder
 
             recorder = Recorder(arguments.record, {"checksum": checksum(table)} | estimator | rules)
             closing.callback(recorder.close)

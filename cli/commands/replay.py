@@ -8,16 +8,16 @@ from typing import Any
 from ...gains_store.errors import InputError
 from ...gains_store.table import Table
 from ...gains_store.table.file import checksum, load_table
-from ...node.csv_output import csv_writer
+from ...logs.csv_output import csv_writer
+from ...logs.reading.events import Event, Log
+from ...logs.reading.reader import open_log
+from ...logs.replaying import Step, header, play, replay, row
+from ...logs.report import Report
+from ...logs.smoother import smooth
+from ...logs.track import all_steps, make_track
 from ...node.estimator import Estimator
-from ...node.logs.events import Event, Log
-from ...node.logs.reader import open_log
-from ...node.replay import Step, header, play, replay, row
-from ...node.report import Report
-from ...node.smoother import smooth
-from ...node.sockets import Publisher
 from ...node.stream import MESSAGE_COUNTERS, Rules, Stream
-from ...node.track import all_steps, make_track
+from ...node.transport.sockets import Publisher
 from .. import options, plots
 from ..terminal import aligned, note, number, print_json, progress
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model
-from ...node.sockets import Publisher, Subscriber
+from ...node.transport.sockets import Publisher, Subscriber
 from ...sim.faults import Faults, Link
 from ...sim.log_writer import write_log
 from ...sim.plant import Plant

@@ -6,8 +6,8 @@ import numpy as np
 
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats
-from ...node.replay import Step
-from ...node.track import make_track
+from ...logs.replaying import Step
+from ...logs.track import make_track
 from .canvas import canvas
 
 _MOST_PANELS = 12

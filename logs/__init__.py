@@ -1,0 +1,1 @@
+"""All offline work on logs: reading, replay, smoothing and fitting."""

@@ -1,0 +1,61 @@
+"""A node's own recording, as the events that the node saw."""
+
+import json
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+from ...gains_store.errors import InputError
+from ...gains_store.model import Model
+from ...node.server.recording import FORMAT_VERSION, METADATA
+from ...node.stream import wire
+from .events import Event, Log, Notes, Timeout
+from .mcap_file import leading_metadata, messages
+
+_SETTINGS: dict[str, Any] = {
+    "checksum": str,
+    "gate": float | int | None,
+    "table_only": bool,
+    "online": bool,
+    "history": int,
+    "mode_timeout": float | int,
+    "hold_mode": bool,
+    "free_run": bool,
+}
+
+
+def open_recording(model: Model, file: BinaryIO) -> Log | None:
+    """The recording, or None if this MCAP file is not one."""
+    metadata = leading_metadata(file, METADATA)
+    if metadata is None:
+        return None
+    try:
+        version = int(metadata["version"])
+        stored = json.loads(metadata["settings"])
+        valid = version > FORMAT_VERSION or all(
+            isinstance(stored[key], kind) for key, kind in _SETTINGS.items()
+        )
+    except (KeyError, TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError("the recording's settings are damaged")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"the recording has format version {version}, newer than the {FORMAT_VERSION} that "
+            "this jumpfilter reads; upgrade jumpfilter"
+        )
+    notes = Notes()
+    return Log(_events(model, file, notes), notes, {key: stored[key] for key in _SETTINGS})
+
+
+def _events(model: Model, file: BinaryIO, notes: Notes) -> Iterator[Event]:
+    for _, channel, message in messages(file, notes):
+        topic, now = channel.topic.encode(), message.log_time
+        if topic == b"timeout":
+            yield Event(Timeout(bool(wire.unpack(message.data).get("final"))), now)
+        elif topic == b"bad":
+            yield Event(wire.Malformed(str(wire.unpack(message.data).get("reason"))), now)
+        elif topic in wire.INPUT_TOPICS:
+            decoded = wire.decode(model, [topic, message.data])
+            if isinstance(decoded, wire.Malformed):
+                raise InputError(f"the recording does not fit this table: {decoded.reason}")
+            yield Event(decoded, now)

@@ -1,0 +1,5 @@
+"""The running node: its loop, its recording and its service manager."""
+
+from .loop import Server
+
+__all__ = ["Server"]

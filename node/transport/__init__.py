@@ -1,0 +1,1 @@
+"""ZeroMQ: addresses, keys, sockets and pacing."""

@@ -1,0 +1,88 @@
+"""ZeroMQ addresses: who binds, whether it stays on this machine, and who owns an ipc path."""
+
+import fcntl
+import os
+import socket
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ipaddress import ip_address
+from typing import NamedTuple
+
+from ...gains_store.errors import InputError, shown
+
+DEFAULT_INPUT = "tcp://127.0.0.1:5555"  # what a node subscribes to
+DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"  # where a node publishes
+_MAX_IPC_PATH = 107
+
+
+class Endpoint(NamedTuple):
+    address: str
+    bind: bool
+
+    @property
+    def local(self) -> bool:
+        """Whether only this machine can reach the address."""
+        if self.address.startswith("ipc://"):
+            return True
+        try:
+            host = self.address.removeprefix("tcp://").rpartition(":")[0]
+            return ip_address(host.strip("[]")).is_loopback
+        except ValueError:
+            return False
+
+
+def parse_endpoint(text: str, bind: bool) -> Endpoint:
+    """Read an address. A leading @ (bind) or > (connect) overrides `bind`."""
+    address = text
+    if text.startswith(("@", ">")):
+        bind, address = text[0] == "@", text[1:]
+    if address.removeprefix(":").isdecimal():
+        address = f"tcp://127.0.0.1:{address.removeprefix(':')}"
+    address = address.replace("tcp://localhost:", "tcp://127.0.0.1:")
+    scheme, _, rest = address.partition("://")
+    host, _, port = rest.rpartition(":")
+    if scheme == "ipc" and rest:
+        if len(os.fsencode(rest)) > _MAX_IPC_PATH:
+            raise InputError(f"{address}: an ipc path has at most {_MAX_IPC_PATH} bytes")
+    elif not (scheme == "tcp" and host and (port == "*" or _is_port(port))):
+        raise InputError(
+            f"{shown(text)} is not an endpoint; write a port such as 5555, tcp://HOST:PORT "
+            "or ipc://PATH"
+        )
+    return Endpoint(address, bind)
+
+
+def _is_port(text: str) -> bool:
+    return text.isdecimal() and len(text) <= 5 and int(text) < 2**16
+
+
+@contextmanager
+def claim(address: str) -> Iterator[None]:
+    """Guard a bind. Left alone, libzmq deletes whatever stands at an ipc path."""
+    path = address.removeprefix("ipc://")
+    if path == address or path.startswith(("@", "*")):
+        yield
+        return
+    folder = os.open(os.path.dirname(path) or ".", os.O_RDONLY)
+    try:
+        fcntl.flock(folder, fcntl.LOCK_EX)  # two nodes that start together take turns
+        if os.path.lexists(path):
+            if not stat.S_ISSOCK(os.lstat(path).st_mode):
+                raise InputError(f"cannot bind {address}: a file that is no socket stands there")
+            if _is_served(path):
+                raise InputError(f"cannot bind {address}: it is in use by another process")
+        yield
+    finally:
+        os.close(folder)
+
+
+def _is_served(path: str) -> bool:
+    """Only a refused connection shows that the socket was left by a process that died."""
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.settimeout(1)
+        try:
+            probe.connect(path)
+        except OSError as error:
+            return not isinstance(error, ConnectionRefusedError)
+    return True
