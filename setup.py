@@ -7,11 +7,19 @@ from setuptools import Extension, setup
 
 kernel = Extension(
     "jumpfilter.node.estimator._kernel",
-    sources=["node/estimator/kernel/module.c"],
+    sources=sorted(glob("node/estimator/kernel/*.c")),
     depends=sorted(glob("node/estimator/kernel/*.h")),
     include_dirs=[numpy.get_include()],
-    # Without fused multiply-adds, every processor gives the same bits.
-    extra_compile_args=["-O3", "-g0", "-ffp-contract=off"],
+    extra_compile_args=[
+        *("-O2", "-g0", "-fno-tree-vectorize"),  # the kernel spells out its own vectors
+        # Loops of a fixed size unroll completely. Only GCC needs telling; Clang warns and goes on.
+        *(
+            "-fpeel-loops",
+            "--param=max-completely-peeled-insns=1500",
+            "--param=max-peel-branches=200",
+        ),
+        "-ffp-contract=off",  # without fused multiply-adds, every processor gives the same bits
+    ],
     optional=True,  # with no compiler, the install goes on and numpy takes the steps
 )
 setup(ext_modules=[kernel])

@@ -2,7 +2,7 @@
 
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,6 @@ from ..gains_store.errors import InputError
 if TYPE_CHECKING:
     from ..node.transport.security import Security
 
-ESTIMATOR_SETTINGS = ("gate", "table_only", "online")
 STREAM_SETTINGS = ("history", "mode_timeout", "hold_mode", "free_run")
 
 
@@ -39,9 +38,55 @@ def add_seed(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=bounded(int, 0), default=0, metavar="N", help="default 0")
 
 
+def add_table(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "table", help="a gain table from `jumpfilter compile`, or a model for exact steps alone"
+    )
+
+
+def add_gate(add: Callable[..., object]) -> None:
+    add(
+        "--gate",
+        type=_gate,
+        metavar="SIGMA|P%",
+        help="reject measurements beyond this distance, or pass this share of healthy ones",
+    )
+    add(
+        "--patience",
+        type=bounded(int, 0, 2**31 - 1),
+        metavar="N",
+        help="after N rejections in a row, believe the data again (default 50; 0 for never)",
+    )
+
+
+def _gate(text: str) -> float | str:
+    """What is no number may be a chance, and is the estimator's to judge."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def estimator_settings(arguments: Namespace, recorded: Mapping[str, Any] = {}) -> dict[str, Any]:
+    """The keywords of Estimator. The command line overrides those that a recording brings."""
+    from ..node.estimator.gate import PATIENCE
+
+    settings: dict[str, Any] = {
+        "gate": None,
+        "patience": PATIENCE,
+        "table_only": False,
+        "online": False,
+    }
+    settings |= {name: recorded[name] for name in settings if name in recorded}
+    if arguments.table_only or arguments.online:
+        settings |= {"table_only": arguments.table_only, "online": arguments.online}
+    given = {"gate": arguments.gate, "patience": arguments.patience}
+    return settings | {name: value for name, value in given.items() if value is not None}
+
+
 def add_estimator(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
-    add("--gate", type=float, metavar="SIGMA", help="reject measurements beyond this distance")
+    add_gate(add)
     add("--table-only", action="store_true", help="never leave the table")
     add("--online", action="store_true", help="never enter the table: run the Kalman filter")
 

@@ -64,6 +64,13 @@ def solve(Phi: Floats, sides: Floats) -> Floats:
     return np.linalg.solve(Phi, sides).astype(np.float64, copy=False)
 
 
+def solve_or_project(Phi: Floats, sides: Floats) -> Floats:
+    try:
+        return solve(Phi, sides)
+    except np.linalg.LinAlgError:  # an exact sensor measures what is already known exactly
+        return np.linalg.pinv(Phi, hermitian=True) @ sides
+
+
 def optimal_gains(system: System, Z: Floats) -> tuple[Floats, Floats]:
     """K = Z C' Phi^-1 and M = (A Z C' + S) Phi^-1. Raises LinAlgError if Phi is singular."""
     A, C, _, R, S = system

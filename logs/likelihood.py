@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import Model
-from ..gains_store.riccati import Floats, System, symmetric, variances
-from ..node.estimator import kalman
+from ..gains_store.model import Model, wrap
+from ..gains_store.riccati import Floats, System, solve_or_project, symmetric, variances
 from .track import Track
 
 _OUTLIER_WIDTH = 10.0  # standard deviations of the innovation
@@ -51,7 +50,9 @@ def filter_lanes(model: Model, lanes: Track, noises: Noises, x: Floats, P: Float
     """The fields of `lanes` have the axes (lanes, steps). x and P are each lane's prior."""
     shape, (_, m, n) = (len(noises.q), *lanes.modes.shape), model.C.shape
     present = model.measured[lanes.modes] & np.isfinite(lanes.y)
-    counts, angles = present.sum(axis=2), model._is_angle
+    counts, angles = present.sum(axis=2), model.is_angle
+    shifts = (model.D[lanes.modes] @ lanes.u[..., None])[..., 0] + model.output_offset[lanes.modes]
+    y = np.where(present, lanes.y - shifts, 0)
     # The logarithms of the two densities' constant factors, by the number of outputs.
     gauss = -np.arange(m + 1) * log(2 * pi) / 2
     cauchy = np.array(
@@ -78,11 +79,12 @@ def filter_lanes(model: Model, lanes: Track, noises: Noises, x: Floats, P: Float
         scaled = System(
             model.A[j], model.C[j], q * model.Q[j], r * model.R[j], np.sqrt(q * r) * model.S[j]
         )
-        A, C, Q, R, S = system = scaled.measuring(present[:, k])
-        e = kalman.innovation(system, x, lanes.y[:, k], present[:, k], angles)[..., None]
+        A, C, Q, R, S = scaled.measuring(present[:, k])
+        e = y[:, k] - (C @ x[..., None])[..., 0]
+        e = (np.where(angles, wrap(e), e) if model.angles else e)[..., None]
         PC = P @ C.mT
         Phi, cross = C @ PC + R, A @ PC + S
-        solved = kalman.solve(Phi, np.concatenate([cross.mT, e], axis=-1))
+        solved = solve_or_project(Phi, np.concatenate([cross.mT, e], axis=-1))
         M, nis = solved[..., :-1].mT, np.abs(e.mT @ solved[..., -1:])[..., 0, 0]
         inlier = ordinary + gauss[d] - nis / 2
         either = np.logaddexp(
@@ -94,7 +96,7 @@ def filter_lanes(model: Model, lanes: Track, noises: Noises, x: Floats, P: Float
         doubt = trust + _SELF_DOUBT
         used = F @ P @ F.mT + (M @ R - 2 * S) @ M.mT
         P = symmetric(Q + trust * used + (1 - trust) * (A @ P @ A.mT + doubt * shift * shift.mT))
-        x = (A @ x[..., None] + trust * shift)[..., 0]
+        x = (A @ x[..., None] + trust * shift)[..., 0] + model.state_offset[j]
         if model.inputs and k + 1 < shape[2]:
             x = x + (model.B[j] @ lanes.u_prev[:, k + 1, :, None])[..., 0]
     return out

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ..gains_store.model import Model
 from ..node.stream import Stream, wire
 from ..node.transport.pacing import Pacer
 from .csv_output import as_text
@@ -37,11 +36,6 @@ def replay(stream: Stream, events: Iterable[Event]) -> Iterator[Step]:
         yield Step(result, None)
 
 
-def header(model: Model) -> list[str]:
-    states = [prefix + state for prefix in ("", "next_", "sd_") for state in model.states]
-    return ["k", "t", "mode", *states, "nis", "source", "flags"]
-
-
 def row(result: wire.Result) -> list[Any]:
     estimate = result.estimate
     return [
@@ -50,7 +44,7 @@ def row(result: wire.Result) -> list[Any]:
         as_text(result.mode),
         *estimate.x.tolist(),
         *estimate.x_next.tolist(),
-        *estimate._sd_list(),
+        *estimate.sd.tolist(),
         estimate.nis if estimate.nis >= 0 else None,
         estimate.source,
         " ".join(result.flags),

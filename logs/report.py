@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
-from ..gains_store.table import Table
+from ..node.estimator import Estimator
+from ..node.estimator.gate import chi_square_tail, make_gate
 from ..node.stream.health import NIS_CAP, transitions_misfit
 from .replaying import Step
 from .smoother import forward_pass
@@ -27,10 +29,10 @@ _OUTLIER_SHARE = 0.05
 class Report:
     """Takes the steps one at a time, in bounded memory."""
 
-    def __init__(self, table: Table, gate: float | None) -> None:
-        self._table, self._gate, self._model = table, gate, table.model
-        model = table.model
-        self._outputs = model._output_counts
+    def __init__(self, model: Model, gate: float | str | None, patience: int) -> None:
+        self._model, self._kalman = model, Estimator(model, gate, patience=patience)
+        self._gate = make_gate(gate, patience, len(model.outputs))
+        self._outputs = model.output_counts
         self._first: list[Step] = []
         self._keep = min(KALMAN_STEPS, track_limit(model))
         self._modes: Counter[str] = Counter()
@@ -72,7 +74,7 @@ class Report:
         beside: dict[str, Any] = {}
         if self._first:
             track = make_track(model, self._first)
-            kalman = forward_pass(self._table, track, self._gate)
+            kalman = forward_pass(self._kalman, track)
             columns = zip(model.outputs, kalman.whitened().T, strict=True)
             whiteness = {name: found for name, e in columns if (found := _whiteness(e))}
             ours = np.array([step.result.estimate.x for step in self._first])
@@ -122,8 +124,11 @@ class Report:
                     f"{found['worst_lag']} is {found['worst']:.2f}"
                 )
         # A tight gate rejects good measurements too, at most this share of them.
-        by_chance = 2 * np.exp(-(min(self._gate or 5, 5) ** 2) / 2 / len(model.outputs))
-        allowed = (_OUTLIER_SHARE + (by_chance if (self._gate or 5) < 5 else 0)) * self._measured
+        limit, shares, _ = self._gate
+        by_chance = max(
+            chi_square_tail(limit * shares[d], d) for d in {1, *self._outputs.values()} - {0}
+        )
+        allowed = (_OUTLIER_SHARE + 2 * by_chance) * self._measured
         if self._outliers > max(allowed, 5):
             misfits.append(
                 f"{self._outliers / self._measured:.0%} of the measurements are outliers"

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.riccati import Bools, Floats, System, innovation_covariance
-from ..gains_store.table import Table
-from ..node.estimator import Estimator, kalman
-from ..node.estimator.walker import Memory
+from ..gains_store.riccati import Bools, Floats, System, innovation_covariance, solve_or_project
+from ..node.estimator import Estimator
 from .track import Track
 
 
@@ -15,7 +13,9 @@ class ForwardPass(NamedTuple):
     """Each field has the step as its first axis."""
 
     x: Floats  # filtered
+    P: Floats  # its covariance
     P_prior: Floats
+    afresh: Bools  # the prior does not follow from the step before, and P_prior is a stand-in
     used: Bools  # the outputs that were present and passed the gate
     e: Floats  # their innovations, with 0 for the others
     system: System  # the step's matrices, measuring only those outputs
@@ -28,44 +28,44 @@ class ForwardPass(NamedTuple):
         return np.where(self.used, (root @ self.e[..., None])[..., 0], np.nan)
 
 
-def forward_pass(table: Table, track: Track, gate: float | None) -> ForwardPass:
-    model, estimator = table.model, Estimator(table, gate, online=True)
-    steps, n = len(track.modes), len(model.states)
-    x, x_prior, P = np.empty((steps, n)), np.empty((steps, n)), np.empty((steps, n, n))
-    used = model.measured[track.modes] & np.isfinite(track.y)
+def forward_pass(estimator: Estimator, track: Track) -> ForwardPass:
+    """`estimator` has no table."""
+    model, steps, n = estimator.model, len(track.modes), len(estimator.model.states)
+    x, e, (P, P_prior) = np.empty((steps, n)), np.empty(track.y.shape), np.empty((2, steps, n, n))
+    afresh = track.starts.copy()
     for k, j in enumerate(track.modes):
         if track.midstream[k]:
-            estimator._start_midstream()
+            estimator.memory.start_midstream()
         elif track.starts[k]:
             estimator.reset()
-        before, _ = estimator._bounded(Memory(*estimator._memory), ())
-        pushed = model.B[before.mode] @ track.u_prev[k] if before.mode >= 0 else 0
-        x_prior[k], P[k] = before.x_next + pushed, before.P
-        estimate = estimator.step(model.modes[j], track.y[k], track.u_prev[k])
-        x[k] = estimate.x
-        used[k] &= "rejected" not in estimate.flags
+        P_prior[k] = estimator.memory.prediction().covariance(slice(None))
+        estimate = estimator.step(model.modes[j], track.y[k], track.u_prev[k], u=track.u[k])
+        x[k], P[k], e[k] = estimate.x, estimate.cov, estimate.innovation
+        if "reacquired" in estimate.flags or "diffuse" in estimate.flags:
+            afresh[k], P_prior[k], e[k] = True, P[k], 0
+        if "rejected" in estimate.flags:
+            e[k] = np.nan
+    used = ~np.isnan(e)
     system = model.system.mode(track.modes).measuring(used)
-    return ForwardPass(
-        x, P, used, kalman.innovation(system, x_prior, track.y, used, model._is_angle), system
-    )
+    return ForwardPass(x, P, P_prior, afresh, used, np.nan_to_num(e), system)
 
 
-def smooth(table: Table, track: Track, gate: float | None) -> Floats:
+def smooth(estimator: Estimator, track: Track) -> Floats:
     """The estimate of each step's state from the whole track.
 
     This is the backward recursion in Durbin and Koopman's form, which inverts no state covariance.
-    With L = A - M C, r[k-1] = C' Phi^-1 e + L' r[k] and x_smooth = x + P L' r[k].
+    With L = A - M C, r[k-1] = C' Phi^-1 e + L' r[k] and x_smooth = x + P (A - S R^-1 C)' r[k].
     """
-    x, P, _, e, system = forward_pass(table, track, gate)
-    A, C, _, _, S = system
-    Phi = innovation_covariance(system, P)
-    sides = np.concatenate([(A @ P @ C.mT + S).mT, e[..., None]], axis=-1)
-    solved = kalman.solve(Phi, sides)
+    x, P, P_prior, afresh, _, e, system = forward_pass(estimator, track)
+    A, C, _, R, S = system
+    Phi = innovation_covariance(system, P_prior)
+    sides = np.concatenate([(A @ P_prior @ C.mT + S).mT, e[..., None]], axis=-1)
+    solved = solve_or_project(Phi, sides)
     L = A - solved[..., :-1].mT @ C
     news = (C.mT @ solved[..., -1:])[..., 0]
+    onward = P @ (A - solve_or_project(R, S.mT).mT @ C if S.any() else A).mT
     r = np.zeros(x.shape[1])
     for k in reversed(range(len(x))):
-        r = r @ L[k]
-        x[k] += P[k] @ r
-        r = np.zeros_like(r) if track.starts[k] else r + news[k]
+        x[k] += onward[k] @ r
+        r = np.zeros_like(r) if afresh[k] else r @ L[k] + news[k]
     return x

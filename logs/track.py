@@ -21,6 +21,7 @@ class Track(NamedTuple):
     modes: Indices
     y: Floats
     u_prev: Floats
+    u: Floats  # on which D acts: the step's own input, or else the latest
     truth: Floats
     starts: Bools  # the step does not follow from the one before
     midstream: Bools  # it starts knowing nothing, not from the model's prior
@@ -52,16 +53,18 @@ def make_track(model: Model, steps: Sequence[Step]) -> Track:
     k = np.array([result.k for result in results])
     reset = np.array(["reset" in result.flags for result in results])
     starts = reset | (np.diff(k, prepend=k[0] - 2) != 1)
-    u_prev = np.zeros((len(steps), len(model.inputs)))
+    u_prev, u = np.zeros((2, len(steps), len(model.inputs)))
     for i, result in enumerate(results if model.inputs else ()):
-        held = 0 if starts[i] else u_prev[i - 1]
+        held = 0 if starts[i] else u[i - 1]
         u_prev[i] = held if result.u_prev is None else result.u_prev
+        u[i] = u_prev[i] if result.u is None else result.u
     unknown = [None] * len(model.states)
     guessed = {"mode_held"} if model.missing else {"mode_held", "lost"}
     return Track(
         modes=np.array([model.mode_index(result.mode) for result in results], dtype=np.int32),
         y=np.array([result.y for result in results], dtype=np.float64),
         u_prev=u_prev,
+        u=u,
         truth=np.array([step.truth or unknown for step in steps], dtype=np.float64),
         starts=starts,
         midstream=starts & (k > EARLY),

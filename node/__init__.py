@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from .estimator import Estimator
 from .estimator.estimate import Estimate, Estimates
+from .estimator.forecast import Forecast
 
 if TYPE_CHECKING:
     from .client import Client
     from .transport.security import Security
 
-__all__ = ["Client", "Estimate", "Estimates", "Estimator", "Security"]
+__all__ = ["Client", "Estimate", "Estimates", "Estimator", "Forecast", "Security"]
 
 # Imported on first use, so that the estimator alone needs no ZeroMQ.
 _NETWORKED = {"Client": ".client", "Security": ".transport.security"}

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..gains_store.compiler.certificate import steady_part
 from ..gains_store.errors import InputError
-from ..gains_store.model import Model
+from ..gains_store.model import SHIFTS, Model
 from ..gains_store.recursion import Flow, mean_square
 from ..gains_store.recursion.assessment import error_radius, stability, true_covariances
 from ..gains_store.riccati import (
@@ -30,7 +30,7 @@ class Expected(NamedTuple):
 
 
 def check_plant(model: Model, plant: Model) -> None:
-    for key in ("modes", "states", "outputs", "inputs", "measured", "A", "B", "C"):
+    for key in ("modes", "states", "outputs", "inputs", "measured", "A", "B", "C", *SHIFTS):
         if not np.array_equal(getattr(model, key), getattr(plant, key)):
             what = "the outputs that its modes measure" if key == "measured" else key
             raise InputError(

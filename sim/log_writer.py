@@ -21,8 +21,8 @@ def write_log(
     truths = [f"true_{state}" for state in model.states]
     with csv_writer(path, ["k", *clock, "mode", *model.outputs, *model.inputs, *truths]) as write:
         for k in steps:
-            _, mode, x, y = link.corrupt(plant.observe())
             u = random.standard_normal(len(model.inputs)).tolist()
+            _, mode, x, y = link.corrupt(plant.observe(u))
             t = [] if model.dt is None else [k * model.dt]
             link.put(k, [k, *t, as_text(mode), *y, *u, *x])
             for row in link.take(k):

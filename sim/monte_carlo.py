@@ -6,16 +6,18 @@ cancelled by an input, which the estimator is told of. By linearity its error is
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import Model, thresholds
+from ..gains_store.model import SHIFTS, Model, thresholds
 from ..gains_store.recursion import Mapper, Progress
 from ..gains_store.riccati import Floats, Indices, variances
 from ..gains_store.table import Table
 from ..node.estimator import Estimator
-from ..node.estimator.walker import Memory
+from ..node.estimator.estimate import places
+from ..node.estimator.memory import STATE
+from ..node.estimator.prepared import prepare
 from .expectations import Expected, information
 from .plant import noise_factors, square_root
 
@@ -57,7 +59,10 @@ def simulate(
     else:
         length, runs = _BLOCK * max(1, round(steps / (_TASKS * _RUNS * _BLOCK))), _RUNS
     B = np.broadcast_to(np.eye(len(plant.states)), plant.A.shape)
-    pushed = replace(table, model=replace(table.model, B=B, inputs=plant.states, angles=()))
+    unshifted: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
+    pushed = replace(
+        table, model=replace(table.model, B=B, inputs=plant.states, angles=(), **unshifted)
+    )
     task = partial(_task, pushed, plant, None if trie else expected, runs, length)
     parts = []
     for done, part in enumerate(mapper(task, [(seed, int(trie), i) for i in range(_TASKS)]), 1):
@@ -131,16 +136,17 @@ def _task(
         modes[:, k] = mode
         mode = (jumps[mode] <= random.random((runs, 1))).sum(axis=1)
     names, factors = np.array(plant.modes), noise_factors(plant)
-    weigh = _Weigher(estimator._prepared.covariances)
+    weigh = _Weigher(prepare(table, "table_only").details[:, places(n)])
     results = []
     for js, error, start in zip(modes, errors, state.tolist(), strict=True):
         noise = random.standard_normal((length, factors.shape[-1]))
         for j in np.unique(js):
             noise[js == j] = noise[js == j] @ factors[j].T
-        estimator._memory = Memory(error, np.zeros(n), None, start, -1, -1, 0, 0)
+        estimator.memory.start(error)
+        estimator.memory.counts[STATE] = start
         out = estimator.run(names[js], noise[:, n:], -noise[:, :n])
         squares = ((out.x_next - noise[:, :n]) ** 2).sum(axis=1)
-        values = np.array([squares, weigh(out._entries, out.x), np.nan_to_num(out.nis)])
+        values = np.array([squares, weigh(out.entries, out.x), np.nan_to_num(out.nis)])
         if steady is None:
             results.append([[squares[-1]], *values[1:].mean(axis=1, keepdims=True)])
         else:

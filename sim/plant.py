@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..gains_store.errors import InputError
-from ..gains_store.model import Model, thresholds
+from ..gains_store.model import SHIFTS, Model, thresholds, wrap
 from ..gains_store.riccati import Floats, variances
-from ..node.estimator.kalman import wrap
 
 _OVERFLOW = 1e90
 
@@ -40,15 +39,18 @@ class Plant:
         self.model = model
         self._random = np.random.default_rng([seed, 0])
         self._factors, self._jumps = noise_factors(model), thresholds(model.transition)
-        self._angles = model._is_angle
+        self._angles = model.is_angle
         self._measured = model.measured.tolist()
         self._n = len(model.states)
+        self._u = [0.0] * len(model.inputs)
+        self._shifted = any(getattr(model, key).any() for key in SHIFTS)
         self.largest = 0.0  # magnitude of any state so far
         spread = square_root(model.initial_covariance) @ self._random.standard_normal(self._n)
         self._k, self._x = 0, model.initial_state + spread
         self._draw(thresholds(model.initial_mode))
 
-    def observe(self) -> Sample:
+    def observe(self, u: list[float] | None = None) -> Sample:
+        """D acts on `u`, this step's own input, or else on the latest."""
         j, x = self._j, self._x.tolist()
         self.largest = max(self.largest, *map(abs, x))
         if not self.largest < _OVERFLOW:
@@ -57,6 +59,8 @@ class Plant:
                 "fewer --steps, or close the loop with a controller"
             )
         y = self.model.C[j].dot(self._x) + self._noise[self._n :]
+        if self._shifted:
+            y += self.model.D[j].dot(u or self._u) + self.model.output_offset[j]
         if self.model.angles:
             y = np.where(self._angles, wrap(y), y)
         seen = [v if on else None for v, on in zip(y.tolist(), self._measured[j], strict=True)]
@@ -67,6 +71,9 @@ class Plant:
         self._x = self.model.A[j].dot(self._x) + self._noise[: self._n]
         if u:
             self._x += self.model.B[j].dot(u)
+            self._u = u
+        if self._shifted:
+            self._x += self.model.state_offset[j]
         self._k += 1
         self._draw(self._jumps[j])
 

@@ -1,5 +1,7 @@
 """Textbook filters and a simulator, written apart from the product and sharing no code with it."""
 
+from fractions import Fraction
+
 import numpy as np
 from numpy.linalg import inv
 
@@ -21,14 +23,16 @@ def simulate(model, steps, seed, modes=None):
         j = j if modes is None else model.modes.index(modes[k])
         names.append(model.modes[j])
         xs.append(x)
-        ys.append(np.where(model.measured[j], model.C[j] @ x + noises[j][k, n:], np.nan))
-        x = model.A[j] @ x + model.B[j] @ us[k] + noises[j][k, :n]
+        y = model.C[j] @ x + model.D[j] @ us[k] + model.output_offset[j] + noises[j][k, n:]
+        ys.append(np.where(model.measured[j], y, np.nan))
+        x = model.A[j] @ x + model.B[j] @ us[k] + model.state_offset[j] + noises[j][k, :n]
         j = jumps[j][k]
     return names, np.array(xs), np.array(ys), us
 
 
 def kalman(model, modes, ys, us=None):
-    """Filtered states and covariances, predictions (before the input) and NIS."""
+    """Filtered states and covariances, predictions (before the input), NIS, innovations and the
+    log-likelihood of each step."""
     x, P = model.initial_state, model.initial_covariance
     results = []
     for k, (name, y) in enumerate(zip(modes, np.array(ys, dtype=float), strict=True)):
@@ -36,14 +40,33 @@ def kalman(model, modes, ys, us=None):
         rows = np.flatnonzero(model.measured[j] & np.isfinite(y))
         A, C, S = model.A[j], model.C[j][rows], model.S[j][:, rows]
         Phi = C @ P @ C.T + model.R[j][np.ix_(rows, rows)]
-        e = y[rows] - C @ x
+        u = np.zeros(len(model.inputs)) if us is None else us[k]
+        innovation = y - model.C[j] @ x - model.D[j] @ u - model.output_offset[j]
+        innovation[~model.measured[j]] = np.nan
+        e = innovation[rows]
         K, M = P @ C.T @ inv(Phi), (A @ P @ C.T + S) @ inv(Phi)
         nis = e @ inv(Phi) @ e if len(rows) else np.nan
-        results.append((x + K @ e, P - K @ C @ P, A @ x + M @ e, nis))
-        x = A @ x + M @ e + (0 if us is None else model.B[j] @ us[k])
+        likelihood = -(np.linalg.slogdet(2 * np.pi * Phi)[1] + np.nan_to_num(nis)) / 2
+        x_next = A @ x + M @ e + model.state_offset[j]
+        results.append((x + K @ e, P - K @ C @ P, x_next, nis, innovation, likelihood))
+        x = x_next + model.B[j] @ u
         P = A @ P @ A.T + model.Q[j] - M @ Phi @ M.T
         P = (P + P.T) / 2
     return [np.array(field) for field in zip(*results, strict=True)]
+
+
+def kalman_in_fractions(model, ys, P):
+    """The filtered states and covariances of one mode with diagonal R, without any rounding."""
+    exact = np.vectorize(Fraction, otypes=[object])
+    A, C, Q, R, x, P = map(exact, (*(X[0] for X in model.system[:4]), model.initial_state, P))
+    results = []
+    for y in exact(ys):
+        for c, r, value in zip(C, R.diagonal(), y, strict=True):
+            K = P @ c / (c @ P @ c + r)
+            x, P = x + K * (value - c @ x), P - np.outer(K, c @ P)
+        results.append((x, P))
+        x, P = A @ x, A @ P @ A.T + Q
+    return [np.array(field).astype(float) for field in zip(*results, strict=True)]
 
 
 def markov_lmmse(model, steps):
@@ -93,3 +116,42 @@ def steady_mse(table, plant=None):
     Y = np.linalg.solve(np.eye(len(operator)) - operator, (chain @ (p[:, None] * noise)).ravel())
     n = len(table.model.states)
     return np.trace(Y.reshape(-1, n, n).sum(axis=0))
+
+
+def hard_path(model, steps, seed):
+    """Mode names with every rare jump and long stay: a fifth of the stays last three times as long
+    as drawn, and half of the jumps go to any mode that is allowed, with equal chances."""
+    rng, T = np.random.default_rng(seed), model.transition
+    j, path = rng.choice(len(T), p=model.initial_mode), []
+    while len(path) < steps:
+        stay = rng.geometric(1 - T[j, j]) if T[j, j] < 1 else steps
+        stay *= 3 if T[j, j] > 0 and rng.random() < 0.2 else 1
+        path += [model.modes[j]] * min(stay, steps // 5)
+        p = np.where(np.arange(len(T)) == j, 0, T[j] > 0 if rng.random() < 0.5 else T[j])
+        j = rng.choice(len(T), p=p / p.sum()) if p.any() else j
+    return path[:steps]
+
+
+def real_covariances(model, modes, ys, estimates):
+    """The error covariance of each filtered state, under the gains that the estimator used.
+
+    Those are K = cov C' R^-1 for the published cov, which is checked against how the state moved.
+    """
+    P, x, found = model.initial_covariance, model.initial_state, []
+    for k, name in enumerate(modes):
+        j = model.modes.index(name)
+        rows = np.flatnonzero(model.measured[j] & np.isfinite(ys[k]))
+        rows = rows[: 0 if "rejected" in estimates.flags[k] else None]
+        A, C, S, R = model.A[j], model.C[j][rows], model.S[j][:, rows], model.R[j][rows][:, rows]
+        K = estimates.cov[k] @ C.T @ inv(R)
+        M = A @ K + S @ inv(R) @ (np.eye(len(rows)) - C @ K)
+        e = ys[k, rows] - C @ x
+        for moved, gain in ((estimates.x[k] - x, K), (estimates.x_next[k] - A @ x, M)):
+            slack = 1e-4 * (abs(gain) @ abs(e) + estimates.sd[k]) + 1e-12 * (
+                abs(x) + abs(A) @ abs(x)
+            )
+            assert (abs(moved - gain @ e) <= slack).all()
+        F, G, x = np.eye(len(x)) - K @ C, A - M @ C, estimates.x_next[k]
+        found.append(F @ P @ F.T + K @ R @ K.T)
+        P = G @ P @ G.T + model.Q[j] + M @ R @ M.T - M @ S.T - S @ M.T
+    return np.array(found)

@@ -13,7 +13,7 @@ gcc -shared -fPIC -O1 -g -Wall -Werror -ffp-contract=off \
     -fsanitize=address,undefined -fno-sanitize-recover=all \
     -I"$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
     -I"$("$python" -c 'import numpy; print(numpy.get_include())')" \
-    node/estimator/kernel/module.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
+    node/estimator/kernel/*.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
 
 # Python keeps memory until exit on purpose, so leaks are left to the test that counts them.
 export PYTHONPATH="$scratch" PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0

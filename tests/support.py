@@ -5,11 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import reference
 from hypothesis import strategies as st
 from jumpfilter.gains_store import load_model, make_model
+from jumpfilter.node import Estimator
 
 ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
+MODELS = ROOT / "tests" / "models"
 FIXTURES = ROOT / "tests" / "fixtures"
 
 CONSTANT_VELOCITY = {
@@ -38,6 +41,11 @@ def example(name):
     return load_model(EXAMPLES / f"{name}.toml")
 
 
+def case(name):
+    """A model of a kind that engineers bring, and that is hard in some way."""
+    return load_model(MODELS / f"{name}.toml")
+
+
 def public_data(name):
     """Other people's data, which is kept beside the checkout and not in it."""
     path = ROOT.parent / "shared" / "data" / name
@@ -46,7 +54,7 @@ def public_data(name):
     return path
 
 
-def random_model(seed, modes=3, n=3, m=2, q=0, partial=False, radius=0.9, **keys):
+def random_model(seed, modes=3, n=3, m=2, q=0, partial=False, radius=0.9, shifts=False, **keys):
     """Correlated noise throughout. With `partial`, one mode measures one output and one none."""
     rng = np.random.default_rng(seed)
     A = rng.normal(size=(modes, n, n))
@@ -69,7 +77,17 @@ def random_model(seed, modes=3, n=3, m=2, q=0, partial=False, radius=0.9, **keys
         "initial_covariance": 2 * np.eye(n),
         "mode": sections,
     }
+    if shifts:
+        drawn["D"] = rng.normal(size=(modes, m, q)) if q else None
+        drawn["output_offset"], drawn["state_offset"] = (
+            rng.normal(size=(modes, d)) for d in (m, n)
+        )
     return make_model(**drawn | keys)
+
+
+def share_on_table(table, steps=20_000):
+    modes, _, ys, _ = reference.simulate(table.model, steps, seed=0)
+    return np.mean(Estimator(table).run(modes, ys).source == "table")
 
 
 def packet_loss(arrival):

@@ -7,9 +7,15 @@ import numpy as np
 
 from ...gains_store.errors import InputError, size_text
 from ...gains_store.files import atomic_writer
-from ...gains_store.table.file import load_table
-from ...node.estimator.export import DOUBLE, SINGLE, Vectors, c_sources, constant_data, prefix
-from ...sim.vectors import GATE, make_vectors, rounding_loss
+from ...gains_store.table import Table
+from ...gains_store.table.file import load_table_or_model
+from ...node.estimator.export.risks import table_only_risks
+from ...node.estimator.export.sources import Vectors, c_sources
+from ...node.estimator.export.target import Target
+from ...node.estimator.export.text import prefix
+from ...node.estimator.gate import PATIENCE
+from ...node.estimator.precision import DOUBLE, SINGLE
+from ...sim.vectors import make_vectors, rounding_loss, tolerance
 from .. import options
 from ..terminal import aligned, note, print_json
 
@@ -19,53 +25,57 @@ _NOTICEABLE = 0.1  # a loss of this many standard deviations gets a warning
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("table", help="a gain table, from `jumpfilter compile`")
+    options.add_table(parser)
     add("-o", "--output", required=True, metavar="DIR", help="the folder to write the C files in")
     add("--float32", action="store_true", help="store and compute in single precision")
     add("--name", help="the prefix of files and identifiers (default: the model's name)")
+    add("--table-only", action="store_true", help="smaller code, without exact steps or division")
+    options.add_gate(add)
     options.add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
-    table, precision = load_table(arguments.table), SINGLE if arguments.float32 else DOUBLE
-    data, vectors = constant_data(table, precision), make_vectors(table, _MEASURED_STEPS)
+    source, precision = (
+        load_table_or_model(arguments.table),
+        SINGLE if arguments.float32 else DOUBLE,
+    )
+    patience = PATIENCE if arguments.patience is None else arguments.patience
+    target = Target(source, precision, arguments.gate, patience, arguments.table_only)
+    report: dict[str, Any] = dict(target.footprint())
+    vectors = make_vectors(target, _MEASURED_STEPS if arguments.float32 else _VECTOR_STEPS)
     if np.abs(vectors.x).max() > precision.huge:
         raise InputError("the model's states are too large for --float32")
-    loss = rounding_loss(data, vectors)
     shipped = Vectors(*(field[:_VECTOR_STEPS] for field in vectors))  # type: ignore[arg-type]
-    # Another compiler rounds differently, by about as much as was measured here.
-    epsilon = float(np.finfo(precision.dtype).eps)
-    tolerance = 16 * (loss[:_VECTOR_STEPS] + 4 * epsilon * (np.abs(shipped.x) + shipped.sd)).max(
-        axis=0
-    )
-    name = prefix(arguments.name or table.model.name)
-    sources = c_sources(table, name, precision, shipped, GATE, tolerance)
+    name = prefix(arguments.name or target.model.name)
+    sources = c_sources(target, name, shipped, tolerance(target, shipped))
     _write(Path(arguments.output), sources)
 
-    (_, m, n), q, real = table.model.C.shape, len(table.model.inputs), precision.dtype().itemsize
-    report: dict[str, Any] = {
-        "files": list(sources),
-        "flash_bytes": sum(array.nbytes for array in data.values()),
-        "ram_bytes": (1 + n + max(q, 1)) * real + 16 + (3 * n + 1) * real,
-        "stack_bytes": (2 * n + m) * real,
-    }
+    report |= {"files": list(sources), "warnings": []}
     rows = [
         ("wrote", f"{', '.join(sources)} in {arguments.output}"),
         ("flash", f"{size_text(report['flash_bytes'])} of constants, plus the code"),
-        ("RAM", f"{report['ram_bytes']} bytes for a filter and its estimate"),
-        ("stack", f"{report['stack_bytes']} bytes of arrays, plus saved registers"),
+        ("RAM", f"{report['ram_bytes']:,} bytes for a filter and its estimate"),
+        ("RAM on AVR", f"{report['avr_ram_bytes']:,} bytes, as its compiler keeps constants there"),
+        ("stack", f"at most {report['stack_bytes']:,} bytes of arrays in a step, plus registers"),
     ]
     if arguments.float32:
+        loss = rounding_loss(target, vectors)
         worst = float((loss / np.where(vectors.sd > 0, vectors.sd, np.inf)).max())
         report["float32_loss"] = {"steps": len(loss), "largest": float(loss.max()), "in_sd": worst}
-        rows.append(
-            (
-                "float32 loss",
-                f"at most {loss.max():.2g}, or {worst:.2g} sd, in {len(loss):,} simulated steps",
+        figures = f"{loss.max():.2g}, or {worst:.2g} sd, in {len(loss):,} simulated steps"
+        rows.append(("float32 loss", f"at most {figures}"))
+        if not worst <= _NOTICEABLE:
+            report["warnings"].append(
+                "single precision costs accuracy here; keep the states near 0, or use double"
             )
-        )
-        if worst > _NOTICEABLE:
-            note("single precision costs accuracy here; keep the states near 0, or use double")
+    if target.table_only and isinstance(source, Table):
+        report["warnings"] += [
+            f"--table-only is unsafe here: {risk}. sd is then too small, and a gate can reject "
+            "good data for ever"
+            for risk in table_only_risks(source)
+        ]
+    for warning in report["warnings"]:
+        note(warning)
     if arguments.json:
         print_json(report)
     else:

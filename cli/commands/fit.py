@@ -1,7 +1,6 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ...gains_store.compiler import compile_table
 from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model, save_model
 from ...logs.reading.reader import open_log
@@ -29,7 +28,7 @@ def run(arguments: Namespace) -> None:
         raise InputError("the fitted model is written as text; name it .toml or .json")
     model, columns = load_model(arguments.model), options.columns(arguments)
     # The stream core puts the log's rows in order. Its estimates are not used.
-    estimator = Estimator(compile_table(model, horizon=1, finite=True))
+    estimator = Estimator(model)
     stream = Stream(estimator, Rules(mode_timeout=0, list_lost=True))
     with progress() as shown:
         with open_log(model, arguments.log, columns, arguments.decimal, shown) as log:

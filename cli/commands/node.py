@@ -1,7 +1,7 @@
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 
-from ...gains_store.table.file import checksum, load_table
+from ...gains_store.table.file import checksum, load_table_or_model
 from ...node.estimator import Estimator
 from ...node.server import Server
 from ...node.stream import Rules, Stream
@@ -13,7 +13,7 @@ from .. import options
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("table", help="a gain table, from `jumpfilter compile`")
+    options.add_table(parser)
     add(
         "--sub",
         action="append",
@@ -57,8 +57,8 @@ def run(arguments: Namespace) -> None:
 
 
 def _serve(arguments: Namespace) -> None:
-    table, security = load_table(arguments.table), options.security(arguments)
-    estimator = {name: getattr(arguments, name) for name in options.ESTIMATOR_SETTINGS}
+    table = load_table_or_model(arguments.table, apart=True)
+    estimator, security = options.estimator_settings(arguments), options.security(arguments)
     rules = {name: getattr(arguments, name) for name in options.STREAM_SETTINGS}
     stream = Stream(Estimator(table, **estimator), Rules(**rules))
     with ExitStack() as closing:

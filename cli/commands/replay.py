@@ -6,16 +6,18 @@ from contextlib import ExitStack
 from typing import Any
 
 from ...gains_store.errors import InputError
+from ...gains_store.model import Model
 from ...gains_store.table import Table
-from ...gains_store.table.file import checksum, load_table
+from ...gains_store.table.file import checksum, load_table_or_model
 from ...logs.csv_output import csv_writer
 from ...logs.reading.events import Event, Log
 from ...logs.reading.reader import open_log
-from ...logs.replaying import Step, header, play, replay, row
+from ...logs.replaying import Step, play, replay, row
 from ...logs.report import Report
 from ...logs.smoother import smooth
 from ...logs.track import all_steps, make_track
 from ...node.estimator import Estimator
+from ...node.estimator.estimate import column_names
 from ...node.stream import MESSAGE_COUNTERS, Rules, Stream
 from ...node.transport.sockets import Publisher
 from .. import options, plots
@@ -31,7 +33,7 @@ _UNUSED = {
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("table", help="a gain table, from `jumpfilter compile`")
+    options.add_table(parser)
     options.add_log(parser)
     add("-o", "--output", metavar="OUT", help="write the estimates to this CSV file")
     add("--smooth", action="store_true", help="add the fixed-interval smoother's estimate")
@@ -52,15 +54,16 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.output, arguments.plot], [arguments.table, arguments.log])
     plots.check(arguments.plot)
-    table = load_table(arguments.table)
+    table = load_table_or_model(arguments.table)
+    model = table.model if isinstance(table, Table) else table
     with ExitStack() as closing:
         shown, columns = closing.enter_context(progress()), options.columns(arguments)
         log = closing.enter_context(
-            open_log(table.model, arguments.log, columns, arguments.decimal, shown)
+            open_log(model, arguments.log, columns, arguments.decimal, shown)
         )
-        stream, gate = _stream(arguments, table, log)
-        events = _published(arguments, table, log.events) if arguments.pub else log.events
-        summary = _filter(arguments, table, gate, replay(stream, events))
+        stream, settings = _stream(arguments, table, log)
+        events = _published(arguments, model, log.events) if arguments.pub else log.events
+        summary = _filter(arguments, model, settings, replay(stream, events))
     summary["messages"] = {name: stream.counters[name] for name in MESSAGE_COUNTERS}
     summary["notes"] = list(log.notes) + [
         f"{count:,} of the measurements {text}"
@@ -76,40 +79,36 @@ def run(arguments: Namespace) -> None:
         print(_describe(summary), file=sys.stderr if piped else sys.stdout)
 
 
-def _stream(arguments: Namespace, table: Table, log: Log) -> tuple[Stream, float | None]:
+def _stream(arguments: Namespace, table: Table | Model, log: Log) -> tuple[Stream, dict[str, Any]]:
     """A recording brings the node's settings, and the command line overrides them."""
-    settings = {name: log.settings.get(name) for name in options.ESTIMATOR_SETTINGS}
-    if arguments.table_only or arguments.online or not log.settings:
-        settings |= {"table_only": arguments.table_only, "online": arguments.online}
-    if arguments.gate is not None:
-        settings["gate"] = arguments.gate
+    settings = options.estimator_settings(arguments, log.settings)
     rules = Rules(mode_timeout=0, list_lost=True)
     if log.settings:
         rules = Rules(**{name: log.settings[name] for name in options.STREAM_SETTINGS})
         if log.settings["checksum"] != checksum(table):
             log.notes.add("the recording was made with another table, so the estimates may differ")
-    estimator = Estimator(table, **settings)  # type: ignore[arg-type]
-    return Stream(estimator, rules), settings["gate"]
+    return Stream(Estimator(table, **settings), rules), settings
 
 
-def _published(arguments: Namespace, table: Table, events: Iterable[Event]) -> Iterator[Event]:
+def _published(arguments: Namespace, model: Model, events: Iterable[Event]) -> Iterator[Event]:
     with Publisher(arguments.pub, options.security(arguments), lossless=True) as publisher:
         print(f"jumpfilter replay: waiting for a node on {publisher.address}", file=sys.stderr)
         publisher.wait_for(b"meas")
-        yield from play(events, publisher, table.model.dt, arguments.speed, os.urandom(6).hex())
+        yield from play(events, publisher, model.dt, arguments.speed, os.urandom(6).hex())
         publisher.finish()
 
 
 def _filter(
-    arguments: Namespace, table: Table, gate: float | None, steps: Iterable[Step]
+    arguments: Namespace, model: Model, settings: dict[str, Any], steps: Iterable[Step]
 ) -> dict[str, Any]:
-    model, report = table.model, Report(table, gate)
-    names, smoothed, kept = header(model), None, []
+    gating = {name: settings[name] for name in ("gate", "patience")}
+    report = Report(model, **gating)
+    names, smoothed, kept = column_names(model), None, []
     if arguments.smooth or arguments.plot:
         steps = kept = all_steps(model, steps, "--smooth" if arguments.smooth else "--plot")
     if arguments.smooth and kept:
         track = make_track(model, kept)
-        smoothed = smooth(table, track, gate)
+        smoothed = smooth(Estimator(model, **gating), track)
         names += [f"smooth_{state}" for state in model.states]
     with ExitStack() as closing:
         write = (

@@ -20,7 +20,10 @@ def draw(path: str, model: Model, steps: Sequence[Step], smoothed: Floats | None
     rejected = np.array(["rejected" in result.flags for result in results])
     time = np.arange(len(steps)) * (model.dt or 1)
     y = np.where(model.measured[track.modes], track.y, np.nan)
-    fitted = np.where(np.isnan(y), np.nan, (model.C[track.modes] @ x[..., None])[..., 0])
+    fitted = (model.C[track.modes] @ x[..., None] + model.D[track.modes] @ track.u[..., None])[
+        ..., 0
+    ]
+    fitted = np.where(np.isnan(y), np.nan, fitted + model.output_offset[track.modes])
     # An output that simply reads one state is drawn in that state's panel.
     home = [_state_read(model, i) for i in range(len(model.outputs))]
     others = [i for i, state in enumerate(home) if state is None][: _MOST_PANELS // 3]
@@ -82,4 +85,5 @@ def draw(path: str, model: Model, steps: Sequence[Step], smoothed: Floats | None
 def _state_read(model: Model, output: int) -> int | None:
     rows = np.unique(model.C[model.measured[:, output], output], axis=0)
     direct = len(rows) == 1 and np.count_nonzero(rows) == 1 and rows.sum() == 1
-    return int(rows.argmax()) if direct else None
+    shifted = model.D[:, output].any() or model.output_offset[:, output].any()
+    return int(rows.argmax()) if direct and not shifted else None

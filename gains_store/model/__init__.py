@@ -1,5 +1,5 @@
 """The model, its keys and its files."""
 
-from .record import Model, thresholds
+from .record import SHIFTS, Model, thresholds, wrap
 
-__all__ = ["Model", "thresholds"]
+__all__ = ["SHIFTS", "Model", "thresholds", "wrap"]

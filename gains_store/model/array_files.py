@@ -11,7 +11,7 @@ import numpy as np
 import scipy.io
 
 from ..errors import InputError, shown, size_text, unknown
-from .keys import LETTERS, TOP_KEYS
+from .keys import LETTERS, OFFSETS, TOP_KEYS
 
 MAX_UNPACKED_BYTES = 64 * 2**20
 
@@ -21,7 +21,7 @@ _ALIASES = {
     "P_0": "initial_covariance",
     "Ts": "dt",
 }
-_KNOWN = (*TOP_KEYS, "modes", "measured", "D")
+_KNOWN = (*TOP_KEYS, "modes", "measured")
 _TOO_LARGE = f"its arrays are larger than the limit of {size_text(MAX_UNPACKED_BYTES)}"
 
 
@@ -61,9 +61,12 @@ def mat_keys(data: bytes) -> dict[str, Any]:
     structs = [value for value in variables.values() if isinstance(value, dict)]
     if "A" not in variables and len(structs) == 1:
         variables = structs[0]
-    for name in (*LETTERS, "D"):
+    for name in LETTERS:
         if isinstance(value := variables.get(name), np.ndarray) and value.ndim == 3:
             variables[name] = np.moveaxis(value, 2, 0)  # MATLAB stacks along the last axis
+    for name in OFFSETS:
+        if isinstance(value := variables.get(name), np.ndarray) and value.ndim == 2:
+            variables[name] = value.ravel() if 1 in value.shape else value.T
     return _keys(variables)
 
 
@@ -84,11 +87,14 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value.flat] if value.dtype == object else value
 
 
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
 def _names(value: Any) -> Any:
     """One name, a list of them, or whole numbers, as a list."""
     items = value.ravel().tolist() if isinstance(value, np.ndarray) else value
-    items = items if isinstance(items, list) else [items]
-    items = [i.item() if isinstance(i, np.ndarray) and i.size == 1 else i for i in items]
+    items = [i.item() if isinstance(i, np.ndarray) and i.size == 1 else i for i in _listed(items)]
     return [int(i) if isinstance(i, float) and i.is_integer() else i for i in items]
 
 
@@ -100,8 +106,9 @@ def _keys(variables: dict[str, Any]) -> dict[str, Any]:
             raise InputError(f"two variables give {key}")
         if key in _KNOWN:
             keys[key] = value
+        # A workspace may well hold an input_offset or a rate_offset, which are no misspellings.
         elif len(name) > 3 and get_close_matches(
-            name.lower(), set(_KNOWN) - set(variables), 1, 0.8
+            name.lower(), set(_KNOWN) - {*variables, *OFFSETS}, 1, 0.8
         ):
             raise unknown("variable", name, _KNOWN)
         else:
@@ -109,11 +116,6 @@ def _keys(variables: dict[str, Any]) -> dict[str, Any]:
     if ignored:
         names = ", ".join(map(shown, ignored[:50]))
         warnings.warn(f"these variables are no part of a model: {names}", stacklevel=1)
-    feedthrough = keys.pop("D", [])
-    if any(
-        np.any(D != 0) for D in (feedthrough if isinstance(feedthrough, list) else [feedthrough])
-    ):
-        raise InputError("D is not 0; subtract D u from the measurements, and drop it")
     for key, value in keys.items():
         if key in ("states", "outputs", "inputs", "angles", "modes"):
             keys[key] = _names(value)
@@ -123,6 +125,10 @@ def _keys(variables: dict[str, Any]) -> dict[str, Any]:
             )
         elif key in ("initial_state", "initial_mode") and isinstance(value, np.ndarray):
             keys[key] = value.squeeze()
+        elif key in OFFSETS and isinstance(value, np.ndarray) and value.ndim == 3:
+            keys[key] = value.reshape(len(value), -1)
+    if not any(np.any(D != 0) for D in _listed(keys.get("D", 0))):
+        keys.pop("D", None)
     keys = {k: v for k, v in keys.items() if not (isinstance(v, np.ndarray) and not v.size)}
     return _with_modes(keys)
 

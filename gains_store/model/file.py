@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, located
 from ..files import FilePath, atomic_writer, marked_encoding, read_bytes
 from .keys import make_model, model_keys
-from .record import Model
+from .record import SHIFTS, Model
 
 MAX_MODEL_BYTES = 8 * 2**20
 
@@ -19,16 +19,19 @@ MAX_MODEL_BYTES = 8 * 2**20
 def load_model(path: FilePath) -> Model:
     """Read and check a TOML, JSON, .mat or .npz model. Raises InputError, naming the cause."""
     with located(path):
-        data = read_bytes(path, MAX_MODEL_BYTES)
-        is_mat = Path(path).suffix.lower() == ".mat" or re.match(rb"MATLAB \d", data)
-        if is_mat or data.startswith(b"PK\x03\x04"):
-            from .array_files import mat_keys, npz_keys
+        return parse_model(read_bytes(path, MAX_MODEL_BYTES), path)
 
-            keys = mat_keys(data) if is_mat else npz_keys(data)
-        else:
-            keys = _text_keys(data)
-        stem = "".join(filter(str.isprintable, Path(path).stem[:200])).strip()
-        return make_model(**{"name": stem or None, **keys})
+
+def parse_model(data: bytes, path: FilePath) -> Model:
+    is_mat = Path(path).suffix.lower() == ".mat" or re.match(rb"MATLAB \d", data)
+    if is_mat or data.startswith(b"PK\x03\x04"):
+        from .array_files import mat_keys, npz_keys
+
+        keys = mat_keys(data) if is_mat else npz_keys(data)
+    else:
+        keys = _text_keys(data)
+    stem = "".join(filter(str.isprintable, Path(path).stem[:200])).strip()
+    return make_model(**{"name": stem or None, **keys})
 
 
 def _text_keys(data: bytes) -> dict[str, Any]:
@@ -88,9 +91,9 @@ def _file_keys(model: Model) -> dict[str, Any]:
     """A matrix stands at the top if all the modes that need it agree, and else in each."""
     keys = model_keys(model)
     sections = keys.pop("mode")
-    for letter in "ABCQRS":
+    for letter in (*"ABCQRS", *(key for key in SHIFTS if key in keys)):
         stack = keys.pop(letter)
-        needed = model.measured.any(axis=1) if letter in "CRS" else np.ones(len(stack), np.bool_)
+        needed = model.measured.any(axis=1) | (letter in ("A", "B", "Q", "state_offset"))
         if not (needed.any() and stack.size) or (letter == "S" and not stack.any()):
             continue
         if (stack[needed] == stack[needed][0]).all():

@@ -8,14 +8,15 @@ import numpy as np
 from ..errors import InputError, located, shown, unknown
 from ..riccati import Floats
 from . import checks
-from .record import Model
+from .record import SHIFTS, Model
 from .state_space import expand_system
 
 MAX_MODES = 256
 MAX_DIMENSION = 100  # states, outputs and inputs, each
 
 _PAPER_LETTERS = {"L": "C", "G": "Q", "H": "R"}
-LETTERS = ("A", "B", "C", "Q", "R", "S", *_PAPER_LETTERS)
+OFFSETS = ("output_offset", "state_offset")  # vectors, which are handled as matrices of one column
+LETTERS = ("A", "B", "C", "D", "Q", "R", "S", *OFFSETS, *_PAPER_LETTERS)
 _NAME_LISTS = ("states", "outputs", "inputs", "angles")
 _CHAIN_AND_PRIOR = ("transition", "initial_mode", "initial_state", "initial_covariance")
 _MODE_KEYS = ("name", "outputs", *LETTERS)
@@ -37,7 +38,7 @@ def make_model(**keys: Any) -> Model:
 
     A matrix serves every mode. A stack of matrices, of shape (modes, rows, columns), has one for
     each. `mode` is a list of dictionaries, one for each `[[mode]]`. `system` takes a
-    python-control or scipy state-space object, or a list of them, in place of A, B and C.
+    python-control or scipy state-space object, or a list of them, in place of A, B, C and D.
     Raises InputError.
     """
     keys = {key: value for key, value in keys.items() if value is not None}
@@ -48,9 +49,14 @@ def make_model(**keys: Any) -> Model:
     modes = _modes(keys)
     states = _axis(keys, "states", "x", [len(mode.matrices["A"]) for mode in modes])
     outputs = _axis(keys, "outputs", "y", _output_counts(modes))
-    widths = [mode.matrices["B"].shape[1] for mode in modes if "B" in mode.matrices]
+    widths = [mode.matrices[key].shape[1] for key in "BD" for mode in modes if key in mode.matrices]
     inputs = _axis(keys, "inputs", "u", widths)
     _check_axes(states, outputs, inputs, has_B=bool(widths))
+    if not inputs or not any(
+        "B" in mode.matrices for mode in modes
+    ):  # any inputs act through D alone
+        for mode in modes:
+            mode.matrices.setdefault("B", np.zeros((len(states), len(inputs))))
 
     complete = []
     for mode in modes:
@@ -82,6 +88,8 @@ def make_model(**keys: Any) -> Model:
 def model_keys(model: Model) -> dict[str, Any]:
     """The keys from which `make_model` builds exactly this model."""
     keys = {key: getattr(model, key) for key in (*_RECORDED, *"ABCQRS")}
+    # Left out where they are 0, so that tables without them keep their bytes and their checksum.
+    keys |= {key: getattr(model, key) for key in SHIFTS if getattr(model, key).any()}
     keys["mode"] = [
         {"name": name, "outputs": [model.outputs[i] for i in np.flatnonzero(measured)]}
         for name, measured in zip(model.modes, model.measured, strict=True)
@@ -99,6 +107,7 @@ def _modes(keys: Mapping[str, Any]) -> list[_Mode]:
         sections = [{}] * len(checks.matrix("transition", keys.get("transition", 1)))
     if not 1 <= len(sections) <= MAX_MODES:
         raise InputError(f"a model has 1 to {MAX_MODES} modes, found {len(sections)}")
+    shared |= {key: _column(key, shared[key], len(sections)) for key in OFFSETS if key in shared}
     for letter, array in shared.items():
         if array.ndim == 3 and len(array) != len(sections):
             raise InputError(
@@ -120,6 +129,7 @@ def _mode(name: str, section: Mapping[str, Any], inherited: Mapping[str, Floats]
             raise InputError(f"{key} belongs to the whole model: put it above the first [[mode]]")
     checks.known_keys(section, _MODE_KEYS)
     own = {letter: section[letter] for letter in LETTERS if letter in section}
+    own |= {key: _column(key, checks.numbers(key, own[key])) for key in OFFSETS if key in own}
     given = {**inherited, **own}
     if "H" in given and "L" not in given:
         raise InputError(
@@ -135,7 +145,19 @@ def _mode(name: str, section: Mapping[str, Any], inherited: Mapping[str, Floats]
         raise InputError("A is missing")
     outputs = checks.names("outputs", section["outputs"]) if "outputs" in section else None
     matrices = {letter: checks.matrix(letter, value) for letter, value in given.items()}
+    if "D" in matrices and not matrices["D"].any():  # as in MATLAB, 0 fits any shape
+        del matrices["D"]
     return _Mode(name, outputs, matrices, frozenset(own))
+
+
+def _column(key: str, array: Floats, modes: int = 1) -> Floats:
+    """A vector as one column, and a vector for each of several modes as a stack of columns."""
+    if array.ndim == 2 and len(array) == modes > 1:
+        return array[..., None]
+    if array.squeeze().ndim > 1:
+        each = ", or one such list for each mode" if modes > 1 else ""
+        raise InputError(f"{key} must be a list of numbers{each}, found shape {array.shape}")
+    return array.reshape(-1, 1)
 
 
 def _output_counts(modes: list[_Mode]) -> list[int]:
@@ -208,9 +230,11 @@ def _full_matrices(mode: _Mode, n: int, outputs: tuple[str, ...], q: int) -> dic
         return checks.covariance(letter, X)
 
     A = checks.shaped("A", given["A"], (n, n), "states x states")
-    if q and "B" not in given:
+    if "B" not in given:
         raise InputError("B is missing; write zeros if the inputs do not act in this mode")
-    B = checks.shaped("B", given.get("B", np.zeros((n, 0))), (n, q), "states x inputs")
+    B = checks.shaped("B", given["B"], (n, q), "states x inputs")
+    drift = given.get("state_offset", np.zeros((n, 1)))[:, 0]
+    state_offset = checks.shaped("state_offset", drift, (n,), "states")
     Q = noise(one_of("Q", "G"), n, "states")
     C, R, S = np.zeros((m, n)), np.zeros((m, m)), np.zeros((n, m))
     if rows:
@@ -225,7 +249,16 @@ def _full_matrices(mode: _Mode, n: int, outputs: tuple[str, ...], q: int) -> dic
         size, at = covered("S", 1)
         S[:, rows] = checks.shaped("S", given["S"], (n, size), "states x outputs")[:, at]
         checks.covariance("S is too large: [[Q, S], [S', R]]", np.block([[Q, S], [S.T, R]]))
-    return {"A": A, "B": B, "C": C, "Q": Q, "R": R, "S": S, "measured": np.isin(range(m), rows)}
+    D, output_offset = np.zeros((m, q)), np.zeros(m)
+    if rows and "D" in given:
+        size, at = covered("D", 0)
+        D[rows] = checks.shaped("D", given["D"], (size, q), "outputs x inputs")[at]
+    if rows and (key := "output_offset") in given:
+        size, at = covered(key, 0)
+        output_offset[rows] = checks.shaped(key, given[key][:, 0], (size,), "outputs")[at]
+    matrices = {"A": A, "B": B, "C": C, "D": D, "Q": Q, "R": R, "S": S}
+    offsets = {"output_offset": output_offset, "state_offset": state_offset}
+    return matrices | offsets | {"measured": np.isin(range(m), rows)}
 
 
 def _check_independent(given: Mapping[str, Floats]) -> None:
@@ -277,5 +310,8 @@ def _discretised(matrices: Mapping[str, Floats], dt: float) -> dict[str, Floats]
 
     if matrices["S"].any():
         raise InputError("S has no meaning in a continuous-time model with sampled outputs")
-    found = zip("ABQ", discretise(matrices["A"], matrices["B"], matrices["Q"], dt), strict=True)
-    return {letter: checks.numbers(f"{letter}, discretised,", X) for letter, X in found}
+    # The offset is a rate, so it acts like one more input that is always 1.
+    pushes = np.column_stack([matrices["B"], matrices["state_offset"]])
+    A, B, Q = discretise(matrices["A"], pushes, matrices["Q"], dt)
+    found = {"A": A, "B": B[:, :-1], "Q": Q, "state_offset": B[:, -1]}
+    return {key: checks.numbers(f"{key}, discretised,", X) for key, X in found.items()}

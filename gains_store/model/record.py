@@ -1,20 +1,28 @@
 """The validated record of a Markov jump linear system."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
-from ..errors import unknown
+from ..errors import InputError, shown, unknown
 from ..riccati import Bools, Floats, System
+
+SHIFTS = ("D", "output_offset", "state_offset")  # they move the mean, and change no gain
+
+
+def _none() -> Floats:
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """A system with N modes, n states, m outputs and q inputs.
 
-        x[k+1] = A[j] x[k] + B[j] u[k] + w[k]       cov w = Q[j]
-        y[k]   = C[j] x[k] + v[k]                   cov v = R[j], E[w v'] = S[j]
+        x[k+1] = A[j] x[k] + B[j] u[k] + state_offset[j] + w[k]     cov w = Q[j]
+        y[k]   = C[j] x[k] + D[j] u[k] + output_offset[j] + v[k]    cov v = R[j], E[w v'] = S[j]
 
     Get one from `load_model` or `make_model`, which check it. Its arrays are read-only.
     """
@@ -31,15 +39,22 @@ class Model:
     Q: Floats  # (N, n, n)
     R: Floats  # (N, m, m)
     S: Floats  # (N, n, m)
-    measured: Bools  # (N, m); C, R and S are 0 for the outputs that a mode does not measure
+    measured: Bools  # (N, m); the matrices are 0 for outputs that a mode does not measure
     transition: Floats  # (N, N); [j, i] = Pr(next mode is i | mode is j)
     initial_mode: Floats  # (N,)
     initial_state: Floats  # (n,)
     initial_covariance: Floats  # (n, n)
     missing: str | None  # the mode of a step of which nothing arrived
     dt: float | None
+    D: Floats = field(default_factory=_none)  # (N, m, q)
+    output_offset: Floats = field(default_factory=_none)  # (N, m)
+    state_offset: Floats = field(default_factory=_none)  # (N, n)
 
     def __post_init__(self) -> None:
+        (N, m, n), q = self.C.shape, len(self.inputs)
+        for key, shape in zip(SHIFTS, ((N, m, q), (N, m), (N, n)), strict=True):
+            if not getattr(self, key).any():
+                object.__setattr__(self, key, np.zeros(shape))
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
@@ -52,12 +67,12 @@ class Model:
         return System(self.A, self.C, self.Q, self.R, self.S).measuring(self.measured)
 
     @property
-    def _is_angle(self) -> Bools:
+    def is_angle(self) -> Bools:
         """For each output."""
         return np.array([output in self.angles for output in self.outputs])
 
     @property
-    def _output_counts(self) -> dict[str, int]:
+    def output_counts(self) -> dict[str, int]:
         """How many outputs each mode measures."""
         return dict(zip(self.modes, self.measured.sum(axis=1).tolist(), strict=True))
 
@@ -65,12 +80,43 @@ class Model:
     def _indices(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.modes)}
 
-    def mode_index(self, name: str | int) -> int:
-        """Find a mode by name. An integer is matched as text, never used as a position."""
-        try:
-            return self._indices[str(name)]
-        except KeyError:
-            raise unknown("mode", name, self.modes) from None
+    def mode_index(self, name: object) -> int:
+        """Find a mode by name. A whole number is matched as text, never used as a position.
+
+        An Enum member is matched by its name, in any case, or by its value.
+        """
+        for text in (str(name), _spelt(name)):
+            if text in self._indices:
+                return self._indices[text]
+        found = set()
+        if isinstance(name, Enum):
+            alike = [mode for mode in self.modes if mode.casefold() == str(name.name).casefold()]
+            spellings = [*([name.name] if name.name in alike else alike), _spelt(name.value)]
+            found = {self._indices[text] for text in spellings if text in self._indices}
+        if len(found) > 1:
+            raise InputError(f"{shown(name)} fits more than one mode; give the mode's name")
+        if not found:
+            raise unknown("mode", name, self.modes)
+        return found.pop()
+
+    def modes_implied(self, present: Sequence[bool] | Bools) -> list[str]:
+        """The modes that measure these outputs and the fewest others."""
+        if self.missing is not None and not any(present):
+            return [self.missing]
+        covers, sizes = (self.measured >= present).all(axis=1), self.measured.sum(axis=1)
+        fewest = covers & (sizes == sizes[covers].min(initial=len(present)))
+        return [self.modes[j] for j in np.flatnonzero(fewest)]
+
+
+def _spelt(name: object) -> str:
+    if isinstance(name, float | np.floating) and float(name).is_integer():
+        return str(int(name))
+    return str(name)
+
+
+def wrap(angle: Floats) -> Floats:
+    """Into [-pi, pi]. Angles that are already there keep every bit."""
+    return angle - 2 * np.pi * np.rint(angle * (0.5 / np.pi))
 
 
 def thresholds(probabilities: Floats) -> Floats:

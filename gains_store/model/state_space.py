@@ -18,24 +18,23 @@ def expand_system(keys: dict[str, Any]) -> dict[str, Any]:
         raise InputError(
             f"system must be a state-space object or a list of them, found {shown(given)}"
         )
-    for key in ("A", "B", "C", "L", "continuous"):
+    for key in ("A", "B", "C", "D", "L", "continuous"):
         if key in keys:
             raise InputError(f"give system or {key}, not both")
-    if any(np.any(system.D) for system in systems):
-        raise InputError("the system's D is not 0; subtract D u from the measurements, and drop it")
     if len({(system.dt or 0) for system in systems}) > 1:
         raise InputError("the systems have different sampling times")
-    for letter in "ABC":
+    for letter in "ABCD":
         matrices = [np.asarray(getattr(system, letter)) for system in systems]
         if len({matrix.shape for matrix in matrices}) > 1:
             raise InputError(f"the systems' {letter} matrices differ in shape")
         keys[letter] = np.array(matrices) if len(systems) > 1 else matrices[0]
     if not keys["B"].any():  # both libraries want a B, so a system without inputs gets zeros
         del keys["B"]
+    has_inputs = "B" in keys or keys["D"].any()
     first = systems[0]
     for key, attribute in _LABELS.items():
         labels = list(getattr(first, attribute, ()))
-        if labels and not labels[0].endswith("[0]") and (key != "inputs" or "B" in keys):
+        if labels and not labels[0].endswith("[0]") and (key != "inputs" or has_inputs):
             keys.setdefault(key, labels)
     if not first.dt:
         keys["continuous"] = True

@@ -8,7 +8,7 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, located, shown
+from ..errors import InputError, located, shown, size_text
 from ..files import FilePath, atomic_writer, read_bytes
 from ..model import Model, checks
 from ..model.keys import make_model, model_keys
@@ -44,6 +44,29 @@ def load_table(path: FilePath) -> Table:
         return _table(_verified_fields(read_bytes(path, _MAX_FILE_BYTES)))
 
 
+def load_table_or_model(path: FilePath, apart: bool = False) -> Table | Model:
+    """Whichever the file holds.
+
+    apart: read a model in a child process, so that this one is spared scipy, which some need.
+    """
+    with located(path):
+        data = read_bytes(path, _MAX_FILE_BYTES)
+        if FORMAT.encode() in data[:32]:
+            return _table(_verified_fields(data))
+        from ..model.file import MAX_MODEL_BYTES, parse_model
+
+        with located("not a gain table, and not usable as a model"):
+            if len(data) > MAX_MODEL_BYTES:
+                raise InputError(f"a model's file has at most {size_text(MAX_MODEL_BYTES)}")
+            if not apart:
+                return parse_model(data, path)
+            from concurrent.futures import ProcessPoolExecutor
+            from multiprocessing import get_context
+
+            with ProcessPoolExecutor(1, get_context("fork")) as child:
+                return child.submit(parse_model, data, path).result()
+
+
 def file_size(table: Table) -> int:
     return sum(len(piece) for piece in _pieces(table)) + _CHECKSUM_BYTES
 
@@ -58,8 +81,10 @@ def planned_size(model: Model, options: Mapping[str, Any], states: int) -> int:
     return file_size(smallest) + longer_headers + (states - 1) * per_state
 
 
-def checksum(table: Table) -> str:
-    """The checksum that the table's file ends in."""
+def checksum(table: Table | Model) -> str:
+    """The checksum that a table's file ends in. A model's is that of its part of such a file."""
+    if isinstance(table, Model):
+        return hashlib.sha256(msgpack.packb(model_keys(table), default=_array_fields)).hexdigest()
     digest = hashlib.sha256()
     for piece in _pieces(table):
         digest.update(piece)

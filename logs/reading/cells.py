@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from ...gains_store.errors import InputError, shown, unknown
 from ...gains_store.model import Model
-from ...node.estimator.walker import HUGE
+from ...node.estimator.precision import HUGE
 from .columns import folded, plain
 from .text import readings
 
@@ -118,15 +118,7 @@ class Modes:
 
     def _implied(self, present: tuple[bool, ...]) -> str | None:
         """The one mode that measures these outputs and the fewest others, or None to hold."""
-        model = self._model
-        sizes = {
-            mode: row.sum()
-            for mode, row in zip(model.modes, model.measured, strict=True)
-            if (row >= present).all()
-        }
-        fitting = [mode for mode, size in sizes.items() if size == min(sizes.values())]
-        if not any(present) and model.missing is not None:
-            return model.missing
+        fitting = self._model.modes_implied(present)
         if len(fitting) == 1:
             return fitting[0]
         if self._has_column or not any(present):

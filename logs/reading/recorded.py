@@ -13,7 +13,8 @@ from .mcap_file import leading_metadata, messages
 
 _SETTINGS: dict[str, Any] = {
     "checksum": str,
-    "gate": float | int | None,
+    "gate": float | int | str | None,
+    "patience": int,
     "table_only": bool,
     "online": bool,
     "history": int,
@@ -30,7 +31,7 @@ def open_recording(model: Model, file: BinaryIO) -> Log | None:
         return None
     try:
         version = int(metadata["version"])
-        stored = json.loads(metadata["settings"])
+        stored = {"patience": 0} | json.loads(metadata["settings"])  # none means that it had none
         valid = version > FORMAT_VERSION or all(
             isinstance(stored[key], kind) for key, kind in _SETTINGS.items()
         )

@@ -1,4 +1,4 @@
-"""Which Walker runs: the C kernel's where it was built, and else numpy's.
+"""Which Stepper runs: the C kernel's where it was built, and else numpy's.
 
 JUMPFILTER_KERNEL=numpy chooses numpy's regardless.
 """
@@ -8,11 +8,11 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .walker import Walker
+from .stepper import Stepper
 
-__all__ = ["KERNEL", "Walker"]
+__all__ = ["KERNEL", "Stepper"]
 
 KERNEL = "numpy"
 if not TYPE_CHECKING and os.environ.get("JUMPFILTER_KERNEL") != "numpy":
     with suppress(ImportError):
-        Walker, KERNEL = import_module("._kernel", __package__).Walker, "c"
+        Stepper, KERNEL = import_module("._kernel", __package__).Stepper, "c"

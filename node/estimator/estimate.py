@@ -1,12 +1,39 @@
-"""What the estimator returns: one step's result, or a whole log's."""
+"""What the estimator returns: one step's result, or a whole log's.
 
-from functools import cached_property
-from math import sqrt
+Most callers never ask for a covariance, so a step only notes where its details stand: in the
+table's row for its entry, or in a row of its own. A row of details is the lower triangle of the
+covariance, by rows, and then the pivots: for each output, the variance of its
+innovation given the others before it, or 0 if it was absent.
+"""
+
+from functools import cache, cached_property
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gains_store.riccati import Floats, Indices, variances
+from ...gains_store.errors import extra
+from ...gains_store.model import Model
+from ...gains_store.riccati import Bools, Floats, Indices
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# As in kernel/table.h, but for MODE_HELD, which the kernel knows nothing of.
+MISSING, REJECTED, IMPOSSIBLE, OUTAGE, MODE_HELD, DIFFUSE, REACQUIRED = 1, 2, 4, 8, 16, 32, 128
+FLAG_BITS = {
+    "impossible": IMPOSSIBLE,
+    "outage": OUTAGE,
+    "diffuse": DIFFUSE,
+    "missing": MISSING,
+    "rejected": REJECTED,
+    "reacquired": REACQUIRED,
+    "mode_held": MODE_HELD,
+}
+FLAG_WORDS = tuple(
+    tuple(word for word, bit in FLAG_BITS.items() if code & bit) for code in range(256)
+)
+SPARE_ROWS = 2  # after a run's details, because the kernel writes whole vectors
 
 
 class Estimate:
@@ -15,12 +42,14 @@ class Estimate:
     x: the filtered state, given the measurements up to this step.
     x_next: the predicted state of the next step, before its input B u is added.
     cov, sd: the error covariance of x, and the roots of its diagonal.
+    innovation: each output less its prediction, or NaN if it was not measured.
     nis: the normalised innovation squared, or NaN if nothing was measured.
+    log_likelihood: the log density of the measurement given those before, or 0 if there was none.
     source: "table" or "online".
     flags: words for anything unusual; docs/estimator.md lists them.
     """
 
-    __slots__ = ("_covariances", "_index", "flags", "nis", "source", "x", "x_next")
+    __slots__ = ("_details", "_entry", "_own", "flags", "nis", "source", "x", "x_next")
 
     def __init__(
         self,
@@ -29,79 +58,150 @@ class Estimate:
         nis: float,
         source: str,
         flags: tuple[str, ...],
-        covariances: Floats,
-        index: int,
+        own: Floats,
+        details: Floats,
+        entry: int,
     ) -> None:
-        self.x = x
-        self.x_next = x_next
-        self.nis = nis
-        self.source = source
-        self.flags = flags
-        # Most callers never ask for the covariance, so a step only notes where it stands.
-        self._covariances = covariances
-        self._index = index
+        """`own` is the innovation, followed by the step's details unless `details[entry]` hold."""
+        self.x, self.x_next, self.nis, self.source, self.flags = x, x_next, nis, source, flags
+        self._own, self._details, self._entry = own, details, entry
+
+    def _row(self) -> Floats:
+        size, own = triangle(len(self.x)), self._own
+        if self._entry >= 0 and len(own) + size == self._details.shape[1]:
+            row: Floats = self._details[self._entry]
+            return row
+        return own[(len(own) - size) // 2 :]
 
     @property
     def cov(self) -> Floats:
-        cov: Floats = self._covariances[self._index]
-        return cov
+        return self._row()[places(len(self.x))]
 
     @property
     def sd(self) -> Floats:
-        return np.sqrt(self.cov.diagonal())
+        return np.sqrt(self._row()[diagonal(len(self.x))])
 
-    def _sd_list(self) -> list[float]:
-        """`sd`, without numpy's overhead, for the paths that need a list at every step."""
-        item, at = self._covariances.item, self._index
-        return [sqrt(item(at, a, a)) for a in range(len(self.x))]
+    @property
+    def innovation(self) -> Floats:
+        pivots = self._row()[triangle(len(self.x)) :]
+        return np.where(pivots > 0, self._own[: len(pivots)], np.nan)
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(_log_likelihood(self._row()[triangle(len(self.x)) :], self.nis))
 
     def __repr__(self) -> str:
         return f"Estimate(x={self.x}, sd={self.sd}, source={self.source!r}, flags={self.flags})"
 
 
+class Columns(NamedTuple):
+    """What a stepper writes for every step of a run."""
+
+    x: Floats
+    x_next: Floats
+    nis: Floats
+    e: Floats
+    entries: Indices  # that served the step, or -1
+    flags: NDArray[np.uint8]
+
+
+def empty_columns(steps: int, n: int, m: int) -> Columns:
+    # Fresh memory costs more than the steps do. One large block gets huge pages.
+    block = np.empty(steps * (2 * n + m + 1) + (5 * steps + 7) // 8)
+    x, x_next = block[: 2 * steps * n].reshape(2, steps, n)
+    nis, rest = block[2 * steps * n : steps * (2 * n + 1)], block[steps * (2 * n + 1) :]
+    e, small = rest[: steps * m].reshape(steps, m), rest[steps * m :].view(np.uint8)
+    return Columns(
+        x, x_next, nis, e, small[: 4 * steps].view(np.int32), small[4 * steps : 5 * steps]
+    )
+
+
 class Estimates:
     """The results of many steps: the fields of Estimate, with the step as the first axis."""
 
-    def __init__(self, steps: int, covariances: Floats) -> None:
-        n = covariances.shape[-1]
-        # Fresh memory costs more than the steps do. One large block gets huge pages.
-        block = np.empty(steps * (2 * n + 2))
-        self.x: Floats = block[: steps * n].reshape(steps, n)
-        self.x_next: Floats = block[steps * n : 2 * steps * n].reshape(steps, n)
-        self.nis: Floats = block[2 * steps * n : steps * (2 * n + 1)]
-        self._covariances = covariances
-        self._entries: Indices = block[steps * (2 * n + 1) :].view(np.int32)[:steps]
-        self._unusual: dict[int, Estimate] = {}  # the steps that a table entry does not describe
-
-    def _store(self, k: int, estimate: Estimate) -> None:
-        self.x[k], self.x_next[k], self.nis[k] = estimate.x, estimate.x_next, estimate.nis
-        self._entries[k] = estimate._index
-        if estimate.flags or estimate._covariances is not self._covariances:
-            self._unusual[k] = estimate
+    def __init__(
+        self, model: Model, modes: Indices, columns: Columns, details: Floats, own: list[Floats]
+    ) -> None:
+        """`own` has the details of the steps that no entry describes, in blocks."""
+        self.x, self.x_next, self.nis, self._e, self.entries, self._flags = columns
+        self._model, self._modes, self._details, self._own = model, modes, details, own
+        self._size = triangle(len(model.states))
 
     def __len__(self) -> int:
         return len(self.x)
 
+    def _gather(self, part: slice | Indices) -> Floats:
+        apart: Bools = (self.entries < 0) | (self._flags & (MISSING | REJECTED) > 0)
+        own = np.concatenate([block[:, part] for block in self._own])
+        if len(own) == len(self):
+            return own
+        rows = self._details[:, part][self.entries]
+        rows[apart] = own
+        return rows
+
     @cached_property
     def cov(self) -> Floats:
-        cov = self._covariances[self._entries]
-        for k, estimate in self._unusual.items():
-            cov[k] = estimate.cov
-        return cov
+        return self._gather(slice(self._size))[:, places(self.x.shape[1])]
 
     @cached_property
     def sd(self) -> Floats:
-        sd = np.sqrt(variances(self._covariances)[self._entries])
-        for k, estimate in self._unusual.items():
-            sd[k] = estimate.sd
-        return sd
+        return np.sqrt(self._gather(diagonal(self.x.shape[1])))
+
+    @cached_property
+    def innovation(self) -> Floats:
+        return np.where(self._gather(slice(self._size, None)) > 0, self._e, np.nan)
+
+    @cached_property
+    def log_likelihood(self) -> Floats:
+        return _log_likelihood(self._gather(slice(self._size, None)), self.nis)
 
     @cached_property
     def source(self) -> NDArray[np.str_]:
-        source = np.full(len(self), "table", dtype="U6")
-        source[list(self._unusual)] = [estimate.source for estimate in self._unusual.values()]
-        return source
+        return np.where(self.entries < 0, "online", "table")
 
     @cached_property
     def flags(self) -> list[tuple[str, ...]]:
-        return [self._unusual[k].flags if k in self._unusual else () for k in range(len(self))]
+        return [FLAG_WORDS[code] for code in self._flags.tolist()]
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas DataFrame with the columns of `replay`. k counts from this run's start."""
+        with extra("pandas", "to_frame"):
+            from pandas import DataFrame
+        k, model = np.arange(len(self)), self._model
+        values = [k, k * (model.dt or np.nan), np.array(model.modes)[self._modes]]
+        values += [*self.x.T, *self.x_next.T, *self.sd.T, self.nis, self.source]
+        words = np.array([" ".join(flags) for flags in FLAG_WORDS], dtype=object)[self._flags]
+        return DataFrame(dict(zip(column_names(model), [*values, words], strict=True)))
+
+
+def column_names(model: Model) -> list[str]:
+    states = [prefix + state for prefix in ("", "next_", "sd_") for state in model.states]
+    return ["k", "t", "mode", *states, "nis", "source", "flags"]
+
+
+def triangle(n: int) -> int:
+    return n * (n + 1) // 2
+
+
+@cache
+def places(n: int) -> Indices:
+    """Where each element of a covariance stands in a row of details."""
+    a, b = np.indices((n, n))
+    at: Indices = np.where(a > b, a * (a + 1) // 2 + b, b * (b + 1) // 2 + a)
+    return at
+
+
+@cache
+def diagonal(n: int) -> Indices:
+    return places(n).diagonal().copy()
+
+
+def as_details(cov: Floats, pivots: Floats) -> Floats:
+    """One row, or a batch of them."""
+    return np.concatenate([cov[..., np.tri(cov.shape[-1], dtype=np.bool_)], pivots], axis=-1)
+
+
+def _log_likelihood(pivots: Floats, nis: Floats | float) -> Floats:
+    present = pivots > 0
+    logs = np.log(np.where(present, 2 * np.pi * pivots, 1)).sum(axis=-1)
+    return np.where(present.any(axis=-1), -(logs + nis) / 2, 0.0)

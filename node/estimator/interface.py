@@ -1,237 +1,185 @@
-"""The estimator: table steps while the table can be believed, exact Kalman steps otherwise.
+"""The estimator as users meet it. It checks and converts their arguments for a stepper.
 
-It knows nothing of sockets, files or clocks. Two invariants hold between steps:
-
-- The machine is walked at every step, on the table or off it.
-- `Memory.P` is None exactly when the last step was served by the table.
+It knows nothing of sockets, files or clocks.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from enum import Enum
 from functools import partial
-from math import inf, nan
-from numbers import Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ...gains_store.errors import InputError, shown
-from ...gains_store.model import checks
-from ...gains_store.riccati import Bools, Floats, at_most, predicted_covariance, variances
-from ...gains_store.table import END, REJOIN, Table
-from . import arguments, kalman
-from .backend import Walker
-from .estimate import Estimate, Estimates
+from ...gains_store.model import Model, checks
+from ...gains_store.riccati import Floats, predicted_covariance
+from ...gains_store.table import Table
+from . import arguments, backend
+from .estimate import MODE_HELD, SPARE_ROWS, Estimate, Estimates, empty_columns, triangle
+from .factors import factorise, padded
+from .forecast import Forecast, forecast
+from .gate import PATIENCE, make_gate
+from .memory import ENTRY, MODE, Memory
 from .prepared import prepare
-from .walker import HUGE, Memory
 
-# Multiples of a state's usual variance. Past the first, double precision could not hold the next
-# update, so the state counts as unknown and gets the second.
-_CEILING, _DIFFUSE = 1e12, 1e10
+Mode = str | int | float | Enum | None
+Values = ArrayLike | Sequence[float | None] | Mapping[str, Any] | None
+
+MAX_SKIP = 2**63 - 1
+_MAX_FORECAST = 10**7  # steps times the square of the states
+_BLOCK = 2**22  # numbers that a run reserves at a time, for the covariances of its exact steps
 
 
-class Estimator(Walker):
+class Estimator:
     """Estimates the state from modes and measurements. Use one from one thread at a time.
 
-    gate: reject a measurement whose Mahalanobis distance is above this.
+    table: a gain table, or a model, with which every step is the Kalman filter's.
+    gate: reject a measurement whose Mahalanobis distance is above this. A chance, such as "99.9%",
+        is the share of healthy measurements that pass, however many outputs they have.
+    patience: after so many rejections in a row, believe the measurements again. 0 is never.
     table_only: never leave the table. A step with missing data only predicts.
     online: never enter the table. This is the Kalman filter.
     """
 
     def __init__(
         self,
-        table: Table,
-        gate: float | None = None,
+        table: Table | Model,
+        gate: float | str | None = None,
         *,
+        patience: int = PATIENCE,
         table_only: bool = False,
         online: bool = False,
     ) -> None:
-        if not isinstance(table, Table):
-            raise InputError(f"expected a Table, as load_table gives, found {shown(table)}")
+        if not isinstance(table, Table | Model):
+            raise InputError(
+                f"expected a Table or a Model, such as load_table gives, found {shown(table)}"
+            )
         if table_only and online:
             raise InputError("--table-only and --online exclude each other")
-        if gate is not None and not (isinstance(gate, Real) and gate > 0):
-            raise InputError(f"--gate must be a positive distance such as 5, found {shown(gate)}")
-        self.table, self._gate = table, gate
-        self._model = model = table.model
-        self._table_only, self._online = table_only, online
-        self._limit = inf if gate is None else float(gate) * float(gate)
-        self._prepared = prepare(table)
-        super().__init__(self._prepared, self._limit)
-        self._systems = [model.system.mode(j) for j in range(len(model.modes))]
-        self._steady_start = 0 if table.finite else table.trie_states
-        usual = np.maximum(
-            variances(model.initial_covariance), variances(table.Z[self._steady_start]).max(axis=0)
+        self.table = table if isinstance(table, Table) else None
+        self.model = table.model if isinstance(table, Table) else table
+        self._options: dict[str, Any] = {
+            "gate": gate,
+            "patience": patience,
+            "table_only": table_only,
+            "online": online,
+        }
+        limits = make_gate(gate, patience, len(self.model.outputs))
+        self._prepared = prepare(
+            table, "table_only" if table_only else "online" if online else "both"
         )
-        self._usual = np.where(usual > 0, usual, usual.max() or 1.0)
-        self.reset()
+        self.memory = Memory(self._prepared)
+        self._stepper = backend.Stepper(self._prepared, limits, self.memory)
+        self.memory.start()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        options = {"table_only": self._table_only, "online": self._online}
-        return partial(type(self), self.table, self._gate, **options), (), self._memory
+        return (
+            partial(type(self), self.table or self.model, **self._options),
+            (),
+            self.memory.save(),
+        )
 
-    def __setstate__(self, memory: tuple[Any, ...]) -> None:
-        self._memory = memory
+    def __setstate__(self, saved: tuple[bytes, bytes]) -> None:
+        self.memory.restore(saved)
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Start again at step 0, from the model's prior or from this state and covariance."""
-        model, n = self._model, len(self._model.states)
-        x_next = model.initial_state if x is None else checks.vector("x", x, n, "states")
-        P = model.initial_covariance if cov is None else checks.state_covariance("cov", cov, n)
-        in_trie = self.table.trie_states > 0 and cov is None and not self._online
-        own = None if in_trie or self._table_only else P
-        self._memory = Memory(x_next, np.zeros(len(model.inputs)), own, 0, -1, -1, 0, 0)
+        n = len(self.model.states)
+        self.memory.start(
+            None if x is None else checks.vector("x", x, n, "states"),
+            None if cov is None else padded(factorise(checks.state_covariance("cov", cov, n))),
+        )
 
-    def run(
-        self, modes: Iterable[str | int], ys: ArrayLike, us: ArrayLike | None = None
-    ) -> Estimates:
+    def step(self, mode: Mode, y: Values, u_prev: Values = None, *, u: Values = None) -> Estimate:
+        """Take one measurement and return the estimate.
+
+        mode: this step's mode. None is the one that the outputs imply, or else the last one.
+        y: one number for each output, in order or by name, with None or NaN for the missing.
+        u_prev: the input applied since the last step. By default the latest one is held.
+        u: the input from this step on, if it is known already. D acts on it.
+        """
+        return self._stepper.step(mode, y, u_prev, u) or self._convert_and_step(mode, y, u_prev, u)
+
+    def _convert_and_step(self, mode: Mode, y: Values, u_prev: Values, u: Values) -> Estimate:
+        model, js = self.model, arguments.mode_indices(self.model, [mode])
+        values = arguments.outputs("y", {} if y is None else y, model.outputs)
+        u_prev = None if u_prev is None else arguments.inputs("u_prev", u_prev, model.inputs)
+        u = None if u is None else arguments.inputs("u", u, model.inputs)
+        held = js[0] < 0 and arguments.imply_modes(model, js, values[None], self._last_mode)[0]
+        estimate = self._stepper.step(model.modes[js[0]], values, u_prev, u)
+        if estimate is None:
+            raise self._ended()
+        if held:
+            estimate.flags += ("mode_held",)
+        return estimate
+
+    def run(self, modes: Iterable[Mode] | None, ys: Values, us: Values = None) -> Estimates:
         """Take many steps, going on from the last one, with the same results as `step`.
 
-        modes: the name of each step's mode.
-        ys: (steps, outputs), with NaN for missing values.
+        modes: each step's mode, or None as in `step`.
+        ys: (steps, outputs), with NaN for missing values. A DataFrame is read by its columns'
+            names, and may bring the `mode` and the inputs too.
         us: (steps, inputs). As in a log, row k acts from step k to step k + 1.
         """
-        model = self._model
-        if (js := self._mode_indices(modes)) is None:
+        model = self.model
+        modes, us = arguments.log_parts(model, modes, ys, us)
+        js = found = self._stepper.mode_indices(modes)
+        if js is None:
             js = arguments.mode_indices(model, modes)
-        ys = arguments.outputs("ys", ys, (len(js), len(model.outputs)))
-        shape = (len(js), len(model.inputs))
-        us = np.zeros((len(js), 0)) if us is None else arguments.inputs("us", us, shape)
-        out = Estimates(len(js), self._prepared.covariances)
-        k = 0
-        while (k := self._table_run(js, ys, us, out, k)) < len(js):
-            u_prev = us[k - 1] if k and us.size else None
-            out._store(k, self._careful_step(model.modes[js[k]], ys[k], u_prev))
-            k += 1
-        if us.size:
-            self._memory = Memory(*self._memory)._replace(u=us[-1].copy())
-        return out
+        values = arguments.outputs("ys", ys, model.outputs, len(js))
+        inputs = None if us is None else arguments.inputs("us", us, model.inputs, len(js))
+        held = (
+            None if found is not None else arguments.imply_modes(model, js, values, self._last_mode)
+        )
 
-    def _careful_step(self, mode: str | int, y: Any, u_prev: Any = None) -> Estimate:
-        """Any step at all. The walker calls this for those that are not ordinary."""
-        model, memory = self._model, Memory(*self._memory)
-        j, m = model.mode_index(mode), len(model.outputs)
-        y = np.full(m, nan) if y is None else arguments.outputs("y", y, (m,))
-        if u_prev is not None:
-            memory = memory._replace(u=arguments.inputs("u_prev", u_prev, memory.u.shape))
-        if self._table_only and memory.state == END:
-            raise InputError(
-                f"the table ends after {len(self.table.mse) - 1} steps; compile it without "
-                "--finite, or run without --table-only"
-            )
-        flags, P = self._doubts(memory, j)
-        if self._table_only:
-            memory, flags = self._bounded(memory, flags)
-            self._memory = memory
-        if self._table_only or self._can_join(memory, j, P, flags):
-            estimate = self._table_step(j, y, memory.u)
-            if estimate is not None:
-                estimate.flags = flags
-                return estimate
-        if P is None or self._table_only:
-            P = self.table.Z[memory.state, j]
-        memory, flags = self._bounded(memory._replace(P=P), flags)
-        return self._kalman_step(memory, j, y, flags)
+        n, m, k = len(model.states), len(model.outputs), 0
+        out, own = empty_columns(len(js), n, m), list[Floats]()
+        width = triangle(n) + m
+        while not own or k < len(js):
+            room = min(len(js) - k, _BLOCK // width)
+            block = np.empty((room + SPARE_ROWS, width))
+            k, rows = self._stepper.run(js, values, inputs, out, block, k)
+            if k < len(js) and rows < room:
+                raise self._ended()
+            own.append(block[:rows] if 2 * rows > room else block[:rows].copy())
+        if held is not None:
+            out.flags[held] |= MODE_HELD
+        return Estimates(model, js, out, self._prepared.details, own)
 
-    def _doubts(self, memory: Memory, j: int) -> tuple[tuple[str, ...], Floats | None]:
-        """Flags for what the model does not expect of mode j now, and the prior's covariance.
+    def skip(self, mode: Mode, steps: int) -> None:
+        """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
+        j, steps = self.model.mode_index(mode), _count(steps, MAX_SKIP)
+        if steps:
+            self._stepper.skip(j, steps)
 
-        The covariance is None if the table's holds.
-        """
-        table, model = self.table, self._model
-        flags: tuple[str, ...] = ()
-        steady, stay = memory.state >= table.trie_states, _stay(memory, j)
-        if memory.mode >= 0:
-            flags += ("impossible",) if model.transition[memory.mode, j] == 0 else ()
-        elif not steady and memory.P is None:
-            flags += ("impossible",) if model.initial_mode[j] == 0 else ()
-        if steady and 0 < table.outage_steps[j] <= stay:
-            flags += ("outage",)
-        if memory.P is not None or self._ordinary(j):
-            return flags, memory.P
-        if flags == ("outage",) and stay == table.outage_steps[j]:
-            return flags, table.outage_covariance[j]
-        return flags, self._covariance(memory)
+    def forecast(self, steps: int) -> Forecast:
+        """Predict the next steps, over all the modes that they may have. This changes nothing."""
+        model, memory, j = self.model, self.memory, self._last_mode
+        steps = _count(steps, min(_MAX_FORECAST // len(model.states) ** 2, 10**6))
+        P, entry = memory.prediction().covariance(slice(None)), int(memory.counts[ENTRY])
+        if self._options["table_only"] and self.table and entry >= 0:
+            at = divmod(entry, len(model.modes))
+            P = predicted_covariance(model.system.mode(j), self.table.Z[at], self.table.M[at])
+        if j < 0:
+            return forecast(model, memory.x_next, P, model.initial_mode, memory.u, steps)
+        x = memory.x_next + model.B[j] @ memory.u
+        return forecast(model, x, P, model.transition[j], memory.u, steps)
 
-    def _covariance(self, memory: Memory) -> Floats:
-        """The covariance of x_next, on the table or off it."""
-        if memory.P is not None:
-            return memory.P
-        if memory.entry < 0:
-            return self._model.initial_covariance
-        at = divmod(memory.entry, len(self._model.modes))
-        return predicted_covariance(self._systems[at[1]], self.table.Z[at], self.table.M[at])
+    @property
+    def _last_mode(self) -> int:
+        return int(self.memory.counts[MODE])
 
-    def _can_join(self, memory: Memory, j: int, P: Floats | None, flags: tuple[str, ...]) -> bool:
-        if P is None:
-            return True
-        if self._online or flags or memory.state == END or not self.table.possible[memory.state, j]:
-            return False
-        # The floor lets a state without noise count as known before its variance underflows.
-        bound = REJOIN * self.table.Z[memory.state, j] + np.diag(1e-20 * self._usual)
-        return bool((P.diagonal() <= bound.diagonal()).all() and at_most(P, bound))
-
-    def _bounded(self, memory: Memory, flags: tuple[str, ...]) -> tuple[Memory, tuple[str, ...]]:
-        """Declare states unknown whose estimate or variance has grown past any use."""
-        known = np.abs(memory.x_next) <= 1e30 * HUGE
-        if memory.P is not None:
-            known &= memory.P.diagonal() <= _CEILING * self._usual
-        if known.all():
-            return memory, flags
-        return self._forgotten(memory, ~known), (*flags, "diffuse")
-
-    def _forgotten(self, memory: Memory, unknown: Bools) -> Memory:
-        x_next = np.where(unknown, self._model.initial_state, memory.x_next)
-        P = memory.P
-        if P is not None:
-            P = np.where(unknown | unknown[:, None], np.diag(_DIFFUSE * self._usual), P)
-        return memory._replace(x_next=x_next, P=P, ungated=len(x_next))
-
-    def _kalman_step(self, memory: Memory, j: int, y: Floats, flags: tuple[str, ...]) -> Estimate:
-        model, system, P = self._model, self._systems[j], self._covariance(memory)
-        x = memory.x_next
-        if memory.mode >= 0 and model.inputs:
-            x = x + model.B[memory.mode] @ memory.u
-        present = model.measured[j] & (np.abs(y) <= HUGE)
-        if (present != model.measured[j]).any():
-            flags += ("missing",)
-            system = system.measuring(present)
-        step, nis, ungated = None, nan, memory.ungated
-        if present.any() and not (self._table_only and "missing" in flags):
-            e = kalman.innovation(system, x, y, present, self._prepared.angles)
-            step, nis = kalman.update(system, x, P, e)
-            if self._table_only or not (nis <= self._limit or ungated):
-                step, flags = None, (*flags, "rejected")
-            ungated = max(ungated - 1, 0)
-        step = step or kalman.predict(system, x, P)
-
-        state = END if memory.state == END else int(self.table.next[memory.state, j])
-        own = None if self._table_only else step.P_next
-        stay = _stay(memory, j)
-        self._memory = Memory(step.x_next.copy(), memory.u, own, state, -1, j, stay, ungated)
-        source = "table" if self._table_only else "online"
-        return Estimate(step.x.copy(), step.x_next, nis, source, flags, step.P[None], 0)
-
-    def _start_midstream(self) -> None:
-        """Start knowing nothing: the prior is that of step 0, which is long past."""
-        self.reset()
-        memory = Memory(*self._memory)._replace(state=self._steady_start)
-        if not self._table_only:
-            memory = memory._replace(P=self._model.initial_covariance)
-        self._memory = self._forgotten(memory, np.ones(len(memory.x_next), dtype=np.bool_))
-
-    def _skip(self, mode: str, steps: int) -> None:
-        """Predict over steps of which nothing is known, in a time that grows with log(steps)."""
-        model, memory = self._model, Memory(*self._memory)
-        j = model.mode_index(mode)
-        x = memory.x_next + (model.B[memory.mode] @ memory.u if memory.mode >= 0 else 0)
-        system, P = self._systems[j], self._covariance(memory)
-        x, P = kalman.coast(system, x, P, model.B[j] @ memory.u, steps)
-        # x holds the last input already, and with no last mode the next step adds none.
-        state = END if self.table.finite else self._steady_start
-        memory, _ = self._bounded(Memory(x, memory.u, P, state, -1, -1, 0, 0), ())
-        self._memory = memory._replace(P=None) if self._table_only else memory
+    def _ended(self) -> InputError:
+        steps = len(self.table.mse) - 1 if self.table else 0
+        return InputError(
+            f"the table ends after {steps} steps; compile it without --finite, or run without "
+            "--table-only"
+        )
 
 
-def _stay(memory: Memory, j: int) -> int:
-    return memory.stay % 2**30 + 1 if j == memory.mode else 1
+def _count(steps: object, most: int) -> int:
+    if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 <= int(steps) <= most:
+        raise InputError(f"steps must be a whole number from 0 to {most:,}, found {shown(steps)}")
+    return int(steps)

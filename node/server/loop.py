@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import msgpack
 
+from ...gains_store.model import Model
 from ...gains_store.table import Table
 from ...gains_store.table.file import checksum
 from ...gains_store.version import VERSION
@@ -27,14 +28,14 @@ _CHORE_MILLISECONDS = 20  # between looks at new subscribers, lost connections a
 _GRACE = 20 * 10**6  # how long queued messages may put off a deadline
 _STEP_COUNTERS = (
     *("lost", "gap", "jump", "reset", "midstream", "rewound", "mode_held", "input_held"),
-    *("free_run", "missing", "rejected", "impossible", "outage", "diffuse"),
+    *("free_run", "missing", "rejected", "impossible", "outage", "diffuse", "reacquired"),
 )
 
 
 class Server:
     def __init__(
         self,
-        table: Table,
+        table: Table | Model,
         stream: Stream,
         subscriber: Subscriber,
         publisher: Publisher,
@@ -43,7 +44,7 @@ class Server:
     ) -> None:
         self._stream, self._subscriber, self._publisher = stream, subscriber, publisher
         self._recorder, self._with_cov = recorder, with_cov
-        self._model = model = table.model
+        self._model = model = stream.model
         self._identity = {
             "version": VERSION,
             "kernel": KERNEL,

@@ -52,7 +52,7 @@ class Rules:
 
 class Stream:
     def __init__(self, estimator: Estimator, rules: Rules) -> None:
-        self.model = model = estimator.table.model
+        self.model = model = estimator.model
         if rules.free_run and model.dt is None:
             raise InputError("--free-run needs the model's dt")
         self.counters: defaultdict[str, int] = defaultdict(int)
@@ -289,7 +289,7 @@ class Stream:
             notes.clear()
             for flag in flags:
                 self.counters[flag] += flag not in MESSAGE_COUNTERS
-        return Result(k, t, mode, estimate, flags, self._run, y, u_prev)
+        return Result(k, t, mode, estimate, flags, self._run, y, u_prev, message and message.u)
 
     def _count(self, counter: str) -> None:
         self.counters[counter] += 1

@@ -21,7 +21,7 @@ class Health:
         self._model = model
         self._recent: deque[Result] = deque(maxlen=_WINDOW)
         self._latencies: deque[int] = deque(maxlen=_WINDOW)
-        self._outputs = model._output_counts
+        self._outputs = model.output_counts
         self.published = 0
         self._online = 0
 

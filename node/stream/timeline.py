@@ -24,7 +24,7 @@ class Timeline:
     ) -> None:
         """`mode` is assumed until one is reported. By default it is the likeliest first mode."""
         self._estimator, self._history, self._reset = estimator, history, reset
-        self._model = model = estimator.table.model
+        self._model = model = estimator.model
         self.measurements: dict[int, Measurement] = {}
         self.modes: dict[int, str] = {}
         self.head = 0  # the next step to compute
@@ -78,7 +78,8 @@ class Timeline:
         if self.head == self.begin:
             self._start()
         else:
-            self._estimator._memory, self._held = self._before[self.head]
+            saved, self._held = self._before[self.head]
+            self._estimator.memory.restore(saved)
         while self.head < head:
             self.step()
         return rewound
@@ -96,14 +97,14 @@ class Timeline:
         y, u_prev = (message.y, message.u_prev) if message else (self._nothing, None)
         if u_prev is None and self._model.inputs and (last := self.measurements.get(k - 1)):
             u_prev = last.u
-        estimate = estimator.step(mode, y, u_prev)
+        estimate = estimator.step(mode, y, u_prev, u=message and message.u)
         self.head = k + 1
         return mode, y, u_prev, estimate
 
     def skip_to(self, k: int) -> None:
         """Move the head far ahead in one go. The steps before k are then final."""
         self.step()  # takes up the last row's input
-        self._estimator._skip(self._model.missing or self._held[1], k - self.head)
+        self._estimator.skip(self._model.missing or self._held[1], k - self.head)
         self._hold_mode_before(k)
         self.measurements = {at: message for at, message in self.measurements.items() if at >= k}
         self.modes = {at: mode for at, mode in self.modes.items() if at >= k}
@@ -112,7 +113,7 @@ class Timeline:
 
     def _checkpoint(self) -> None:
         """Note how things stand before the step at the head, and let go of what is too old."""
-        self._before[self.head] = (self._estimator._memory, self._held)
+        self._before[self.head] = (self._estimator.memory.save(), self._held)
         kept = self.head - self._history - 2 * _CHECKPOINT
         for k in range(kept - _CHECKPOINT, kept):
             self._before.pop(k, None)
@@ -134,7 +135,7 @@ class Timeline:
         if self._reset is not None:
             self._estimator.reset(*self._reset)
         elif self.head:
-            self._estimator._start_midstream()
+            self._estimator.memory.start_midstream()
         else:
             self._estimator.reset()
         self._held = (-1, self._assumed)

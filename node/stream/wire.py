@@ -10,7 +10,7 @@ from ...gains_store.errors import InputError, shown, size_text
 from ...gains_store.model import Model, checks
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
-from ..estimator.walker import HUGE
+from ..estimator.precision import HUGE
 
 MAX_MESSAGE_BYTES = 2**17  # room for a reset with the covariance of 100 states
 MAX_STEP = 2**62
@@ -58,6 +58,7 @@ class Result(NamedTuple):
     run: Run
     y: Sequence[float | None]
     u_prev: Sequence[float] | None
+    u: Sequence[float] | None = None  # the step's own input, if its message had one
 
 
 def decode(model: Model, frames: Sequence[bytes]) -> Message:
@@ -171,7 +172,7 @@ def pack_fields(**fields: Any) -> bytes:
 
 
 def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
-    k, t, mode, estimate, flags, run, _, _ = result
+    k, t, mode, estimate, flags, run, _, _, _ = result
     nis = estimate.nis
     fields = {
         "k": k,
@@ -179,7 +180,7 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         "mode": mode,
         "x": estimate.x.tolist(),
         "x_next": estimate.x_next.tolist(),
-        "sd": estimate._sd_list(),
+        "sd": estimate.sd.tolist(),
         "nis": nis if isfinite(nis) else None,
         "source": estimate.source,
         "flags": flags,

@@ -43,7 +43,7 @@ def demo_installed_from(tmp_path, target, **environment):
     assert (report["steps"], report["lost"]) == (3000, 0)
     assert abs(report["measured_mse"] - report["predicted_mse"]) < 4 * report["measured_error"]
     assert report["measured_mse"] == pytest.approx(report["kalman_mse"], rel=0.05)
-    assert (packages / "jumpfilter/node/estimator/kernel/templates/filter.c.in").exists()
+    assert (packages / "jumpfilter/node/estimator/export/templates/filter.c.in").exists()
     return call(command, "--version")
 
 

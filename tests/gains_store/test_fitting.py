@@ -14,7 +14,7 @@ from jumpfilter.gains_store.model.keys import model_keys
 from jumpfilter.gains_store.recursion.impossibility import why_no_filter_is_stable
 from jumpfilter.gains_store.search.clusterings import Question, rank_clusterings
 from jumpfilter.node import Estimator
-from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
+from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model, share_on_table
 
 pytestmark = pytest.mark.once
 
@@ -35,6 +35,7 @@ def fitted(name, gains):
 def test_a_small_table_comes_close_to_the_kalman_limit(name, gains, gap):
     table, (limit, doubt) = fitted(name, gains), LIMITS[name]
     assert table.gains <= gains
+    assert name == "paper_scaled" or share_on_table(table) > 0.9
     assert table.steady_mse <= limit * (1 + gap)
     certificate = certify(table)
     error = np.hypot(certificate["kalman_limit_error"], doubt)

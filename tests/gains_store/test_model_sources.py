@@ -7,7 +7,15 @@ import scipy.integrate
 import scipy.io
 import scipy.linalg
 import scipy.signal
-from jumpfilter.gains_store import InputError, load_model, make_model, save_model
+from jumpfilter.gains_store import (
+    InputError,
+    compile_table,
+    load_model,
+    load_table,
+    make_model,
+    save_model,
+    save_table,
+)
 from support import EXAMPLES, assert_same, example, random_model
 
 pytestmark = pytest.mark.once
@@ -100,7 +108,7 @@ def test_npz_files(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"D": 1}, "D is not 0"),
+        ({"D": np.ones((2, 1))}, "D must have shape 1x1"),
         ({"R": cell(1, 2)}, "number of modes differs"),
         ({"initial_mod": 1}, "did you mean 'initial_mode'"),
         ({"A": GNSS.A[0] * 1j}, "A must hold numbers"),
@@ -151,8 +159,53 @@ def test_state_space_objects(library):
     assert (both.dt, both.A[1, 0, 0]) == (0.1, pytest.approx(0.5))
     with pytest.raises(InputError, match="needs dt"):
         make_model(system=system, **noise)
-    with pytest.raises(InputError, match="D is not 0"):
-        make_model(system=library(0.5, 1, 1, 1, dt=1), Q=1, R=1, initial_covariance=1)
+    for B in (0, 1):
+        direct = make_model(system=library(0.5, B, 1, 3, dt=1), Q=1, R=1, initial_covariance=1)
+        assert (direct.inputs, direct.B.item(), direct.D.item()) == (("u1",), B, 3)
+
+
+SHIFTED = random_model(0, q=2, partial=True, shifts=True, name="m")
+
+
+@pytest.mark.parametrize("source", ["toml", "json", "table", "npz", "mat stacks", "mat cells"])
+def test_feedthrough_and_offsets_from_every_source(tmp_path, source):
+    keys = ("A", "B", "C", "D", "Q", "R", "S", "output_offset", "state_offset")
+    stacks = {key: getattr(SHIFTED, key) for key in keys}
+    rest = ("transition", "initial_mode", "initial_state", "initial_covariance", "measured")
+    rest, path = {key: getattr(SHIFTED, key) for key in rest}, tmp_path / f"m.{source.split()[0]}"
+    if source == "npz":
+        np.savez(path, **stacks, **rest)
+    elif source.startswith("mat"):
+        arrange = (lambda X: cell(*X)) if "cells" in source else (lambda X: np.moveaxis(X, 0, -1))
+        scipy.io.savemat(path, {key: arrange(X) for key, X in stacks.items()} | rest)
+    elif source == "table":
+        save_table(compile_table(SHIFTED, memory=0), path)
+    else:
+        save_model(SHIFTED, path)
+    assert_same(load_table(path).model if source == "table" else load_model(path), SHIFTED)
+
+
+def test_offsets_are_inherited_or_given_for_a_modes_own_outputs():
+    keys = {"A": 1, "C": [[1], [2]], "Q": 1, "R": np.eye(2), "initial_covariance": 1}
+    own = {"outputs": ["y2"], "output_offset": 7, "D": 8, "state_offset": [0]}
+    shared = {"output_offset": [1, 2], "D": [[3], [4]], "state_offset": 5}
+    model = make_model(**keys, **shared, mode=[{}, own], transition=np.eye(2))
+    assert model.output_offset.tolist() == [[1, 2], [0, 7]]
+    assert (model.D[..., 0].tolist(), model.state_offset.tolist()) == ([[3, 4], [0, 8]], [[5], [0]])
+    with pytest.raises(InputError, match=r"output_offset must have shape 2 \(outputs\), found 1"):
+        make_model(**keys, output_offset=1)
+
+
+def test_a_continuous_state_offset_is_a_rate():
+    keys = {"A": [[0, 1], [0, 0]], "C": [[1, 0]], "Q": np.eye(2), "R": 1, "dt": 0.5}
+    model = make_model(**keys, continuous=True, state_offset=[0, -8], initial_covariance=np.eye(2))
+    np.testing.assert_allclose(model.state_offset, [[-1, -4]])
+
+
+def test_a_workspace_may_hold_other_offsets(tmp_path):
+    scipy.io.savemat(tmp_path / "gnss.mat", CELLS | {"rate_offset": 1})
+    with pytest.warns(UserWarning, match="rate_offset"):
+        assert_same(load_model(tmp_path / "gnss.mat"), GNSS)
 
 
 def test_python_controls_names_carry_over():

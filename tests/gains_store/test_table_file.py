@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jumpfilter.gains_store import InputError, compile_table, load_table, save_table
+from jumpfilter.gains_store import InputError, compile_table, load_model, load_table, save_table
 from jumpfilter.gains_store.files import atomic_writer
 from jumpfilter.node import Estimator
-from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, example, random_model
+from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, assert_same, example, random_model
 
 pytestmark = pytest.mark.once
 
@@ -62,6 +62,13 @@ def test_the_version_1_fixture_opens_whole(tmp_path):
     assert Estimator(table).step("received", [1.25]).x == pytest.approx([1, 0])
     save_table(table, tmp_path / "again")
     assert (tmp_path / "again").read_bytes() == VERSION_1.read_bytes()
+
+
+def test_the_fixtures_with_offsets_open_whole():
+    model = load_model(FIXTURES / "model-v1-offsets.toml")
+    assert_same(load_table(FIXTURES / "table-v1-offsets.gains").model, model)
+    assert (model.D.ravel().tolist(), model.output_offset.tolist()) == ([0.02, 0], [[0.3], [0]])
+    assert model.state_offset.tolist() == [[-0.05, -1]] * 2
 
 
 def test_damaged_foreign_and_newer_files(cli, tmp_path):

@@ -8,7 +8,16 @@ import scipy.linalg
 from jumpfilter.gains_store import compile_table, load_model, make_model, save_model, save_table
 from jumpfilter.gains_store.model.keys import model_keys
 from jumpfilter.node import Estimator
-from support import EXAMPLES, columns, example, macro_with_gaps, public_data, random_model, read_csv
+from support import (
+    EXAMPLES,
+    MODELS,
+    columns,
+    example,
+    macro_with_gaps,
+    public_data,
+    random_model,
+    read_csv,
+)
 
 
 def changed(model, **keys):
@@ -105,7 +114,7 @@ def test_a_white_noise_model_does_not_fit_the_rtk_drive(cli):
 
 
 def test_the_smoother_is_the_conditional_mean_of_the_whole_path(cli):
-    model, steps = random_model(1, n=2, q=1, partial=True), 12
+    model, steps = random_model(1, n=2, q=1, partial=True, shifts=True), 12
     prepare(cli, model, steps)
     cli("replay", "table", "log.csv", "-o", "out.csv", "--smooth")
     log = read_csv("log.csv")
@@ -120,11 +129,12 @@ def test_the_smoother_is_the_conditional_mean_of_the_whole_path(cli):
     ):
         w, v = np.split(pick[2 + 4 * k : 6 + 4 * k], 2)
         states.append((mean, x))
+        shift = model.D[j] @ u + model.output_offset[j]
         outputs += [
-            (y[i] - model.C[j, i] @ mean, model.C[j, i] @ x + v[i])
+            ((y - model.C[j] @ mean - shift)[i], model.C[j, i] @ x + v[i])
             for i in np.flatnonzero(model.measured[j])
         ]
-        mean, x = model.A[j] @ mean + model.B[j] @ u, model.A[j] @ x + w
+        mean, x = model.A[j] @ mean + model.B[j] @ u + model.state_offset[j], model.A[j] @ x + w
     surprise, Y = map(np.array, zip(*outputs, strict=True))
     expected = [
         mean + x @ cov @ Y.T @ np.linalg.solve(Y @ cov @ Y.T, surprise) for mean, x in states
@@ -132,6 +142,26 @@ def test_the_smoother_is_the_conditional_mean_of_the_whole_path(cli):
     np.testing.assert_allclose(
         columns(read_csv("out.csv"), "smooth_x1", "smooth_x2"), expected, atol=1e-10
     )
+
+
+def test_a_battery_with_feedthrough_and_an_offset(cli):
+    rows = "".join(f"{t},{2 * (t > 4)},{3.75 + 0.06 * (t > 4)}\n" for t in range(10))
+    Path("log.csv").write_text(f"t,I,U\n{rows}")
+    assert cli("replay", MODELS / "battery.toml", "log.csv", "-o", "out.csv").status == 0
+    np.testing.assert_allclose(columns(read_csv("out.csv"), "soc"), 0.5, atol=1e-3)
+
+
+def test_a_model_replays_and_the_smoother_does_not_blur_a_reacquired_jump(cli):
+    save_model(make_model(A=1, C=1, Q=1e-4, R=0.01, initial_covariance=1), "model.toml")
+    Path("log.csv").write_text("k,y1\n" + "".join(f"{k},{9 * (k >= 20)}\n" for k in range(60)))
+    words = ("replay", "model.toml", "log.csv", "-o", "out.csv", "--smooth", "--json")
+    report = cli(*words, "--gate", "99.9%", "--patience", 5).json
+    assert (report["flags"], report["table_share"]) == ({"rejected": 5, "reacquired": 1}, 0)
+    smoothed = columns(read_csv("out.csv"), "smooth_x1")[:, 0]
+    np.testing.assert_allclose(smoothed, [0] * 25 + [9] * 35, atol=1e-3)
+    cli(*words, "--gate", "most").refused("--gate must be")
+    cli(*words, "--table-only").refused("needs a table")
+    cli("replay", "log.csv", "log.csv").refused("not a gain table, and not usable as a model")
 
 
 def test_the_smoother_matches_kfas(cli):
@@ -152,7 +182,7 @@ def test_the_smoother_matches_kfas(cli):
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("model", "outliers"),
-    [(example("gnss"), 0.03), (random_model(2, n=2, q=1, partial=True, S=None), 0)],
+    [(example("gnss"), 0.03), (random_model(2, n=2, q=1, partial=True, shifts=True, S=None), 0)],
 )
 def test_fit_recovers_the_true_parameters_within_their_standard_errors(cli, model, outliers):
     prepare(cli, model, 4000, "--outliers", outliers)

@@ -8,6 +8,7 @@ from jumpfilter.gains_store import InputError, compile_table, make_model
 from jumpfilter.node import Estimator
 from support import (
     CONSTANT_VELOCITY,
+    case,
     columns,
     example,
     macro_series,
@@ -18,7 +19,7 @@ from support import (
     read_csv,
 )
 
-FIELDS = ("x", "x_next", "cov", "sd", "nis")
+FIELDS = ("x", "cov", "x_next", "nis", "innovation", "log_likelihood", "sd")
 
 
 @pytest.fixture(scope="module")
@@ -32,25 +33,46 @@ def settled(table, **options):
     return estimator
 
 
-def test_online_is_the_kalman_filter_with_inputs_and_missing_outputs():
-    model = random_model(0, m=3, q=2, partial=True)
+@pytest.mark.parametrize("from_table", [False, True])
+def test_exact_steps_are_the_kalman_filter_with_inputs_offsets_and_missing_outputs(from_table):
+    model = random_model(0, m=3, q=2, partial=True, shifts=True)
     modes, _, ys, us = reference.simulate(model, 200, seed=1)
     ys[np.random.default_rng(0).random(ys.shape) < 0.2] = np.nan
-    ours = Estimator(compile_table(model, memory=1), online=True).run(modes, ys, us)
-    expected = reference.kalman(model, modes, ys, us)
+    source = compile_table(model, memory=1) if from_table else model
+    ours = Estimator(source, online=from_table).run(modes, ys, us)
     assert set(ours.source) == {"online"}
-    for got, wanted in zip((ours.x, ours.cov, ours.x_next, ours.nis), expected, strict=True):
-        np.testing.assert_allclose(got, wanted, atol=1e-10)
+    for field, wanted in zip(FIELDS, reference.kalman(model, modes, ys, us), strict=False):
+        np.testing.assert_allclose(getattr(ours, field), wanted, atol=1e-10)
+
+
+@pytest.mark.parametrize("table_only", [False, True])
+def test_a_full_trie_is_the_kalman_filter_in_every_field(table_only):
+    model = random_model(0, m=3, q=2, partial=True, shifts=True)
+    modes, _, ys, us = reference.simulate(model, 5, seed=4, modes=["1", "3", "2", "1", "1"])
+    table = compile_table(model, horizon=5, finite=True)
+    ours = Estimator(table, table_only=table_only).run(modes, ys, us)
+    assert set(ours.source) == {"table"}
+    for field, wanted in zip(FIELDS, reference.kalman(model, modes, ys, us), strict=False):
+        np.testing.assert_allclose(getattr(ours, field), wanted, atol=1e-10)
+
+
+def test_feedthrough_acts_on_the_steps_own_input_or_else_the_latest():
+    keys = {"A": 1, "B": 0.5, "C": 1, "D": 10, "Q": 0, "R": 1, "initial_covariance": 0}
+    estimator = Estimator(make_model(**keys))
+    assert estimator.step("1", 0, u=1).innovation == [-10]
+    assert estimator.step("1", 0).innovation == [-10.5]
+    assert estimator.step("1", 0, u_prev=2).innovation == [-21.5]
+    assert estimator.step("1", 0, u_prev=4, u=0).innovation == [-3.5]
 
 
 @pytest.mark.parametrize("options", [{}, {"table_only": True}, {"online": True}])
 def test_run_in_pieces_equals_step_bit_for_bit(options):
-    model = random_model(1, q=1, partial=True)
+    model = random_model(1, q=1, partial=True, shifts=True)
     table = compile_table(model, horizon=2, memory=2)
     modes, _, ys, us = reference.simulate(model, 300, seed=2)
     ys[::17, 0], ys[::41] = np.nan, 50
     stepper, runner = Estimator(table, 4, **options), Estimator(table, 4, **options)
-    steps = [stepper.step(modes[k], ys[k].tolist(), us[k - 1] if k else None) for k in range(300)]
+    steps = [stepper.step(modes[k], ys[k].tolist(), u=us[k]) for k in range(300)]
     runs = [runner.run(modes[at], ys[at], us[at]) for at in (slice(0, 120), slice(120, 300))]
     for field in (*FIELDS, "source"):
         joined = np.concatenate([getattr(run, field) for run in runs])
@@ -64,7 +86,7 @@ def test_without_a_trie_it_starts_as_the_kalman_filter_and_then_joins(burst):
     ours = Estimator(burst).run(modes, ys)
     joined = list(ours.source).index("table")
     assert 0 < joined < 60
-    assert set(ours.source[joined:]) == {"table"}
+    assert set(ours.source[joined : modes.index("lost", joined)]) == {"table"}
     np.testing.assert_allclose(
         ours.x[:joined], reference.kalman(burst.model, modes, ys)[0][:joined]
     )
@@ -118,9 +140,8 @@ def test_past_a_finite_trie_it_is_the_kalman_filter_or_an_error():
 
 
 def test_the_hand_over_is_direct_only_once_the_prior_is_forgotten():
-    long = compile_table(example("paper"), clusters="1,2|3,4", horizon=10, memory=2)
-    modes, _, ys, _ = reference.simulate(long.model, 20, seed=0)
-    assert set(Estimator(long).run(modes, ys).source) == {"table"}
+    long = compile_table(case("wide_prior"), horizon=60, memory=0)
+    assert set(Estimator(long).run(["1"] * 200, np.zeros(200)).source) == {"table"}
     short = compile_table(example("uwb"), horizon=2, memory=2)
     ours = Estimator(short).run(["received"] * 4, np.zeros(4))
     assert list(ours.source) == ["table", "table", "online", "online"]
@@ -151,7 +172,8 @@ def test_an_outage_100_times_longer_than_expected(options):
     np.testing.assert_allclose(ours.sd[240:805], kalman_sd[240:805], rtol=0.3)
     assert ours.flags[799] == ("outage",)
     assert not any(ours.flags[800:])
-    assert ours.source[-1] == "table"
+    # Without memory, the table's one covariance is an average over outages that are long past.
+    assert ours.source[-1] == ("online" if options == {"memory": 0} else "table")
     assert abs(ours.x[800, 0] - xs[800, 0]) < 2
 
 

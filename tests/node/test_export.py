@@ -9,22 +9,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from jumpfilter.gains_store import compile_table, save_table
+from jumpfilter.gains_store import Model, compile_table, load_table, save_model, save_table
 from jumpfilter.node import Estimator
+from jumpfilter.node.estimator.export.sources import TEST_GATE
+from jumpfilter.node.estimator.export.target import Target
 from jumpfilter.node.estimator.prepared import prepare
-from jumpfilter.sim.vectors import GATE, make_vectors
-from support import example, random_model
+from jumpfilter.sim.vectors import make_vectors
+from support import case, example, random_model
 
 pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C and a C++ compiler")
 
 STRICT = ["-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
 LANGUAGES = {"c": ["cc", "-std=c99", *STRICT], "c++": ["c++", "-x", "c++", "-std=c++11", *STRICT]}
 FLAGS = {"missing": 1, "rejected": 2, "impossible": 4, "outage": 8, "diffuse": 32}
+FLAGS["reacquired"] = 128
 NO_STEP = 64
 
 
 def export(cli, table, *options):
-    save_table(table, "table")
+    (save_model if isinstance(table, Model) else save_table)(table, "table")
     return cli("export", "table", "-o", "out", "--json", *options).json
 
 
@@ -41,41 +44,188 @@ class Exported:
             [*LANGUAGES[language], "-shared", "-fPIC", "out/f_filter.c", "-o", "f.so"], check=True
         )
         self.library, self.n, self.dtype = ctypes.CDLL(str(Path("f.so").resolve())), n, dtype
-        self.filter = ctypes.create_string_buffer(4096)
-        self.library.f_reset(self.filter, np.ctypeslib.as_ctypes_type(dtype)(gate))
+        self.filter = ctypes.create_string_buffer(8192)
+        self.reset(gate)
 
-    def step(self, mode, y, u=None):
+    def reset(self, gate):
+        self.library.f_reset(self.filter, np.ctypeslib.as_ctypes_type(self.dtype)(gate))
+
+    def call(self, name, *arguments):
+        """Integers go as they are, and all else as an array or a null pointer."""
+        kept = [v if v is None or type(v) is int else np.asarray(v, self.dtype) for v in arguments]
+        passed = [v.ctypes if isinstance(v, np.ndarray) else v for v in kept]
+        return getattr(self.library, name)(self.filter, *passed)
+
+    def step(self, mode, y, u_prev=None, u=None):
         out = np.zeros(3 * self.n + 1, self.dtype)
-        y, u = (None if v is None else np.array(v, self.dtype) for v in (y, u))
-        pointers = [None if v is None else ctypes.c_void_p(v.ctypes.data) for v in (y, u, out)]
-        return self.library.f_step(self.filter, mode, *pointers), out
+        if u is None:
+            return self.call("f_step", mode, y, u_prev, out), out
+        return self.call("f_step_u", mode, y, u_prev, u, out), out
 
 
-@pytest.mark.parametrize("language", LANGUAGES)
+def as_exported(estimate):
+    numbers = [estimate.x, estimate.x_next, estimate.sd, np.nan_to_num(estimate.nis)]
+    return sum(FLAGS[flag] for flag in estimate.flags), np.hstack(numbers)
+
+
+@pytest.mark.parametrize("use", ["table", "table_only", "model"])
 @pytest.mark.parametrize(
-    ("dtype", "n", "tolerance"), [(np.float64, 9, 1e-12), (np.float32, 3, 2e-5)]
+    ("language", "dtype", "n", "tolerance"),
+    [("c", np.float64, 9, 1e-12), ("c++", np.float32, 3, 2e-5)],
 )
-def test_every_step_agrees_with_python(cli, language, dtype, n, tolerance):
-    model = random_model(0, n=n, q=2, partial=True, angles=["y1"])
-    table = compile_table(model, horizon=2, memory=2)
-    export(cli, table, "--name", "f", *["--float32"] * (dtype == np.float32))
+def test_every_step_agrees_with_python(cli, use, language, dtype, n, tolerance):
+    model, only = (
+        random_model(0, n=n, q=2, partial=True, shifts=True, angles=["y1"]),
+        use == "table_only",
+    )
+    table = model if use == "model" else compile_table(model, horizon=2, memory=3)
+    options = ["--float32"] * (dtype == np.float32) + ["--table-only"] * only
+    export(cli, table, "--name", "f", "--gate", "99.99%", "--patience", 4, *options)
     assert run_example(language).stdout.endswith("0 steps failed\n")
     modes, _, ys, us = reference.simulate(model, 500, seed=1)
-    ys[::17, 1], ys[::29, 1] = np.nan, 100
-    ours, python, seen = Exported(n, dtype, 5, language), Estimator(table, 5, table_only=True), 0
+    ys[::17, 1], ys[::29, 1], ys[300:320, 1] = np.nan, 100, 60
+    gate = float(re.search(r"F_GATE ([\d.]+)", Path("out/f_filter.h").read_text())[1])
+    ours, seen, sources = Exported(n, dtype, gate, language), 0, set()
+    python = Estimator(table, "99.99%", patience=4, table_only=only)
     for k, mode in enumerate(modes):
         y, u = None if k % 31 == 0 else ys[k], None if k % 7 == 0 else us[k]
-        flags, out = ours.step(model.mode_index(mode), y, u)
-        expected = python.step(mode, y, u)
-        assert flags & ~16 == sum(FLAGS[flag] for flag in expected.flags)
-        wanted = np.hstack([expected.x, expected.x_next, expected.sd, np.nan_to_num(expected.nis)])
-        np.testing.assert_allclose(out, wanted, rtol=tolerance, atol=tolerance)
-        seen |= flags
-    assert seen & 3 == 3
+        u_prev = us[k - 1] if k % 5 == 0 else None
+        if k % 97 == 96 and not only:
+            python.skip("2", k * k)
+            assert ours.call("f_skip", 1, k * k) == 0
+        flags, out = ours.step(model.mode_index(mode), y, u_prev, u)
+        expected = python.step(mode, y, u_prev, u=u)
+        assert flags & ~(16 * only) == as_exported(expected)[0]
+        np.testing.assert_allclose(out, as_exported(expected)[1], rtol=tolerance, atol=tolerance)
+        seen, sources = seen | flags, sources | {expected.source}
+    assert seen & 131 == (3 if only else 131)
+    assert len(sources) == 1 + (use == "table")
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
+def test_tight_and_wide_priors(cli, dtype, tolerance):
+    model, random = case("wide_prior"), np.random.default_rng(0)
+    export(
+        cli, compile_table(model, horizon=3), "--name", "f", *["--float32"] * (dtype == np.float32)
+    )
+    ours, ys = Exported(2, dtype, 0), random.normal(size=(6, 1))
+    for P in (1e16 * np.eye(2), np.array([[2e-4, 1e-4], [1e-4, 1e-4]])):
+        ours.reset(0)
+        assert ours.call("f_set_prior", None, P) == 0
+        for y, x, cov in zip(ys, *reference.kalman_in_fractions(model, ys, P), strict=True):
+            (flags, out), sd = ours.step(0, y), np.sqrt(cov.diagonal())
+            assert flags == 0
+            np.testing.assert_allclose([(out[:2] - x) / sd, out[4:6] / sd - 1], 0, atol=tolerance)
+    for x, P in (([np.nan, 0], None), (None, [[1, 2], [2, 1]]), (None, [[1, 0], [0, np.inf]])):
+        assert ours.call("f_set_prior", x, P) == NO_STEP
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("name", ["wide_prior", "constbias", "thermal"])
+def test_a_prior_that_the_table_ignores_needs_exact_steps_and_table_only_says_so(cli, name):
+    table = compile_table(case(name), memory=0)
+    assert "ignores the prior" in export(cli, table, "--table-only")["warnings"][0]
+    assert export(cli, table, "--name", "f")["warnings"] == []
+    ours, n = Exported(len(table.model.states), np.float64, 5), len(table.model.states)
+    for seed in range(10):
+        modes, _, ys, us = reference.simulate(table.model, 30, seed)
+        ours.reset(5)
+        steps = [
+            ours.step(table.model.mode_index(j), *row)
+            for j, *row in zip(modes, ys, [None] * 30, us, strict=True)
+        ]
+        x, P, *_ = reference.kalman(table.model, modes, ys, us)
+        assert not any(flags for flags, _ in steps)
+        assert (np.abs(steps[-1][1][:n] - x[-1]) < 0.1 * np.sqrt(P[-1].diagonal())).all()
+
+
+@pytest.mark.once
+def test_table_only_warns_of_jumps_and_is_silent_where_it_is_safe(cli):
+    (*_, warning) = export(cli, compile_table(case("parked")), "--table-only")["warnings"]
+    assert "after some jumps" in warning
+    safe = compile_table(case("wide_prior"), horizon=100)
+    assert export(cli, safe, "--table-only")["warnings"] == []
+    save_model(safe.model, "model.toml")
+    cli("export", "model.toml", "-o", "out", "--table-only").refused("needs a table")
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("options", [[], ["--table-only"], ["--float32"]])
+def test_the_self_test_allows_for_rounding_in_a_badly_scaled_model(cli, options):
+    export(cli, compile_table(case("dcmotor"), memory=3), *options)
+    assert run_example("c").returncode == 0
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("name", ["burst", "gnss", "paper", "paper_scaled", "pendulum", "uwb"])
+def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
+    target = Target(load_table(table_file(name)))
+    assert cli("export", table_file(name), "-o", "out", "--name", "f", "--float32").status == 0
+    vectors, ours = make_vectors(target, 2000), Exported(2, np.float32, TEST_GATE)
+    for start, j, y, u, flags, x, sd in zip(*vectors, strict=True):
+        if start:
+            ours.reset(TEST_GATE)
+        found, out = ours.step(int(j), y, u)
+        assert found == flags
+        assert (np.abs(out[:2] - x) <= 0.1 * sd).all()
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("options", [[], ["--table-only"]])
+def test_it_needs_no_library_and_its_ram_is_as_reported(cli, options):
+    model = random_model(0, n=9, m=5, q=2, partial=True, shifts=True)
+    report = export(cli, compile_table(model, memory=1), "--name", "f", *options)
+    for level in ("-O0", "-Os", "-O3"):
+        subprocess.run(["cc", level, "-fno-stack-protector", "-c", "out/f_filter.c"], check=True)
+        assert subprocess.check_output(["nm", "-u", "f_filter.o"]) == b""
+    size = f"sizeof(f_filter) + sizeof(f_estimate) == {report['ram_bytes']}"
+    Path("size.c").write_text(f'#include "out/f_filter.h"\n_Static_assert({size}, "");')
+    subprocess.run(["cc", "-c", "size.c"], check=True)
+
+
+AVR_MAIN = """#include <avr/io.h>
+#include <avr/sleep.h>
+#include "burst_filter.h"
+int main(void) {
+    const char *verdict = burst_self_test() ? "failed\\n" : "passed\\n";
+    UCSR0B = 1 << TXEN0;
+    while (*verdict) { while (!(UCSR0A & 1 << UDRE0)) {} UDR0 = *verdict++; }
+    sleep_mode(); /* with interrupts off, this ends the simulation */
+}"""
+
+
+@pytest.mark.once
+@pytest.mark.skipif(
+    not (shutil.which("avr-gcc") and shutil.which("simavr")), reason="needs avr-gcc and simavr"
+)
+@pytest.mark.parametrize("options", [[], ["--table-only"]])
+def test_on_an_8_bit_avr(cli, options):
+    table, avr = compile_table(example("burst"), memory=3), ["avr-gcc", "-mmcu=atmega1284p", "-Os"]
+    export(cli, table, *options)
+    refusal = subprocess.run([*avr, "-c", "out/burst_filter.c"], capture_output=True, check=False)
+    assert refusal.returncode
+    assert b"--float32" in refusal.stderr
+    report = export(cli, table, "--float32", *options)
+
+    subprocess.run([*avr, "-std=c99", "-Wall", "-Werror", "-c", "out/burst_filter.c"], check=True)
+    sections = subprocess.check_output(["avr-size", "-A", "burst_filter.o"], text=True)
+    static = sum(map(int, re.findall(r"^\.(?:data|bss|rodata)\S* +(\d+)", sections, re.M)))
+    assert 0 <= report["avr_ram_bytes"] - static - report["ram_bytes"] <= 64
+    Path("out/example.c").write_text(AVR_MAIN)
+    subprocess.run([*avr, "-std=c99", *Path("out").glob("*.c"), "-o", "firmware"], check=True)
+    simulated = ["simavr", "-m", "atmega1284p", "-f", "16000000", "firmware"]
+    assert b"passed" in subprocess.check_output(simulated, stderr=subprocess.STDOUT, timeout=60)
 
 
 def test_bad_calls_change_nothing_and_a_finite_table_ends(cli):
-    export(cli, compile_table(random_model(0, q=1), horizon=2, finite=True), "--name", "f")
+    export(
+        cli,
+        compile_table(random_model(0, q=1), horizon=2, finite=True),
+        "--name",
+        "f",
+        "--table-only",
+    )
     assert run_example("c").returncode == 0
     ours = Exported(3, np.float64, 0)
     before = ours.filter.raw
@@ -105,14 +255,18 @@ def test_it_is_deterministic_and_floats_read_back_exactly(cli):
 def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     table = compile_table(example("burst"), memory=2)
     reported = export(cli, table, "--float32", "--name", "f")["float32_loss"]
-    vectors, ours = make_vectors(table, reported["steps"]), Exported(2, np.float32, GATE)
+    vectors, ours = (
+        make_vectors(Target(table), reported["steps"]),
+        Exported(2, np.float32, TEST_GATE),
+    )
     x = [ours.step(int(j), y)[1][:2] for j, y in zip(vectors.modes, vectors.y, strict=True)]
     assert reported["largest"] == pytest.approx(np.abs(x - vectors.x).max(), rel=0.5)
 
 
 @pytest.mark.once
-def test_the_self_test_notices_a_wrong_table(cli):
-    export(cli, compile_table(example("burst"), memory=0), "--float32")
+@pytest.mark.parametrize("options", [[], ["--table-only"]])
+def test_the_self_test_notices_a_wrong_table(cli, options):
+    export(cli, compile_table(example("burst"), memory=3), "--float32", *options)
     source = Path("out/burst_filter.c")
     source.write_text(source.read_text().replace("1.0f, 0.0f, 0.1f", "1.0f, 0.0f, 0.101f"))
     assert run_example("c").returncode == 1

@@ -17,38 +17,28 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table
 from jumpfilter.node import Estimator
-from jumpfilter.node.estimator import walker
-from jumpfilter.node.estimator.backend import KERNEL
-from jumpfilter.node.estimator.estimate import Estimates
+from jumpfilter.node.estimator import backend, bracket, stepper
+from jumpfilter.node.estimator.estimate import empty_columns
+from jumpfilter.node.estimator.gate import make_gate
+from jumpfilter.node.estimator.memory import ENTRY, FOOTING, MODE, ON_TABLE, Memory
 from jumpfilter.node.estimator.prepared import prepare
-from support import random_model
+from support import ROOT, random_model
 
-pytestmark = pytest.mark.skipif(KERNEL != "c", reason="the numpy path is running")
+pytestmark = pytest.mark.skipif(backend.KERNEL != "c", reason="the numpy path is running")
 
 TABLE = compile_table(random_model(0, q=1, partial=True), memory=1)
 
 
-@pytest.fixture(scope="module")
-def numpy_estimator():
-    """The Estimator class, built again on numpy's Walker."""
-    source = sys.modules[Estimator.__module__].__spec__
-    module = type(sys)(source.name)
-    module.__package__ = source.parent
+def in_numpy(*arguments, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jumpfilter.node.estimator.backend.Walker", walker.Walker)
-        source.loader.exec_module(module)
-    assert not issubclass(module.Estimator, Estimator.__base__)
-    return module.Estimator
+        patch.setattr(backend, "Stepper", stepper.Stepper)
+        return Estimator(*arguments, **options)
 
 
 def on_table():
     estimator = Estimator(TABLE)
     estimator.run(["1"] * 50, np.zeros((50, 2)))
     return estimator
-
-
-def test_the_public_step_is_the_compiled_one():
-    assert type(Estimator.step).__name__ == "method_descriptor"
 
 
 @pytest.mark.parametrize(("choice", "words"), [("", "C kernel"), ("numpy", "numpy path")])
@@ -61,34 +51,46 @@ def test_version_says_which_path_runs(choice, words):
 
 @given(
     seed=st.integers(0, 10**6),
-    n=st.integers(1, 17),
-    m=st.integers(1, 7),
+    size=st.sampled_from([(2, 1), (4, 2), (6, 3)])
+    | st.tuples(st.integers(1, 17), st.integers(1, 7)),
     q=st.integers(0, 2),
     horizon=st.integers(0, 2),
     angle=st.booleans(),
-    gate=st.sampled_from([None, 3.0]),
-    table_only=st.booleans(),
+    shifts=st.booleans(),
+    gate=st.sampled_from([None, 3.0, "99%"]),
+    use=st.sampled_from([{}, {}, {"table_only": True}, {"online": True}]),
 )
-def test_c_and_numpy_agree(numpy_estimator, seed, n, m, q, horizon, angle, gate, table_only):
+def test_c_and_numpy_agree(seed, size, q, horizon, angle, shifts, gate, use):
     sparse = [[0.6, 0.2, 0.2], [0.5, 0.5, 0], [0.3, 0.3, 0.4]]
     model = random_model(
-        seed, n=n, m=m, q=q, partial=True, angles=["y1"] * angle, transition=sparse
+        seed, 3, *size, q, partial=True, shifts=shifts, angles=["y1"] * angle, transition=sparse
     )
-    table = compile_table(model, horizon=horizon, memory=1)
-    modes, _, ys, us = reference.simulate(model, 120, seed)
-    modes[60:80] = ["2"] + ["3"] * 19  # an impossible jump, then an outage
+    table = compile_table(model, horizon=horizon, memory=2)
+    modes, _, ys, us = reference.simulate(model, 80, seed)
+    modes[40:50] = ["2"] + ["3"] * 9  # an impossible jump, then an outage
     ys[np.random.default_rng(seed).random(ys.shape) < 0.03] = np.nan
     ys[::23] += 20
-    c, plain = (kind(table, gate, table_only=table_only) for kind in (Estimator, numpy_estimator))
-    ours, expected = c.run(modes, ys, us), plain.run(modes, ys, us)
-    assert (ours.flags, list(ours.source)) == (expected.flags, list(expected.source))
-    for field in ("x", "x_next", "cov", "nis"):
-        np.testing.assert_allclose(
-            getattr(ours, field), getattr(expected, field), rtol=1e-12, atol=1e-12
-        )
-    c.reset()
-    stepped = [c.step(modes[k], ys[k], us[k - 1] if k else None).x for k in range(120)]
-    np.testing.assert_array_equal(stepped, ours.x)
+    ys[60:70] += 9  # for longer than the gate's patience
+    c, plain, stepped = (
+        kind(table, gate, patience=3, **use) for kind in (Estimator, in_numpy, Estimator)
+    )
+    for at in (slice(30), slice(30, 80)):
+        ours, expected = c.run(modes[at], ys[at], us[at]), plain.run(modes[at], ys[at], us[at])
+        assert (ours.flags, list(ours.source)) == (expected.flags, list(expected.source))
+        for field in ("x", "x_next", "cov", "nis", "innovation", "log_likelihood"):
+            np.testing.assert_allclose(
+                getattr(ours, field), getattr(expected, field), rtol=1e-12, atol=1e-12
+            )
+        steps = zip(modes[at], ys[at], us[at], strict=True)
+        np.testing.assert_array_equal([stepped.step(j, y, u=u).x for j, y, u in steps], ours.x)
+        for estimator in (c, plain, stepped):
+            estimator.skip("1", 1 + seed % 5000)
+
+
+def test_the_rule_has_the_same_limits_in_c():
+    source = (ROOT / "node" / "estimator" / "kernel" / "bracket.h").read_text()
+    for name in ("STAY", "JOIN"):
+        assert f"JF_{name} ((jf_real){getattr(bracket, name)})" in source
 
 
 def test_any_layout_of_real_numbers_gives_the_same_result():
@@ -126,7 +128,7 @@ def test_any_layout_of_real_numbers_gives_the_same_result():
         lambda e: e.run(["1"] * 8, np.zeros((8, 2)), np.zeros((7, 1))),
         lambda e: e.run(np.array([1, 7]), np.zeros((2, 2))),
         lambda e: e.run(np.ones((2, 2), int), np.zeros((2, 2))),
-        lambda e: e.run(["1", None], np.zeros((2, 2))),
+        lambda e: e.run(["1", []], np.zeros((2, 2))),
     ],
 )
 def test_wrong_lengths_and_types_raise(call):
@@ -135,37 +137,47 @@ def test_wrong_lengths_and_types_raise(call):
 
 
 def test_the_kernels_own_entry_points_check_their_arguments():
-    estimator, prepared, Walker = on_table(), prepare(TABLE), Estimator.__base__
+    prepared, gate = prepare(TABLE), make_gate(None, 0, 2)
+    memory = Memory(prepared)
+    memory.start()
+    kernel, details = backend.Stepper(prepared, gate, memory), np.empty((6, 8))
     js, ys, us = np.zeros(4, "i4"), np.zeros((4, 2)), np.zeros((4, 1))
-    out, short = (Estimates(steps, prepared.covariances) for steps in (4, 3))
+    out, short = (empty_columns(steps, 3, 2) for steps in (4, 3))
     for arguments in [
-        (js.astype("i8"), ys, us, out, 0),
-        (js, ys[:3], us, out, 0),
-        (js, np.zeros((4, 4))[:, ::2], us, out, 0),
-        (js, ys, us[:2], out, 0),
-        (js, ys, us, short, 0),
-        (js, ys, us, out, 5),
-        (js, ys, us, out, -1),
+        (js.astype("i8"), ys, us, out, details, 0),
+        (js, ys[:3], us, out, details, 0),
+        (js, np.zeros((4, 4))[:, ::2], us, out, details, 0),
+        (js, ys, us[:2], out, details, 0),
+        (js, ys, us, short, details, 0),
+        (js, ys, us, out, details.astype("f4"), 0),
+        (js, ys, us, out, details, 5),
+        (js, ys, us, out, details, -1),
     ]:
         with pytest.raises(ValueError, match=r"wrong|range"):
-            estimator._table_run(*arguments)
-    assert estimator._table_run(js + 99, ys, us, out, 0) == 0
-    assert estimator._table_step(-1, ys[0], us[0]) is None
+            kernel.run(*arguments)
+    assert kernel.run(js + 99, ys, us, out, details, 0) == (0, 0)
+    assert kernel.run(js, ys, us, out, details[:2].copy(), 0) == (1, 1)
+    assert kernel.step("9", ys[0], None, None) is None
+    with pytest.raises(ValueError, match="range"):
+        kernel.skip(3, 1)
+    for place in (ENTRY, MODE):
+        memory.start()
+        memory.counts[place] = 99
+        with pytest.raises(ValueError, match="does not fit"):
+            kernel.step("1", ys[0], None, None)
+    tableless = Estimator(TABLE.model)
+    tableless.memory.counts[FOOTING] = ON_TABLE
     with pytest.raises(ValueError, match="does not fit"):
-        estimator._memory = (np.zeros(3), np.zeros(1), None, 0, 0, 99, 0, 0)
-    for change in (
-        {"next": prepared.next + 5},
-        {"gains": prepared.gains[1:]},
-        {"A": prepared.A.astype("f4")},
-    ):
-        with pytest.raises(ValueError, match=r"next|wrong"):
-            Walker(prepared._replace(**change), 1.0)
+        tableless.step("1", ys[0])
+    for name in ("gains", "edges", "handed", "noise"):
+        with pytest.raises(ValueError, match="wrong"):
+            backend.Stepper(prepared._replace(**{name: getattr(prepared, name)[1:]}), gate, memory)
     with pytest.raises(RuntimeError):
-        Walker.__new__(Walker).step("1", ys[0])
+        backend.Stepper.__new__(backend.Stepper).step("1", ys[0], None, None)
     with pytest.raises(RuntimeError):
-        estimator.__init__(TABLE)
+        kernel.__init__(prepared, gate, memory)
     with pytest.raises(TypeError):
-        estimator.step("1")
+        kernel.step("1")
 
 
 def test_a_bad_next_entry_raises_even_if_it_is_planted_later():
@@ -175,25 +187,32 @@ def test_a_bad_next_entry_raises_even_if_it_is_planted_later():
     estimator = Estimator(table, table_only=True)
     table.next.flags.writeable = True
     table.next[:] = 10**9
-    with pytest.raises(IndexError):
+    with pytest.raises(InputError, match="the table ends"):
         estimator.run(["1"] * 3, np.zeros((3, 2)))
 
 
-def test_run_releases_the_gil():
+def test_run_releases_the_gil_and_refuses_a_second_thread():
     """With no switch between threads by the clock, only a released GIL lets the other one run."""
-    estimator, count = on_table(), 500_000
-    js, ys, us = np.zeros(count, "i4"), np.zeros((count, 2)), np.zeros((count, 0))
-    out, go, ran = Estimates(count, prepare(TABLE).covariances), threading.Event(), []
-    interval = sys.getswitchinterval()
+    estimator, modes, ys = on_table(), ["1"] * 100_000, np.zeros((100_000, 2))
+    refusals, done = [], threading.Event()
+
+    def intrude():
+        while not (done.wait(0.001) or refusals):
+            try:
+                estimator.step("1", [0.0, 0.0])
+            except RuntimeError as error:
+                refusals.append(str(error))
+
+    interval, other = sys.getswitchinterval(), threading.Thread(target=intrude)
     sys.setswitchinterval(100)
     try:
-        other = threading.Thread(target=lambda: ran.append(go.wait()))
         other.start()
-        go.set()
-        assert any(estimator._table_run(js, ys, us, out, 0) and ran for _ in range(200))
+        assert any(estimator.run(modes, ys) and refusals for _ in range(500))
     finally:
         sys.setswitchinterval(interval)
+        done.set()
     other.join()
+    assert refusals == ["another thread is using this estimator"]
 
 
 def test_a_million_calls_leak_nothing():
@@ -210,7 +229,7 @@ def test_a_million_calls_leak_nothing():
                 estimator.step("9", y)
         gc.collect()
 
-    watched = (y, u, prepare(TABLE).covariances, prepare(TABLE).gains, prepare(TABLE).indices)
+    watched = (y, u, prepare(TABLE).details, prepare(TABLE).gains, prepare(TABLE).indices)
     work(1000)
     references, blocks = [sys.getrefcount(item) for item in watched], sys.getallocatedblocks()
     work(1_000_000)

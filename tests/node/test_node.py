@@ -192,6 +192,23 @@ def test_100000_steps_with_none_lost_in_flat_memory_beside_a_stalled_subscriber(
     node.stop()
 
 
+def test_a_node_runs_a_continuous_model_without_a_table_or_scipy(rig):
+    keys = "continuous = true\ndt = 0.1\nA = 0\nC = 1\nD = 2\nQ = 0.01\nR = 0.01\n"
+    (rig.folder / "m.toml").write_text(f"{keys}initial_covariance = 1\n")
+    node = rig.node("m.toml", "--gate", "99.9%", "--patience", 2)
+    for k, y in enumerate([2, 2, 9, 9, 9]):
+        node.send(k=k, y=[y], u=[1])
+    estimates = [node.receive() for _ in range(5)]
+    assert [est["x"][0] for est in estimates] == pytest.approx([0, 0, 0, 0, 7], abs=0.01)
+    assert (estimates[-1]["source"], estimates[-1]["flags"]) == ("online", ["reacquired"])
+    assert node.status()["counters"]["reacquired"] == 1
+    assert "/scipy/" not in Path(f"/proc/{node.process.pid}/maps").read_text()
+    (rig.folder / "m.toml").write_text(keys)
+    refused = rig.start("node", "m.toml", "--sub", rig.address(), "--pub", rig.address())
+    assert "initial_covariance is missing" in refused.communicate()[1]
+    assert refused.returncode == 2
+
+
 def test_a_running_node_imports_nothing_heavy(rig, table_file):
     process = rig.start(
         *("node", table_file("burst"), "--sub", rig.address(), "--pub", rig.address()),

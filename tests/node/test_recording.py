@@ -9,8 +9,10 @@ from pathlib import Path
 
 import msgpack
 import pytest
+from jumpfilter.gains_store import load_table
 from jumpfilter.logs.reading.events import Notes
 from jumpfilter.logs.reading.mcap_file import messages
+from jumpfilter.logs.reading.recorded import open_recording
 from mcap.reader import make_reader
 from rig import receive
 from support import EXAMPLES, FIXTURES, read_csv
@@ -131,14 +133,27 @@ def test_an_existing_file_is_never_overwritten(rig, table_file, cli):
     assert Path("run.mcap").read_text() == "mine"
 
 
-def test_the_version_1_fixture_replays_to_its_own_estimates(cli):
-    recording = FIXTURES / "recording-v1.mcap"
-    rows = replayed(cli, FIXTURES / "table-v1.gains", recording)
+@pytest.mark.parametrize(
+    ("table", "recording"),
+    [
+        ("table-v1.gains", "recording-v1.mcap"),
+        ("table-v1-offsets.gains", "recording-v1-patience.mcap"),
+    ],
+)
+def test_the_version_1_fixtures_replay_to_their_own_estimates(cli, table, recording):
+    recording = FIXTURES / recording
+    rows = replayed(cli, FIXTURES / table, recording)
     expected = [as_row(est) for est in recorded_estimates(recording)]
     assert len(rows) == len(expected) > 5
     for row, wanted in zip(rows, expected, strict=True):
         assert row[:3] + row[-2:] == wanted[:3] + wanted[-2:]
         assert list(map(float, row[3:9])) == pytest.approx(list(map(float, wanted[3:9])), abs=1e-12)
+
+
+def test_a_recording_without_patience_had_none():
+    model = load_table(FIXTURES / "table-v1.gains").model
+    with open(FIXTURES / "recording-v1.mcap", "rb") as file:
+        assert open_recording(model, file).settings["patience"] == 0
 
 
 def test_a_newer_recording_is_refused(cli):

@@ -2,25 +2,38 @@
 #ifndef JUMPFILTER_ARRAYS_H
 #define JUMPFILTER_ARRAYS_H
 
+/* Buffers, which keep arrays alive and in place. */
+typedef struct {
+    int count;
+    Py_buffer buffers[32];
+} Holdings;
+
 /* The data of a C-contiguous array of this type and size, or null with an error set. */
-static void *array_data(PyObject *object, const char *name, int type, npy_intp size, int writable)
+static void *hold(Holdings *held, PyObject *object, const char *name, int type, npy_intp size,
+                  int writable)
 {
     PyArrayObject *array = (PyArrayObject *)object;
-    if (PyArray_Check(object) && PyArray_TYPE(array) == type && PyArray_SIZE(array) == size &&
-        (writable ? PyArray_ISCARRAY(array) : PyArray_ISCARRAY_RO(array)))
-        return PyArray_DATA(array);
-    PyErr_Format(PyExc_ValueError, "%s has the wrong type, size or layout", name);
-    return NULL;
+    if (PyErr_Occurred()) return NULL;
+    if (!PyArray_Check(object) || PyArray_TYPE(array) != type || PyArray_SIZE(array) != size ||
+        !(writable ? PyArray_ISCARRAY(array) : PyArray_ISCARRAY_RO(array)))
+        return PyErr_Format(PyExc_ValueError, "%s has the wrong type, size or layout", name);
+    if (PyObject_GetBuffer(object, held->buffers + held->count, PyBUF_SIMPLE) < 0) return NULL;
+    held->count++;
+    return PyArray_DATA(array);
 }
 
-static void *attribute_data(PyObject *owner, const char *name, int type, npy_intp size,
-                            int writable, Py_buffer *hold)
+static void *hold_named(Holdings *held, PyObject *owner, const char *name, int type, npy_intp size,
+                        int writable)
 {
-    PyObject *object = PyObject_GetAttrString(owner, name);
-    void *data = object ? array_data(object, name, type, size, writable) : NULL;
-    if (data && PyObject_GetBuffer(object, hold, PyBUF_SIMPLE) < 0) data = NULL;
+    PyObject *object = PyErr_Occurred() ? NULL : PyObject_GetAttrString(owner, name);
+    void *data = object ? hold(held, object, name, type, size, writable) : NULL;
     Py_XDECREF(object);
     return data;
+}
+
+static void let_go(Holdings *held)
+{
+    while (held->count) PyBuffer_Release(held->buffers + --held->count);
 }
 
 static PyObject *new_vector(npy_intp size, const double *values)
@@ -30,7 +43,14 @@ static PyObject *new_vector(npy_intp size, const double *values)
     return array;
 }
 
-/* Copies a float64 vector, or a list or tuple of floats and Nones. Returns 0 for anything else. */
+static int read_integer(PyObject *object, double *out)
+{
+    int overflow = 1;
+    if (PyLong_CheckExact(object)) *out = (double)PyLong_AsLongLongAndOverflow(object, &overflow);
+    return !overflow;
+}
+
+/* Copies a float64 vector, or a list or tuple of numbers and Nones. Returns 0 for anything else. */
 static int read_vector(PyObject *object, int size, double *out)
 {
     if (PyArray_CheckExact(object)) {
@@ -51,7 +71,7 @@ static int read_vector(PyObject *object, int size, double *out)
     for (int i = 0; i < size; i++) {
         if (PyFloat_Check(items[i])) out[i] = PyFloat_AS_DOUBLE(items[i]);
         else if (items[i] == Py_None) out[i] = Py_NAN;
-        else return 0;
+        else if (!read_integer(items[i], out + i)) return 0;
     }
     return 1;
 }
@@ -60,7 +80,7 @@ static int read_input(PyObject *object, int size, double *out)
 {
     if (!read_vector(object, size, out)) return 0;
     for (int i = 0; i < size; i++)
-        if (!(out[i] >= -JF_HUGE && out[i] <= JF_HUGE)) return 0;
+        if (!jf_within(out[i], JF_HUGE)) return 0;
     return 1;
 }
 

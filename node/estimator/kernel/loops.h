@@ -1,107 +1,100 @@
-/* The kernel in a loop, compiled for each small size and for each set of vector instructions. */
+/* The kernel in a loop. module.c compiles this for any processor, and fast.c with vectors. */
 #ifndef JUMPFILTER_LOOPS_H
 #define JUMPFILTER_LOOPS_H
 
 typedef double jf_real;
-#define JF_VECTORS
 #define JF_HUGE 1e100
+#define JF_OVERFLOW 1e130
+#define JF_TINY 1e-200
+#define JF_CRUMB 1e-24
 #define JF_MAX_STATES 100
 #define JF_MAX_OUTPUTS 100
 #define JF_MAX_INPUTS 100
-#include "jumpfilter_kernel.h"
+#include <string.h>
 
-/* Consecutive steps. Each array has one row a step. */
+#include "algebra.h"
+#include "table.h"
+#include "factors.h"
+#include "bracket.h"
+#include "step.h"
+
+/* Consecutive steps. Each array has one row a step, and a loop moves `k` on past what it takes. */
 typedef struct {
-    ptrdiff_t count;
-    int check_doubts;
-    double nis_limit;
+    ptrdiff_t k, count;
     const int32_t *modes;
-    const double *ys;
-    const double *before, *u; /* x_next and the input, going into the first step */
-    const double *us;         /* the input after each step, or null to hold u */
-    const double *blank;      /* for each mode: NaN if it measures nothing, else 0 */
-    double *x, *x_next, *nis;
+    const double *ys, *us; /* us is null to hold the input */
+    double *x, *x_next, *nis, *e;
     int32_t *entries;
+    uint8_t *flags;
+    double *details; /* a row for each step that no entry describes */
+    ptrdiff_t room;  /* rows that are left there */
 } Stretch;
 
-/* Serves steps up to the first that is not ordinary, and returns how many that were. */
-typedef ptrdiff_t (*Loop)(const jf_table *, jf_position *, const Stretch *);
+typedef struct {
+    jf_design design;
+    jf_gate gate;
+    int table_only;
+    const double *priors; /* each entry's details, for the steps on which table_only predicts */
+} Filter;
 
-JF_INLINE ptrdiff_t serve(const jf_table *table, jf_index n, jf_index m, int bare,
-                          jf_position *position, const Stretch *stretch)
+typedef void (*Loop)(const Filter *, jf_memory *, Stretch *);
+
+static const double if_blind[2] = {0, __builtin_nan("")};
+
+JF_INLINE jf_result result_row(const Stretch *s, ptrdiff_t k, jf_index n, jf_index m)
 {
-    /* Local copies tell the compiler that writing results changes none of these. */
-    jf_table t = *table;
-    Stretch s = *stretch;
-    if (bare) { /* restated as constants, so that the compiler drops the code for other cases */
-        t.q = 0, t.angles = NULL, t.trie_states = 0, t.settled = 1;
-        s.us = NULL, s.check_doubts = 1;
-    }
-    jf_position at = *position;
-    const double *u = s.u;
-    double x_next[JF_MAX_STATES]; /* stays in registers from step to step */
-    ptrdiff_t k;
-    jf_copy(n, x_next, s.before);
-    for (k = 0; k < s.count; k++) {
-        const jf_index mode = s.modes[k];
-        double nis;
-        if (!jf_can_step(&t, &at, mode) || (s.check_doubts && jf_doubts(&t, &at, mode))) break;
-        if (jf_estimate(&t, n, m, &at, mode, s.nis_limit, x_next, u, s.ys + k * m, s.x + k * n,
-                        x_next, &nis))
-            break;
-        jf_advance(&t, &at, mode);
-        s.nis[k] = nis + s.blank[mode];
-        s.entries[k] = at.entry;
-        jf_copy(n, s.x_next + k * n, x_next);
-        if (s.us) u = s.us + k * t.q;
-    }
-    *position = at;
-    return k;
+    return (jf_result){s->x + k * n, s->x_next + k * n, s->nis + k, s->e + k * m, NULL, s->details};
 }
 
-#define EACH_SIZE(X) X(1) X(2) X(3) X(4) X(5) X(6) X(7) X(8) X(9) X(10) X(11) X(12) X(15)
-#define DEFINE_LOOP(name, n, m, target)                                                  \
-    target static ptrdiff_t name(const jf_table *t, jf_position *at, const Stretch *s)   \
-    {                                                                                    \
-        return serve(t, n, m, 0, at, s);                                                 \
-    }
-
-#define PLAIN(n) DEFINE_LOOP(plain_##n, n, t->m, )
-
-/* At the smallest sizes the bookkeeping costs as much as the arithmetic. */
-#define SCALAR(n)                                                                            \
-    static ptrdiff_t one_output_##n(const jf_table *t, jf_position *at, const Stretch *s)    \
-    {                                                                                        \
-        const int past_trie = !t->trie_states || at->entry >= t->trie_states * t->modes;     \
-        return past_trie && !t->q && !t->angles && s->check_doubts                           \
-                   ? serve(t, n, 1, 1, at, s)                                                \
-                   : serve(t, n, 1, 0, at, s);                                               \
-    }
-EACH_SIZE(PLAIN)
-SCALAR(1) SCALAR(2) SCALAR(3) SCALAR(4)
-DEFINE_LOOP(plain_any, t->n, t->m, )
-
-#if defined(__GNUC__) && defined(__x86_64__)
-#define HAS_AVX2 __builtin_cpu_supports("avx2")
-#define AVX2 __attribute__((target("avx2")))
-#else
-#define HAS_AVX2 0
-#define AVX2
-#endif
-#define WIDE(n) DEFINE_LOOP(wide_##n, n, t->m, AVX2)
-EACH_SIZE(WIDE)
-DEFINE_LOOP(wide_any, t->n, t->m, AVX2)
-
-static Loop choose_loop(int n, int m)
+/* Note how a step went, and move on. */
+JF_INLINE void finish(const jf_design *t, Stretch *s, jf_index n, jf_index m, int32_t entry,
+                      unsigned flags, int detailed)
 {
-    static const Loop one_output[] = {one_output_1, one_output_2, one_output_3, one_output_4};
-    if (m == 1 && n <= 4) return one_output[n - 1];
-#define CASE(size) case size: return HAS_AVX2 ? wide_##size : plain_##size;
-    switch (n) {
-        EACH_SIZE(CASE)
-    default:
-        return HAS_AVX2 ? wide_any : plain_any;
-    }
+    int measured = !detailed && t->counts[s->modes[s->k]];
+    for (jf_index i = 0; detailed && i < m; i++) measured |= s->details[JF_TRIANGLE(n) + i] > 0;
+    s->nis[s->k] += if_blind[!measured];
+    s->entries[s->k] = entry, s->flags[s->k++] = (uint8_t)(flags & ~JF_UNSETTLED);
+    if (detailed) s->details += JF_TRIANGLE(n) + m, s->room--;
 }
+
+JF_INLINE int take_inputs(const jf_design *t, jf_memory *memory, const Stretch *s)
+{
+    if (s->k == s->count || !s->room || !jf_is_mode(t, s->modes[s->k])) return 0;
+    if (t->q) {
+        const double *u = s->us ? s->us + s->k * t->q : NULL;
+        jf_take_inputs(t, memory->at.mode, NULL, u, memory->u, memory->x_next);
+    }
+    return 1;
+}
+
+static void any_step(const Filter *filter, jf_memory *memory, Stretch *s)
+{
+    const jf_design *t = &filter->design;
+    if (!take_inputs(t, memory, s)) return;
+    const jf_result out = result_row(s, s->k, t->n, t->m);
+    const double *y = s->ys + s->k * t->m;
+    const unsigned flags = jf_step(t, &filter->gate, memory, s->modes[s->k], y, &out);
+    finish(t, s, t->n, t->m, memory->at.entry, flags, memory->at.entry < 0);
+}
+
+JF_INLINE void table_only_step(const Filter *filter, jf_memory *memory, Stretch *s)
+{
+    const jf_design *t = &filter->design;
+    if (!jf_in_machine(t, &memory->at) || !take_inputs(t, memory, s)) return;
+    const jf_index n = t->n, m = t->m, mode = s->modes[s->k];
+    const jf_result out = result_row(s, s->k, n, m);
+    const unsigned flags = jf_table_only_step(t, &filter->gate, &memory->at, mode, memory->x_next,
+                                              memory->u, s->ys + s->k * m, &out);
+    const unsigned predicted = flags & (JF_MISSING | JF_REJECTED);
+    if (predicted) {
+        const jf_index width = JF_TRIANGLE(n) + m;
+        memcpy(out.details, filter->priors + memory->at.entry * width, width * sizeof(double));
+        if (flags & JF_MISSING) jf_clear(m, out.details + JF_TRIANGLE(n));
+    }
+    finish(t, s, n, m, memory->at.entry, flags, predicted);
+}
+
+/* In fast.c. `cruise` takes only the steps that it can, and may be null. */
+void choose_fast_loops(const Filter *filter, Loop *cruise, Loop *steps);
 
 #endif

@@ -46,8 +46,9 @@ static inline int same_bytes(const char *a, const char *b, npy_intp size)
 
 /* Items with the same bytes are the same mode, be they pointers, integers or fixed-width text, so
  * each is looked up once. Returns 0 at an item that is no mode's name. */
-JF_INLINE int fill(PyObject *by_name, PyArrayObject *array, const char *items, npy_intp size,
-                   npy_intp count, int32_t *out)
+static inline __attribute__((always_inline)) int
+fill(PyObject *by_name, PyArrayObject *array, const char *items, npy_intp size, npy_intp count,
+     int32_t *out)
 {
     struct { const char *item; int32_t index; } seen[1 << HASH_BITS] = {{0}};
     for (npy_intp k = 0; k < count; k++) {

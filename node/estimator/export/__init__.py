@@ -1,0 +1,1 @@
+"""The estimator as C source, around the kernel that Python itself runs."""

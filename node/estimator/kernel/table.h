@@ -1,0 +1,172 @@
+/* The model and its table, and a step with the table's gains. Nothing here divides. */
+
+enum {
+    JF_MISSING = 1,     /* an output that the mode measures is not a number */
+    JF_REJECTED = 2,    /* the innovation is beyond the gate */
+    JF_IMPOSSIBLE = 4,  /* the model gives this mode probability 0 after the last one */
+    JF_OUTAGE = 8,      /* the stay in this mode is too long for the table's covariance */
+    JF_UNSETTLED = 16,  /* table only: for another reason, its covariance may not hold */
+    JF_DIFFUSE = 32,    /* a state had grown past any use, and was declared unknown */
+    JF_REACQUIRED = 128 /* the gate had rejected too much, so the covariance was widened */
+};
+
+/* For n states, m outputs and q inputs. prepared.py makes the arrays, and describes them. */
+typedef struct {
+    jf_index n, m, q, modes;
+    int32_t states, trie_states; /* of the machine; 0 without a table */
+    int settled;
+    const jf_real *A, *B, *C, *D, *offsets, *initial_state;
+    const uint8_t *measured, *counts, *angles, *allowed;
+    const int32_t *next, *outage; /* from here on, null without a table */
+    const uint8_t *possible;
+    const jf_real *gains;
+    const jf_real *stack, *noise, *usual; /* from here on, null for the table alone */
+    const uint8_t *coupled;
+    const jf_real *handed, *fading, *edges, *whiteners;
+} jf_design;
+
+typedef struct {
+    jf_real nis_limit;
+    const jf_real *shares; /* (m + 1) of that limit, by the number of outputs that are present */
+    int32_t patience;
+} jf_gate;
+
+/* Entry s * modes + j is machine state s in mode j. */
+typedef struct {
+    int32_t state; /* of the machine, or -1 if there is none */
+    int32_t entry; /* that served the last step, or -1 */
+    int32_t mode;  /* of the last step, or -1 */
+    int32_t stay;  /* how many steps that mode has lasted */
+} jf_position;
+
+/* Where a step writes. x_next may be the array that it starts from. */
+typedef struct {
+    jf_real *x, *x_next, *nis;
+    jf_real *e;         /* (m) the innovation, with 0 for absent outputs */
+    jf_real *variances; /* (n) of x. This and the next are for exact steps, and may be null. */
+    jf_real *details;   /* as estimate.py describes them, with room for 3 more numbers */
+} jf_result;
+
+JF_INLINE int jf_is_mode(const jf_design *t, jf_index mode)
+{
+    return (size_t)mode < (size_t)t->modes;
+}
+
+JF_INLINE int jf_in_machine(const jf_design *t, const jf_position *at)
+{
+    return (uint32_t)at->state < (uint32_t)t->states;
+}
+
+JF_INLINE int32_t jf_entry(const jf_design *t, const jf_position *at, jf_index mode)
+{
+    return (int32_t)(at->state * t->modes + mode);
+}
+
+JF_INLINE int32_t jf_stay(const jf_position *at, jf_index mode)
+{
+    /* Modes change at random, so a mask is quicker than a branch. It also prevents overflow. */
+    return (at->stay & (-(int32_t)((int32_t)mode == at->mode) & 0x3fffffff)) + 1;
+}
+
+JF_INLINE void jf_advance(const jf_design *t, jf_position *at, jf_index mode, int on_table)
+{
+    at->stay = jf_stay(at, mode);
+    at->entry = on_table ? jf_entry(t, at, mode) : -1;
+    if (on_table || jf_in_machine(t, at)) at->state = t->next[jf_entry(t, at, mode)];
+    at->mode = (int32_t)mode;
+}
+
+/* The flags for what the model does not expect of a step in this mode. */
+JF_INLINE unsigned jf_surprises(const jf_design *t, const jf_position *at, jf_index mode,
+                                int on_table)
+{
+    unsigned flags = 0;
+    if (!t->allowed[(at->mode + 1) * t->modes + mode] &&
+        (at->mode >= 0 || (on_table && at->state < t->trie_states)))
+        flags |= JF_IMPOSSIBLE;
+    /* As an unsigned number, 0 - 1 is beyond every stay. */
+    if ((on_table || jf_in_machine(t, at)) && at->state >= t->trie_states &&
+        (uint32_t)jf_stay(at, mode) > (uint32_t)t->outage[mode] - 1u)
+        flags |= JF_OUTAGE;
+    return flags;
+}
+
+/* Turn the last step's x_next into this step's prior, with the input that was applied since. */
+JF_INLINE void jf_push(const jf_design *t, jf_index n, jf_index last, const jf_real *u, jf_real *x)
+{
+    for (jf_index i = 0; i < t->q && last >= 0; i++)
+        jf_add(n, x, u[i], t->B + (last * t->q + i) * n);
+}
+
+/* Output i of e = y - C x - D u - output_offset, given `residual` = y - C x. */
+JF_INLINE jf_real jf_innovation(const jf_design *t, jf_index n, jf_index m, jf_index mode,
+                                jf_index i, const jf_real *u, jf_real residual)
+{
+    if (t->D) residual -= jf_dot(t->q, t->D + (mode * m + i) * t->q, u);
+    if (t->offsets) residual -= t->offsets[mode * (n + m) + n + i];
+    return t->angles && t->angles[i] ? jf_wrap(residual) : residual;
+}
+
+/* One step from the prior, with the gains of the present entry.
+ *
+ * Returns 0, or JF_MISSING or JF_REJECTED, and then x and x_next are predictions alone. Here and
+ * below, `n` and `m` repeat the design's, so that a caller can fix them at compile time.
+ */
+JF_INLINE unsigned jf_table_update(const jf_design *t, jf_index n, jf_index m, const jf_gate *gate,
+                                   const jf_position *at, jf_index mode, const jf_real *prior,
+                                   const jf_real *u, const jf_real *y, const jf_result *out)
+{
+    const jf_index width = 2 * n + m;
+    const jf_real *A = t->A + mode * n * n, *C = t->C + mode * m * n;
+    const jf_real *gains = t->gains + jf_entry(t, at, mode) * m * width;
+    jf_real x[JF_MAX_STATES], ahead[JF_MAX_STATES], *e = out->e, squares = 0;
+    const jf_real nothing = 0;
+    unsigned flags = 0;
+
+    jf_copy(n, x, prior);
+    jf_clear(n, ahead);
+    for (jf_index b = 0; b < n; b++) jf_add(n, ahead, x[b], A + b * n);
+    if (t->offsets) jf_add(n, ahead, 1, t->offsets + mode * (n + m));
+
+    for (jf_index i = 0; i < m; i++) {
+        const jf_real *const sources[2] = {&nothing, y + i}; /* C is 0 for an unmeasured output */
+        const jf_real value = *sources[t->measured[mode * m + i] != 0];
+        if (!jf_within(value, JF_HUGE)) flags = JF_MISSING;
+        e[i] = value - jf_dot(n, C + i * n, x);
+    }
+    for (jf_index i = 0; i < m && (t->D || t->offsets || t->angles); i++)
+        e[i] = jf_innovation(t, n, m, mode, i, u, e[i]);
+    for (jf_index i = 0; i < m; i++) {
+        jf_real whitened = 0; /* the whitener is lower triangular */
+        for (jf_index b = 0; b <= i; b++) whitened += e[b] * gains[b * width + 2 * n + i];
+        squares += whitened * whitened;
+    }
+    if (!flags && !(squares <= gate->nis_limit * gate->shares[t->counts[mode]]))
+        flags = JF_REJECTED;
+    for (jf_index i = 0; i < m && !flags; i++) {
+        jf_add(n, x, e[i], gains + i * width);
+        jf_add(n, ahead, e[i], gains + i * width + n);
+    }
+    jf_copy(n, out->x, x);
+    jf_copy(n, out->x_next, ahead);
+    *out->nis = flags == JF_MISSING ? 0 : squares;
+    return flags;
+}
+
+/* The paper's filter, which never leaves the table. `x` is the prior, and becomes x_next. */
+JF_INLINE unsigned jf_table_only_step(const jf_design *t, const jf_gate *gate, jf_position *at,
+                                      jf_index mode, jf_real *x, const jf_real *u,
+                                      const jf_real *y, const jf_result *out)
+{
+    unsigned flags = jf_surprises(t, at, mode, 1);
+    const int handed_over = at->state >= t->trie_states && at->entry >= 0 &&
+                            at->entry < t->trie_states * t->modes;
+    if (!t->possible[jf_entry(t, at, mode)] || (handed_over && !t->settled)) flags |= JF_UNSETTLED;
+    for (jf_index a = 0; a < t->n; a++) {
+        if (!jf_within(x[a], JF_OVERFLOW)) x[a] = t->initial_state[a], flags |= JF_DIFFUSE;
+    }
+    flags |= jf_table_update(t, t->n, t->m, gate, at, mode, x, u, y, out);
+    jf_copy(t->n, x, out->x_next);
+    jf_advance(t, at, mode, 1);
+    return flags;
+}
