@@ -11,7 +11,8 @@ kernel = Extension(
     depends=sorted(glob("node/estimator/kernel/*.h")),
     include_dirs=[numpy.get_include()],
     extra_compile_args=[
-        *("-O2", "-g0", "-fno-tree-vectorize"),  # the kernel spells out its own vectors
+        # The kernel spells out its own vectors, and no loop over them may become a memcpy.
+        *("-O2", "-g0", "-fno-tree-vectorize", "-fno-builtin"),
         # Loops of a fixed size unroll completely. Only GCC needs telling; Clang warns and goes on.
         *(
             "-fpeel-loops",

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jumpfilter.gains_store import Model, load_model, make_model
 
+ROOT = Path(__file__).parent.parent
 COMMAND = [str(Path(sys.executable).with_name("jumpfilter"))]
 
 

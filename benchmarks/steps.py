@@ -1,20 +1,19 @@
 """`step` and `run` against other Kalman filters."""
 
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import peers
 from jumpfilter.gains_store import Table, compile_table
 from jumpfilter.gains_store.compiler.certificate import certify
 from jumpfilter.node import Estimator
-from jumpfilter.node.estimator.backend import KERNEL
-from jumpfilter.node.estimator.prepared import prepare
-from jumpfilter.node.estimator.walker import Walker
+from jumpfilter.node.estimator import backend, stepper
 from jumpfilter.sim.plant import Plant
 from measure import against, interleaved, random_model, table
 
 SIZES = ((2, 1), (6, 3), (12, 6))
-GAINS, STEP_CALLS, LOG_STEPS = 256, 2000, 100_000
+GAINS, STEP_CALLS, NUMPY_CALLS, LOG_STEPS = 256, 2000, 200, 100_000
 
 
 def simulated(gains: Table) -> tuple[list[str], Any, Any]:
@@ -42,6 +41,10 @@ def our_steps(estimator: Any, modes: list[str], ys: Any) -> peers.Timed:
     return run
 
 
+def with_sd(estimates: Any) -> Any:
+    return estimates.x[-1] + 0 * estimates.sd[-1]
+
+
 def checked(runs: dict[str, peers.Timed | None], exact: Any) -> dict[str, peers.Timed]:
     """Peers must give the Kalman filter's state, and a table must be within a part of its sd."""
     usable = {name: run for name, run in runs.items() if run is not None}
@@ -56,49 +59,63 @@ def measure(n: int, m: int) -> dict[str, str]:
     model = random_model(n, 4, n, m)
     gains = compile_table(model, max_gains=GAINS)
     modes, js, ys = simulated(gains)
-    estimator = Estimator(gains)
-    estimator.run(modes[:200], ys[:200])  # past the start-up, which is off the table
-    in_numpy = Walker(prepare(gains), np.inf)
-    in_numpy._memory = estimator._memory
+    estimator, exact = Estimator(gains), Estimator(model)
+    with patch.object(backend, "Stepper", stepper.Stepper):
+        in_numpy, exact_in_numpy = Estimator(gains), Estimator(model)
+    for each in (estimator, in_numpy):
+        each.run(modes[:200], ys[:200])  # past the start-up, which is off the table
     few = slice(STEP_CALLS)
     calls = {
         "ours": our_steps(estimator, modes[few], ys[few]),
         "ours, numpy": our_steps(in_numpy, modes[few], ys[few]),
+        "exact": our_steps(exact, modes[few], ys[few]),
+        "exact, numpy": our_steps(
+            exact_in_numpy, modes[few][-NUMPY_CALLS:], ys[few][-NUMPY_CALLS:]
+        ),
         "filterpy": peers.filterpy_steps(model, js[few], ys[few]),
         "OpenCV": peers.opencv_steps(model, js[few], ys[few]),
         "fast-kalman": peers.fast_kalman_steps(model, js[few], ys[few]),
     }
     step = interleaved(checked(calls, Estimator(gains, online=True).run(modes[few], ys[few])), 21)
-    names = np.array(modes)
+    damaged, random = ys.copy(), np.random.default_rng(0)
+    damaged[:-500][random.random(ys[:-500].shape) < 0.02 / m] = np.nan
+    damaged[:-500][random.random(LOG_STEPS - 500) < 0.01] += 1000
+    gated = Estimator(gains, "99.9999%")
     logs: dict[str, peers.Timed | None] = {
         "ours": lambda: estimator.run(modes, ys).x[-1],
-        "ours, names": lambda: estimator.run(names, ys).x[-1],
-        "ours, new": lambda: Estimator(gains).run(modes, ys).x[-1],
+        "ours, sd": lambda: with_sd(estimator.run(modes, ys)),
+        "ours, damaged": lambda: gated.run(modes, damaged).x[-1],
+        "exact": lambda: exact.run(modes, ys).x[-1],
         "statsmodels": peers.statsmodels_log(model, js, ys),
         "numba": peers.numba_log(model, js, ys),
     }
     log = interleaved(checked(logs, Estimator(gains, online=True).run(modes[-500:], ys[-500:])), 11)
     fast = step.get("fast-kalman")
+    slow = step["exact, numpy"] * STEP_CALLS / NUMPY_CALLS
     return {
         "table's MSE above the Kalman filter's": f"{certify(gains)['gap']:.3%}",
-        "`step(...).x`, ns": f"{step['ours'] / STEP_CALLS * 1e9:.0f}",
+        "**table** `step(...).x`, ns": f"{step['ours'] / STEP_CALLS * 1e9:.0f}",
         "against filterpy": against(step["filterpy"] / step["ours"], 25),
         "against OpenCV": against(step["OpenCV"] / step["ours"], 8),
         "against fast-kalman": against(fast / step["ours"], 2) if fast else "it refuses",
-        "`step` on the numpy path, ns": f"{step['ours, numpy'] / STEP_CALLS * 1e9:.0f}",
-        "that against filterpy": against(step["filterpy"] / step["ours, numpy"], 4),
-        "that against OpenCV": f"{step['OpenCV'] / step['ours, numpy']:.2g}x",
-        "that against fast-kalman": f"{fast / step['ours, numpy']:.2g}x" if fast else "it refuses",
-        "`run`, ns a step": f"{log['ours'] / LOG_STEPS * 1e9:.1f}",
+        "on the numpy path, against filterpy": f"{step['filterpy'] / step['ours, numpy']:.2g}x",
+        "**exact** `step(...).x`, ns": f"{step['exact'] / STEP_CALLS * 1e9:.0f}",
+        "that against filterpy": against(step["filterpy"] / step["exact"], 10 if n == 12 else 20),
+        "that against fast-kalman": against(fast / step["exact"], 1) if fast else "it refuses",
+        "that on the numpy path, against filterpy": f"{step['filterpy'] / slow:.2g}x",
+        "**table** `run`, ns a step": f"{log['ours'] / LOG_STEPS * 1e9:.0f}",
         "against statsmodels": against(log["statsmodels"] / log["ours"], 40),
-        "against numba": against(log["numba"] / log["ours"], 10 if n == 12 else 2),
-        "against numba, modes as a numpy array": f"{log['numba'] / log['ours, names']:.3g}x",
-        "against numba, with a new estimator's start-up": f"{log['numba'] / log['ours, new']:.3g}x",
+        "against numba": f"{log['numba'] / log['ours']:.3g}x",
+        "reading `sd` too, against statsmodels": f"{log['statsmodels'] / log['ours, sd']:.3g}x",
+        "3% damaged, against statsmodels": f"{log['statsmodels'] / log['ours, damaged']:.3g}x",
+        "**exact** `run`, ns a step": f"{log['exact'] / LOG_STEPS * 1e9:.0f}",
+        "that against statsmodels": f"{log['statsmodels'] / log['exact']:.3g}x",
+        "that against numba": against(log["numba"] / log["exact"], 1),
     }
 
 
 def main() -> None:
-    if KERNEL != "c":
+    if backend.KERNEL != "c":
         raise SystemExit("the C kernel is not built")
     results = [measure(n, m) for n, m in SIZES]
     rows = [[name, *(result[name] for result in results)] for name in results[0]]

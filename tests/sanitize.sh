@@ -20,4 +20,5 @@ export PYTHONPATH="$scratch" PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
 LD_PRELOAD=$(gcc -print-file-name=libasan.so)
 export LD_PRELOAD
 "$python" -c "import jumpfilter.node.estimator._kernel as k; assert k.__file__.startswith('$scratch')"
-"$python" -m pytest -q -s -p no:cacheprovider tests/node/test_kernel.py tests/node/test_estimator.py
+"$python" -m pytest -q -s -p no:cacheprovider tests/node/test_kernel.py tests/node/test_estimator.py \
+    tests/node/test_exact.py

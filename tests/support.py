@@ -90,6 +90,22 @@ def share_on_table(table, steps=20_000):
     return np.mean(Estimator(table).run(modes, ys).source == "table")
 
 
+def deviations(covariances):
+    return np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+
+
+def worst_ratios(table, steps, seed, damage=0.0, **options):
+    """Real over published, published over real, and real over the Kalman filter's."""
+    model, random = table.model, np.random.default_rng(seed)
+    modes = reference.hard_path(model, steps, seed)
+    ys = random.normal(size=(steps, len(model.outputs))) * np.sqrt(model.R.max())
+    ys[random.random(ys.shape) < damage] = np.nan
+    ours = Estimator(table, **options).run(modes, ys)
+    real = deviations(reference.real_covariances(model, modes, ys, ours))
+    best = deviations(reference.kalman(model, modes, ys)[1])
+    return np.array([(real / ours.sd).max(), (ours.sd / real).max(), (real / best).max()])
+
+
 def packet_loss(arrival):
     return make_model(
         A=-1.25,

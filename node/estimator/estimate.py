@@ -58,20 +58,20 @@ class Estimate:
         nis: float,
         source: str,
         flags: tuple[str, ...],
-        own: Floats,
+        own: bytes,
         details: Floats,
         entry: int,
     ) -> None:
-        """`own` is the innovation, followed by the step's details unless `details[entry]` hold."""
+        """`own` has doubles: the innovation, then the details unless `details[entry]` hold."""
         self.x, self.x_next, self.nis, self.source, self.flags = x, x_next, nis, source, flags
         self._own, self._details, self._entry = own, details, entry
 
     def _row(self) -> Floats:
-        size, own = triangle(len(self.x)), self._own
-        if self._entry >= 0 and len(own) + size == self._details.shape[1]:
+        size, count = triangle(len(self.x)), len(self._own) // 8
+        if self._entry >= 0 and count + size == self._details.shape[1]:
             row: Floats = self._details[self._entry]
             return row
-        return own[(len(own) - size) // 2 :]
+        return np.frombuffer(self._own, offset=4 * (count - size))
 
     @property
     def cov(self) -> Floats:
@@ -84,7 +84,7 @@ class Estimate:
     @property
     def innovation(self) -> Floats:
         pivots = self._row()[triangle(len(self.x)) :]
-        return np.where(pivots > 0, self._own[: len(pivots)], np.nan)
+        return np.where(pivots > 0, np.frombuffer(self._own, count=len(pivots)), np.nan)
 
     @property
     def log_likelihood(self) -> float:

@@ -21,7 +21,7 @@ from ...gains_store.riccati import (
 from ...gains_store.table import Table
 from .bracket import bracket
 from .estimate import as_details
-from .factors import factorise, padded
+from .factors import aligned, factorise, padded
 
 Use = Literal["both", "table_only", "online"]
 
@@ -54,11 +54,10 @@ class Prepared(NamedTuple):
 
     sizes: Sizes
     indices: dict[str, int]  # of the modes
-    A: Floats  # (modes, n, n)
+    stack: Floats  # (modes, n, padded) [A; I; C]
+    offsets: Floats  # (modes, padded) [state_offset; 0; output_offset]
     B: Floats  # (modes, q, n)
-    C: Floats  # (modes, m, n), by rows
-    D: Floats  # (modes, m, q), by rows
-    offsets: Floats  # (modes, n + m) of the states, then of the outputs
+    D: Floats  # (modes, q, m)
     initial_state: Floats
     measured: Bools  # (modes, m)
     counts: NDArray[np.uint8]  # (modes,) of the measured outputs
@@ -66,7 +65,6 @@ class Prepared(NamedTuple):
     allowed: Bools  # (modes + 1, modes): [1 + last mode, mode]
     # For exact steps:
     prior: Floats  # the factor of the initial covariance
-    stack: Floats  # (modes, n, padded) [A; I; C]
     noise: Floats  # (modes, n + m, padded) the factor of [w; 0; v], less the columns of the 0
     usual: Floats  # (n,) the scale of each state's variance
     coupled: Bools  # (modes,) whether any output's noise is correlated with another noise
@@ -74,7 +72,7 @@ class Prepared(NamedTuple):
     next: Indices = _NONE  # (entries,)
     outage: Indices = _NONE  # (modes,)
     possible: Bools = _NONE  # (entries,)
-    gains: Floats = _NONE  # (entries, m, 2n + m): K, M and the innovation's whitener
+    gains: Floats = _NONE  # (entries, m, padded) [M; K; the innovation's whitener]
     details: Floats = _NONE  # (entries, ...) as estimate.py describes them
     priors: Floats = _NONE  # the same with Z, for the steps on which table_only predicts
     # For leaving it and returning; bracket.py has the last three:
@@ -111,15 +109,13 @@ def _of_model(model: Model) -> Prepared:
     (N, m, n), q = model.C.shape, len(model.inputs)
     _check_redundancy(model)
     joint = factorise(np.block([[model.Q, model.S], [model.S.mT, model.R]]))
-    offsets = np.hstack([model.state_offset, model.output_offset])
+    offsets = padded(np.hstack([model.state_offset, np.zeros((N, n)), model.output_offset]))
     has = {"has_D": model.D.any(), "has_offsets": offsets.any(), "has_angles": model.angles}
     return Prepared(
         sizes=Sizes(n, m, q, N, **{key: bool(value) for key, value in has.items()}),
         indices={name: j for j, name in enumerate(model.modes)},
-        A=model.A.mT,
         B=model.B.mT,
-        C=model.C,
-        D=model.D,
+        D=model.D.mT,
         offsets=offsets,
         initial_state=model.initial_state,
         measured=model.measured,
@@ -180,7 +176,7 @@ def _with_table(table: Table, use: Use) -> Prepared:
     for at in batches(states) if use != "online" else ():
         for name, part in _entries(table, at, sizes.watched).items():
             if not at.start:
-                by_entry[name] = np.empty((states, *part.shape[1:]))
+                by_entry[name] = aligned((states, *part.shape[1:]), np.float64)
             by_entry[name][at] = part
     if sizes.watched:
         by_entry |= bracket(table, plain.usual, batches(states - table.trie_states))._asdict()
@@ -200,7 +196,7 @@ def _entries(table: Table, at: slice, watched: bool) -> dict[str, Floats]:
     P = with_real_deviations(filtered_covariance(model.system, Z, K))
     pivots = root.diagonal(axis1=-2, axis2=-1) ** 2 * model.measured
     found = {
-        "gains": np.concatenate([K, M, whitener], axis=-2).mT,
+        "gains": padded(np.concatenate([M, K, whitener], axis=-2).mT),
         "details": as_details(P, pivots),
     }
     if watched:

@@ -6,7 +6,7 @@ The extension's Stepper has the same methods. Two invariants hold between steps:
 - The memory bounds the covariance of x_next from both sides, as bracket.py explains.
 """
 
-from math import nan
+from math import hypot, nan
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,6 +61,10 @@ class Stepper:
     ) -> None:
         self._t, self._gate, self._memory, self._precision = prepared, gate, memory, precision
         self._sizes, self._at = prepared.sizes, memory.counts.data
+        n, m = prepared.sizes[:2]
+        self._outputs, self._whole = slice(2 * n, 2 * n + m), np.ones(m, np.bool_)
+        self._bounds: Any = memory.bounds.data
+        self._counts = prepared.counts.tolist()
         self._limits = (gate.nis_limit * gate.shares).tolist()
 
     def mode_indices(self, modes: object) -> Indices | None:
@@ -71,14 +75,15 @@ class Stepper:
         """None if an argument needs converting, or the table has ended. Nothing changes then."""
         sizes, j = self._sizes, self._t.indices.get(mode) if type(mode) is str else None
         y = self._plain(y, sizes.m)
-        inputs = [self._plain(v, sizes.q) for v in (u_prev, u) if v is not None]
-        usable = all(v is not None and (abs(v) <= self._precision.huge).all() for v in inputs)
-        if j is None or y is None or not usable or self._ended():
+        if j is None or y is None or self._ended():
             return None
+        for given in (u_prev, u):
+            if given is not None and not self._is_input(self._plain(given, sizes.q)):
+                return None
         if u_prev is not None:
             self._memory.u[:] = u_prev
         x, x_next, nis, e, flags, details = self._take(j, y, u)
-        own, entry = e if details is None else np.concatenate([e, details]), self._at[ENTRY]
+        own, entry = e.tobytes() + (b"" if details is None else details.tobytes()), self._at[ENTRY]
         source = "online" if entry < 0 else "table"
         return Estimate(x, x_next, nis, source, FLAG_WORDS[flags], own, self._t.details, entry)
 
@@ -102,9 +107,9 @@ class Stepper:
         self._leave()
         if self._sizes.table_only:
             memory.upper[:] = 0
-        A, Q, pushed = t.A[j], np.zeros_like(memory.upper), memory.u @ t.B[j]
+        A, Q, pushed = t.stack[j, :, :n], np.zeros_like(memory.upper), memory.u @ t.B[j]
         blind = np.zeros(self._sizes.m, np.bool_)
-        self._predict(j, self._measure(j, Q, blind, t.offsets[j, n:])[0], Q)
+        self._predict(j, self._measure(j, Q, blind, np.zeros(len(blind)))[0], Q)
         drive = pushed + t.offsets[j, :n]
         self._push()
         while steps:
@@ -134,10 +139,12 @@ class Stepper:
         is_array = type(values) is np.ndarray and values.dtype == self._precision.dtype
         return values if is_array and values.shape == (size,) else None
 
+    def _is_input(self, u: Any) -> bool:
+        return u is not None and all(abs(value) <= self._precision.huge for value in u.tolist())
+
     def _ended(self) -> bool:
         return self._sizes.table_only and self._at[STATE] < 0
 
-    @np.errstate(all="ignore")
     def _take(self, j: int, y: Floats, u: Any) -> _Step:
         t, memory, at, sizes = self._t, self._memory, self._at, self._sizes
         self._push()
@@ -146,9 +153,9 @@ class Stepper:
         state, stay = at[STATE], at[STAY] % 2**30 + 1 if j == at[MODE] else 1
         entry, flags = state * sizes.modes + j, 0
         in_trie = 0 <= state < sizes.trie_states and (sizes.table_only or at[FOOTING] == ON_TABLE)
-        if not t.allowed[at[MODE] + 1, j] and (at[MODE] >= 0 or in_trie):
+        if not t.allowed.item(at[MODE] + 1, j) and (at[MODE] >= 0 or in_trie):
             flags |= IMPOSSIBLE
-        if state >= sizes.trie_states and 0 < t.outage[j] <= stay:
+        if state >= sizes.trie_states and 0 < t.outage.item(j) <= stay:
             flags |= OUTAGE
 
         if sizes.table_only:
@@ -160,7 +167,7 @@ class Stepper:
         memory.x_next[:] = step.x_next
         at[ENTRY], at[MODE], at[STAY] = at_entry, j, stay
         if state >= 0:
-            at[STATE] = t.next[entry]
+            at[STATE] = t.next.item(entry)
         return step._replace(flags=step.flags | flags) if flags else step
 
     def _push(self) -> None:
@@ -168,28 +175,34 @@ class Stepper:
         if self._sizes.q and self._at[MODE] >= 0:
             self._memory.x_next += self._memory.u @ self._t.B[self._at[MODE]]
 
-    def _innovation(self, j: int, y: Floats) -> tuple[Floats, Bools]:
-        t, memory, sizes = self._t, self._memory, self._sizes
-        present = t.measured[j] & (abs(y) <= self._precision.huge)
-        e = y - t.C[j].dot(memory.x_next)
-        if sizes.has_D or sizes.has_offsets:
-            e = e - t.D[j].dot(memory.u) - t.offsets[j, sizes.n :]
-        if sizes.has_angles:
-            e = np.where(t.angles, wrap(e), e)
-        return np.where(present, e, 0), present
+    def _compare(self, j: int, y: Floats) -> tuple[Floats, Floats, Bools]:
+        """The mean of the stack [x_next; x; y], the innovation, and which outputs are present."""
+        t, memory, sizes, outputs = self._t, self._memory, self._sizes, self._outputs
+        mean = memory.x_next.dot(t.stack[j])
+        if sizes.has_offsets:
+            mean += t.offsets[j]
+        if sizes.has_D:
+            mean[outputs] += memory.u.dot(t.D[j])
+        e, present = y - mean[outputs], self._whole
+        if not (self._counts[j] == sizes.m and hypot(*y.tolist()) <= self._precision.huge):
+            present = t.measured[j] & (abs(y) <= self._precision.huge)
+            e = np.where(present, e, 0)
+        return mean, np.where(t.angles, wrap(e), e) if sizes.has_angles else e, present
 
     def _table_update(self, entry: int, j: int, y: Floats) -> _Step:
         """With the entry's gains. A step that is flagged has only predicted."""
-        t, x, n = self._t, self._memory.x_next, self._sizes.n
-        (e, present), count = self._innovation(j, y), t.counts[j]
-        ahead, shift = x.dot(t.A[j]) + t.offsets[j, :n], e.dot(t.gains[entry])
-        nis = float(shift[2 * n :].dot(shift[2 * n :])) if count else nan
-        if np.count_nonzero(present) < count:
-            return _Step(x.copy(), ahead, nan, e, MISSING)
-        if count and not nis <= self._limits[count]:
-            return _Step(x.copy(), ahead, nis, e, REJECTED)
-        return _Step(x + shift[:n], ahead + shift[n : 2 * n], nis, e)
+        (mean, e, present), n, count = self._compare(j, y), self._sizes.n, self._counts[j]
+        shift, nis, flags = e.dot(self._t.gains[entry]), nan, 0
+        if present is not self._whole and np.count_nonzero(present) < count:
+            flags = MISSING
+        elif count:
+            root = hypot(*shift[self._outputs].tolist())
+            flags = 0 if (nis := root * root) <= self._limits[count] else REJECTED
+        if not flags:
+            mean += shift
+        return _Step(mean[n : 2 * n], mean[:n], nis, e, flags)
 
+    @np.errstate(all="ignore")
     def _table_only_step(self, entry: int, j: int, y: Floats) -> _Step:
         """The paper's filter, which never leaves the table."""
         t, x = self._t, self._memory.x_next
@@ -208,10 +221,11 @@ class Stepper:
         if bounds is None or (step := self._table_update(entry, j, y)).flags:
             return None
         if (steady := entry - self._sizes.trie_states * self._sizes.modes) >= 0:
-            kept = self._t.fading[steady]
-            self._memory.bounds[:] = (1 - kept) + kept * bounds
+            for side, bound in enumerate(bounds):
+                kept = self._t.fading.item(steady, side)
+                self._bounds[side] = (1 - kept) + kept * bound
         self._at[FOOTING] = ON_TABLE
-        if self._t.counts[j]:
+        if self._counts[j]:
             self._at[REFUSED] = 0
         return step
 
@@ -222,10 +236,11 @@ class Stepper:
             return (1, 1) if self._t.possible[entry] else None
         if at[FOOTING] != ON_TABLE or at[ENTRY] < first:  # the end of a trie must join afresh
             return None
-        low, high = (self._memory.bounds * self._t.edges[at[ENTRY] - first, j]).tolist()
-        low, high = min(low, 1), max(high, 1)
+        down, up = self._t.edges[at[ENTRY] - first, j].tolist()
+        low, high = min(self._bounds[0] * down, 1), max(self._bounds[1] * up, 1)
         return (low, high) if high <= bracket.STAY * low else None
 
+    @np.errstate(all="ignore")
     def _joins(self, entry: int) -> tuple[float, float] | None:
         """The bounds as multiples of this entry's Z, if they are close enough to take over."""
         t, sizes, low, high = self._t, self._sizes, 1.0, 1.0
@@ -257,13 +272,14 @@ class Stepper:
     def _factors(self) -> list[Floats]:
         return [self._memory.upper, self._memory.lower][: 1 + (self._at[FOOTING] == BRACKETED)]
 
+    @np.errstate(all="ignore")
     def _exact_step(self, j: int, y: Floats) -> _Step:
         """The Kalman filter's step, behind the gate."""
-        t, memory, at, n = self._t, self._memory, self._at, self._sizes.n
+        memory, at, n = self._memory, self._at, self._sizes.n
         self._leave()
         flags = 0 if self._known(memory.upper.diagonal()).all() else self._forget()
-        e, used = self._innovation(j, y)
-        if (count := np.count_nonzero(used)) < t.counts[j]:
+        mean, e, used = self._compare(j, y)
+        if (count := np.count_nonzero(used)) < self._counts[j]:
             flags |= MISSING
         total, shift, pivots, nis = self._measure(j, memory.upper, used, e)
         if count and not (at[UNGATED] or nis <= self._limits[count]):
@@ -276,8 +292,7 @@ class Stepper:
             at[REFUSED] = min(at[REFUSED] + 1, self._gate.patience) if flags & REJECTED else 0
             at[UNGATED] = max(at[UNGATED] - 1, 0)
 
-        x = memory.x_next + shift[n : 2 * n]
-        x_next = memory.x_next @ t.A[j] + shift[:n] + t.offsets[j, :n]
+        x_next, x = (mean[: 2 * n] + shift[: 2 * n]).reshape(2, n)
         details = as_details(total.covariance(slice(n, 2 * n)), pivots)
         self._predict(j, total, memory.upper)
         if at[FOOTING] == BRACKETED:
@@ -302,7 +317,7 @@ class Stepper:
 
     def _reach(self, j: int, factor: Floats) -> Floats:
         """The variance that each output would have from the state, were the states independent."""
-        C = self._t.C[j]
+        C = self._t.stack[j, :, self._outputs].T
         reach: Floats = (C * factor_variances(factor) * C).sum(axis=1)
         return reach
 

@@ -248,7 +248,7 @@ def test_it_is_deterministic_and_floats_read_back_exactly(cli):
             r"table_gains\[\d+\] = \{(.*?)\}", Path("out/paper_scaled_filter.c").read_text(), re.S
         )
         values = [dtype(word.strip().rstrip("f")) for word in text[1].split(",")]
-        np.testing.assert_array_equal(values, prepare(table).gains.astype(dtype).ravel())
+        np.testing.assert_array_equal(values, prepare(table).gains[..., :5].astype(dtype).ravel())
         assert run_example("c").returncode == 0
 
 
@@ -268,7 +268,7 @@ def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
 def test_the_self_test_notices_a_wrong_table(cli, options):
     export(cli, compile_table(example("burst"), memory=3), "--float32", *options)
     source = Path("out/burst_filter.c")
-    source.write_text(source.read_text().replace("1.0f, 0.0f, 0.1f", "1.0f, 0.0f, 0.101f"))
+    source.write_text(source.read_text().replace(" 0.1f, 1.0f,", " 0.101f, 1.0f,"))
     assert run_example("c").returncode == 1
 
 

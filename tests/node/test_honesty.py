@@ -4,32 +4,15 @@ from functools import cache
 
 import numpy as np
 import pytest
-import reference
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table, make_model
 from jumpfilter.node import Estimator
 from scipy.linalg import expm
-from support import case, example
+from support import case, example, worst_ratios
 
 EXAMPLES = ("burst", "gnss", "paper", "paper_scaled", "pendulum", "uwb")
 CASES = ("clock", "dcmotor", "parked", "rocket", "two_blind_modes", "uwb_outlier_mode")
-
-
-def deviations(covariances):
-    return np.sqrt(covariances.diagonal(axis1=1, axis2=2))
-
-
-def worst_ratios(table, steps, seed, damage=0.0, **options):
-    """Real over published, published over real, and real over the Kalman filter's."""
-    model, random = table.model, np.random.default_rng(seed)
-    modes = reference.hard_path(model, steps, seed)
-    ys = random.normal(size=(steps, len(model.outputs))) * np.sqrt(model.R.max())
-    ys[random.random(ys.shape) < damage] = np.nan
-    ours = Estimator(table, **options).run(modes, ys)
-    real = deviations(reference.real_covariances(model, modes, ys, ours))
-    best = deviations(reference.kalman(model, modes, ys)[1])
-    return np.array([(real / ours.sd).max(), (ours.sd / real).max(), (real / best).max()])
 
 
 @cache

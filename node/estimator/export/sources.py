@@ -49,6 +49,7 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         **sizes._asdict(),
         **{key: text.literal(precision.dtype(value)) for key, value in numbers.items()},
         "settled": int(sizes.settled),
+        "width": 2 * sizes.n + sizes.m,
         "q_slots": max(sizes.q, 1),  # C has no empty arrays
         "factor": target.prepared.prior.size,
         "work": (sizes.n + sizes.m + 1) * target.prepared.stack.shape[-1],

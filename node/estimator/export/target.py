@@ -19,9 +19,9 @@ from ..prepared import Prepared, prepare
 MAX_EXPORT_BYTES = 16 * 2**20  # of constant data
 
 # The arrays of jf_design, in its order.
-_MODEL = ("A", "B", "C", "D", "offsets", "initial_state", "measured", "counts", "angles", "allowed")
+_MODEL = ("stack", "B", "D", "offsets", "initial_state", "measured", "counts", "angles", "allowed")
 _TABLE = ("next", "outage", "possible", "gains")
-_EXACT = ("stack", "noise", "usual", "coupled", "handed", "fading", "edges", "whiteners")
+_EXACT = ("noise", "usual", "coupled", "handed", "fading", "edges", "whiteners")
 DESIGN = (*_MODEL, *_TABLE, *_EXACT)
 
 
@@ -63,6 +63,7 @@ class Target:
         arrays = {name: getattr(prepared, name) for name in names if absent.get(name, True)}
         arrays |= {"shares": self.limits.shares, "nothing": np.full(sizes.m, self.precision.absent)}
         if isinstance(self.source, Table):
+            arrays["gains"] = prepared.gains[..., : 2 * sizes.n + sizes.m]  # without the padding
             exact = prepare(self.source, "table_only" if self.table_only else "both")
             arrays["sd"] = np.sqrt(exact.details[:, diagonal(sizes.n)])
             if self.table_only:
@@ -82,12 +83,12 @@ class Target:
         """Bytes. RAM is a filter and an estimate, and the stack is the arrays of a step."""
         (n, m, q, *_), real = self.prepared.sizes, self.precision.dtype().itemsize
         height, factor = self.prepared.stack.shape[-1], self.prepared.prior.size
-        ram, stack = (4 * n + max(q, 1) + 2) * real + 16, (2 * n + m) * real
+        ram, stack = (4 * n + max(q, 1) + 2) * real + 16, (4 * height + m) * real + m
         if not self.table_only:
             ram += (2 + n + 2 * factor + (n + m + 1) * height) * real + 16
-            stack += (6 * height + 6 * n + 5 * m) * real
+            stack += (4 * height + 4 * n + 4 * m) * real
         flash = sum(array.nbytes for array in self.constants.values())
-        design = 18 + 2 * len(
+        design = 20 + 2 * len(
             DESIGN
         )  # jf_design, with 16-bit pointers, unless it is optimised away
         return {

@@ -31,12 +31,16 @@ typedef jf_real jf_four __attribute__((vector_size(4 * sizeof(jf_real)), aligned
 
 typedef ptrdiff_t jf_index;
 
-/* Matrices are stored by columns. In exact steps, each is padded to a whole number of vectors. */
+/* Matrices are stored by columns. Each is padded to a whole number of vectors. */
 #define JF_PADDED(rows) (((rows) + 3) & ~3)
+#define JF_HEIGHT(n, m) JF_PADDED(2 * (n) + (m)) /* of the stack [x_next; x; y] */
+#define JF_MAX_HEIGHT JF_HEIGHT(JF_MAX_STATES, JF_MAX_OUTPUTS)
+
+static const jf_real jf_zeros[JF_MAX_HEIGHT] = {0};
 
 JF_INLINE jf_real jf_max(jf_real a, jf_real b) { return a > b ? a : b; }
 JF_INLINE jf_real jf_min(jf_real a, jf_real b) { return a < b ? a : b; }
-JF_INLINE int jf_within(jf_real value, jf_real bound) { return value >= -bound && value <= bound; }
+JF_INLINE int jf_within(jf_real value, jf_real bound) { return jf_max(-value, value) <= bound; }
 
 /* Into [-pi, pi]. */
 JF_INLINE jf_real jf_wrap(jf_real angle)
@@ -81,31 +85,10 @@ JF_INLINE void jf_clear(jf_index n, JF_PLAIN jf_real *out)
     for (; a < n; a++) out[a] = 0;
 }
 
-/* Four running sums, where there are enough terms, let vector instructions share the work. */
-JF_INLINE jf_real jf_dot(jf_index n, const jf_real *a, const jf_real *b)
-{
-    jf_real sum = a[0] * b[0];
-    jf_index done = 1;
-    if (n >= 8) {
-#ifdef JF_VECTORS
-        jf_four sums = *(const jf_four *)a * *(const jf_four *)b;
-        for (done = 4; done + 4 <= n; done += 4)
-            sums += *(const jf_four *)(a + done) * *(const jf_four *)(b + done);
-#else
-        jf_real sums[4];
-        jf_clear(4, sums);
-        for (done = 0; done + 4 <= n; done += 4)
-            for (jf_index i = 0; i < 4; i++) sums[i] += a[done + i] * b[done + i];
-#endif
-        sum = (sums[0] + sums[2]) + (sums[1] + sums[3]);
-    }
-    for (; done < n; done++) sum += a[done] * b[done];
-    return sum;
-}
-
-/* Exact steps work on a lane of rows at a time, which may run on into a column's padding. */
-#define JF_AT(column, lane) (((jf_lane *)(column))[lane])
+/* Most work is on a lane of rows at a time, which may run on into a column's padding. */
+#define JF_AT(column, lane) (((JF_PLAIN jf_lane *)(column))[lane])
 #define JF_READ(column, lane) (((const jf_lane *)(column))[lane])
+#define JF_MAX_LANES JF_LANES(JF_MAX_HEIGHT)
 #define JF_LANES(rows) (((rows) + JF_LANE - 1) / JF_LANE)
 #ifdef JF_VECTORS
 typedef jf_four jf_lane;
@@ -130,3 +113,18 @@ typedef jf_real jf_lane;
 #define JF_FOR_ANY_LANES(...)
 #define JF_SIZED(n, f, ...) f(__VA_ARGS__)
 #endif
+
+/* out = start + the sum of weights[b] times column b of G */
+JF_INLINE void jf_combine(jf_index lanes, const jf_real *start, jf_index count,
+                          const jf_real *weights, const jf_real *G, jf_index height, jf_real *out)
+{
+    JF_PLAIN jf_lane total[JF_MAX_LANES];
+    for (jf_index l = 0; l < lanes; l++) total[l] = JF_READ(start, l);
+    for (jf_index b = 0; b < count; b++, G += height)
+        for (jf_index l = 0; l < lanes; l++) total[l] += weights[b] * JF_READ(G, l);
+    for (jf_index l = 0; l < lanes; l++) JF_AT(out, l) = total[l];
+}
+JF_FOR_ANY_LANES(jf_combine,
+                 (jf_index lanes, const jf_real *start, jf_index count, const jf_real *weights,
+                  const jf_real *G, jf_index height, jf_real *out),
+                 start, count, weights, G, height, out)

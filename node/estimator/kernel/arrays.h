@@ -58,7 +58,8 @@ static int read_vector(PyObject *object, int size, double *out)
         if (PyArray_NDIM(array) != 1 || PyArray_DIM(array, 0) != size ||
             PyArray_TYPE(array) != NPY_DOUBLE || !PyArray_ISNOTSWAPPED(array))
             return 0;
-        for (int i = 0; i < size; i++) memcpy(out + i, PyArray_GETPTR1(array, i), sizeof(double));
+        for (int i = 0; i < size; i++)
+            __builtin_memcpy(out + i, PyArray_GETPTR1(array, i), sizeof(double));
         return 1;
     }
     PyObject **items = &object; /* a lone number stands for a vector of one */

@@ -27,15 +27,13 @@ static int read_design(PyObject *prepared, Filter *filter, Holdings *held)
         q > JF_MAX_INPUTS || N < 1 || N > 1024 || entries < 0 || entries > INT32_MAX ||
         t->trie_states < 0 || t->trie_states > t->states)
         return refuse("the table's sizes are out of range");
-    t->n = n, t->m = m, t->q = q, t->modes = N;
+    t->n = n, t->m = m, t->q = q, t->modes = N, t->width = JF_HEIGHT(n, m);
     const npy_intp steady = entries - (npy_intp)N * t->trie_states, height = JF_HEIGHT(n, m);
 
 #define HOLD(owner, name, type, size) owner->name = hold_named(held, prepared, #name, type, size, 0)
-    HOLD(t, A, NPY_DOUBLE, N * n * n);
     HOLD(t, B, NPY_DOUBLE, N * q * n);
-    HOLD(t, C, NPY_DOUBLE, N * m * n);
     if (has_D) HOLD(t, D, NPY_DOUBLE, N * m * q);
-    if (has_offsets) HOLD(t, offsets, NPY_DOUBLE, N * (n + m));
+    if (has_offsets) HOLD(t, offsets, NPY_DOUBLE, N * height);
     if (has_angles) HOLD(t, angles, NPY_BOOL, m);
     HOLD(t, initial_state, NPY_DOUBLE, n);
     HOLD(t, measured, NPY_BOOL, N * m);
@@ -50,7 +48,7 @@ static int read_design(PyObject *prepared, Filter *filter, Holdings *held)
         HOLD(t, outage, NPY_INT32, N);
         HOLD(t, possible, NPY_BOOL, entries);
     }
-    if (filter->table_only || watched) HOLD(t, gains, NPY_DOUBLE, entries * m * (2 * n + m));
+    if (filter->table_only || watched) HOLD(t, gains, NPY_DOUBLE, entries * m * height);
     if (filter->table_only) {
         HOLD(filter, priors, NPY_DOUBLE, entries * (JF_TRIANGLE(n) + m));
     } else if (watched) {

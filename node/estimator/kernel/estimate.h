@@ -14,7 +14,8 @@ static PyObject *new_estimate(npy_intp n, const double *x, const double *x_next,
     PyObject *const values[SLOTS] = {
         new_vector(n, x), new_vector(n, x_next), PyFloat_FromDouble(nis),
         Py_NewRef(sources[entry < 0]), Py_NewRef(PyTuple_GET_ITEM(flag_words, flags)),
-        new_vector(own_size, own), Py_NewRef(details), PyLong_FromLong(entry)};
+        PyBytes_FromStringAndSize((const char *)own, own_size * sizeof(double)), Py_NewRef(details),
+        PyLong_FromLong(entry)};
     PyObject *estimate = estimate_type->tp_alloc(estimate_type, 0);
     int complete = estimate != NULL;
     for (int i = 0; i < SLOTS; i++) {

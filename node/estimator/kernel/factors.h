@@ -5,9 +5,7 @@
  */
 #define JF_FACTOR(n) ((n) * JF_PADDED(n))
 #define JF_TRIANGLE(n) ((n) * ((n) + 1) >> 1)
-#define JF_HEIGHT(n, m) JF_PADDED(2 * (n) + (m))
 #define JF_WORK(n, m) (((n) + (m) + 1) * JF_HEIGHT(n, m))
-#define JF_MAX_LANES JF_LANES(JF_HEIGHT(JF_MAX_STATES, JF_MAX_OUTPUTS))
 #define JF_MAX_COLUMNS (JF_MAX_STATES + JF_MAX_OUTPUTS)
 
 /* The covariance is the sum of d[k] c c' over the columns c. */
@@ -15,21 +13,6 @@ typedef struct {
     jf_index count, height;
     jf_real *columns, *d;
 } jf_sum;
-
-/* out = start + the sum of weights[b] times column b of G */
-JF_INLINE void jf_combine(jf_index lanes, const jf_real *start, jf_index count,
-                          const jf_real *weights, const jf_real *G, jf_index height, jf_real *out)
-{
-    jf_lane total[JF_MAX_LANES];
-    for (jf_index l = 0; l < lanes; l++) total[l] = JF_READ(start, l);
-    for (jf_index b = 0; b < count; b++, G += height)
-        for (jf_index l = 0; l < lanes; l++) total[l] += weights[b] * JF_READ(G, l);
-    for (jf_index l = 0; l < lanes; l++) JF_AT(out, l) = total[l];
-}
-JF_FOR_ANY_LANES(jf_combine,
-                 (jf_index lanes, const jf_real *start, jf_index count, const jf_real *weights,
-                  const jf_real *G, jf_index height, jf_real *out),
-                 start, count, weights, G, height, out)
 
 /* The columns of G U, and the weights of the factor. */
 JF_INLINE void jf_columns(jf_index lanes, jf_index n, const jf_real *G, const jf_real *factor,
@@ -105,13 +88,12 @@ JF_INLINE jf_real jf_moment(const jf_sum *sum, jf_index a, jf_index b)
 /* The covariance of the n rows from `first` on, which are triangular: its lower half, by rows. */
 JF_INLINE void jf_moments(const jf_sum *sum, jf_index first, jf_index n, jf_real *cov)
 {
-    jf_real weights[JF_MAX_COLUMNS], zeros[JF_PADDED(JF_MAX_STATES)];
-    jf_clear(JF_PADDED(n), zeros);
+    jf_real weights[JF_MAX_COLUMNS];
     for (jf_index a = 0; a < n; cov += ++a) { /* a row may run on, by less than a lane */
         const jf_real *columns = sum->columns + a * sum->height + first;
         for (jf_index k = 0; k < sum->count - a; k++)
             weights[k] = columns[k * sum->height + a] * sum->d[a + k];
-        JF_SIZED(n, jf_combine, JF_LANES(a + 1), zeros, sum->count - a, weights, columns,
+        JF_SIZED(n, jf_combine, JF_LANES(a + 1), jf_zeros, sum->count - a, weights, columns,
                  sum->height, cov);
     }
 }
@@ -129,9 +111,10 @@ JF_INLINE jf_real jf_variance(jf_index n, const jf_real *factor, jf_index a)
 /* The variance that output i would have from the state, were the states independent. */
 JF_RARE jf_real jf_reach(const jf_design *t, jf_index mode, jf_index i, const jf_real *factor)
 {
-    const jf_real *c = t->C + (mode * t->m + i) * t->n;
+    const jf_index n = t->n, height = JF_HEIGHT(n, t->m);
+    const jf_real *c = t->stack + mode * n * height + 2 * n + i;
     jf_real total = 0;
-    for (jf_index a = 0; a < t->n; a++) total += c[a] * jf_variance(t->n, factor, a) * c[a];
+    for (jf_index a = 0; a < n; a++, c += height) total += *c * jf_variance(n, factor, a) * *c;
     return total;
 }
 
@@ -145,7 +128,7 @@ JF_INLINE jf_real jf_measure(const jf_design *t, jf_index n, jf_index m, jf_inde
                              const jf_real *e, jf_sum *sum, jf_real *shift, jf_real *pivots)
 {
     const jf_index height = JF_HEIGHT(n, m);
-    jf_real gain[JF_HEIGHT(JF_MAX_STATES, JF_MAX_OUTPUTS)], nis = 0;
+    jf_real gain[JF_MAX_HEIGHT], nis = 0;
     jf_transform(2 * n + m, n, t->stack + mode * n * height, factor, sum);
     jf_clear(height, shift);
     for (jf_index i = m - 1; i >= 0; i--) {
@@ -168,31 +151,12 @@ JF_INLINE jf_real jf_measure(const jf_design *t, jf_index n, jf_index m, jf_inde
     return nis;
 }
 
-/* The mean of the stack, from the prior x, and the innovation. Returns the count of `used`. */
-JF_INLINE int jf_compare(const jf_design *t, jf_index n, jf_index m, jf_index mode,
-                         const jf_real *x, const jf_real *u, const jf_real *y, jf_real *mean,
-                         uint8_t *used, jf_real *e)
-{
-    const jf_index height = JF_HEIGHT(n, m);
-    int count = 0;
-    jf_clear(height, mean);
-    JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), mean, n, x, t->stack + mode * n * height, height,
-             mean);
-    for (jf_index i = 0; i < m; i++) {
-        count += used[i] = t->measured[mode * m + i] && jf_within(y[i], JF_HUGE);
-        e[i] = used[i] ? jf_innovation(t, n, m, mode, i, u, y[i] - mean[2 * n + i]) : 0;
-    }
-    return count;
-}
-
 /* Write the results of jf_measure. */
-JF_INLINE void jf_report(const jf_design *t, jf_index n, jf_index m, jf_index mode,
-                         const jf_sum *sum, const jf_real *mean, const jf_real *shift,
-                         const jf_real *pivots, const jf_result *out)
+JF_INLINE void jf_report(jf_index n, jf_index m, const jf_sum *sum, const jf_real *mean,
+                         const jf_real *shift, const jf_real *pivots, const jf_result *out)
 {
     jf_copy(n, out->x_next, mean), jf_add(n, out->x_next, 1, shift);
     jf_copy(n, out->x, mean + n), jf_add(n, out->x, 1, shift + n);
-    if (t->offsets) jf_add(n, out->x_next, 1, t->offsets + mode * (n + m));
     for (jf_index a = 0; out->variances && a < n; a++)
         out->variances[a] = jf_moment(sum, n + a, n + a);
     if (out->details) {

@@ -25,27 +25,25 @@ JF_INLINE void on_table(const Filter *filter, jf_index n, jf_index m, int bare, 
     if (bare) /* restated as constants, so that the compiler drops the code for other cases */
         t.q = t.trie_states = 0, t.angles = NULL, t.D = t.offsets = s.us = NULL;
     jf_position at = memory->at;
-    double low = memory->low, high = memory->high, x_next[JF_MAX_STATES];
-    const double *u = memory->u;
-    jf_copy(n, x_next, memory->x_next);
+    double low = memory->low, high = memory->high;
+    const double *u = memory->u, *x_next = memory->x_next;
     for (; s.k < s.count; s.k++) {
         const jf_index mode = s.modes[s.k];
         const double *own = s.us ? s.us + s.k * t.q : u;
-        double prior[JF_MAX_STATES], lowered = low, raised = high, nis, e[JF_MAX_OUTPUTS];
-        const jf_result out = {s.x + s.k * n, prior, &nis, e, NULL, NULL};
+        double pushed[JF_MAX_STATES], lowered = low, raised = high, nis;
+        const jf_result out = {s.x + s.k * n, s.x_next + s.k * n, &nis, s.e + s.k * m, NULL, NULL};
         if (!jf_is_mode(&t, mode) || !jf_in_machine(&t, &at) || jf_surprises(&t, &at, mode, 1))
             break;
         if (!table_only && !jf_stays(&t, &at, mode, &lowered, &raised)) break;
-        jf_copy(n, prior, x_next);
-        jf_push(&t, n, at.mode, u, prior);
-        if (table_only && !(jf_dot(n, prior, prior) < JF_OVERFLOW * JF_OVERFLOW)) break;
+        if (t.q) jf_copy(n, pushed, x_next), jf_push(&t, n, at.mode, u, pushed);
+        const double *prior = t.q ? pushed : x_next;
+        int bounded = 1;
+        for (jf_index a = 0; table_only && a < n; a++) bounded &= jf_within(prior[a], JF_OVERFLOW);
+        if (!bounded) break;
         if (jf_table_update(&t, n, m, &gate, &at, mode, prior, own, s.ys + s.k * m, &out)) break;
         jf_advance(&t, &at, mode, 1);
-        low = lowered, high = raised, u = own;
+        low = lowered, high = raised, u = own, x_next = out.x_next;
         if (!table_only) jf_fade(&t, &at, &low, &high);
-        jf_copy(n, x_next, prior);
-        jf_copy(n, s.x_next + s.k * n, prior);
-        for (jf_index i = 0; i < m; i++) s.e[s.k * m + i] = e[i];
         s.nis[s.k] = nis + if_blind[!t.counts[mode]];
         s.entries[s.k] = at.entry, s.flags[s.k] = 0;
     }
@@ -58,7 +56,7 @@ JF_INLINE void on_table(const Filter *filter, jf_index n, jf_index m, int bare, 
 JF_INLINE void exact(const Filter *filter, jf_index n, jf_index m, jf_memory *memory,
                      Stretch *stretch)
 {
-    enum { N = 6, M = 3, HEIGHT = JF_HEIGHT(N, M) }; /* the largest of EXACT_SIZES */
+    enum { N = 6, M = 3, HEIGHT = JF_HEIGHT(N, M) }; /* the largest of SIZES */
     if (memory->footing != JF_EXACT || memory->refused || memory->ungated) return;
     jf_design t = filter->design;
     const jf_gate gate = filter->gate;
@@ -82,7 +80,7 @@ JF_INLINE void exact(const Filter *filter, jf_index n, jf_index m, jf_memory *me
         const double nis = jf_measure(&t, n, m, mode, 0, factor, used, e, &sum, shift, pivots);
         if (!(nis <= gate.nis_limit * gate.shares[count])) break;
         const jf_result out = {s.x + s.k * n, x_next, NULL, NULL, NULL, s.details};
-        jf_report(&t, n, m, mode, &sum, mean, shift, pivots, &out);
+        jf_report(n, m, &sum, mean, shift, pivots, &out);
         jf_predict(&t, n, m, mode, &sum, factor);
         jf_advance(&t, &at, mode, 0), u = own;
         jf_copy(n, s.x_next + s.k * n, x_next), jf_copy(m, s.e + s.k * m, e);
@@ -95,32 +93,28 @@ JF_INLINE void exact(const Filter *filter, jf_index n, jf_index m, jf_memory *me
 }
 
 #define LOOP(name) static void name(const Filter *filter, jf_memory *memory, Stretch *s)
-#define SIZES(X) X(2) X(3) X(4) X(6) X(9) X(12) X(15)
-#define SIZED(n) LOOP(table_##n) { on_table(filter, n, filter->design.m, 0, memory, s); }
-SIZES(SIZED)
 LOOP(table_any) { on_table(filter, filter->design.n, filter->design.m, 0, memory, s); }
 
 /* At the smallest sizes the bookkeeping costs as much as the arithmetic. */
 #define BARE(n) LOOP(bare_##n) { on_table(filter, n, 1, 1, memory, s); }
 BARE(1) BARE(2) BARE(3)
-#define EXACT_SIZES(X) X(2, 1) X(4, 2) X(6, 3)
-#define EXACT(n, m) LOOP(exact_##n) { exact(filter, n, m, memory, s); }
-EXACT_SIZES(EXACT)
+
+/* A position and its rate, in one, two and three dimensions. */
+#define SIZES(X) X(2, 1) X(4, 2) X(6, 3)
+#define SIZED(n, m)                                                                               \
+    LOOP(table_##n) { on_table(filter, n, m, 0, memory, s); }                                     \
+    LOOP(exact_##n) { exact(filter, n, m, memory, s); }
+SIZES(SIZED)
 
 void choose_fast_loops(const Filter *filter, Loop *cruise, Loop *steps)
 {
     static const Loop bare[] = {bare_1, bare_2, bare_3};
     const jf_design *t = &filter->design;
     if (!filter->table_only) *steps = any_step;
-    if (!t->gains) {
-#define CHOOSE_EXACT(N, M) if (t->n == N && t->m == M) *cruise = exact_##N;
-        EXACT_SIZES(CHOOSE_EXACT)
-        return;
-    }
-    *cruise = table_any;
-#define CHOOSE_TABLE(states) if (t->n == states) *cruise = table_##states;
-    SIZES(CHOOSE_TABLE)
-    if (t->m == 1 && t->n <= 3 &&
+    *cruise = t->gains ? table_any : NULL;
+#define CHOOSE(N, M) if (t->n == N && t->m == M) *cruise = t->gains ? table_##N : exact_##N;
+    SIZES(CHOOSE)
+    if (t->gains && t->m == 1 && t->n <= 3 &&
         !(t->q || t->angles || t->offsets || t->trie_states || filter->table_only))
         *cruise = bare[t->n - 1];
 }

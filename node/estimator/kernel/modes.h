@@ -11,7 +11,7 @@ static int32_t find_mode(PyObject *indices, PyObject *name)
                      : PyLong_CheckExact(name)  ? PyObject_Str(name)
                      : PyArray_IsScalar(name, Unicode) ? PyUnicode_FromObject(name)
                                                        : NULL;
-    PyObject *found = text ? PyDict_GetItem(indices, text) : NULL;
+    PyObject *found = text ? PyDict_GetItemWithError(indices, text) : NULL;
     const long index = found && PyLong_CheckExact(found) ? PyLong_AsLong(found) : -1;
     Py_XDECREF(text);
     if (index < 0) PyErr_Clear();
@@ -22,8 +22,8 @@ static int32_t find_mode(PyObject *indices, PyObject *name)
 static inline uint64_t first_word(const char *item, npy_intp size)
 {
     uint64_t word = 0;
-    if (size >= 8) memcpy(&word, item, 8);
-    else if (size == 4) memcpy(&word, item, 4);
+    if (size >= 8) __builtin_memcpy(&word, item, 8);
+    else if (size == 4) __builtin_memcpy(&word, item, 4);
     else for (npy_intp i = 0; i < size; i++) word = word << 8 | (uint8_t)item[i];
     return word;
 }
@@ -42,6 +42,28 @@ static inline int same_bytes(const char *a, const char *b, npy_intp size)
     for (npy_intp at = 0; at < size; at += 8)
         difference |= first_word(a + at, size - at) ^ first_word(b + at, size - at);
     return !difference;
+}
+
+/* Text that was read from a file is a new object on each row, so it is told apart by its letters.
+ * Returns 0 unless every item is ASCII text that names a mode. */
+static int fill_from_text(PyObject *by_name, PyObject *const *items, npy_intp count, int32_t *out)
+{
+    struct { PyObject *text; int32_t index; } seen[256] = {{0}};
+    for (npy_intp k = 0; k < count; k++) {
+        PyObject *text = items[k];
+        if (!text || !PyUnicode_CheckExact(text) || !PyUnicode_IS_COMPACT_ASCII(text)) return 0;
+        const char *letters = PyUnicode_DATA(text);
+        const Py_ssize_t size = PyUnicode_GET_LENGTH(text);
+        const uint8_t slot = size ? 31 * (size + 31 * letters[0]) + letters[size - 1] : 0;
+        PyObject *known = seen[slot].text;
+        if (known != text && !(known && PyUnicode_GET_LENGTH(known) == size &&
+                               !memcmp(PyUnicode_DATA(known), letters, size))) {
+            seen[slot].text = text;
+            if ((seen[slot].index = find_mode(by_name, text)) < 0) return 0;
+        }
+        out[k] = seen[slot].index;
+    }
+    return 1;
 }
 
 /* Items with the same bytes are the same mode, be they pointers, integers or fixed-width text, so
@@ -85,7 +107,9 @@ static PyObject *find_modes(PyObject *by_name, PyObject *modes)
     PyObject *indices = PyArray_SimpleNew(1, &count, NPY_INT32);
     if (!indices) return NULL;
     int32_t *out = PyArray_DATA((PyArrayObject *)indices);
-    const int filled = size == 8   ? fill(by_name, array, items, 8, count, out)
+    const int objects = !array || PyArray_ISOBJECT(array);
+    const int filled = objects && fill_from_text(by_name, (PyObject *const *)items, count, out) ? 1
+                       : size == 8 ? fill(by_name, array, items, 8, count, out)
                        : size == 4 ? fill(by_name, array, items, 4, count, out)
                                    : fill(by_name, array, items, size, count, out);
     if (filled) return indices;

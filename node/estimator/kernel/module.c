@@ -62,7 +62,7 @@ static void remember(Stepper *self, const jf_memory *memory)
     const jf_position *at = &memory->at;
     const int32_t counts[MEMORY_COUNTS] = {at->state, at->entry, at->mode, at->stay,
                                            memory->footing, memory->ungated, memory->refused};
-    memcpy(self->counts, counts, sizeof counts);
+    __builtin_memcpy(self->counts, counts, sizeof counts);
     memory->x_next[-2] = memory->low, memory->x_next[-1] = memory->high;
 }
 
@@ -89,7 +89,7 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
         (args[2] != Py_None && !read_input(args[2], t->q, u_prev)) ||
         (args[3] != Py_None && !read_input(args[3], t->q, u)))
         Py_RETURN_NONE;
-    if (args[2] != Py_None) memcpy(memory.u, u_prev, t->q * sizeof(double));
+    if (args[2] != Py_None) __builtin_memcpy(memory.u, u_prev, t->q * sizeof(double));
 
     double x[JF_MAX_STATES], x_next[JF_MAX_STATES], nis, *e = self->work + JF_WORK(t->n, t->m);
     int32_t entry;

@@ -70,7 +70,7 @@ JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_mem
                                  jf_index mode, const jf_real *y, const jf_result *out)
 {
     const jf_index n = t->n, m = t->m;
-    jf_real mean[JF_HEIGHT(JF_MAX_STATES, JF_MAX_OUTPUTS)], *shift = s->work;
+    jf_real mean[JF_MAX_HEIGHT], *shift = s->work;
     jf_real d[JF_MAX_COLUMNS], pivots[JF_MAX_OUTPUTS], spare[JF_MAX_OUTPUTS];
     jf_sum sum = {n, JF_HEIGHT(n, m), s->work + JF_HEIGHT(n, m), d};
     uint8_t used[JF_MAX_OUTPUTS];
@@ -90,7 +90,7 @@ JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_mem
             flags |= jf_judge(t, m, gate, s, mode, count, nis, out->e, used);
             if (flags & (JF_REJECTED | JF_REACQUIRED)) continue;
         }
-        if (factor == s->upper) jf_report(t, n, m, mode, &sum, mean, shift, pivots, out);
+        if (factor == s->upper) jf_report(n, m, &sum, mean, shift, pivots, out);
         jf_predict(t, n, m, mode, &sum, factor);
         factor = factor == s->upper && s->footing == JF_BRACKETED ? s->lower : NULL;
     }
@@ -149,13 +149,14 @@ JF_INLINE void jf_skip(const jf_design *t, jf_memory *s, jf_index mode, uint64_t
 
     if (s->footing == JF_ON_TABLE) jf_leave(t, s);
     jf_clear(3 * JF_FACTOR(n), spare);
-    for (jf_index b = 0; b < n; b++) jf_copy(n, A + b * height, t->A + (mode * n + b) * n);
+    for (jf_index b = 0; b < n; b++)
+        jf_copy(n, A + b * height, t->stack + (mode * n + b) * sum.height);
     jf_measure(t, n, m, mode, 1, Q, NULL, NULL, &sum, s->work, pivots);
     jf_predict(t, n, m, mode, &sum, Q); /* a blind step from a covariance of 0 */
     jf_clear(n, input);
     jf_push(t, n, mode, s->u, input);
     jf_copy(n, drive, input);
-    if (t->offsets) jf_add(n, drive, 1, t->offsets + mode * (n + m));
+    if (t->offsets) jf_add(n, drive, 1, t->offsets + mode * sum.height);
     jf_push(t, n, s->at.mode, s->u, s->x_next);
 
     for (; steps; steps >>= 1) {

@@ -12,15 +12,15 @@ enum {
 
 /* For n states, m outputs and q inputs. prepared.py makes the arrays, and describes them. */
 typedef struct {
-    jf_index n, m, q, modes;
+    jf_index n, m, q, modes, width; /* of a column of gains */
     int32_t states, trie_states; /* of the machine; 0 without a table */
     int settled;
-    const jf_real *A, *B, *C, *D, *offsets, *initial_state;
+    const jf_real *stack, *B, *D, *offsets, *initial_state;
     const uint8_t *measured, *counts, *angles, *allowed;
     const int32_t *next, *outage; /* from here on, null without a table */
     const uint8_t *possible;
     const jf_real *gains;
-    const jf_real *stack, *noise, *usual; /* from here on, null for the table alone */
+    const jf_real *noise, *usual; /* from here on, null for the table alone */
     const uint8_t *coupled;
     const jf_real *handed, *fading, *edges, *whiteners;
 } jf_design;
@@ -98,57 +98,52 @@ JF_INLINE void jf_push(const jf_design *t, jf_index n, jf_index last, const jf_r
         jf_add(n, x, u[i], t->B + (last * t->q + i) * n);
 }
 
-/* Output i of e = y - C x - D u - output_offset, given `residual` = y - C x. */
-JF_INLINE jf_real jf_innovation(const jf_design *t, jf_index n, jf_index m, jf_index mode,
-                                jf_index i, const jf_real *u, jf_real residual)
+/* The mean of the stack, from the prior x, and the innovation. Returns the count of `used`.
+ *
+ * Here and below, `n` and `m` repeat the design's, so that a caller can fix them at compile time.
+ */
+JF_INLINE int jf_compare(const jf_design *t, jf_index n, jf_index m, jf_index mode,
+                         const jf_real *x, const jf_real *u, const jf_real *y, jf_real *mean,
+                         uint8_t *used, jf_real *e)
 {
-    if (t->D) residual -= jf_dot(t->q, t->D + (mode * m + i) * t->q, u);
-    if (t->offsets) residual -= t->offsets[mode * (n + m) + n + i];
-    return t->angles && t->angles[i] ? jf_wrap(residual) : residual;
+    const jf_real *stack = t->stack + mode * n * JF_HEIGHT(n, m);
+    const jf_real *offsets = t->offsets ? t->offsets + mode * JF_HEIGHT(n, m) : jf_zeros;
+    const uint8_t *measured = t->measured + mode * m;
+    int count = 0;
+    JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), offsets, n, x, stack, JF_HEIGHT(n, m), mean);
+    for (jf_index i = 0; t->D && i < t->q; i++)
+        jf_add(m, mean + 2 * n, u[i], t->D + (mode * t->q + i) * m);
+    for (jf_index i = 0; i < m; i++) {
+        const int present = measured[i] && jf_within(y[i], JF_HUGE);
+        e[i] = present ? y[i] - mean[2 * n + i] : 0;
+        count += used[i] = (uint8_t)present;
+    }
+    for (jf_index i = 0; t->angles && i < m; i++)
+        if (t->angles[i]) e[i] = jf_wrap(e[i]);
+    return count;
 }
 
 /* One step from the prior, with the gains of the present entry.
  *
- * Returns 0, or JF_MISSING or JF_REJECTED, and then x and x_next are predictions alone. Here and
- * below, `n` and `m` repeat the design's, so that a caller can fix them at compile time.
+ * Returns 0, or JF_MISSING or JF_REJECTED, and then x and x_next are predictions alone.
  */
 JF_INLINE unsigned jf_table_update(const jf_design *t, jf_index n, jf_index m, const jf_gate *gate,
                                    const jf_position *at, jf_index mode, const jf_real *prior,
                                    const jf_real *u, const jf_real *y, const jf_result *out)
 {
-    const jf_index width = 2 * n + m;
-    const jf_real *A = t->A + mode * n * n, *C = t->C + mode * m * n;
-    const jf_real *gains = t->gains + jf_entry(t, at, mode) * m * width;
-    jf_real x[JF_MAX_STATES], ahead[JF_MAX_STATES], *e = out->e, squares = 0;
-    const jf_real nothing = 0;
-    unsigned flags = 0;
+    const jf_real *gains = t->gains + jf_entry(t, at, mode) * m * t->width;
+    jf_real mean[JF_MAX_HEIGHT], moved[JF_MAX_HEIGHT], squares = 0;
+    uint8_t used[JF_MAX_OUTPUTS];
+    const int count = jf_compare(t, n, m, mode, prior, u, y, mean, used, out->e);
+    jf_clear(m, mean + 2 * n); /* these rows will be the whitened innovation */
+    JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), mean, m, out->e, gains, t->width, moved);
+    for (jf_index i = 0; i < m; i++) squares += moved[2 * n + i] * moved[2 * n + i];
 
-    jf_copy(n, x, prior);
-    jf_clear(n, ahead);
-    for (jf_index b = 0; b < n; b++) jf_add(n, ahead, x[b], A + b * n);
-    if (t->offsets) jf_add(n, ahead, 1, t->offsets + mode * (n + m));
-
-    for (jf_index i = 0; i < m; i++) {
-        const jf_real *const sources[2] = {&nothing, y + i}; /* C is 0 for an unmeasured output */
-        const jf_real value = *sources[t->measured[mode * m + i] != 0];
-        if (!jf_within(value, JF_HUGE)) flags = JF_MISSING;
-        e[i] = value - jf_dot(n, C + i * n, x);
-    }
-    for (jf_index i = 0; i < m && (t->D || t->offsets || t->angles); i++)
-        e[i] = jf_innovation(t, n, m, mode, i, u, e[i]);
-    for (jf_index i = 0; i < m; i++) {
-        jf_real whitened = 0; /* the whitener is lower triangular */
-        for (jf_index b = 0; b <= i; b++) whitened += e[b] * gains[b * width + 2 * n + i];
-        squares += whitened * whitened;
-    }
-    if (!flags && !(squares <= gate->nis_limit * gate->shares[t->counts[mode]]))
-        flags = JF_REJECTED;
-    for (jf_index i = 0; i < m && !flags; i++) {
-        jf_add(n, x, e[i], gains + i * width);
-        jf_add(n, ahead, e[i], gains + i * width + n);
-    }
-    jf_copy(n, out->x, x);
-    jf_copy(n, out->x_next, ahead);
+    const int passes = squares <= gate->nis_limit * gate->shares[count];
+    const unsigned flags = count < t->counts[mode] ? JF_MISSING : passes ? 0 : JF_REJECTED;
+    if (flags) jf_copy(2 * n, moved, mean);
+    jf_copy(n, out->x_next, moved);
+    jf_copy(n, out->x, moved + n);
     *out->nis = flags == JF_MISSING ? 0 : squares;
     return flags;
 }
