@@ -23,7 +23,7 @@ COMMANDS = {
     "sim": "play the plant, over ZeroMQ or into a log",
     "replay": "filter a log, or play it into a live node",
     "fit": "estimate a model's transitions and noise levels from a log",
-    "export": "write a table as C, for a microcontroller",
+    "export": "write a table or a model as C, for a microcontroller",
     "keygen": "make a CURVE key pair",
 }
 

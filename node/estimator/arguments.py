@@ -56,7 +56,7 @@ def log_parts(model: Model, modes: Any, ys: Any, us: Any) -> tuple[Any, Any]:
         column = next(iter(ys.values()), ()) if isinstance(ys, Mapping) else ys
         has_rows = isinstance(column, Sized) and getattr(column, "shape", None) != ()
         modes = [None] * (len(column) if has_rows else 0)
-    if us is None and model.inputs and {*model.inputs, *model.outputs} <= set(names):
+    if us is None and set(model.inputs) & set(names) and set(model.outputs) <= set(names):
         us = ys
     if isinstance(modes, str) or not hasattr(modes, "__iter__") or getattr(modes, "ndim", 1) != 1:
         raise InputError(f"modes must be a sequence of mode names, found {shown(modes)}")

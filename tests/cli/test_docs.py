@@ -50,7 +50,7 @@ def test_the_readme(rig):
 
 
 def test_the_tutorial(rig):
-    _, _, before, _, _, after, _ = follow(rig, "docs/tutorial.md")
+    _, before, _, _, after, _ = follow(rig, "docs/tutorial.md")
     assert "The model does not fit this log" in before
     assert "The model fits this log" in after
     assert load_model(rig.folder / "tuned.toml").R[0].item() == pytest.approx(0.25, rel=0.15)

@@ -62,6 +62,10 @@ static int read_vector(PyObject *object, int size, double *out)
             __builtin_memcpy(out + i, PyArray_GETPTR1(array, i), sizeof(double));
         return 1;
     }
+    if (object == Py_None) { /* nothing arrived */
+        for (int i = 0; i < size; i++) out[i] = Py_NAN;
+        return 1;
+    }
     PyObject **items = &object; /* a lone number stands for a vector of one */
     if (PyList_CheckExact(object) || PyTuple_CheckExact(object)) {
         if (PySequence_Fast_GET_SIZE(object) != size) return 0;
