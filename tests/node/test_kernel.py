@@ -58,14 +58,17 @@ def test_version_says_which_path_runs(choice, words):
     angle=st.booleans(),
     shifts=st.booleans(),
     gate=st.sampled_from([None, 3.0, "99%"]),
-    use=st.sampled_from([{}, {}, {"table_only": True}, {"online": True}]),
+    use=st.sampled_from([{}, {}, {"table_only": True}, {"online": True}, None]),
 )
 def test_c_and_numpy_agree(seed, size, q, horizon, angle, shifts, gate, use):
     sparse = [[0.6, 0.2, 0.2], [0.5, 0.5, 0], [0.3, 0.3, 0.4]]
     model = random_model(
         seed, 3, *size, q, partial=True, shifts=shifts, angles=["y1"] * angle, transition=sparse
     )
-    table = compile_table(model, horizon=horizon, memory=2)
+    table, use = (
+        model if use is None else compile_table(model, horizon=horizon, memory=2),
+        use or {},
+    )
     modes, _, ys, us = reference.simulate(model, 80, seed)
     modes[40:50] = ["2"] + ["3"] * 9  # an impossible jump, then an outage
     ys[np.random.default_rng(seed).random(ys.shape) < 0.03] = np.nan
