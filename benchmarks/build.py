@@ -24,7 +24,7 @@ def main() -> None:
         archive = subprocess.check_output(["git", "archive", YARDSTICK], cwd=ROOT)
         subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
         sources = {"ours": ROOT, "first": folder}
-        seconds = interleaved({k: partial(build, v, folder / k) for k, v in sources.items()}, 3)
+        seconds = interleaved({k: partial(build, v, folder / k) for k, v in sources.items()}, 7)
     ratio = against(seconds["ours"] / seconds["first"], 1, at_most=True)
     row = [f"{seconds['ours']:.1f}", f"{seconds['first']:.1f}", ratio]
     table("Building the kernel", ["seconds", "the first release's", "ratio"], [row])

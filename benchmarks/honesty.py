@@ -20,11 +20,11 @@ def main() -> None:
     rows = []
     for model, budget in TABLES:
         gains = compile_table(model, max_gains=budget)
-        ratios = [*worst_ratios(gains, 8000, 1), worst_ratios(gains, 8000, 1, table_only=True)[0]]
+        ratios = worst_ratios(gains, 8000, 1)
         share = f"{share_on_table(gains, 100_000):.1%}"
         rows.append([model.name, f"{budget:,}", share, *(f"{ratio:.2f}" for ratio in ratios)])
     names = ["real / published", "published / real", "real / Kalman"]
-    header = ["model", "budget", "on the table", *names, "real / published, table only"]
+    header = ["model", "budget", "on the table", *names]
     table("Honest sd", header, rows)
 
 

@@ -86,8 +86,10 @@ def random_model(seed, modes=3, n=3, m=2, q=0, partial=False, radius=0.9, shifts
 
 
 def share_on_table(table, steps=20_000):
-    modes, _, ys, _ = reference.simulate(table.model, steps, seed=0)
-    return np.mean(Estimator(table).run(modes, ys).source == "table")
+    """Without a gate it depends on the modes alone, so an unstable plant may overflow meanwhile."""
+    with np.errstate(all="ignore"):
+        modes, _, ys, _ = reference.simulate(table.model, steps, seed=0)
+    return np.mean(Estimator(table).run(modes, np.zeros(ys.shape)).source == "table")
 
 
 def deviations(covariances):

@@ -77,7 +77,8 @@ def test_singleton_clusters_are_the_kalman_filter_on_every_path():
         ours = Estimator(table).run(path, ys, us)
         assert set(ours.source) == {"table"}
         expected = reference.kalman(model, path, ys, us)
-        for got, wanted in zip((ours.x, ours.cov, ours.x_next, ours.nis), expected, strict=True):
+        fields = (ours.x, ours.cov, ours.x_next, ours.nis, ours.innovation, ours.log_likelihood)
+        for got, wanted in zip(fields, expected, strict=True):
             np.testing.assert_allclose(got, wanted, atol=1e-11)
 
 
@@ -181,7 +182,7 @@ def test_a_periodic_chain_gives_the_periodic_kalman_filter(options):
     x, cov, *_ = reference.kalman(model, modes, ys)
     ours = Estimator(table).run(modes, ys)
     assert table.gains <= 9
-    assert set(ours.source[100:]) == {"table"}
+    assert {*ours.source[100:300], *ours.source[400:]} == {"table"}  # exact just after the fault
     np.testing.assert_allclose(ours.cov[-6:], cov[-6:], rtol=1e-8)
     np.testing.assert_allclose(ours.x[-6:], x[-6:], rtol=1e-7)
 
@@ -195,7 +196,7 @@ def test_an_absorbing_chain_has_good_gains_before_and_after_the_fault(options):
     _, _, ys, _ = reference.simulate(model, 600, 0, modes)
     _, cov, *_ = reference.kalman(model, modes, ys)
     ours = Estimator(table).run(modes, ys)
-    assert set(ours.source[100:]) == {"table"}
+    assert {*ours.source[100:300], *ours.source[400:]} == {"table"}  # exact just after the fault
     np.testing.assert_allclose(ours.cov[[299, 599]], cov[[299, 599]], rtol=0.01)
     failed = scipy.linalg.solve_discrete_are(model.A[1].T, model.C[1].T, model.Q[1], model.R[1])
     assert table.steady_mse == pytest.approx(np.trace(failed))
