@@ -11,7 +11,7 @@ from ..model import Model
 from ..riccati import Bools, Floats, Indices
 
 END = -1  # in `next`: the end of a finite trie
-REJOIN = 1.05  # an entry's Z is believed while the real covariance is at most this many times it
+REJOIN = 1.05  # a trie has `settled` if it hands on at most this many times the steady Z
 MAX_TABLE_BYTES = 512 * 2**20
 
 

@@ -123,12 +123,8 @@ class Stepper:
             A, drive, steps = A @ A, drive + drive @ A, steps >> 1
         memory.x_next -= pushed  # x_next stands before the last input
         steady = self._sizes.trie_states < self._sizes.states
-        at[STATE], at[ENTRY], at[MODE], at[STAY] = (
-            self._sizes.trie_states if steady else -1,
-            -1,
-            j,
-            0,
-        )
+        at[STATE] = self._sizes.trie_states if steady else -1
+        at[ENTRY], at[MODE], at[STAY] = -1, j, 0
         if self._sizes.table_only:  # its steps know no variances
             self._forget()
 

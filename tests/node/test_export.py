@@ -218,6 +218,7 @@ def test_on_an_8_bit_avr(cli, options):
     assert b"passed" in subprocess.check_output(simulated, stderr=subprocess.STDOUT, timeout=60)
 
 
+@pytest.mark.once
 def test_bad_calls_change_nothing_and_a_finite_table_ends(cli):
     export(
         cli,
@@ -252,6 +253,7 @@ def test_it_is_deterministic_and_floats_read_back_exactly(cli):
         assert run_example("c").returncode == 0
 
 
+@pytest.mark.once
 def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     table = compile_table(example("burst"), memory=2)
     reported = export(cli, table, "--float32", "--name", "f")["float32_loss"]
