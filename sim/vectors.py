@@ -93,7 +93,6 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
             found = estimator.step(model.modes[j], y + error[n:], u_prev).x
             estimator.memory.x_next += error[:n]
             moved = np.maximum(moved, np.abs(found - exact))
-    allowed: Floats = 8 * (moved + sizes[:, :n].max(axis=0)) + epsilon**0.5 * np.median(
-        vectors.sd, axis=0
-    )
+    from_gains = epsilon**0.5 * np.median(vectors.sd, axis=0)
+    allowed: Floats = 8 * (moved + sizes[:, :n].max(axis=0)) + from_gains
     return allowed

@@ -1,13 +1,13 @@
 """The offline compiler: from a model and options to a gain table."""
 
 from concurrent.futures import Executor
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, UnstableError, shown
-from ..model import Model
+from ..model import Model, checks
 from ..recursion import Mapper, Progress, quiet
 from ..recursion.clustering import Clusters, cluster_names, clusters_text, parse_clusters
 from ..recursion.histories import window
@@ -103,13 +103,13 @@ def _checked(
     within: float | None,
 ) -> dict[str, Any]:
     """The options that were given, as a table stores them."""
-    asked: dict[str, Any] = {"horizon": _count("--horizon", horizon, MAX_HORIZON)}
+    asked: dict[str, Any] = {"horizon": checks.count("--horizon", horizon, MAX_HORIZON)}
     if finite:
         asked["finite"] = True
     if memory is not None:
-        asked["memory"] = _count("--memory", memory, MAX_HORIZON)
+        asked["memory"] = checks.count("--memory", memory, MAX_HORIZON)
     if max_gains is not None:
-        asked["max_gains"] = _count("--max-gains", max_gains, 10**12)
+        asked["max_gains"] = checks.count("--max-gains", max_gains, 10**12)
     if max_size is not None:
         asked["max_size"] = parse_size(max_size)
     if within is not None:
@@ -122,12 +122,6 @@ def _checked(
     if finite and not horizon:
         raise InputError("--finite needs a --horizon of 1 or more")
     return asked
-
-
-def _count(option: str, value: object, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= most:
-        raise InputError(f"{option} must be a whole number from 0 to {most:,}, not {shown(value)}")
-    return int(value)
 
 
 def _auto_clusters(question: Question, progress: Progress, mapper: Mapper) -> Indices:

@@ -1,7 +1,7 @@
 """Checks on the single values of a model: names, matrices, covariances, probabilities."""
 
 from collections.abc import Iterable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,12 @@ def names(key: str, value: object) -> tuple[str, ...]:
             raise InputError(f"{key} has the name {text!r} twice")
         found[text] = None
     return tuple(found)
+
+
+def count(option: str, value: object, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= most:
+        raise InputError(f"{option} must be a whole number from 0 to {most:,}, not {shown(value)}")
+    return int(value)
 
 
 def numbers(key: str, value: object) -> Floats:

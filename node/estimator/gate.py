@@ -3,12 +3,13 @@
 from contextlib import suppress
 from functools import lru_cache
 from math import erfc, exp, inf, lgamma, log, sqrt
-from numbers import Integral, Real
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gains_store.errors import InputError, shown
+from ...gains_store.model import checks
 from ...gains_store.riccati import Floats
 
 PATIENCE = 50
@@ -21,17 +22,13 @@ class Gate(NamedTuple):
 
 
 def make_gate(gate: float | str | None, patience: int, outputs: int) -> Gate:
-    whole = isinstance(patience, Integral) and not isinstance(patience, bool)
-    if not (whole and 0 <= patience < 2**31):
-        raise InputError(
-            f"--patience must be a number of measurements, or 0 for never, found {shown(patience)}"
-        )
+    patience = checks.count("--patience", patience, 2**31 - 1)
     if gate is None or (isinstance(gate, Real) and gate > 0):
         return Gate(
-            inf if gate is None else float(gate) * float(gate), np.ones(outputs + 1), int(patience)
+            inf if gate is None else float(gate) * float(gate), np.ones(outputs + 1), patience
         )
     limits = np.array(_limits(1 - _chance(gate), outputs))
-    return Gate(float(limits[-1]), limits / limits[-1], int(patience))
+    return Gate(float(limits[-1]), limits / limits[-1], patience)
 
 
 def _chance(gate: object) -> float:

@@ -6,7 +6,6 @@ It knows nothing of sockets, files or clocks.
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -150,14 +149,14 @@ class Estimator:
 
     def skip(self, mode: Mode, steps: int) -> None:
         """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
-        j, steps = self.model.mode_index(mode), _count(steps, MAX_SKIP)
+        j, steps = self.model.mode_index(mode), checks.count("steps", steps, MAX_SKIP)
         if steps:
             self._stepper.skip(j, steps)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next steps, over all the modes that they may have. This changes nothing."""
         model, memory, j = self.model, self.memory, self._last_mode
-        steps = _count(steps, min(_MAX_FORECAST // len(model.states) ** 2, 10**6))
+        steps = checks.count("steps", steps, min(_MAX_FORECAST // len(model.states) ** 2, 10**6))
         P, entry = memory.prediction().covariance(slice(None)), int(memory.counts[ENTRY])
         if self._options["table_only"] and self.table and entry >= 0:
             at = divmod(entry, len(model.modes))
@@ -177,9 +176,3 @@ class Estimator:
             f"the table ends after {steps} steps; compile it without --finite, or run without "
             "--table-only"
         )
-
-
-def _count(steps: object, most: int) -> int:
-    if isinstance(steps, bool) or not isinstance(steps, Integral) or not 0 <= int(steps) <= most:
-        raise InputError(f"steps must be a whole number from 0 to {most:,}, found {shown(steps)}")
-    return int(steps)

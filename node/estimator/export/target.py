@@ -44,13 +44,17 @@ class Target:
         return make_gate(self.gate, self.patience, len(self.model.outputs))
 
     @cached_property
-    def prepared(self) -> Prepared:
-        """Rounded to the precision."""
+    def _unrounded(self) -> Prepared:
         if isinstance(self.source, Table):  # refuse at once what is far too large
             _, m, n = self.model.C.shape
             numbers = self.source.gains * (m * (2 * n + m) + 2 * n)
             _check_size(numbers * self.precision.dtype().itemsize)
-        prepared = prepare(self.source, "table_only" if self.table_only else "both")
+        return prepare(self.source, "table_only" if self.table_only else "both")
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        """Rounded to the precision."""
+        prepared = self._unrounded
         arrays = {key: v for key, v in prepared._asdict().items() if isinstance(v, np.ndarray)}
         return prepared._replace(**{key: self.rounded(key, v) for key, v in arrays.items()})  # type: ignore[arg-type]
 
@@ -58,14 +62,13 @@ class Target:
     def constants(self) -> dict[str, NDArray[Any]]:
         """The arrays that go into flash."""
         prepared, sizes = self.prepared, self.prepared.sizes
-        absent = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
+        needed = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
         names = (*_MODEL, *_TABLE) if self.table_only else (*DESIGN, "prior")
-        arrays = {name: getattr(prepared, name) for name in names if absent.get(name, True)}
+        arrays = {name: getattr(prepared, name) for name in names if needed.get(name, True)}
         arrays |= {"shares": self.limits.shares, "nothing": np.full(sizes.m, self.precision.absent)}
         if isinstance(self.source, Table):
             arrays["gains"] = prepared.gains[..., : 2 * sizes.n + sizes.m]  # without the padding
-            exact = prepare(self.source, "table_only" if self.table_only else "both")
-            arrays["sd"] = np.sqrt(exact.details[:, diagonal(sizes.n)])
+            arrays["sd"] = np.sqrt(self._unrounded.details[:, diagonal(sizes.n)])
             if self.table_only:
                 arrays["prior_sd"] = np.sqrt(variances(self.source.Z))
         found = {name: self.rounded(name, array) for name, array in arrays.items() if array.size}
@@ -88,9 +91,7 @@ class Target:
             ram += (2 + n + 2 * factor + (n + m + 1) * height) * real + 16
             stack += (4 * height + 4 * n + 4 * m) * real
         flash = sum(array.nbytes for array in self.constants.values())
-        design = 20 + 2 * len(
-            DESIGN
-        )  # jf_design, with 16-bit pointers, unless it is optimised away
+        design = 20 + 2 * len(DESIGN)  # jf_design with 16-bit pointers, if it is kept
         return {
             "flash_bytes": flash,
             "ram_bytes": ram,
