@@ -12,6 +12,7 @@ from measure import COMMAND, example_path, random_model, table, usage
 CASES = (
     ("paper_scaled", 64, 5447.0),
     ("burst", 64, 0.98331),
+    ("gnss", 128, 1.542),
     ("gnss", 256, 1.542),
     ("gnss", 1024, 1.542),
 )

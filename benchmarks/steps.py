@@ -5,8 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 import peers
-from jumpfilter.gains_store import Table, compile_table
-from jumpfilter.gains_store.compiler.certificate import certify
+from jumpfilter.gains_store import Table, certify, compile_table
 from jumpfilter.node import Estimator
 from jumpfilter.node.estimator import backend, stepper
 from jumpfilter.sim.plant import Plant
@@ -93,7 +92,7 @@ def measure(n: int, m: int) -> dict[str, str]:
     fast = step.get("fast-kalman")
     slow = step["exact, numpy"] * STEP_CALLS / NUMPY_CALLS
     return {
-        "table's MSE above the Kalman filter's": f"{certify(gains)['gap']:.3%}",
+        "table's MSE above the Kalman filter's": f"{certify(gains).gap:.3%}",
         "**table** `step(...).x`, ns": f"{step['ours'] / STEP_CALLS * 1e9:.0f}",
         "against filterpy": against(step["filterpy"] / step["ours"], 25),
         "against OpenCV": against(step["OpenCV"] / step["ours"], 8),

@@ -17,7 +17,7 @@ COMMANDS = {
     "compile": "turn a model into a gain table",
     "inspect": "describe a gain table",
     "clusters": "rank the ways to cluster a model's modes",
-    "verify": "check a table's predictions by Monte Carlo, or against another plant",
+    "verify": "check a table's predictions and the estimator's sd by Monte Carlo",
     "node": "serve estimates over ZeroMQ",
     "monitor": "show a node's health, live",
     "sim": "play the plant, over ZeroMQ or into a log",

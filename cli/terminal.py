@@ -56,14 +56,16 @@ def progress() -> Iterator[Callable[[str, float | None], None]]:
     with ExitStack() as closing:
         due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _LINE_SECONDS)
         bar: Any = None
+        last = ""
 
         def show(task: str, share: float | None) -> None:
-            nonlocal due, bar
+            nonlocal due, bar, last
             if (now := time.monotonic()) < due:
                 return
             if not sys.stderr.isatty():
-                due = now + _LINE_SECONDS
-                print(task + ("..." if share is None else f": {share:.0%}"), file=sys.stderr)
+                if (line := task + ("..." if share is None else f": {share:.0%}")) != last:
+                    due, last = now + _LINE_SECONDS, line
+                    print(line, file=sys.stderr)
                 return
             if bar is None:
                 from rich.console import Console

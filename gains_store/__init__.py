@@ -10,6 +10,7 @@ from .table import Table
 from .table.file import load_table, save_table
 
 if TYPE_CHECKING:
+    from ..sim.certificate import certify
     from .compiler import compile_table
     from .model.file import load_model, save_model
 
@@ -18,6 +19,7 @@ __all__ = [
     "Model",
     "Table",
     "UnstableError",
+    "certify",
     "compile_table",
     "load_model",
     "load_table",
@@ -27,7 +29,12 @@ __all__ = [
 ]
 
 # Imported on first use, so that a running node loads neither the compiler nor scipy.
-_OFFLINE = {"compile_table": ".compiler", "load_model": ".model.file", "save_model": ".model.file"}
+_OFFLINE = {
+    "certify": "..sim.certificate",
+    "compile_table": ".compiler",
+    "load_model": ".model.file",
+    "save_model": ".model.file",
+}
 
 
 def __getattr__(name: str) -> Any:

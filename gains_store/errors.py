@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from reprlib import Repr
+from typing import Any
 
 _brief = Repr()  # bounded in depth and length, however large or nested the value
 _brief.maxstring = _brief.maxother = 60
@@ -14,6 +15,14 @@ class InputError(ValueError):
 
 class UnstableError(InputError):
     """The filter that was asked for has no finite steady error."""
+
+
+class CompileInterrupt(KeyboardInterrupt):
+    """Ctrl-C ended a search. `table` is the best that it had found."""
+
+    def __init__(self, table: Any) -> None:
+        super().__init__()
+        self.table = table
 
 
 @contextmanager

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.compiler.certificate import steady_part
 from ..gains_store.errors import InputError
 from ..gains_store.model import SHIFTS, Model
 from ..gains_store.recursion import Flow, mean_square
 from ..gains_store.recursion.assessment import error_radius, stability, true_covariances
+from ..gains_store.recursion.long_run import LongRun, model_start
+from ..gains_store.recursion.steady import Steady
+from ..gains_store.recursion.structure import learnt
 from ..gains_store.riccati import (
     Floats,
     filtered_covariance,
@@ -39,20 +41,35 @@ def check_plant(model: Model, plant: Model) -> None:
             )
 
 
-def information(covariance: Floats) -> Floats:
-    """The pseudo-inverse, taken so that the states' units do not decide what counts as 0."""
+def information(covariance: Floats, floor: Floats | float = 1e-200) -> Floats:
+    """The pseudo-inverse. Only variances below `floor` count as 0, whatever the states' units."""
     sd = np.sqrt(variances(covariance))
-    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 1e-100)
+    inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd**2 > floor)
     scale = inverse_sd[..., :, None] * inverse_sd[..., None, :]
     inverse: Floats = np.linalg.pinv(covariance * scale, rcond=1e-9, hermitian=True) * scale
     return inverse
 
 
+def residue(model: Model) -> Floats:
+    """Variances that are 0 in the long run, but for what the chain's restarts leave in them."""
+    return model_start(model).floor * np.isin(model.states, learnt(model).constants) + 1e-200
+
+
+def steady_part(table: Table, plant: Model | None = None) -> tuple[Steady, LongRun]:
+    """The table's steady machine, with the probabilities that the plant's chain gives it."""
+    model, at = plant or table.model, slice(table.trie_states, None)
+    next = table.next[at] - table.trie_states
+    run, Z, M = LongRun(model, next), table.Z[at], table.M[at]
+    W = predicted_covariance(run.model.system, Z, M)
+    return Steady(next, run.p, Z, table.K[at], M, W), run
+
+
 def expect_steady(table: Table, plant: Model) -> tuple[Expected | None, float]:
     """The long-run figures, or None if there are none, and the spectral radius."""
     machine, run = steady_part(table, plant)
-    radius = error_radius(plant, machine, run)
-    Z = None if stability(radius) == "unstable" else true_covariances(plant, machine, run)
+    radius = error_radius(machine, run)
+    Z = None if stability(radius) == "unstable" else true_covariances(machine, run)
+    radius = max(radius, 1.0) if learnt(plant).constants else radius
     if Z is None:
         return None, radius
     at = slice(table.trie_states, None)
@@ -85,7 +102,7 @@ def as_claimed(table: Table, expected: Expected, trie: bool) -> Expected:
 
 def _expected(table: Table, plant: Model, at: slice, p: Floats, Z: Floats, mse: float) -> Expected:
     believed, K, system = table.Z[at], table.K[at], table.model.system
-    told = information(filtered_covariance(system, believed, K))
+    told = information(filtered_covariance(system, believed, K), residue(table.model))
     nees = mean_square(p, told @ filtered_covariance(plant.system, Z, K))
     ratio = np.linalg.solve(
         innovation_covariance(system, believed), innovation_covariance(plant.system, Z)

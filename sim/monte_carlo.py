@@ -1,16 +1,11 @@
-"""Checking a table's predicted errors by running the real estimator on simulated data.
+"""Checking a table's predicted errors, by running the estimator on the table alone."""
 
-An unstable plant would overflow, so the true state is held at 0: each step's process noise is
-cancelled by an input, which the estimator is told of. By linearity its error is what it would be.
-"""
-
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import SHIFTS, Model, thresholds
+from ..gains_store.model import Model, thresholds
 from ..gains_store.recursion import Mapper, Progress
 from ..gains_store.riccati import Floats, Indices, variances
 from ..gains_store.table import Table
@@ -18,8 +13,9 @@ from ..node.estimator import Estimator
 from ..node.estimator.estimate import places
 from ..node.estimator.memory import STATE
 from ..node.estimator.prepared import prepare
-from .expectations import Expected, information
-from .plant import noise_factors, square_root
+from .expectations import Expected, information, residue
+from .plant import square_root
+from .runs import Noises, held_at_zero
 
 SIGMAS = 4.0  # the half-width of a band, in standard errors
 QUANTITIES = ("mse", "nees", "nis")
@@ -42,7 +38,7 @@ class Check(NamedTuple):
         return self.low <= self.measured <= self.high
 
 
-def simulate(
+def check_part(
     table: Table,
     plant: Model,
     expected: Expected,
@@ -58,12 +54,7 @@ def simulate(
         runs = int(np.clip(steps / (_TASKS * max(length, 50)), _RUNS, 10_000))
     else:
         length, runs = _BLOCK * max(1, round(steps / (_TASKS * _RUNS * _BLOCK))), _RUNS
-    B = np.broadcast_to(np.eye(len(plant.states)), plant.A.shape)
-    unshifted: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
-    pushed = replace(
-        table, model=replace(table.model, B=B, inputs=plant.states, angles=(), **unshifted)
-    )
-    task = partial(_task, pushed, plant, None if trie else expected, runs, length)
+    task = partial(_task, held_at_zero(table), plant, None if trie else expected, runs, length)
     parts = []
     for done, part in enumerate(mapper(task, [(seed, int(trie), i) for i in range(_TASKS)]), 1):
         parts.append(part)
@@ -74,6 +65,7 @@ def simulate(
     visits = expected.p * _TASKS * runs * (1 + length * (1 - plant.transition.diagonal()))
     rare = float(np.sum((expected.p * variances(expected.Z).sum(axis=-1))[visits < 10]))
     mse = _check(expected.mse, blocks[0], 0 if trie else rare)
+    mse = mse._replace(high=mse.high + float(residue(table.model).sum()))
     # The bursts that a heavy-tailed MSE still lacks are lacking in the other two as well.
     lacking = 1 - mse.measured / mse.predicted if mse.heavy_tailed and mse.agrees else 0
     nees, nis = (
@@ -103,7 +95,8 @@ def _tail_shortfall(samples: Floats) -> tuple[float, bool]:
     top = np.sort(samples)[-k - 1 :]
     if not 0 < top[0] < top[-1]:
         return 0.0, False
-    index = max((1 - 2 / np.sqrt(k)) / np.mean(np.log(top[1:] / top[0])), 1.02)
+    if (index := (1 - 2 / np.sqrt(k)) / np.mean(np.log(top[1:] / top[0]))) <= 1.02:
+        return np.inf, True  # almost all of the mean may be missing
     largest = top[0] * k ** (1 / index)
     return float(SIGMAS * largest / (len(samples) * (index - 1))), bool(index < 3)
 
@@ -131,21 +124,19 @@ def _task(
         state += table.trie_states
     errors = bias + (root @ random.standard_normal((runs, n, 1)))[..., 0]
 
-    modes, jumps = np.empty((runs, length), dtype=np.intp), thresholds(plant.transition)
+    modes, jumps = np.empty((runs, length), dtype=np.int32), thresholds(plant.transition)
     for k in range(length):
         modes[:, k] = mode
         mode = (jumps[mode] <= random.random((runs, 1))).sum(axis=1)
-    names, factors = np.array(plant.modes), noise_factors(plant)
-    weigh = _Weigher(prepare(table, "table_only").details[:, places(n)])
+    noises = Noises(plant, random)
+    weigh = _Weigher(prepare(table, "table_only").details[:, places(n)], residue(table.model))
     results = []
     for js, error, start in zip(modes, errors, state.tolist(), strict=True):
-        noise = random.standard_normal((length, factors.shape[-1]))
-        for j in np.unique(js):
-            noise[js == j] = noise[js == j] @ factors[j].T
+        noise = noises.along(js)
         estimator.memory.start(error)
         estimator.memory.counts[STATE] = start
-        out = estimator.run(names[js], noise[:, n:], -noise[:, :n])
-        squares = ((out.x_next - noise[:, :n]) ** 2).sum(axis=1)
+        out = noise.run(estimator)
+        squares = ((out.x_next - noise.w) ** 2).sum(axis=1)
         values = np.array([squares, weigh(out.entries, out.x), np.nan_to_num(out.nis)])
         if steady is None:
             results.append([[squares[-1]], *values[1:].mean(axis=1, keepdims=True)])
@@ -157,12 +148,16 @@ def _task(
 class _Weigher:
     """e' P^-1 e, with each entry's P inverted once, and only if it is met."""
 
-    def __init__(self, covariances: Floats) -> None:
+    def __init__(self, covariances: Floats, floor: Floats) -> None:
+        self._floor = floor
         self._covariances, self._inverses = covariances, np.empty(covariances.shape)
         self._known = np.zeros(len(covariances), dtype=np.bool_)
 
     def __call__(self, entries: Indices, errors: Floats) -> Floats:
         if len(new := np.unique(entries[~self._known[entries]])):
-            self._inverses[new], self._known[new] = information(self._covariances[new]), True
+            self._inverses[new], self._known[new] = (
+                information(self._covariances[new], self._floor),
+                True,
+            )
         weighed: Floats = np.einsum("ka,kab,kb->k", errors, self._inverses[entries], errors)
         return weighed

@@ -155,3 +155,20 @@ def real_covariances(model, modes, ys, estimates):
         found.append(F @ P @ F.T + K @ R @ K.T)
         P = G @ P @ G.T + model.Q[j] + M @ R @ M.T - M @ S.T - S @ M.T
     return np.array(found)
+
+
+def kalman_along_paths(model, paths, steps, seed):
+    """For many paths from the prior: each step's mode, and the variances of the prediction that
+    it gives. For models with S = 0."""
+    rng, limits = np.random.default_rng(seed), model.transition.cumsum(axis=1)[:, :-1]
+    js = rng.choice(len(limits), paths, p=model.initial_mode)
+    P = np.tile(model.initial_covariance, (paths, 1, 1))
+    R = model.R + np.eye(len(model.outputs)) * ~model.measured[:, None]
+    for _ in range(steps):
+        A, C = model.A[js], model.C[js]
+        Phi = C @ P @ C.mT + R[js]
+        K = P @ C.mT @ (1 / Phi if Phi.shape[-1] == 1 else inv(Phi))
+        P = A @ (P - K @ C @ P) @ A.mT + model.Q[js]
+        P = (P + P.mT) / 2
+        yield js, P.diagonal(axis1=1, axis2=2)
+        js = (limits[js] <= rng.random((paths, 1))).sum(axis=1)

@@ -145,3 +145,16 @@ def macro_with_gaps():
 def assert_same(model, other):
     for field in model.__dataclass_fields__:
         np.testing.assert_array_equal(getattr(model, field), getattr(other, field), field)
+
+
+def lossy(leave, back, **keys):
+    """Behind a channel with these chances to lose the signal, and to find it again."""
+    modes = [{"name": "ok"}, {"name": "lost", "outputs": []}]
+    return make_model(**keys, transition=[[1 - leave, leave], [back, 1 - back]], mode=modes)
+
+
+def transformed(T, A, C, Q, initial_covariance, **keys):
+    """The keys of the same system with the state T x."""
+    back = np.linalg.inv(T)
+    covariances = {"Q": T @ Q @ T.T, "initial_covariance": T @ initial_covariance @ T.T}
+    return {"A": T @ A @ back, "C": C @ back, **covariances, **keys}

@@ -1,13 +1,15 @@
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from ...gains_store.compiler import compile_table
-from ...gains_store.errors import InputError
+from ...gains_store.errors import CompileInterrupt, InputError
 from ...gains_store.model.file import load_model
+from ...gains_store.recursion import Mapper
 from ...gains_store.search.size_curves import size_curves
 from ...gains_store.table.file import save_table
+from ...sim.certificate import certify
 from .. import options, plots, workers
 from ..table_report import describe, table_report
-from ..terminal import print_json, progress
+from ..terminal import note, print_json, progress
 
 _PASSED_ON = (
     "clusters",
@@ -18,6 +20,7 @@ _PASSED_ON = (
     "max_size",
     "within",
     "weights",
+    "effort",
 )
 
 
@@ -32,6 +35,7 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--horizon", type=int, metavar="S", help="begin with the paper's trie, for S steps")
     options.add_weights(parser)
+    add("--effort", type=float, metavar="E", help="let a fit do E times the usual work")
     add("--plot", metavar="FILE", help="draw the error against the table's size")
     options.add_json(parser)
     workers.add_workers(parser)
@@ -62,15 +66,25 @@ def run(arguments: Namespace) -> None:
     model = load_model(arguments.model)
     asked = {name: getattr(arguments, name) for name in _PASSED_ON}
     with workers.executor(arguments) as executor, progress() as shown:
-        table = compile_table(model, **asked, executor=executor, progress=shown)
-        curves = (
-            size_curves(table, shown, executor.map if executor else map) if arguments.plot else None
-        )
-    report = table_report(table)
+        try:
+            table = compile_table(model, **asked, executor=executor, progress=shown)
+        except CompileInterrupt as interrupt:
+            table = interrupt.table
+            save_table(table, arguments.output)
+            note(
+                f"interrupted; {arguments.output} has the best table so far, with {table.gains:,} "
+                f"gains and a steady MSE of {table.steady_mse:.7g}. To certify it, use `inspect`"
+            )
+            raise
+        save_table(table, arguments.output)
+        mapper: Mapper = executor.map if executor else map
+        curves = size_curves(table, shown, mapper) if arguments.plot and not table.finite else None
+        certificate = certify(table, shown)
     if curves is not None:
-        plots.load("sizes").draw(arguments.plot, curves, report)
-    save_table(table, arguments.output)
+        plots.load("sizes").draw(arguments.plot, curves, table_report(table, certificate))
+    elif arguments.plot:
+        note("there is no steady error to draw, so --plot wrote nothing")
     if arguments.json:
-        print_json(report)
+        print_json(table_report(table, certificate))
     else:
-        print(describe(report))
+        print(describe(table, certificate))

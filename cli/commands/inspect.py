@@ -1,9 +1,10 @@
 from argparse import ArgumentParser, Namespace
 
 from ...gains_store.table.file import load_table
+from ...sim.certificate import certify
 from .. import options
 from ..table_report import describe, table_report
-from ..terminal import print_json
+from ..terminal import print_json, progress
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -12,8 +13,10 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    report = table_report(load_table(arguments.table))
+    table = load_table(arguments.table)
+    with progress() as shown:
+        certificate = certify(table, shown)
     if arguments.json:
-        print_json(report)
+        print_json(table_report(table, certificate))
     else:
-        print(describe(report))
+        print(describe(table, certificate))

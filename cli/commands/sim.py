@@ -10,14 +10,13 @@ from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model
 from ...node.transport.sockets import Publisher, Subscriber
 from ...sim.faults import Faults, Link
-from ...sim.log_writer import write_log
 from ...sim.plant import Plant
 from ...sim.publisher import Controller, Timing, publish
+from ...sim.simulation import LOG_STEPS, write_log
 from .. import options
 from ..options import bounded
 from ..terminal import note, print_json
 
-_LOG_STEPS = 1000
 _DROWNED = 1e14
 
 
@@ -31,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
         "--steps",
         type=bounded(int, 1),
         metavar="N",
-        help=f"default: {_LOG_STEPS} for a log, and no end with --pub",
+        help=f"default: {LOG_STEPS} for a log, and no end with --pub",
     )
     options.add_seed(parser)
     add(
@@ -81,7 +80,7 @@ def run(arguments: Namespace) -> None:
     counts = Counter(dict.fromkeys(("steps", "meas", "mode", "inputs_held", "bad_inputs"), 0))
     if arguments.output:
         options.check_outputs([arguments.output], [arguments.model])
-        counts["steps"] = arguments.steps or _LOG_STEPS
+        counts["steps"] = arguments.steps or LOG_STEPS
         write_log(plant, Link(model, faults, seed), arguments.output, range(counts["steps"]), seed)
     else:
         with suppress(KeyboardInterrupt):

@@ -1,17 +1,17 @@
 from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
 from typing import Any
 
-from ...gains_store.errors import InputError, located
+from ...gains_store.errors import located
 from ...gains_store.model.file import load_model
-from ...gains_store.recursion.assessment import stability
 from ...gains_store.table.file import load_table
-from ...sim.expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
-from ...sim.monte_carlo import Check, simulate
+from ...sim.expectations import check_plant
+from ...sim.honesty import Honesty, Worst
+from ...sim.monte_carlo import Check
+from ...sim.verification import MAX_STEPS, MIN_STEPS, Verification, verify
 from .. import options, plots, workers
 from ..table_report import STABILITY
 from ..terminal import aligned, print_json, progress
-
-_MAX_NUMBERS = 4 * 10**9  # steps x (states + outputs)^2, which bounds the memory of one run
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -20,9 +20,9 @@ def configure(parser: ArgumentParser) -> None:
     add("--plant", metavar="MODEL", help="the true system, with other transitions or noise levels")
     add(
         "--steps",
-        type=options.bounded(int, 10**4, 10**8),
+        type=options.bounded(int, MIN_STEPS, MAX_STEPS),
         metavar="N",
-        help="to simulate in all (default: about a million)",
+        help="to simulate for each check (default: about a million)",
     )
     options.add_seed(parser)
     add("--plot", metavar="FILE", help="draw how the measured values settle")
@@ -34,45 +34,32 @@ def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.plot], [arguments.table])
     plots.check(arguments.plot)
     table = load_table(arguments.table)
-    plant = table.model
-    if arguments.plant:
-        plant = load_model(arguments.plant)
+    plant = load_model(arguments.plant) if arguments.plant else None
+    if plant:
         with located(arguments.plant):
             check_plant(table.model, plant)
-    most = _MAX_NUMBERS // (len(plant.states) + len(plant.outputs)) ** 2
-    if (steps := arguments.steps or min(2**20, most)) > most:
-        raise InputError(f"for a model of this size, --steps is at most {most:,}")
-
-    report: dict[str, Any] = {"design_steady_mse": table.steady_mse}
-    parts: dict[str, Expected | None] = {}
-    checks: dict[str, dict[str, Check]] = {}
     with workers.executor(arguments) as executor, progress() as shown:
-        if table.trie_states:
-            parts["trie"] = expect_trie(table, plant)
-        if not table.finite:
-            steady, radius = expect_steady(table, plant)
-            parts["steady"] = steady
-            report["steady_mse"], report["spectral_radius"] = steady and steady.mse, radius
-            report["stability"] = stability(radius) if steady else "unstable"
-        for part, expected in parts.items():
-            if expected is not None:
-                if not arguments.plant:
-                    expected = as_claimed(table, expected, part == "trie")
-                mapper = executor.map if executor else map
-                checks[part] = simulate(
-                    table, plant, expected, part == "trie", steps, arguments.seed, shown, mapper
-                )
-    every = [check for part in checks.values() for check in part.values()]
-    report["agrees"] = len(checks) == len(parts) and all(check.agrees for check in every)
-    for part, found in checks.items():
-        report[part] = {name: _fields(check) for name, check in found.items()}
+        result = verify(
+            table,
+            plant,
+            steps=arguments.steps,
+            seed=arguments.seed,
+            executor=executor,
+            progress=shown,
+        )
+    checks = {part: found for part in ("trie", "steady") if (found := getattr(result, part))}
     if arguments.plot and checks:
         plots.load("verification").draw(arguments.plot, table.model.name, checks)
     if arguments.json:
-        print_json(report)
+        report = {
+            key: value for key, value in vars(result).items() if key not in ("trie", "steady")
+        }
+        for part, found in checks.items():
+            report[part] = {name: _fields(check) for name, check in found.items()}
+        print_json(report | {"sd": result.sd and asdict(result.sd)})
     else:
-        print(_describe(report, checks, len(table.mse) - 1, bool(arguments.plant)))
-    return 0 if report["agrees"] else 1
+        print(_describe(result, checks, len(table.mse) - 1, plant is not None))
+    return 0 if result.agrees else 1
 
 
 def _fields(check: Check) -> dict[str, Any]:
@@ -82,16 +69,14 @@ def _fields(check: Check) -> dict[str, Any]:
 
 
 def _describe(
-    report: dict[str, Any], checks: dict[str, dict[str, Check]], horizon: int, other: bool
+    result: Verification, checks: dict[str, dict[str, Check]], horizon: int, other: bool
 ) -> str:
     lines = []
-    if "stability" in report:
-        verdict = STABILITY[report["stability"]].removesuffix(": see below")
-        rows = [("spectral radius", f"{report['spectral_radius']:.5g}, {verdict}")]
-        if other and report["steady_mse"] is not None:
-            exact = (
-                f"{report['steady_mse']:.7g}, against {report['design_steady_mse']:.7g} by design"
-            )
+    if result.stability:
+        verdict = STABILITY[result.stability].removesuffix(": see below")
+        rows = [("spectral radius", f"{result.spectral_radius:.8g}, {verdict}")]
+        if other and result.steady_mse is not None:
+            exact = f"{result.steady_mse:.7g}, against {result.design_steady_mse:.7g} by design"
             rows.append(("steady MSE on this plant", exact))
         lines.append(aligned(rows))
     table = [
@@ -108,11 +93,31 @@ def _describe(
         for name, check in found.items()
     ]
     if table:
-        lines.append(aligned([("", "predicted", "measured", "band", ""), *table]))
-    if report.get("stability") == "unstable":
+        lines.append(aligned([("the table alone", "predicted", "measured", "band", ""), *table]))
+    if result.sd:
+        lines.append(_honesty(result.sd))
+    if result.stability == "unstable":
         lines.append("The table is not stable on this plant.")
+    elif result.sd and not result.sd.honest and not other:
+        lines.append("The estimator's sd cannot be trusted.")
     else:
         lines.append(
-            f"The simulation {'agrees' if report['agrees'] else 'disagrees'} with the prediction."
+            f"The simulation {'agrees' if result.agrees else 'disagrees'} with the prediction."
         )
     return "\n\n".join(lines)
+
+
+def _honesty(sd: Honesty) -> str:
+    def row(title: str, worst: Worst) -> tuple[str, ...]:
+        first, last = worst.steps
+        steps = f"step {last}" if first == last else f"steps {first} to {last}"
+        after = "at the start" if worst.after is None else f"after {worst.after}"
+        verdict = "honest" if worst.ratio <= worst.limit else "DISHONEST"
+        place = f"{worst.state}, in {steps} of {worst.mode} {after}"
+        return title, f"{worst.ratio:.3g}", f"{worst.limit:.3g}", verdict, place
+
+    rows = [row("real error / sd", sd.overconfident), row("sd / real error", sd.cautious)]
+    made = (
+        f"It made {sd.jumps:,} different jumps, with {sd.on_table:.0%} of its steps on the table."
+    )
+    return aligned([("the estimator", "worst", "limit", "", "where"), *rows]) + "\n" + made

@@ -1,4 +1,4 @@
-"""From a model and options to a certified table."""
+"""From a model and options to a table."""
 
 from .options import compile_table
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
-from ..recursion import Flow, Progress
+from ..recursion import Flow, Progress, solve_entries
 from ..recursion.steady import Steady
 from ..recursion.trie import trie_batches
 from ..riccati import Indices, at_most
@@ -23,6 +23,8 @@ def assemble(
 ) -> Table:
     """Solve the trie of `options["horizon"]` steps, and lead its leaves into `steady`."""
     horizon = options["horizon"]
+    if steady:  # it was solved as if constants were known, which they are not where a phase ends
+        steady = Steady(steady.next, steady.p, steady.Z, *solve_entries(model, steady.Z))
     states = trie_states + (len(steady.next) if steady else 0)
     layout = array_layout(model, states, horizon + 1)
     arrays: dict[str, Any] = {key: np.zeros(shape, dtype) for key, (dtype, shape) in layout.items()}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, UnstableError, shown
+from ..errors import CompileInterrupt, InputError, UnstableError, shown
 from ..model import Model, checks
 from ..recursion import Mapper, Progress, quiet
 from ..recursion.clustering import Clusters, cluster_names, clusters_text, parse_clusters
@@ -14,25 +14,32 @@ from ..recursion.histories import window
 from ..recursion.impossibility import why_no_filter_is_stable
 from ..recursion.limits import MAX_HORIZON, trie_size, window_size
 from ..recursion.steady import Steady, solve_steady
-from ..riccati import Indices
+from ..recursion.structure import unobservable
+from ..riccati import Floats, Indices
 from ..search.budget import (
+    DEFAULT_GAINS,
+    WITHIN_GAINS,
+    Found,
     TooSmallError,
     Weights,
+    allowance,
     best_in,
     parse_size,
     parse_weights,
     smallest_within,
 )
 from ..search.clusterings import Question, rank_clusterings
+from ..search.fitting import NotFoundError
 from ..search.rewiring import Problem
 from ..table import Table
 from ..table.file import planned_size
 from .assembly import assemble
 
-DEFAULT_GAINS = 1024
+MAX_EFFORT = 1000
 AUTO_GAINS = 2**16  # the largest clustering that "auto" considers
 AUTO_MEMORY = 2  # of the windows by which it ranks them for a fitted table
 AUTO_SLACK = 0.01  # it takes the smallest that is this close to the best
+_WITHOUT_A_TABLE = "The model can run without a table: give its file to node, replay or export"
 
 
 def compile_table(
@@ -46,6 +53,7 @@ def compile_table(
     max_size: int | str | None = None,
     within: float | None = None,
     weights: Weights | None = None,
+    effort: float | None = None,
     executor: Executor | None = None,
     progress: Progress = quiet,
 ) -> Table:
@@ -55,6 +63,7 @@ def compile_table(
         lists of mode names.
     horizon: begin with the paper's trie, for steps 0 to horizon - 1.
     weights: of the states' squared errors, in order or by name, for the searches.
+    effort: scales the work that a fit may do. The default is 1.
     executor: runs the searches' tasks. It changes no result.
 
     At most one of these says what follows the trie. The default is a fit of 1,024 gains.
@@ -64,7 +73,11 @@ def compile_table(
     max_gains, max_size: the best fit for which the whole table has so many gains, or bytes.
     within: the smallest fit whose cost is this share (0.01 for 1%) above the Kalman limit.
 
-    Raises InputError, or its subclass UnstableError if the steady error would be infinite.
+    If no particular table is asked for and the model has no steady error, the table holds step 0
+    alone, and the estimator takes exact steps from there on.
+
+    Raises InputError, or its subclass UnstableError if the steady error would be infinite. Ctrl-C
+    in a search raises a KeyboardInterrupt whose `table` is the best so far.
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, as load_model gives, found {shown(model)}")
@@ -81,17 +94,32 @@ def compile_table(
     options = {"clusters": cluster_names(model, labels), **asked}
     if weights is not None:
         options["weights"] = weighting.tolist()
+    if effort is not None:
+        if not (isinstance(effort, Real) and 0.01 <= float(effort) <= MAX_EFFORT):
+            raise InputError(f"--effort must be from 0.01 to {MAX_EFFORT}, found {shown(effort)}")
+        options["effort"] = float(effort)
 
     reserved = window_size(model, labels, options["memory"]) if memory is not None else 0
     trie_states = trie_size(model, labels, options["horizon"], reserved)
-    problem, steady = Problem(model, labels, weighting), None
-    if memory is not None:
-        steady = _solve_window(model, labels, options["memory"], progress)
-    elif within is not None:
-        steady = smallest_within(problem, options["within"], progress, mapper)
-    elif not finite:
-        steady = _fit(problem, options, trie_states, progress, mapper)
-    return assemble(model, options, labels, trie_states, steady, progress)
+    by_default = asked == {"horizon": 0} and (clusters == "auto" or labels.max() + 1 == len(labels))
+    steady, ending = None, None
+    try:
+        if memory is not None:
+            steady = _solve_window(model, labels, options["memory"], progress)
+        elif not (finite or (by_default and unobservable(model))):
+            steady, ending = _fit(model, labels, weighting, options, trie_states, progress, mapper)
+    except UnstableError as error:
+        if not (by_default and isinstance(error, NotFoundError | TooSmallError)):
+            advice = "" if isinstance(error, TooSmallError) else f". {_WITHOUT_A_TABLE}"
+            raise UnstableError(f"{error}{advice}") from None
+    if steady is None and not finite:
+        options, trie_states = options | {"horizon": 1, "finite": True, "exact": True}, 1
+    if ending:
+        options[ending] = True
+    table = assemble(model, options, labels, trie_states, steady, progress)
+    if ending == "interrupted":
+        raise CompileInterrupt(table)
+    return table
 
 
 def _checked(
@@ -146,19 +174,29 @@ def _solve_window(model: Model, labels: Indices, memory: int, progress: Progress
 
 
 def _fit(
-    problem: Problem, options: dict[str, Any], trie_states: int, progress: Progress, mapper: Mapper
-) -> Steady:
-    model, N = problem.model, len(problem.labels)
+    model: Model,
+    labels: Indices,
+    weights: Floats,
+    options: dict[str, Any],
+    trie_states: int,
+    progress: Progress,
+    mapper: Mapper,
+) -> Found:
+    N, effort = len(labels), options.get("effort", 1)
+    if "within" in options:
+        problem = Problem(model, labels, weights, allowance(model, WITHIN_GAINS, effort))
+        return smallest_within(problem, options["within"], effort, progress, mapper)
 
     def size(states: int) -> int:
-        return planned_size(model, options, trie_states + states)
+        return planned_size(model, options | {"out_of_effort": True}, trie_states + states)
 
     if "max_size" in options:
         states = (options["max_size"] - size(0)) // (size(1) - size(0))
     else:
         states = options.get("max_gains", DEFAULT_GAINS + trie_states * N) // N - trie_states
+    problem = Problem(model, labels, weights, allowance(model, states * N, effort))
     try:
-        return best_in(problem, states, progress, mapper)
+        return best_in(problem, states, effort, progress, mapper)
     except TooSmallError as error:
         reason = "no stable table was found that fits the budget"
         if states < 1:
@@ -167,5 +205,5 @@ def _fit(
         enough = f"--max-gains {(trie_states + error.states) * N}"
         if "max_size" in options:
             enough = f"--max-size {size(error.states) + 8}"  # the larger number takes room too
-        kind = InputError if states < 1 else UnstableError
+        kind = InputError if states < 1 else TooSmallError
         raise kind(f"{reason}. A stable filter does exist, and {enough} would work") from None

@@ -1,76 +1,68 @@
-"""A steady machine's stability, its real error, and its distance from the Kalman filter."""
-
-from itertools import islice
-from typing import NamedTuple
+"""The stability and the real error of a machine's gains, on its own model or on another plant."""
 
 import numpy as np
 
-from ..model import Model
 from ..riccati import Floats, predicted_covariance, symmetric
-from .cost_to_go import cost_to_go
-from .kalman_paths import ISLANDS, kalman_paths
 from .long_run import LongRun
 from .spectral import MARGINAL, spectral_radius
 from .steady import Steady
-from .step import Progress, quiet
+from .stein import SingularError
+
+_SLOW = 30  # steps of memory, beyond which the radius is found from the inverse operator
+_WORK = 1e6
 
 
-class Limit(NamedTuple):
-    """The Kalman filter's long-run cost, which no filter that knows the modes can beat."""
+def error_radius(machine: Steady, run: LongRun) -> float:
+    """The spectral radius of the error's second-moment operator. Below 1 is mean-square stable.
 
-    value: float
-    error: float  # the standard error of `value`
-    gap: float  # by which the machine's cost is above it, as a share
-
-
-def error_radius(model: Model, machine: Steady, run: LongRun) -> float:
-    """The spectral radius of the error's second-moment operator. Below 1 is mean-square stable."""
-    F, units = model.A - machine.M @ model.C, run.units(machine.Z)
+    Constants that the run takes as learnt are left out.
+    """
+    F, Z = run.closed_loop(machine.M[run.possible]), machine.Z[run.possible]
+    units = run.units(Z)
     start = np.broadcast_to(np.eye(F.shape[-1]), F.shape)
-    return spectral_radius(lambda X: run.move(F, X * units) / units, start)
+    if (memory := _memory(run, F, Z, start * units)) > _SLOW:
+        return 1 - 1 / memory
+    radius = spectral_radius(lambda X: run.mix(F @ (X * units) @ F.mT) / units, start)
+    return 1.0 if abs(radius - 1) <= MARGINAL else radius
+
+
+def _memory(run: LongRun, F: Floats, Z: Floats, X: Floats) -> float:
+    """1 / (1 - radius) by inverse iteration, or 0 if the error is not stable or is soon gone."""
+    units, memory, end = run.units(Z), 0.0, run.work.done + _WORK
+    try:
+        accumulate = run.accumulator(F, Z, 1e-5)
+        for step in range(200):
+            summed, before = accumulate(X), memory
+            if not step:  # the sum over all steps is a covariance only if it converges
+                np.linalg.cholesky(summed / units)
+            memory = float(np.linalg.norm(summed / units) / np.linalg.norm(X / units))
+            moved, X = abs(memory - before) / memory, summed / memory
+            if memory < _SLOW or moved < (1e-2 if run.work.done > end else 1e-7):
+                break
+    except (SingularError, np.linalg.LinAlgError):
+        return 0.0
+    return memory if memory < 1e13 else 0.0
 
 
 def stability(radius: float) -> str:
-    return "marginal" if abs(radius - 1) <= MARGINAL else "stable" if radius < 1 else "unstable"
+    return "marginal" if radius == 1 else "stable" if radius < 1 else "unstable"
 
 
-def true_covariances(plant: Model, machine: Steady, run: LongRun) -> Floats | None:
-    """Each entry's covariance when these gains run on `plant`, or None if it does not settle."""
-    F, Z = plant.A - machine.M @ plant.C, machine.Z
-    for _ in range(40):
-        for _ in range(50):
-            last, Z = Z, run.carry(predicted_covariance(plant.system, Z, machine.M))
-        units = run.units(Z)
-        if np.abs((Z - last) / units).max() <= 1e-11:
-            return Z
-        if (correction := run.accumulate(F, Z - last, units, 1e-6)) is not None:
-            Z = symmetric(last + correction)
-    return None
-
-
-def kalman_limit(
-    model: Model, machine: Steady, weights: Floats, radius: float, progress: Progress = quiet
-) -> Limit:
-    """Estimate the limit from the machine's excess over it, which is far less noisy.
-
-    The machine's error is the Kalman filter's plus a part that is independent of it, and that the
-    Kalman innovations drive through D = M - M_kalman. So the excess is exactly the mean of
-    trace(slope D Phi D'), with the slope of the cost-to-go.
-    """
-    sweeps = 1000 if stability(radius) == "marginal" else 20_000
-    ahead = cost_to_go(model, machine.next, machine.M, weights, 1e-6, sweeps)
-    slope = ahead.expected(model).along(machine.next).slope
-    # The paths start from the machine's covariances, which take this long to be forgotten.
-    burn_in = int(np.clip(6 / max(1 - radius, 1e-9), 30, 1500))
-    size = len(model.states) + len(model.outputs)
-    paths = int(np.clip(10**6 / (burn_in * size * ISLANDS), 8, 128))
-    excess, steps = np.zeros(ISLANDS), kalman_paths(model, machine, weights, paths)
-    for k, (weight, state, mode, _, M, Phi) in enumerate(islice(steps, 3 * burn_in)):
-        progress("Estimating the Kalman limit", k / (3 * burn_in))
-        if k >= burn_in:
-            D = machine.M[state, mode] - M
-            excess += np.einsum("ip,ipab,ipab->i", weight, slope[state, mode] @ D, D @ Phi)
-    excess /= 2 * burn_in
-    value = machine.cost(weights) - float(excess.mean())
-    error = float(excess.std(ddof=1) / np.sqrt(ISLANDS))
-    return Limit(value, error, float(excess.mean()) / value if value > 0 else 0.0)
+def true_covariances(machine: Steady, run: LongRun) -> Floats | None:
+    """Each entry's covariance when these gains run on the run's model. None if it has no bound."""
+    M, Z, moved = machine.M[run.possible], machine.Z[run.possible], np.inf
+    for _ in range(8):
+        stepped = run.carry(predicted_covariance(run.system, Z, M))
+        if np.abs((stepped - Z) / run.units(stepped)).max() <= 1e-14:
+            moved = 0
+            break
+        try:
+            correction = run.accumulator(run.closed_loop(M), stepped, 1e-6)(stepped - Z)
+        except SingularError:
+            return None
+        Z = symmetric(Z + correction)
+        if (moved := np.abs(correction / run.units(Z)).max()) <= 1e-9:
+            break
+    whole = machine.Z.copy()
+    whole[run.possible] = Z
+    return whole if moved <= 1e-5 else None

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import Model
-from ..riccati import Floats, Indices, predicted_covariance
+from ..riccati import Floats, Indices, predicted_covariance, variances
+from .chain import by_rows
+from .long_run import model_start
+from .steady import Steady
+from .stein import Mixing, stein_solver
+from .structure import learnt
+from .work import Work
+
+_KEPT = 1 - 1e-9  # a discount, without which the offsets have no solution
 
 
 class CostToGo(NamedTuple):
@@ -28,32 +36,27 @@ class CostToGo(NamedTuple):
         modes = np.arange(next.shape[1])
         return CostToGo(self.slope[next, modes], self.offset[next, modes])
 
-    def of(self, Z: Floats) -> Floats:
-        cost: Floats = np.einsum("sjab,sjab->sj", self.slope, Z) + self.offset
-        return cost
 
-
-def cost_to_go(
-    model: Model,
-    next: Indices,
-    M: Floats,
-    weights: Floats,
-    tolerance: float,
-    sweeps: int,
-) -> CostToGo:
-    """Sweep backward until nothing changes by more than `tolerance`, at most `sweeps` times."""
-    F = model.A - M @ model.C
-    F_transposed = np.ascontiguousarray(F.mT)
-    noise = predicted_covariance(model.system, np.zeros(F.shape), M)
-    now = np.diag(weights)
-    cost = CostToGo(np.broadcast_to(now, F.shape), np.zeros(next.shape))
-    for sweep in range(sweeps):
-        ahead, last = cost.expected(model).along(next), cost
-        offset = ahead.of(noise)
-        cost = CostToGo(now + F_transposed @ ahead.slope @ F, offset - offset[0])
-        if sweep % 8 == 7 and all(
-            np.abs(new - old).max() <= tolerance * np.abs(new).max()
-            for new, old in zip(cost, last, strict=True)
-        ):
-            break
-    return cost
+def cost_to_go(model: Model, machine: Steady, weights: Floats, work: Work) -> CostToGo:
+    """For every entry, even those that cannot occur as yet. Raises SingularError."""
+    model, (states, N), n = learnt(model).model, machine.next.shape, len(weights)
+    codes, arrival = np.unique(machine.next * N + np.arange(N), return_inverse=True)
+    source, mode = np.nonzero(model.transition[codes % N])
+    chances, targets = model.transition[codes[source] % N, mode], codes[source] // N * N + mode
+    mix = Mixing(
+        by_rows(chances, source, targets, len(codes), states * N),
+        by_rows(
+            np.ones(states * N), np.arange(states * N), arrival.ravel(), states * N, len(codes)
+        ),
+        machine.p.ravel(),
+    )
+    F, now = (model.A - machine.M @ model.C).reshape(-1, n, n), np.diag(weights)
+    usual = mix.mass @ variances(machine.Z).reshape(-1, n) + model_start(model).floor
+    sd = np.broadcast_to(usual**-0.5, F.shape[:2])
+    ahead = stein_solver(mix, _KEPT * F.mT, sd, work, 1e-3)(np.broadcast_to(now, F.shape))
+    noise = predicted_covariance(model.system, np.zeros(machine.Z.shape), machine.M)
+    cost, one = np.einsum("eab,eab->e", ahead, noise.reshape(F.shape)), np.ones((len(F), 1, 1))
+    offset = stein_solver(mix, _KEPT * one, one[:, 0], work, 1e-6)(
+        (cost - mix.mass @ cost).reshape(one.shape)
+    ).reshape(states, N)
+    return CostToGo((now + F.mT @ ahead @ F).reshape(machine.Z.shape), offset - offset[0])

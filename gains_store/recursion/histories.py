@@ -51,6 +51,20 @@ def branch(allowed: Bools, labels: Indices) -> tuple[Indices, Indices, Indices]:
     return child[:, labels], parent.astype(np.int32), mode.astype(np.int32)
 
 
+def chance_window(model: Model, room: int) -> Indices | None:
+    """`next` for the machine of at most `room` states that remembers the last jumps by chance.
+
+    On a schedule most modes follow for certain, and an ordinary window fills up with those.
+    None if there are no such modes.
+    """
+    by_chance = ((model.transition > 0) & (model.transition < 1)).any(axis=0)
+    if by_chance.all() or not 2 <= (kinds := int(by_chance.sum())) <= room:
+        return None
+    states = np.arange(kinds ** int(np.log(room + 0.5) / np.log(kinds)))[:, None]
+    shifted = (states * kinds + by_chance.cumsum() - 1) % len(states)
+    return np.where(by_chance, shifted, states).astype(np.int32)
+
+
 def deepest_window(labels: Indices) -> int:
     """The longest memory whose histories can be numbered in 62 bits."""
     clusters = int(labels.max()) + 1

@@ -11,10 +11,16 @@ from scipy.linalg import null_space, qr
 from ..model import Model
 from ..riccati import Floats
 from .spectral import MARGINAL, spectral_radius
+from .structure import unobservable
 
 
 def why_no_filter_is_stable(model: Model) -> str | None:
     """The reason, if one of the tried sets of modes proves it. None proves nothing."""
+    if hidden := unobservable(model):
+        return (
+            f"no output reveals the error in {', '.join(map(repr, hidden))}, and it never decays. "
+            "Measure it, or damp it in A"
+        )
     N, measured = len(model.modes), model.measured
     sets = [*np.eye(N, dtype=np.bool_), ~measured.any(axis=1), *~measured.T]
     sets += [

@@ -1,27 +1,23 @@
 """The fixed point of the recursion: the gains with which a machine runs for ever."""
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, UnstableError
+from ..errors import UnstableError
 from ..model import Model
-from ..riccati import Floats, Indices, at_most, symmetric, variances
+from ..riccati import Floats, Indices, optimal_gains, predicted_covariance, variances
 from .long_run import LongRun
-from .step import (
-    Entries,
-    Progress,
-    check_innovations,
-    fill_impossible,
-    mean_square,
-    quiet,
-    solve_entries,
-)
+from .stein import SingularError
+from .step import Progress, check_innovations, fill_impossible, mean_square, quiet, solve_entries
+from .work import Work, products
 
-EXACT = 1e-12  # the change of Z in one step, relative to its standard deviations
-_ROUNDING = 1e-8  # a change that is accepted once Newton's method gains nothing more
-_SWEEPS = (60, 100, 300, 1000, 2000)  # of the plain recursion, between tries of Newton's method
+EXACT = 1e-12  # the error of Z, relative to its standard deviations
+_ROUNDING = 1e-5  # an error that is accepted once Newton's method gains nothing more
 _DIVERGED = 1e40  # times the scale of the noises and the prior
+_STILL = 1e-14  # a change in one step that is mere rounding
+_LONGEST = 1e13  # steps; beyond this, rounding hides whether an error decays
 
 
 class Steady(NamedTuple):
@@ -50,73 +46,88 @@ def solve_steady(
     *,
     guess: Floats | None = None,
     tolerance: float = EXACT,
-    tries: int = len(_SWEEPS),
+    rounds: int = 150,
+    work: Work | None = None,
 ) -> Steady:
     """Find the best steady gains of the machine `next`, or raise UnstableError.
 
-    The plain recursion is safe, but crawls where modes are sticky or the filter is slow. Newton's
-    method is fast, but needs gains that are already stable. So they take turns, `tries` times.
+    The plain recursion is safe, but crawls where modes are sticky or the filter is slow. So each
+    round also leaps ahead by `span` steps with the present gains, as an implicit Euler step does.
+    The longest leap is Newton's method. It needs gains that are stable already, and until they are,
+    the span is cut to what their error can bear.
     """
-    run = LongRun(model, next, tolerance / 10)
+    run = LongRun(model, next, work)
     Z = np.broadcast_to(run.start.entering if guess is None else guess, (len(next), *model.A.shape))
-    for sweeps in _SWEEPS[:tries]:
-        before = 0.0
-        for _ in range(sweeps // 4):
-            for _ in range(4):
-                last, Z = Z, run.carry(_entries(model, run, Z).W)
-            change = _change(run, last, Z)
-            # What is still to come is the sum of changes that keep shrinking at this rate.
-            shrink = (change / before) ** 0.25 if change < before else 1
-            if change <= max(tolerance * (1 - shrink), tolerance**2, EXACT / 100):
-                return _result(model, next, run, Z)
-            if not variances(Z).max() < _DIVERGED * run.start.scale:
-                raise UnstableError("its error grows without bound")
-            progress("Solving for the steady gains", None)
-            before = change
-        if (solution := _newton(model, run, Z, tolerance)) is not None:
-            return _result(model, next, run, solution)
+    Z, span, moved = Z[run.possible], _LONGEST, np.inf
+    for round in range(rounds):
+        progress(f"Solving for the steady gains, round {round + 1}", None)
+        Z, M, stepped, change = _sweeps(run, Z, patient=guess is None and not round)
+        if change <= _STILL:
+            return _result(run, next, stepped)
+        leap = _leap(run, Z, M, stepped, span)
+        before, moved = moved, np.inf if leap is None else _change(run, Z, leap, stepped)
+        # An error that grows steadily moves by the whole span, and has no fixed point to find.
+        if leap is None or moved > 0.1 * _LONGEST * change:
+            Z, span, moved = stepped, max(min(span / 8, 8.0 * (round + 1)), 1), np.inf
+        elif span == _LONGEST and (moved**2 <= tolerance or 0.9 * before < moved <= _ROUNDING):
+            return _result(run, next, _sweep(run, leap)[1])
+        else:
+            Z, span = leap, min(span * (4 if moved > 0.1 else 1e4), _LONGEST)
     raise UnstableError("its error keeps growing, with no fixed point")
 
 
-def _entries(model: Model, run: LongRun, Z: Floats) -> Entries:
+def _change(run: LongRun, Z: Floats, moved: Floats, beside: Floats) -> float:
+    return float(np.abs((moved - Z) / run.units(beside)).max())
+
+
+def _sweeps(run: LongRun, Z: Floats, patient: bool) -> tuple[Floats, Floats, Floats, float]:
+    """A few plain steps or, if `patient`, as many as pay. Then Z, its gains, the next Z, and the
+    change between the two."""
+    stepped, change = Z, np.inf
+    for block in count():
+        for _ in range(4):
+            Z, (M, stepped) = stepped, _sweep(run, stepped)
+        before, change = change, _change(run, Z, stepped, stepped)
+        if not patient or change <= _STILL or (block >= 8 and not change < before / 2):
+            break
+    return Z, M, stepped, change
+
+
+def _sweep(run: LongRun, Z: Floats) -> tuple[Floats, Floats]:
+    """The best gains M for Z, and the Z of the next step."""
+    run.work.spend(products(12, *Z.shape[:2]))
+    largest = variances(Z).max() / run.start.scale
     try:
-        return solve_entries(model, Z)
-    except InputError:
-        if variances(Z).max() > 1e12 * run.start.scale:  # Phi is singular because R has drowned
-            raise UnstableError("its error grows without bound") from None
-        raise
+        if largest < _DIVERGED:
+            _, M = optimal_gains(run.system, Z)
+            return M, run.carry(predicted_covariance(run.system, Z, M))
+    except np.linalg.LinAlgError:
+        if largest < 1e12:  # beyond that, Phi is singular because R has drowned
+            check_innovations(run.model, _by_entry(run, Z))
+    raise UnstableError("its error grows without bound")
 
 
-def _change(run: LongRun, Z: Floats, stepped: Floats) -> float:
-    return float(np.max(np.abs(stepped - Z) / run.units(stepped)))
+def _leap(run: LongRun, Z: Floats, M: Floats, stepped: Floats, span: float) -> Floats | None:
+    """None if the gains are not stable enough for this span: the result is then no covariance."""
+    kept = span / (span + 1)
+    try:
+        accumulate = run.accumulator(kept**0.5 * run.closed_loop(M), stepped, 1e-3)
+        leap = Z + accumulate(kept * (stepped - Z))
+        np.linalg.cholesky(leap / run.units(stepped) + 1e-6 * np.eye(Z.shape[-1]))
+    except (SingularError, np.linalg.LinAlgError):
+        return None
+    return leap if np.isfinite(leap).all() else None
 
 
-def _result(model: Model, next: Indices, run: LongRun, Z: Floats) -> Steady:
-    fill_impossible(run.p, Z)
-    check_innovations(model, Z)
-    return Steady(next, run.p, Z, *solve_entries(model, Z))
+def _by_entry(run: LongRun, Z: Floats) -> Floats:
+    whole = np.tile(run.start.entering, (len(run.p), 1, 1, 1))
+    whole[run.possible] = Z
+    fill_impossible(run.p, whole)
+    return whole
 
 
-def _newton(model: Model, run: LongRun, Z: Floats, tolerance: float) -> Floats | None:
-    """Alternate between the exact error of the present gains and the best gains for that error.
-
-    Gives up, with None, if the gains are not stable: their error is then no covariance.
-    """
-    previous = moved = np.inf
-    for _ in range(80):
-        entries = _entries(model, run, Z)
-        stepped = run.carry(entries.W)
-        change, units = _change(run, Z, stepped), run.units(stepped)
-        if change <= EXACT or moved**2 <= tolerance or 0.9 * previous < change <= _ROUNDING:
-            return stepped
-        correction = run.accumulate(
-            model.A - entries.M @ model.C, stepped - Z, units, tolerance**0.5
-        )
-        # An error that grows steadily makes the equation singular, and its solution mere rounding.
-        if correction is None or variances(correction / units).max() > 1e10 * change:
-            return None if change > _ROUNDING else stepped
-        previous, moved = change, float(np.abs(correction / units).max())
-        Z = symmetric(Z + correction)
-        if not at_most(-1e-6 * units * np.eye(Z.shape[-1]), Z).all():
-            return None
-    return None
+def _result(run: LongRun, next: Indices, Z: Floats) -> Steady:
+    Z = _by_entry(run, Z)
+    run.work.spend(products(14, next.size, Z.shape[-1]))
+    check_innovations(run.model, Z)
+    return Steady(next, run.p, Z, *solve_entries(run.model, Z))

@@ -27,7 +27,7 @@ Progress = Callable[[str, float | None], None]
 Mapper = Callable[..., Iterable[Any]]
 """`map`, or an executor's. Each task is seeded by itself, so the choice changes no result."""
 
-_NEGLIGIBLE = 1e-290  # smaller probabilities have lost their precision, and count as 0
+NEGLIGIBLE = 1e-290  # smaller probabilities have lost their precision, and count as 0
 
 
 def quiet(task: str, share: float | None) -> None:
@@ -87,7 +87,7 @@ class Flow:
         rows = (next * N + np.arange(N)).ravel()
         self._gather = csc_array((p.ravel(), rows, np.arange(p.size + 1)), (targets * N, p.size))
         self.p: Floats = self.total(np.ones_like(p))
-        self.p[self.p < _NEGLIGIBLE] = 0
+        self.p[self.p < NEGLIGIBLE] = 0
 
     def total(self, X: Floats) -> Floats:
         """For each target (s', i), the sum of transition[j, i] p[s, j] X[s, j] over its edges."""

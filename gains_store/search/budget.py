@@ -1,20 +1,23 @@
 """What the user asks of a fitted table, and choosing the machine that answers it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from math import inf
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, UnstableError, shown, unknown
 from ..model import Model, checks
 from ..recursion import Mapper, Progress
-from ..recursion.assessment import error_radius, kalman_limit
-from ..recursion.histories import window
+from ..recursion.assessment import error_radius
+from ..recursion.histories import chance_window, window
+from ..recursion.kalman_limit import Limit, kalman_errors
 from ..recursion.limits import MAX_STEADY_BYTES, largest_window, states_in
 from ..recursion.long_run import LongRun
 from ..recursion.steady import Steady, solve_steady
+from ..recursion.work import SpentError, Work, products
 from ..riccati import Floats
 from .fitting import ladder
 from .rewiring import Problem
@@ -22,7 +25,15 @@ from .rewiring import Problem
 Weights = Sequence[float] | Mapping[str, float]
 
 _UNITS = {"": 1, "b": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
-_WITHIN_GAINS = 2**13  # the largest table that --within tries
+DEFAULT_GAINS = 1024
+WITHIN_GAINS = 2**13  # the largest table that --within tries
+_WORK = 7e6  # of a search for the default budget, at an effort of 1
+_WINDOW_PRODUCTS = 1000  # to solve a window from a fair guess
+
+
+class Found(NamedTuple):
+    machine: Steady
+    ending: str | None  # "out_of_effort" or "interrupted", if the search was cut short
 
 
 class TooSmallError(UnstableError):
@@ -53,37 +64,91 @@ def parse_weights(model: Model, weights: Weights | None) -> Floats:
     return array
 
 
-def best_in(problem: Problem, states: int, progress: Progress, mapper: Mapper) -> Steady:
-    """The best machine found with at most `states` states: fitted, or else the deepest window."""
-    model, labels, _ = problem
-    *_, best = ladder(problem, max(states, 1), progress, mapper)
+def allowance(model: Model, gains: int, effort: float) -> Work:
+    """More for a budget above the default, and up to twice as much for a large model."""
+    return Work(
+        _WORK * effort * max(gains / DEFAULT_GAINS, 1) * np.clip(len(model.states) / 20, 1, 2)
+    )
+
+
+def best_in(
+    problem: Problem, states: int, effort: float, progress: Progress, mapper: Mapper
+) -> Found:
+    """The best machine found with at most `states` states: fitted, or else a window."""
+    machines = ladder(problem, max(states, 1), effort, progress, mapper)
+    best, ending = next(machines), None
     if len(best.next) > states:
         error = TooSmallError()
         error.states = len(best.next)
         raise error
-    memory, _ = largest_window(model, labels, min(states, states_in(model, MAX_STEADY_BYTES)), 62)
-    with suppress(UnstableError):
-        rival = solve_steady(model, window(model, labels, memory), progress)
-        if problem.cost(rival) < problem.cost(best) * (1 - 1e-12):
-            return rival
-    return best
+    try:
+        try:
+            for machine in machines:
+                best = machine
+        except SpentError:
+            ending = "out_of_effort"
+        for rival in _windows(problem, states, best, progress):
+            if problem.cost(rival) < problem.cost(best) * (1 - 1e-8):
+                best = rival
+    except KeyboardInterrupt:
+        ending = "interrupted"
+    return Found(best, ending)
 
 
-def smallest_within(problem: Problem, share: float, progress: Progress, mapper: Mapper) -> Steady:
-    """The first machine on the ladder whose cost is within `share` of the Kalman limit."""
-    model, _, weights = problem
-    bound, estimated_at = inf, 0
-    for machine in ladder(problem, _WITHIN_GAINS // len(model.modes), progress, mapper):
-        cost = problem.cost(machine)
-        # The estimate of the limit sharpens as the machines improve, so it is renewed often.
-        if cost <= (1 + share) * bound or len(machine.next) >= 2 * estimated_at:
-            radius = error_radius(model, machine, LongRun(model, machine.next))
-            limit = kalman_limit(model, machine, weights, radius)
-            if cost <= (1 + share) * (limit.value - 2 * limit.error) or limit.gap <= 1e-12:
-                return machine
-            bound, estimated_at = limit.value + 2 * limit.error, len(machine.next)
+def _windows(problem: Problem, states: int, best: Steady, progress: Progress) -> Iterator[Steady]:
+    """The deepest that fit the budget, and that can be solved with a part of the search's work."""
+    model, labels, limit = problem.model, problem.labels, problem.work.limit / 4
+    each = products(_WINDOW_PRODUCTS, 1000 * len(labels), len(model.states)) / 1000
+    room = min(states, states_in(model, MAX_STEADY_BYTES), int(limit / each))
+    shapes = [window(model, labels, largest_window(model, labels, room, 62)[0])]
+    if labels.max() + 1 == len(labels) and (shape := chance_window(model, room)) is not None:
+        shapes.append(shape)
+    guess = np.einsum("sj,sjab->jab", best.p / best.p.sum(axis=0), best.Z)
+    for shape in shapes:
+        with suppress(UnstableError, SpentError):
+            yield solve_steady(model, shape, progress, guess=guess, rounds=60, work=Work(limit))
+
+
+def smallest_within(
+    problem: Problem, share: float, effort: float, progress: Progress, mapper: Mapper
+) -> Found:
+    """The first machine on the ladder that its certificate shows within `share` of the limit."""
+    model, weights = problem.model, problem.weights
+
+    def limit_by(machine: Steady) -> Limit | None:
+        run = LongRun(model, machine.next)
+        errors = kalman_errors(model, machine, run, error_radius(machine, run), progress)
+        return errors and errors.limit(weights)
+
+    machines = ladder(problem, WITHIN_GAINS // len(model.modes), effort, progress, mapper)
+    best, limit, estimated_at, remedy = next(machines), None, 0, "Ask for less"
+    try:
+        for machine in chain([best], machines):
+            best, least = machine, problem.cost(machine) / (1 + share)
+            # The estimate sharpens as the machines improve, so it is renewed where it may decide.
+            grown = len(best.next) >= 1.4 * estimated_at
+            if limit and least > limit.value + (3 if grown else -2) * limit.error:
+                continue
+            limit, estimated_at = limit_by(best), len(best.next)
+            if limit is None:
+                break
+            if limit.gap is not None and (
+                least <= limit.value - 2 * limit.error or limit.gap < 1e-9
+            ):
+                return Found(best, None)
+    except SpentError:
+        remedy = "Raise --effort, ask for less"
+    except KeyboardInterrupt:
+        return Found(best, "interrupted")
+    if limit and len(best.next) > estimated_at:
+        limit = limit_by(best)
+    found = "the limit cannot be estimated well enough to tell. Use --max-gains"
+    if limit and limit.gap is not None:
+        found = (
+            f"the best, with {best.next.size:,} gains, is {limit.gap:.3%} above it, give or take "
+            f"{2 * limit.error / limit.value:.3%}. {remedy}"
+        )
     raise InputError(
-        f"no table was found within {100 * share:g}% of the Kalman limit: the best, with "
-        f"{machine.next.size:,} gains, is {cost / limit.value - 1:.3%} above it. Ask for less, or "
-        "run the estimator with --online"
+        f"no table was shown to be within {100 * share:g}% of the Kalman limit: {found}, or run "
+        "the model without a table"
     )

@@ -63,7 +63,7 @@ class Question(NamedTuple):
                 float(np.sum(b.joint * (variances(b.entries.W) @ self.weights))) for b in last
             )
         try:
-            return solve_steady(model, window(model, array, self.memory or 0), tries=3).cost(
+            return solve_steady(model, window(model, array, self.memory or 0), rounds=60).cost(
                 self.weights
             )
         except UnstableError:

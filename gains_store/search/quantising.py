@@ -1,4 +1,4 @@
-"""Machines whose states are typical Kalman covariances. They do well where modes are sticky."""
+"""Typical Kalman covariances, from which a fresh machine begins."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..recursion import solve_entries
-from ..recursion.kalman_paths import kalman_paths
-from ..recursion.long_run import model_start
+from ..recursion.chain import mode_chain
+from ..recursion.kalman_paths import ISLANDS, kalman_paths, sweep_work
 from ..recursion.steady import Steady
-from ..riccati import Floats, Indices, variances
+from ..riccati import Floats, variances
 from .rewiring import Problem
 
-_BURN_IN, _SNAPSHOTS, _SPACING = 60, 12, 5  # steps
+_BURN_IN, _SWEEPS, _POINTS = 6, 6, 6000
 _ROUNDS = 6  # of k-means
 
 
@@ -43,11 +43,13 @@ def _to_covariances(root: Floats, points: Floats) -> Floats:
 
 
 def sample_covariances(problem: Problem, machine: Steady) -> Sample:
-    n = len(problem.weights)
-    paths = kalman_paths(problem.model, machine, problem.weights, int(np.clip(600 // n, 4, 80)))
-    steps = list(islice(paths, _BURN_IN, _BURN_IN + _SNAPSHOTS * _SPACING, _SPACING))
-    P = np.concatenate([step.P.reshape(-1, n, n) for step in steps])
-    weight = np.concatenate([step.weight.ravel() for step in steps])
+    model, n, chain = problem.model, len(problem.weights), mode_chain(problem.model)
+    paths = int(np.clip(_POINTS / (ISLANDS * _SWEEPS * len(model.modes) * max(n / 4, 1)), 2, 128))
+    problem.work.spend((_BURN_IN + _SWEEPS) * sweep_work(model, paths))
+    sweeps = islice(kalman_paths(model, machine, paths), _BURN_IN, _BURN_IN + _SWEEPS)
+    steps = [step for sweep in sweeps for step in sweep if chain.lasting[step.mode]]
+    P = np.concatenate([step.W.reshape(-1, n, n) for step in steps])
+    weight = np.concatenate([chain.shares[step.mode] * step.weight.ravel() for step in steps])
     mean = np.tensordot(weight, P, 1) / weight.sum()
     root = np.linalg.cholesky(mean + np.diag(1e-9 * variances(mean) + 1e-100)).astype(np.float64)
     # A given ratio costs more where the error is large. The root keeps some states for the rest.
@@ -55,16 +57,16 @@ def sample_covariances(problem: Problem, machine: Steady) -> Sample:
     return Sample(root, _to_points(root, P), mass)
 
 
-def _nearest(points: Floats, centres: Floats) -> Indices:
-    distances = points @ (-2 * centres.T)
-    distances += (centres**2).sum(axis=1)
-    nearest: Indices = distances.argmin(axis=-1).astype(np.int32)
-    return nearest
+def _distances(points: Floats, means: Floats) -> Floats:
+    """Their squares, less a constant for each point."""
+    distances: Floats = points @ (-2 * means.T)
+    distances += (means**2).sum(axis=1)
+    return distances
 
 
-def _k_means(points: Floats, mass: Floats, count: int) -> Floats:
+def _k_means(points: Floats, mass: Floats, count: int, seed: int) -> Floats:
     """Weighted, and started as k-means++ does. scipy's takes no weights."""
-    random, norms = np.random.default_rng(count), (points**2).sum(axis=1)
+    random, norms = np.random.default_rng([count, seed]), (points**2).sum(axis=1)
     chosen, distance = [int(mass.argmax())], np.full(len(points), np.inf)
     for _ in range(count - 1):
         to_last = norms + norms[chosen[-1]] - 2 * points @ points[chosen[-1]]
@@ -72,21 +74,21 @@ def _k_means(points: Floats, mass: Floats, count: int) -> Floats:
         if not (sums := np.cumsum(mass * distance))[-1] > 0:
             break
         chosen.append(int(sums.searchsorted(random.random() * sums[-1])))
-    centres = points[chosen]
+    means = points[chosen]
     for _ in range(_ROUNDS):
-        _, cell = np.unique(_nearest(points, centres), return_inverse=True)
+        _, cell = np.unique(_distances(points, means).argmin(axis=1), return_inverse=True)
         share = mass / np.bincount(cell, mass)[cell]
-        centres = csr_array((share, (cell, np.arange(len(cell))))) @ points
-    return centres
+        means = csr_array((share, (cell, np.arange(len(cell))))) @ points
+    return means
 
 
-def quantised(problem: Problem, sample: Sample, centres: int) -> Steady | None:
-    """The machine in which each centre leads to the one nearest to its Riccati update."""
-    model, points = problem.model, _k_means(sample.points, sample.mass, centres)
-    Z = np.broadcast_to(
-        _to_covariances(sample.root, points)[:, None], (len(points), *model.A.shape)
-    )
+def centres(problem: Problem, sample: Sample, count: int, seed: int) -> tuple[Floats, Floats]:
+    """Z for up to `count` states, and (clusters, states, states): how far each one's Riccati update
+    is from each state."""
+    problem.work.spend(count * (60 + 0.05 * len(sample.mass) + 0.002 * sample.points.size))
+    model, points = problem.model, _k_means(sample.points, sample.mass, count, seed)
+    Z = np.repeat(_to_covariances(sample.root, points)[:, None], len(model.modes), axis=1)
     updates = _to_points(sample.root, solve_entries(model, Z).W)
-    shares = problem.member * model_start(model).shares[:, None]
+    shares = problem.member * mode_chain(model).shares[:, None]
     by_cluster = (shares / shares.sum(axis=0)).T @ updates
-    return problem.solve(_nearest(by_cluster, points)[:, problem.labels], Z)
+    return Z, _distances(by_cluster, points).swapaxes(0, 1)

@@ -10,9 +10,10 @@ import numpy as np
 from ..errors import InputError
 from ..model import Model
 from ..recursion import solve_entries
+from ..recursion.chain import closed_classes
 from ..recursion.cost_to_go import cost_to_go
-from ..recursion.long_run import closed
 from ..recursion.steady import Steady, solve_steady
+from ..recursion.work import Work, products
 from ..riccati import Floats, Indices, predicted_covariance
 
 _PROPOSALS = 64  # ways to split one state that are compared
@@ -24,6 +25,7 @@ class Problem(NamedTuple):
     model: Model
     labels: Indices  # an edge is a state and a cluster: modes of one cluster must lead alike
     weights: Floats
+    work: Work
 
     @property
     def member(self) -> Floats:
@@ -41,7 +43,12 @@ class Problem(NamedTuple):
         guess = None if guess is None else guess[kept]
         try:
             return solve_steady(
-                self.model, renumbered[next[kept]], guess=guess, tolerance=ROUGH, tries=2
+                self.model,
+                renumbered[next[kept]],
+                guess=guess,
+                tolerance=ROUGH,
+                rounds=10,
+                work=self.work,
             )
         except InputError:
             return None
@@ -53,7 +60,7 @@ class Problem(NamedTuple):
 def _core(next: Indices) -> Indices:
     """States that all lead to each other and nowhere else. The others serve only the start-up."""
     sources = np.repeat(np.arange(len(next)), next.shape[1])
-    front = np.flatnonzero(closed(sources, next.ravel(), len(next)))[:1]
+    front = np.flatnonzero(closed_classes(sources, next.ravel(), len(next)) >= 0)[:1]
     seen = np.zeros(len(next), dtype=np.bool_)
     while len(front):
         seen[front] = True
@@ -68,7 +75,10 @@ class Prices:
     def __init__(self, problem: Problem, machine: Steady) -> None:
         self.problem, self.machine = problem, machine
         model, self._member = problem.model, problem.member
-        cost = cost_to_go(model, machine.next, machine.M, problem.weights, 1e-3, 400)
+        cost = cost_to_go(model, machine, problem.weights, problem.work)
+        problem.work.spend(
+            1000 + machine.next.size * len(machine.next) * (0.01 + 2e-4 * model.A[0].size)
+        )
         self._entering = cost.expected(model)
         self.targets = machine.next[:, self._member.argmax(axis=0)]  # (states, clusters)
         self.table = self._prices()
@@ -106,6 +116,10 @@ class Prices:
         """
         model, machine, member = self.problem.model, self.machine, self._member
         mass = machine.p @ member
+        self.problem.work.spend(
+            products(40, int(np.count_nonzero(mass)) * len(member), len(self.problem.weights))
+            + 80 * len(mass)
+        )
         state, cluster = np.nonzero(mass)
         target = self.targets[state, cluster]
         source = machine.p[state] * member.T[cluster]
@@ -148,6 +162,7 @@ class Prices:
     def shrunk(self, count: int) -> tuple[Indices, Floats]:
         """`next` and a guess of Z, without the `count` states that are missed least."""
         states = len(self.targets)
+        self.problem.work.spend(count * (50 + 0.002 * self.table.size))
         table, targets = self.table.reshape(-1, states).copy(), self.targets.ravel().copy()
         edges, removed = np.arange(len(table)), np.zeros(states, dtype=np.bool_)
         present = self.present.ravel().copy()

@@ -7,8 +7,9 @@ from ..errors import InputError
 from ..recursion import Mapper, Progress
 from ..recursion.clustering import parse_clusters
 from ..recursion.limits import largest_window
+from ..recursion.work import SpentError
 from ..table import Table, bytes_per_gain
-from .budget import parse_weights
+from .budget import allowance, parse_weights
 from .clusterings import Question, rank_clusterings
 from .fitting import ladder
 from .rewiring import Problem
@@ -38,8 +39,9 @@ def size_curves(table: Table, progress: Progress, mapper: Mapper) -> SizeCurves:
     for memory in range(largest_window(model, labels, _WINDOW_BYTES // (N * size), 16)[0] + 1):
         question, key = Question(model, weights, None, memory), tuple(labels.tolist())
         windows.append((question.gains(key) or N, question.cost(key)))
-    with suppress(InputError):
-        states = len(table.next) - table.trie_states
-        machines = ladder(Problem(model, labels, weights), states, progress, mapper)
-        fitted = [(machine.next.size, machine.cost(weights)) for machine in machines]
+    with suppress(InputError, SpentError):
+        states, effort = len(table.next) - table.trie_states, table.options.get("effort", 1)
+        problem = Problem(model, labels, weights, allowance(model, states * N, effort))
+        for machine in ladder(problem, states, effort, progress, mapper):
+            fitted.append((machine.next.size, machine.cost(weights)))
     return SizeCurves(tries, windows, fitted)

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 import reference
 import scipy.linalg
-from jumpfilter.gains_store import UnstableError, compile_table, make_model, save_table
-from jumpfilter.gains_store.compiler.certificate import certify
+from jumpfilter.gains_store import UnstableError, certify, compile_table, make_model, save_table
 from jumpfilter.gains_store.model.keys import model_keys
 from jumpfilter.gains_store.recursion.impossibility import why_no_filter_is_stable
 from jumpfilter.gains_store.search.clusterings import Question, rank_clusterings
@@ -30,17 +29,17 @@ def fitted(name, gains):
 
 @pytest.mark.parametrize(
     ("name", "gains", "gap"),
-    [("paper_scaled", 64, 0.01), ("burst", 64, 0.005), ("gnss", 1024, 0.01)],
+    [("paper_scaled", 64, 0.01), ("burst", 64, 0.005), ("gnss", 128, 0.01), ("gnss", 1024, 0.01)],
 )
 def test_a_small_table_comes_close_to_the_kalman_limit(name, gains, gap):
     table, (limit, doubt) = fitted(name, gains), LIMITS[name]
     assert table.gains <= gains
-    assert name == "paper_scaled" or share_on_table(table) > 0.9
+    assert name == "paper_scaled" or gains == 128 or share_on_table(table) > 0.9
     assert table.steady_mse <= limit * (1 + gap)
     certificate = certify(table)
-    error = np.hypot(certificate["kalman_limit_error"], doubt)
-    assert abs(certificate["kalman_limit"] - limit) < 4 * error < 0.005 * limit
-    assert sum(certificate["mse_by_state"].values()) == pytest.approx(table.steady_mse)
+    error = np.hypot(certificate.kalman_limit_error, doubt)
+    assert abs(certificate.kalman_limit - limit) < 4 * error < 0.005 * limit
+    assert sum(certificate.mse_by_state.values()) == pytest.approx(table.steady_mse)
 
 
 @pytest.mark.parametrize("name", ["paper_scaled", "burst"])
@@ -48,7 +47,7 @@ def test_the_mse_and_the_radius_are_those_of_the_dense_operator(name):
     table = fitted(name, 64)
     assert table.steady_mse == pytest.approx(reference.steady_mse(table), rel=1e-9)
     radius = np.abs(np.linalg.eigvals(reference.second_moment_operator(table)[1])).max()
-    assert certify(table)["spectral_radius"] == pytest.approx(radius, rel=1e-6)
+    assert certify(table).spectral_radius == pytest.approx(radius, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -98,10 +97,10 @@ def test_weights_steer_the_fit_toward_the_state_that_matters(cli):
     first, second = (
         certify(compile_table(model, max_gains=12, weights={state: 1000})) for state in model.states
     )
-    assert first["mse_by_state"]["x1"] < second["mse_by_state"]["x1"]
-    assert second["mse_by_state"]["x2"] < first["mse_by_state"]["x2"]
-    assert first["weighted"]["steady_mse"] == pytest.approx(
-        np.dot([1000, 1], list(first["mse_by_state"].values()))
+    assert first.mse_by_state["x1"] < second.mse_by_state["x1"]
+    assert second.mse_by_state["x2"] < first.mse_by_state["x2"]
+    assert first.weighted["steady_mse"] == pytest.approx(
+        np.dot([1000, 1], list(first.mse_by_state.values()))
     )
     cli("compile", SCALED, "-o", "t", "--weights", "x3=2").refused("unknown state")
 
@@ -122,13 +121,14 @@ def test_too_small_a_budget_says_what_would_work(cli, option, words):
 
 
 def test_where_no_filter_can_be_stable_it_says_so():
-    unseen = make_model(**CONSTANT_VELOCITY | {"C": [[0, 1]]}, R=1)
     dead = make_model(
         **CONSTANT_VELOCITY, R=1, transition=[[0.9, 0.1], [0, 1]], mode=[{}, {"outputs": []}]
     )
     turning = make_model(**model_keys(dead) | {"A": [[0.6, -2.4], [0.8 / 3, 0.6]]})
-    for model in (packet_loss(0.35), unseen, dead, turning):
-        with pytest.raises(UnstableError, match="no filter can be stable"):
+    for model in (packet_loss(0.35), dead, turning):
+        with pytest.raises(
+            UnstableError, match=r"no filter can be stable.*can run without a table"
+        ):
             compile_table(model)
     for model in (packet_loss(0.37), example("paper_scaled"), example("gnss")):
         assert why_no_filter_is_stable(model) is None
@@ -141,7 +141,8 @@ def test_a_constant_bias_is_marginal_and_is_explained(cli):
     )
     table = compile_table(model)
     save_table(table, "t")
-    assert "constant bias" in cli("inspect", "t").out
+    assert "no process noise on 'x2'" in cli("inspect", "t").out
+    assert certify(table).stability == "marginal"
     assert table.steady_mse == pytest.approx(scipy.linalg.solve_discrete_are(0.5, 1, 1, 1).item())
     assert Estimator(table).run(["1"] * 500, np.full(500, 3.0)).x[-1, 1] == pytest.approx(
         3, abs=0.05

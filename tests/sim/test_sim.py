@@ -8,7 +8,10 @@ import msgpack
 import numpy as np
 import pytest
 import zmq
+from jumpfilter.gains_store import InputError
+from jumpfilter.node import Estimator
 from jumpfilter.node.transport import pacing
+from jumpfilter.sim import simulate
 from jumpfilter.sim.faults import Faults, Link
 from jumpfilter.sim.plant import Plant
 from rig import receive
@@ -137,3 +140,24 @@ def test_the_closed_loop_falls_over_without_the_node(rig, table_file):
     assert next(angles) < 0.2
     node.process.kill()
     assert any(angle > np.pi / 2 for angle in angles)
+
+
+@pytest.mark.once
+def test_simulate_gives_the_commands_log_in_memory(cli):
+    pandas = pytest.importorskip("pandas")
+    cli("sim", EXAMPLES / "pendulum.toml", "-o", "log.csv", "--steps", 50, "--seed", 3)
+    log = simulate(example("pendulum"), steps=50, seed=3)
+    written = pandas.read_csv("log.csv", float_precision="round_trip")
+    pandas.testing.assert_frame_equal(log.to_frame(), written)
+
+
+@pytest.mark.once
+def test_a_simulated_log_takes_inputs_and_fits_its_own_filter():
+    model = random_model(0, q=1, partial=True, shifts=True)
+    log = simulate(model, 4000, u=np.full((4000, 1), 7.0))
+    estimates = Estimator(model).run(log.modes, log.y, log.u)
+    assert (log.u == 7).all()
+    assert np.mean(((estimates.x - log.truth) / estimates.sd) ** 2) == pytest.approx(1, abs=0.06)
+    for keys in ({"steps": 10**12}, {"seed": -1}, {"u": np.zeros((3, 1))}):
+        with pytest.raises(InputError):
+            simulate(model, **keys)

@@ -1,12 +1,23 @@
 """Monte Carlo verification, and a table on a plant that differs from its model."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import reference
-from jumpfilter.gains_store import compile_table, load_model, load_table, save_model, save_table
-from support import EXAMPLES, example, packet_loss, random_model
+from jumpfilter.gains_store import (
+    InputError,
+    compile_table,
+    load_model,
+    load_table,
+    save_model,
+    save_table,
+)
+from jumpfilter.node import Estimator
+from jumpfilter.sim import verify
+from support import CONSTANT_VELOCITY, EXAMPLES, case, example, lossy, packet_loss, random_model
 
 QUICK = ("--steps", 50_000)
 
@@ -78,3 +89,55 @@ def test_a_plant_that_loses_too_much_is_unstable(cli):
     outcome = cli("verify", "t", "--plant", "plant.toml")
     assert outcome.status == 1
     assert "not stable" in outcome.out
+
+
+@pytest.mark.parametrize(("name", "jumps"), [("parked", 1), ("rocket", 5), ("odometry", 2)])
+@pytest.mark.once
+def test_the_default_estimator_is_honest_through_every_jump(name, jumps):
+    result = verify(compile_table(case(name)), steps=200_000)
+    assert (result.agrees, result.sd.honest, result.sd.jumps) == (True, True, jumps)
+    assert result.sd.overconfident.limit < 2
+
+
+@pytest.mark.once
+def test_one_way_branches_and_the_rarest_jumps_are_all_made():
+    transition = [[0.9, 0.1 - 2e-12, 1e-12, 1e-12], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
+    model = random_model(0, modes=4, transition=transition, initial_mode=[1, 0, 0, 0])
+    assert verify(compile_table(model, memory=1), steps=20_000).sd.jumps == 4
+
+
+@pytest.mark.once
+def test_an_estimator_that_stays_on_the_table_as_it_parks_fails(cli, monkeypatch):
+    """As the first release's did. The table's own long-run figures are all in order."""
+    monkeypatch.setattr("jumpfilter.sim.honesty.Estimator", partial(Estimator, table_only=True))
+    save_table(table := compile_table(case("parked")), "t")
+    result = verify(table, steps=100_000)
+    assert all(check.agrees for check in result.steady.values())
+    worst = result.sd.overconfident
+    assert (worst.mode, worst.after) == ("parked", "moving")
+    assert worst.ratio == pytest.approx(1.27 / 0.0316, rel=0.2)
+    outcome = cli("verify", "t", *QUICK)
+    assert outcome.status == 1
+    assert "DISHONEST" in outcome.out
+
+
+@pytest.mark.once
+def test_an_sd_that_is_too_large_is_seen_too_but_only_reported_for_another_plant():
+    table = compile_table(lossy(0.05, 0.2, **CONSTANT_VELOCITY, R=1), memory=2)
+    calm = {key: np.array(CONSTANT_VELOCITY[key]) / 9 for key in ("Q", "initial_covariance")}
+    result = verify(table, lossy(0.05, 0.2, **CONSTANT_VELOCITY | calm, R=1 / 9), steps=50_000)
+    assert (result.agrees, result.sd.honest) == (True, False)
+    assert result.sd.cautious.ratio > 3 > 1 > result.sd.overconfident.ratio
+
+
+@pytest.mark.once
+def test_an_error_that_dies_out_altogether_raises_no_false_alarm():
+    model = lossy(0.05, 0.2, **CONSTANT_VELOCITY | {"Q": np.zeros((2, 2))}, R=1)
+    assert verify(compile_table(model), steps=50_000).agrees
+
+
+@pytest.mark.parametrize("keys", [{"steps": 5}, {"steps": 1e5 + 0.5}, {"seed": -1}, {"plant": "m"}])
+@pytest.mark.once
+def test_bad_arguments(keys):
+    with pytest.raises(InputError):
+        verify(compile_table(example("burst"), memory=0), **keys)

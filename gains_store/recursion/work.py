@@ -1,0 +1,27 @@
+"""Counting work, so that a search can be bounded and still give the same result every time.
+
+The unit is about a microsecond of one slow core. No clock is ever read.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+
+class SpentError(Exception):
+    """The work that was allowed has been done."""
+
+
+@dataclass
+class Work:
+    limit: float = inf
+    done: float = 0.0
+
+    def spend(self, amount: float) -> None:
+        self.done += amount
+        if self.done > self.limit:
+            raise SpentError
+
+
+def products(count: float, batch: int, n: int) -> float:
+    """The work of `count` products of batches of n x n matrices, and of the sums between them."""
+    return count * (15 + batch * (0.1 + 0.04 * n + 0.005 * n**2 + 0.00006 * n**3))
