@@ -1,4 +1,4 @@
-"""The C kernel's build. The rest of the set-up is in pyproject.toml."""
+"""The build of the C code. The rest of the set-up is in pyproject.toml."""
 
 from glob import glob
 
@@ -23,4 +23,10 @@ kernel = Extension(
     ],
     optional=True,  # with no compiler, the install goes on and numpy takes the steps
 )
-setup(ext_modules=[kernel])
+codec = Extension(
+    "jumpfilter.node.stream._codec",
+    sources=["node/stream/codec.c"],
+    extra_compile_args=["-O2", "-g0"],
+    optional=True,
+)
+setup(ext_modules=[kernel, codec])

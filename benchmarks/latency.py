@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from itertools import count
 
@@ -21,69 +22,85 @@ sink.bind(sys.argv[2])
 sink.recv()
 source.subscribe(b"meas")
 source.connect(sys.argv[1])
+reply = bytes(int(sys.argv[3]))
 while True:
-    sink.send_multipart([b"est", source.recv_multipart()[1]])"""
+    source.recv_multipart()
+    sink.send_multipart([b"est", reply])"""
+
+Steps = Iterator[list[dict[str, object]]]  # the messages of each; the first releases its estimate
+
+
+def numbered() -> Steps:
+    return ([{"k": k, "mode": "received", "y": [0.5]}] for k in count())
+
+
+def stamped() -> Steps:
+    """The drone's sensors. The slow ones follow the IMU's report, so their steps are rewound."""
+    for k in count():
+        due = [("imu", 3), ("gps", 3 * (k % 20 == 0)), ("baro", k % 4 == 1)]
+        yield [{"sensor": name, "t": k / 100, "y": [0.5] * size} for name, size in due if size]
 
 
 class Caller:
     """One end of a round trip, the same for the node and for the echo."""
 
-    def __init__(self, context: zmq.Context[zmq.Socket[bytes]], stem: str) -> None:
+    def __init__(
+        self, context: zmq.Context[zmq.Socket[bytes]], stem: str, steps: Steps, rest: float
+    ) -> None:
         self.addresses = (f"ipc://{stem}-in", f"ipc://{stem}-out")
         self._out, self._in = context.socket(zmq.XPUB), context.socket(zmq.SUB)
         self._out.bind(self.addresses[0])
         self._in.subscribe(b"est")
         self._in.connect(self.addresses[1])
-        self._steps = count()
+        self._steps = ([[b"meas", msgpack.packb(fields)] for fields in step] for step in steps)
+        self._rest = rest  # seconds after each step, in which the others can be worked in
         self.microseconds: list[float] = []
 
     def connect(self) -> None:
         self._out.recv()
         while not self._in.poll(200):  # until the answer's path is open too
-            self._out.send_multipart(self._message())
+            self._out.send_multipart(next(self._steps)[0])
         self._in.recv_multipart()
-
-    def _message(self) -> list[bytes]:
-        return [b"meas", msgpack.packb({"k": next(self._steps), "mode": "received", "y": [0.5]})]
 
     def trips(self) -> None:
         for _ in range(TRIPS):
-            message, start = self._message(), time.perf_counter()
-            self._out.send_multipart(message)
-            self._in.recv_multipart()
+            (first, *others), start = next(self._steps), time.perf_counter()
+            self._out.send_multipart(first)
+            self.reply = self._in.recv_multipart()[1]
             self.microseconds.append(1e6 * (time.perf_counter() - start))
+            for message in others:
+                self._out.send_multipart(message)
+            if self._rest:
+                time.sleep(self._rest)
 
 
-def round_trips(folder: str) -> None:
+def round_trip(folder: str, name: str, steps: Callable[[], Steps]) -> list[str]:
     with ExitStack() as closing:
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         closing.callback(context.destroy, 0)
         context.setsockopt(zmq.RCVTIMEO, 10_000)
-        node, echo = Caller(context, f"{folder}/node"), Caller(context, f"{folder}/echo")
+        rest = 0 if steps is numbered else 0.0005
+        node = Caller(context, f"{folder}/node", steps(), rest)
+        echo = Caller(context, f"{folder}/echo", (step[:1] for step in steps()), rest)
         endpoints = ("--sub", node.addresses[0], "--pub", node.addresses[1])
-        process = closing.enter_context(running(*COMMAND, "node", f"{folder}/table", *endpoints))
-        closing.enter_context(running(sys.executable, "-c", ECHO, *echo.addresses))
+        process = closing.enter_context(running(*COMMAND, "node", f"{folder}/{name}", *endpoints))
         node.connect()
+        node.trips()
+        size = len(node.reply)
+        closing.enter_context(running(sys.executable, "-c", ECHO, *echo.addresses, size))
         echo.connect()
         interleaved({"node": node.trips, "echo": echo.trips}, ROUNDS)
         memory = resident_mib(process)
-    ours, bare = (np.percentile(c.microseconds[TRIPS:], [50, 99, 99.9]) for c in (node, echo))
-    rows = [
-        ["node, us", *(f"{value:.0f}" for value in ours)],
-        ["bare echo, us", *(f"{value:.0f}" for value in bare)],
-        [
-            "ratio",
-            against(ours[0] / bare[0], 1.3, at_most=True),
-            *(f"{r:.3g}x" for r in (ours / bare)[1:]),
-        ],
-    ]
-    table(f"Round trip (the node holds {memory:.0f} MiB)", ["", "median", "p99", "p99.9"], rows)
+    ours, bare = (np.percentile(c.microseconds[2 * TRIPS :], [50, 99]) for c in (node, echo))
+    median = against(ours[0] / bare[0], 1.3 if steps is numbered else np.inf, at_most=True)
+    times = [f"{us:.0f}" for us in (ours[0], bare[0])]
+    return [name, str(size), *times, median, f"{ours[1] / bare[1]:.3g}x", f"{memory:.0f}"]
 
 
 def start_up(folder: str) -> None:
     def node() -> None:
         endpoints = ["--sub", f"ipc://{folder}/a", "--pub", f"ipc://{folder}/b"]
-        with running(*COMMAND, "node", f"{folder}/table", *endpoints) as process:
+        with running(*COMMAND, "node", f"{folder}/burst", *endpoints) as process:
             if process.stderr is None or "ready" not in process.stderr.readline():
                 raise SystemExit("the node did not start")
             process.kill()
@@ -99,8 +116,11 @@ def start_up(folder: str) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        save_table(compile_table(example("burst"), max_gains=256), f"{folder}/table")
-        round_trips(folder)
+        save_table(compile_table(example("burst"), max_gains=256), f"{folder}/burst")
+        save_table(compile_table(example("drone")), f"{folder}/drone")
+        rows = [round_trip(folder, "burst", numbered), round_trip(folder, "drone", stamped)]
+        header = ["model", "reply, bytes", "node, us", "echo, us", "ratio", "at p99", "node's MiB"]
+        table("Round trip", header, rows)
         start_up(folder)
 
 

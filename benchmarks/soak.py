@@ -6,14 +6,15 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from math import isfinite
 from typing import Any
 
 import numpy as np
-from jumpfilter.gains_store import compile_table, save_table
+from jumpfilter.gains_store import compile_table, save_model, save_table
 from jumpfilter.node.stream import MESSAGE_COUNTERS, wire
 from jumpfilter.node.transport.sockets import Subscriber
-from measure import COMMAND, example, example_path, resident_mib, running, table
+from measure import COMMAND, example, resident_mib, running, table
 
 FAULTS = (
     "--loss",
@@ -28,19 +29,30 @@ FAULTS = (
     2,
     "--mode-apart",
 )
+SENSOR_FAULTS = ("--loss", 0.02, "--duplicates", 0.02, "--reorder", 0.02, "--outliers", 0.01)
+SENSOR_FAULTS += ("--delay", 2, "--jitter", 0.002, "--restarts", 0.001)
 LONGEST = 1800  # seconds that either part may take
+FIGURES = (
+    "messages sent",
+    "counted by the node",
+    "estimates published, heard and finite",
+    "rewinds; modes held; estimates with a rejection",
+    "restarts of a sensor",
+    "node's MiB after 100,000 steps; at the end",
+    "seconds",
+)
 
 Process = subprocess.Popen[str]
 
 
 @contextmanager
-def loop(folder: str, *plant: object) -> Iterator[tuple[Process, Process, Subscriber]]:
+def loop(folder: str, name: str, *plant: object) -> Iterator[tuple[Process, Process, Subscriber]]:
     """A node, a reader of it and a simulator, started in that order so that nothing is missed."""
     source = f"ipc://{folder}/plant"
     with running(
         *COMMAND,
         "node",
-        f"{folder}/table",
+        f"{folder}/{name}",
         "--sub",
         source,
         "--pub",
@@ -54,7 +66,7 @@ def loop(folder: str, *plant: object) -> Iterator[tuple[Process, Process, Subscr
         with Subscriber([address], [b"est", b"status", b"truth", b"meas"]) as reader:
             reader.receive(10_000)
             with running(
-                *COMMAND, "sim", example_path("gnss"), "--pub", source, "--json", *plant
+                *COMMAND, "sim", f"{folder}/{name}.toml", "--pub", source, "--json", *plant
             ) as sim:
                 yield node, sim, reader
 
@@ -69,8 +81,8 @@ def messages(sim: Process, reader: Subscriber) -> Iterator[tuple[bytes, dict[str
     raise SystemExit("the run did not finish")
 
 
-def faulty(folder: str) -> None:
-    with loop(folder, "--steps", 10**6, *FAULTS) as (node, sim, reader):
+def faulty(folder: str, name: str, faults: tuple[object, ...]) -> list[str]:
+    with loop(folder, name, "--steps", 10**6, *faults) as (node, sim, reader):
         published, last, memory = 0, -1, []
         for topic, fields in messages(sim, reader):
             if topic == b"est":
@@ -85,26 +97,27 @@ def faulty(folder: str) -> None:
     counted = {name: counters[name] for name in MESSAGE_COUNTERS if counters[name]}
     if sum(counted.values()) != sent["meas"] + sent["mode"] or published != fields["published"]:
         raise SystemExit(f"the counters do not add up: {sent}, {fields}, {published} heard")
-    if memory[-1] > memory[0] + 2 or counters["reset"]:
+    if memory[-1] > min(memory[0] + 2, 45) or counters["reset"]:
         raise SystemExit(
             f"the memory grew from {memory[0]} to {memory[-1]} MiB, or the filter was reset"
         )
-    rows = [
-        ["messages sent", f"{sent['meas'] + sent['mode']:,}"],
-        ["counted by the node", " + ".join(f"{count:,} {name}" for name, count in counted.items())],
-        ["estimates published, heard and finite", f"{published:,}"],
-        [
-            "rewinds; modes held; outliers rejected",
-            "; ".join(f"{counters[name]:,}" for name in ("rewound", "mode_held", "rejected")),
-        ],
-        ["node's MiB after 100,000 steps; at the end", f"{memory[0]:.1f}; {memory[-1]:.1f}"],
-        ["seconds", f"{fields['uptime']:.0f}"],
+    return [
+        f"{sent['meas'] + sent['mode']:,}",
+        " + ".join(f"{count:,} {name}" for name, count in counted.items()),
+        f"{published:,}",
+        "; ".join(f"{counters[name]:,}" for name in ("rewound", "mode_held", "rejected")),
+        f"{sum(sensor['restarts'] for sensor in fields['sensors'].values()):,}",
+        f"{memory[0]:.1f}; {memory[-1]:.1f}",
+        f"{fields['uptime']:.0f}",
     ]
-    table("A million steps with every fault", ["", ""], rows)
 
 
 def paced(folder: str) -> None:
-    with loop(folder, "--steps", 60_000, "--rate", 1000, "--subscribers", 2) as (_, sim, reader):
+    with loop(folder, "gnss", "--steps", 60_000, "--rate", 1000, "--subscribers", 2) as (
+        _,
+        sim,
+        reader,
+    ):
         reader.connect(f"ipc://{folder}/plant")
         heard, sent, inside = {}, {}, []
         for topic, fields in messages(sim, reader):
@@ -134,8 +147,15 @@ def paced(folder: str) -> None:
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        save_table(compile_table(example("gnss"), max_gains=256), f"{folder}/table")
-        faulty(folder)
+        drone = example("drone")
+        imu, gps, baro = drone.sensors
+        drone = replace(drone, sensors=(imu, replace(gps, delay=0.12), baro))
+        for model, gains in ((example("gnss"), 256), (drone, None)):
+            save_model(model, f"{folder}/{model.name}.toml")
+            save_table(compile_table(model, max_gains=gains), f"{folder}/{model.name}")
+        columns = faulty(folder, "gnss", FAULTS), faulty(folder, "drone", SENSOR_FAULTS)
+        rows = list(zip(FIGURES, *columns, strict=True))
+        table("A million steps with every fault", ["", "gnss", "drone"], rows)
         paced(folder)
 
 

@@ -11,7 +11,7 @@ from ..gains_store.errors import InputError
 if TYPE_CHECKING:
     from ..node.transport.security import Security
 
-STREAM_SETTINGS = ("history", "mode_timeout", "hold_mode", "free_run")
+STREAM_SETTINGS = ("history", "mode_timeout", "hold_mode", "free_run", "wait", "join")
 
 
 def bounded(kind: type, least: float, most: float = inf) -> Callable[[str], Any]:
@@ -41,6 +41,16 @@ def add_seed(parser: ArgumentParser) -> None:
 def add_table(parser: ArgumentParser) -> None:
     parser.add_argument(
         "table", help="a gain table from `jumpfilter compile`, or a model for exact steps alone"
+    )
+    add_dt(parser)
+
+
+def add_dt(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--dt",
+        type=bounded(float, 1e-12),
+        metavar="SECONDS",
+        help="the step of a continuous model, in place of its own",
     )
 
 

@@ -6,6 +6,7 @@ from textwrap import fill
 from typing import Any
 
 from ..gains_store.errors import size_text
+from ..gains_store.model import Sensor
 from ..gains_store.recursion.clustering import clusters_text
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum, file_size
@@ -30,7 +31,7 @@ def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
         **{key: list(getattr(model, key)) for key in _AXES},
         "options": dict(table.options),
         "gains": table.gains,
-        "trie_gains": table.trie_states * len(model.modes),
+        "trie_gains": table.trie_states * len(table.chain.modes),
         "bytes": file_size(table),
         "checksum": checksum(table),
         "mse": table.mse.tolist(),
@@ -42,9 +43,11 @@ def describe(table: Table, certificate: Certificate) -> str:
     model, options, horizon = table.model, dict(table.options), len(table.mse) - 1
     rows = [("model", model.name)]
     rows += [("", f"{key} {', '.join(names)}") for key in _AXES if (names := getattr(model, key))]
-    rows.append(("clusters", clusters_text(options.get("clusters", []))))
+    rows += [("sensors" * (i == 0), _sensor(sensor)) for i, sensor in enumerate(model.sensors)]
+    if not model.sensors:
+        rows.append(("clusters", clusters_text(options.get("clusters", []))))
     if has_trie := horizon and not options.get("exact"):
-        gains = table.trie_states * len(model.modes)
+        gains = table.trie_states * len(table.chain.modes)
         rows.append(("trie", f"steps 0 to {horizon - 1}, {gains:,} gains"))
     rows.append(("steady part", _steady_kind(options)))
     rows.append(("size", f"{table.gains:,} gains, {size_text(file_size(table))}"))
@@ -68,6 +71,12 @@ def describe(table: Table, certificate: Certificate) -> str:
         for text in certificate.notes
     )
     return "\n\n".join([*parts, *notes])
+
+
+def _sensor(sensor: Sensor) -> str:
+    text = f"{sensor.name}, " + (f"at {sensor.rate:g} Hz" if sensor.rate else "at every step")
+    bursts = f" in bursts of {sensor.burst:g}" if sensor.burst else ""
+    return text + f", losing {100 * sensor.loss:g}%{bursts}" * bool(sensor.loss)
 
 
 def _estimator(certificate: Certificate) -> list[tuple[str, str]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..gains_store.model import Model
 from ..node.stream import Stream, wire
 from ..node.transport.pacing import Pacer
 from .csv_output import as_text
@@ -52,14 +53,14 @@ def row(result: wire.Result) -> list[Any]:
 
 
 def play(
-    events: Iterable[Event], publisher: "Publisher", dt: float | None, speed: float, run: str
+    events: Iterable[Event], publisher: "Publisher", model: Model, speed: float, run: str
 ) -> Iterator[Event]:
     """Publish each event when it is due, and pass it on. A speed of 0 does not wait.
 
     A recording keeps its own timing. Another log is paced by dt, or else by its t. `run` names
     this playing, so that a node takes the next one for a new run.
     """
-    pacer, elapsed, previous = Pacer(), 0.0, None
+    pacer, elapsed, previous, dt = Pacer(), 0.0, None, model.dt
     for event in events:
         message = event.message
         clock = event.now / 1e9
@@ -70,12 +71,12 @@ def play(
         previous = clock
         if speed:
             pacer.wait_until(elapsed / speed)
-        if isinstance(message, wire.Measurement | wire.ModeReport):
-            fields = message._asdict()
+        if isinstance(message, wire.Measurement | wire.ModeReport | wire.Input):
             if message.run is not None or not event.now:
-                fields["run"] = f"{run}/{message.run}"[:200]
-            topic = b"meas" if isinstance(message, wire.Measurement) else b"mode"
-            publisher.send(topic, wire.pack_fields(**fields))
+                message = message._replace(run=f"{run}/{message.run}"[:200])
+            publisher.send(*wire.pack_message(message, model))
+        elif isinstance(message, wire.Report):
+            publisher.send(*wire.pack_message(message, model))
         elif isinstance(message, wire.Reset):
             arrays = {key: v.tolist() for key, v in message._asdict().items() if v is not None}
             publisher.send(b"reset", wire.pack_fields(**arrays))

@@ -10,7 +10,8 @@ from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
 from ..node.estimator import Estimator
 from ..node.estimator.gate import chi_square_tail, make_gate
-from ..node.stream.health import NIS_CAP, transitions_misfit
+from ..node.stream.health import transitions_misfit
+from ..node.stream.sensor_health import NIS_CAP
 from .replaying import Step
 from .smoother import forward_pass
 from .track import make_track, track_limit

@@ -39,7 +39,8 @@ class Client:
         self._estimates: dict[int, dict[str, Any]] = {}  # of the present run, oldest first
         self._news = threading.Condition()
         self._closed = False
-        self._run: str | None = None  # set once this client sends
+        self._run: str | None = None  # set once this client numbers steps
+        self._life = os.urandom(6).hex()  # the `run` of its sensors
         self._publisher: Publisher | None = None
         end = time.monotonic() + timeout
         with ExitStack() as closing:
@@ -70,6 +71,22 @@ class Client:
             self._begin_run()
         fields = {"k": int(k), "y": _listed(y, 1), "u_prev": _listed(u_prev, 1), "run": self._run}
         self._send(b"meas", mode=None if mode is None else str(mode), t=_listed(t, 0), **fields)
+
+    def send_sensor(
+        self,
+        name: str,
+        y: ArrayLike,
+        t: float | None = None,
+        sd: ArrayLike | None = None,
+        mode: str | int | None = None,
+    ) -> None:
+        """Send one sensor's outputs. Without `t`, the node stamps them as they arrive."""
+        fields = {"y": _listed(y, 1), "t": _listed(t, 0), "sd": _listed(sd, 1), "run": self._life}
+        self._send(b"meas", sensor=name, mode=None if mode is None else str(mode), **fields)
+
+    def send_input(self, u: ArrayLike, t: float | None = None) -> None:
+        """Send the input that holds from `t` on, or from now."""
+        self._send(b"input", u=_listed(u, 1), t=_listed(t, 0), run=self._life)
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Make the next measurement the first, with this prior or else the model's."""
@@ -124,7 +141,7 @@ class Client:
     def _take(self, topic: bytes, fields: dict[str, Any]) -> None:
         if topic == b"status":
             self.status = fields
-        elif topic == b"est" and self._run in (None, fields.get("run")):
+        elif topic == b"est" and self._run in (None, fields.get("run"), *fields.get("runs", ())):
             k, kept = wire.step_number(fields), self._estimates
             if kept and (k <= next(reversed(kept)) or "reset" in fields.get("flags", ())):
                 kept.clear()

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..gains_store.compiler.options import why_too_large
 from ..gains_store.errors import InputError, shown
 from ..gains_store.model import Model
+from ..gains_store.model.schedule import mode_groups, schedule
 from ..gains_store.recursion import Progress, quiet
 from ..gains_store.recursion.assessment import error_radius, stability
 from ..gains_store.recursion.chain import RESTART, mode_chain
 from ..gains_store.recursion.kalman_limit import KalmanErrors, Limit, kalman_errors
 from ..gains_store.recursion.structure import learnt, unobservable
-from ..gains_store.riccati import Floats, variances
+from ..gains_store.riccati import Bools, Floats, variances
 from ..gains_store.table import Table
 from .expectations import steady_part
 from .service import Service, observe
@@ -74,10 +76,12 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
     """A table's error and stability, beside the Kalman filter's. It takes a few seconds."""
     if not isinstance(table, Table):
         raise InputError(f"expected a Table, as compile_table gives, found {shown(table)}")
-    model = table.model
+    model = table.chain
     known = Certificate(unobservable=unobservable(model), constants=learnt(model).constants)
+    notes, groups = _notes_on_the_model(table, known), mode_groups(table.model)
     if table.finite:
-        return replace(known, on_table=0.0, notes=_notes_on_the_model(table, known))
+        return replace(known, on_table=0.0, notes=notes)
+    table = table.for_chain()
 
     machine, run = steady_part(table)
     progress("Finding the spectral radius", None)
@@ -96,7 +100,6 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
         weights = np.array(table.options["weights"], dtype=np.float64)
         limit = errors and errors.limit(weights)
         known = replace(known, weighted={"steady_mse": machine.cost(weights), **_against(limit)})
-    notes = _notes_on_the_model(table, known)
     if errors is None:
         return replace(known, notes=(*notes, _NO_LIMIT))
 
@@ -108,7 +111,7 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
         notes += (_UNREACHED.format(service.waited),)
     if service.length < 4 * memory and not learning:
         notes += (_SHORT.format(memory, service.length),)
-    return replace(known, notes=notes, **_in_service(model, errors, service, learning))
+    return replace(known, notes=notes, **_in_service(model, groups, errors, service, learning))
 
 
 def _against(limit: Limit | None) -> dict[str, Any]:
@@ -124,7 +127,7 @@ def _still_learning(model: Model) -> bool:
 
 
 def _in_service(
-    model: Model, errors: KalmanErrors, service: Service, learning: bool
+    model: Model, groups: dict[str, Bools], errors: KalmanErrors, service: Service, learning: bool
 ) -> dict[str, Any]:
     chain, (steps, on_table, kalman, excess) = mode_chain(model), service.tally
     eye, met = np.eye(len(model.states)), (steps > 0) | (chain.lasting & learning)
@@ -140,14 +143,20 @@ def _in_service(
         return Errors(value, error, value * ratio if met[modes > 0].all() else None)
 
     by_mode = {}
-    for j in np.flatnonzero(chain.lasting | chain.phases):
-        alone = np.arange(len(steps)) == j
-        by_mode[model.modes[j]] = ModeErrors(
-            **vars(figures(1.0 * alone, eye.sum(axis=0))),
-            share=float(errors.shares[j]),
-            steps=float(chain.shares[j] / RESTART) if chain.phases[j] else None,
-            on_table=float(served[j]) if met[j] else None,
-            by_state={name: figures(1.0 * alone, eye[a]) for a, name in enumerate(model.states)},
+    for name, group in groups.items():
+        lasting = bool((group & chain.lasting).any())
+        if not (members := group & (chain.lasting if lasting else chain.phases)).any():
+            continue
+        weights = np.where(
+            members, np.maximum(errors.shares if lasting else chain.shares, 1e-300), 0
+        )
+        weights = weights / weights.sum()
+        by_mode[name] = ModeErrors(
+            **vars(figures(weights, eye.sum(axis=0))),
+            share=float(errors.shares @ members),
+            steps=None if lasting else float(chain.shares @ members / RESTART),
+            on_table=float(served @ weights) if met[members].all() else None,
+            by_state={name: figures(weights, eye[a]) for a, name in enumerate(model.states)},
         )
     by_state = {name: figures(errors.shares, eye[a]) for a, name in enumerate(model.states)}
     return {
@@ -166,7 +175,10 @@ def _notes_on_the_model(table: Table, known: Certificate) -> tuple[str, ...]:
     notes = []
     if known.unobservable:
         notes.append(_UNOBSERVABLE.format(", ".join(map(repr, known.unobservable))))
-    if table.options.get("exact"):
+    if table.model.sensors and schedule(table.model).too_large:
+        why = why_too_large(table.model)
+        notes.append(f"{why[0].upper()}{why[1:]}. {_EXACT} `verify` measures its error.")
+    elif table.options.get("exact"):
         notes.append(_EXACT if known.unobservable else _NOT_FOUND + _EXACT)
     if known.constants and not table.finite:
         notes.append(_CONSTANT.format(", ".join(map(repr, known.constants))))

@@ -37,8 +37,10 @@ def check_plant(model: Model, plant: Model) -> None:
             what = "the outputs that its modes measure" if key == "measured" else key
             raise InputError(
                 f"the plant differs from the table's model in {what}; it may differ only in "
-                "transition, Q, R, S and the prior"
+                "transition, Q, R, S, the prior, and the sensors' rates and losses"
             )
+    if [(s.name, s.outputs) for s in model.sensors] != [(s.name, s.outputs) for s in plant.sensors]:
+        raise InputError("the plant must have the same sensors as the table's model, in order")
 
 
 def information(covariance: Floats, floor: Floats | float = 1e-200) -> Floats:

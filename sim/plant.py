@@ -7,15 +7,17 @@ import numpy as np
 from ..gains_store.errors import InputError
 from ..gains_store.model import SHIFTS, Model, thresholds, wrap
 from ..gains_store.riccati import Floats, variances
+from .arrivals import Arrivals
 
 _OVERFLOW = 1e90
+_AHEAD = 1024  # steps whose arrivals are drawn at a time
 
 
 class Sample(NamedTuple):
     k: int
     mode: str
     x: list[float]
-    y: list[float | None]  # None for the outputs that the mode does not measure
+    y: list[float | None]  # None for the outputs that the mode does not measure, or no sensor sent
 
 
 def square_root(covariance: Floats) -> Floats:
@@ -41,6 +43,7 @@ class Plant:
         self._factors, self._jumps = noise_factors(model), thresholds(model.transition)
         self._angles = model.is_angle
         self._measured = model.measured.tolist()
+        self._arrivals = Arrivals(model, np.random.default_rng([seed, 2]))
         self._n = len(model.states)
         self._u = [0.0] * len(model.inputs)
         self._shifted = any(getattr(model, key).any() for key in SHIFTS)
@@ -64,6 +67,9 @@ class Plant:
         if self.model.angles:
             y = np.where(self._angles, wrap(y), y)
         seen = [v if on else None for v, on in zip(y.tolist(), self._measured[j], strict=True)]
+        if self.model.sensors:
+            arrived = self._arrived[self._k % _AHEAD]
+            seen = [v if on else None for v, on in zip(seen, arrived, strict=True)]
         return Sample(self._k, self.model.modes[j], x, seen)
 
     def advance(self, u: list[float]) -> None:
@@ -78,6 +84,8 @@ class Plant:
         self._draw(self._jumps[j])
 
     def _draw(self, limits: Floats) -> None:
+        if self.model.sensors and not self._k % _AHEAD:
+            self._arrived = self._arrivals.take(_AHEAD).tolist()
         self._j = int(limits.searchsorted(self._random.random(), side="right"))
         factor = self._factors[self._j]
         self._noise = factor.dot(self._random.standard_normal(len(factor)))

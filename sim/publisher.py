@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model
@@ -13,7 +14,8 @@ from ..node.stream import wire
 from ..node.transport.pacing import Pacer
 from ..node.transport.sockets import Publisher, Subscriber
 from .faults import Link
-from .plant import Plant
+from .plant import Plant, Sample
+from .sensors import Breaker, Sender
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Timing:
     rate: float | None = None  # steps a second; None is as fast as the subscribers read
     lockstep: bool = False  # wait for each step's input
     input_timeout: float = 1.0  # seconds, in lockstep, after which the last input is held
+    start: float | None = None  # the Unix time of step 0; steps that are past are not sent
 
 
 class Controller:
@@ -63,43 +66,78 @@ class Controller:
             self._k, self._u = k, u
 
 
+class Speaker:
+    """Turns samples into messages. Without sensors, each step is one `mode` and one `meas`."""
+
+    def __init__(
+        self, model: Model, senders: list[Sender], epoch: float | None, mode_apart: bool
+    ) -> None:
+        self._model, self._senders, self._epoch, self._apart = model, senders, epoch, mode_apart
+        self.run = os.urandom(6).hex()  # never seeded: a node must see a repeat as a new run
+
+    def time(self, k: int) -> float | None:
+        return None if self._model.dt is None else (self._epoch or 0) + k * self._model.dt
+
+    def say(self, sample: Sample, u_prev: list[float] | None) -> list[tuple[bytes, bytes]]:
+        (k, mode, _, y), run, pack = sample, self.run, wire.pack_fields
+        inside = None if self._apart else mode
+        if not self._model.sensors:
+            measured = pack(k=k, y=y, mode=inside, u_prev=u_prev, t=self.time(k), run=run)
+            return [(b"mode", pack(k=k, mode=mode, run=run)), (b"meas", measured)]
+
+        def when(k: int) -> dict[str, Any]:
+            return {"k": k} if self._epoch is None else {"t": self.time(k)}
+
+        said = [(b"input", pack(u=u_prev, run=run, **when(k - 1)))] if u_prev else []
+        switches = len(self._model.modes) > 1
+        said += [(b"mode", pack(mode=mode, run=run, **when(k)))] if switches else []
+        for sender in self._senders:
+            # A late report's mode is that of its own step, so it can travel with it.
+            sender.put(sample, inside if switches else None)
+        return said + self.delayed(k)
+
+    def delayed(self, k: float) -> list[tuple[bytes, bytes]]:
+        return [(b"meas", wire.pack_fields(**own)) for s in self._senders for own in s.take(k)]
+
+
 def publish(
     plant: Plant,
     link: Link[tuple[bytes, bytes]],
+    breaker: Breaker,
+    speaker: Speaker,
     publisher: Publisher,
     controller: Controller | None,
     steps: Iterable[int],
     timing: Timing,
-    mode_apart: bool,
     counts: Counter[str],
 ) -> None:
     """Run the plant, adding what is sent to `counts`. `truth` bypasses the faulty link."""
-    model, pacer = plant.model, Pacer()
-    run = os.urandom(6).hex()  # never seeded: a node must see a repeat as a new run
-    u, u_prev = [0.0] * len(model.inputs), None
+    pacer = Pacer(timing.start)
+    u, u_prev, k, joined = [0.0] * len(plant.model.inputs), None, 0, timing.start is None
 
-    def deliver(until: float) -> None:
+    def deliver(messages: list[tuple[bytes, bytes]], until: float) -> None:
+        for message in messages:
+            link.put(k, message)
         for topic, payload in link.take(until):
             publisher.send(topic, payload)
             counts[topic.decode()] += 1
 
     for k in steps:
         if timing.rate:
-            pacer.wait_until(k / timing.rate)
+            joined |= pacer.wait_until(k / timing.rate)
         if k:
             if controller is not None:
                 u = controller.input_for(k - 1, timing.input_timeout if timing.lockstep else 0)
             plant.advance(u)
             u_prev = u or None
-        _, mode, x, y = link.corrupt(plant.observe())
-        t = None if model.dt is None else k * model.dt
-        inside = None if mode_apart else mode
-        link.put(k, (b"mode", wire.pack_fields(k=k, mode=mode, run=run)))
-        link.put(k, (b"meas", wire.pack_fields(k=k, y=y, mode=inside, u_prev=u_prev, t=t, run=run)))
-        sent = time.time()
-        deliver(k)
-        publisher.send(b"truth", wire.pack_fields(k=k, x=x, t=t, sent=sent, run=run))
+        sample = breaker(link.corrupt(plant.observe()))
+        if not joined:
+            continue
+        said, sent = speaker.say(sample, u_prev), time.time()
+        deliver(said, k)
+        truth = wire.pack_fields(k=k, x=sample.x, t=speaker.time(k), sent=sent, run=speaker.run)
+        publisher.send(b"truth", truth)
         counts["steps"] += 1
         if k % 1024 == 0:
             publisher.joined(b"meas")  # keeps the queue of subscription events empty
-    deliver(inf)
+    deliver(speaker.delayed(inf), inf)

@@ -48,10 +48,11 @@ class Noises:
 
 
 def held_at_zero(table: Table) -> Table:
-    """The same table, for a model with one input for each state and no offsets."""
+    """The same table, for a model with one input for each state, no offsets and no gates."""
     model = table.model
     B = np.broadcast_to(np.eye(len(model.states)), model.A.shape)
     unshifted: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
+    unshifted["sensors"] = tuple(replace(sensor, gate=None) for sensor in model.sensors)
     return replace(table, model=replace(model, B=B, inputs=model.states, angles=(), **unshifted))
 
 

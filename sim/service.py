@@ -168,10 +168,14 @@ def observe(table: Table, samples: list[Paths], memory: float, progress: Progres
         pair.run(length - length // 4, run := Tally.empty(model))
         tally.take(chain.lasting, run)
         shares.append(run.on_table.sum() / run.steps.sum())
+    beat = min(int((model.transition == 1).sum()), length // 16)
     unmet = [paths.mode for paths in samples if not tally.steps[paths.mode]]
-    for mode in unmet:
+    for mode in (mode for mode in unmet if not tally.steps[mode]):
         start_in(mode)
-        pair.run(length // len(unmet) // 4, run := Tally.empty(model))
-        tally.take(np.arange(len(model.modes)) == mode, run)
+        pair.run(max(length // len(unmet) // 4, 4 * beat), run := Tally.empty(model))
+        if beat:  # a schedule joins the table only once a turn, so its first turns tell too little
+            pair.run(4 * beat, later := Tally.empty(model))
+            tally.take((tally.steps == 0) & chain.lasting, later)
+        tally.take((np.arange(len(model.modes)) == mode) & (tally.steps == 0), run)
     error = float(np.std(shares, ddof=1) / np.sqrt(_RUNS)) if shares else 0.0
     return Service(tally, error, None if first == np.inf else int(first), waited, length)

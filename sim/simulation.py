@@ -15,6 +15,7 @@ from ..logs.record import Log, log_columns
 from ..node.estimator import arguments
 from .faults import Link
 from .plant import Plant, Sample
+from .sensors import Breaker
 
 LOG_STEPS = 1000
 _MAX_NUMBERS = 5 * 10**7
@@ -42,13 +43,18 @@ def simulate(
 
 
 def write_log(
-    plant: Plant, link: Link[list[Any]], path: FilePath, steps: Iterable[int], seed: int
+    plant: Plant,
+    link: Link[list[Any]],
+    breaker: Breaker,
+    path: FilePath,
+    steps: Iterable[int],
+    seed: int,
 ) -> None:
     """Write one row a step, as the link delivers them."""
     model = plant.model
     with csv_writer(path, log_columns(model)) as write:
         for sample, u in _play(plant, _noise(model, steps, seed)):
-            k, mode, x, y = link.corrupt(sample)
+            k, mode, x, y = breaker(link.corrupt(sample))
             t = [] if model.dt is None else [k * model.dt]
             link.put(k, [k, *t, as_text(mode), *y, *u, *x])
             for row in link.take(k):

@@ -35,7 +35,7 @@ def make_vectors(target: Target, steps: int) -> Vectors:
         spread = np.sqrt(variances(table.Z).max(axis=(0, 1)))
         length = len(table.mse) - 1 if table.finite and target.table_only else steps
         if target.table_only and not table.trie_states:  # from a wider prior it may never lock on
-            model = replace(model, initial_covariance=table.Z[0, model.initial_mode.argmax()])
+            model = replace(model, initial_covariance=table.Z[0, table.chain.initial_mode.argmax()])
     while len(rows) < steps:
         plant, u = Plant(model, seed=len(rows)), np.zeros(len(model.inputs))
         origin = np.array(plant.observe().x)

@@ -1,16 +1,20 @@
 """Checking by simulation what a table claims, and what the estimator publishes."""
 
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from ..gains_store.errors import InputError, shown
 from ..gains_store.model import Model, checks
+from ..gains_store.model.schedule import chained, schedule
 from ..gains_store.recursion import Mapper, Progress, quiet
 from ..gains_store.recursion.assessment import stability
 from ..gains_store.table import Table
 from .expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
 from .honesty import Honesty, check_honesty
 from .monte_carlo import Check, check_part
+from .what_if import Measured, measure
 
 MIN_STEPS, MAX_STEPS = 10**4, 10**8
 _MAX_NUMBERS = 4 * 10**9  # steps x (states + outputs)^2, which bounds the memory of one run
@@ -29,6 +33,7 @@ class Verification:
     steady_mse: float | None  # on the plant, like the next two
     spectral_radius: float | None
     stability: str | None
+    sensors: Measured | None = None  # the default estimator, with the plant's rates and losses
 
 
 def verify(
@@ -42,7 +47,8 @@ def verify(
 ) -> Verification:
     """Run the real estimator on simulated data. The arguments are those of `jumpfilter verify`.
 
-    plant: the true system, with other transitions, noises or prior. `sd` is then only reported.
+    plant: the true system, with other transitions, noises, prior, or rates and losses of its
+        sensors. `sd` is then only reported.
     steps: for each part of the check. The default is about a million.
     """
     if not (isinstance(table, Table) and isinstance(plant, Model | None)):
@@ -58,6 +64,21 @@ def verify(
         )
     seed = checks.count("--seed", seed, 2**128)
     mapper: Mapper = executor.map if executor else map
+    if not true.sensors:
+        return _verify(table, plant, steps, seed, progress, mapper)
+
+    measured = measure(table, true, steps, seed, progress, mapper)
+    if not np.array_equal(schedule(true).hops, schedule(table.model).hops):
+        # The table has no entries for these phases, so alone it could not run at all.
+        return Verification(True, None, None, None, table.steady_mse, None, None, None, measured)
+    found = _verify(table.for_chain(), plant and chained(plant), steps, seed, progress, mapper)
+    return replace(found, sensors=measured)
+
+
+def _verify(
+    table: Table, plant: Model | None, steps: int, seed: int, progress: Progress, mapper: Mapper
+) -> Verification:
+    true = plant or table.model
 
     def check(expected: Expected | None, trie: bool) -> dict[str, Check] | None:
         if expected is None:

@@ -172,3 +172,15 @@ def kalman_along_paths(model, paths, steps, seed):
         P = (P + P.mT) / 2
         yield js, P.diagonal(axis1=1, axis2=2)
         js = (limits[js] <= rng.random((paths, 1))).sum(axis=1)
+
+
+def uneven_kalman(t, ys, q, r):
+    """A position whose acceleration is white noise, from the prior I, over exact intervals."""
+    x, P, found = np.zeros(2), np.eye(2), []
+    for h, y in zip(np.round(np.diff(t, prepend=t[0]), 5), ys, strict=True):
+        A = np.array([[1, h], [0, 1]])
+        x, P = A @ x, A @ P @ A.T + q * np.array([[h**3 / 3, h**2 / 2], [h**2 / 2, h]])
+        K = P[:, 0] / (P[0, 0] + r)
+        x, P = x + K * (y - x[0]), P - np.outer(K, P[0])
+        found.append(x)
+    return np.array(found)

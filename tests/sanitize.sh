@@ -1,5 +1,5 @@
 #!/bin/sh
-# Run the kernel's tests under AddressSanitizer and UBSan, on a copy of the package.
+# Run the C code's tests under AddressSanitizer and UBSan, on a copy of the package.
 # usage: tests/sanitize.sh PYTHON
 set -eu
 python=$1
@@ -8,12 +8,15 @@ trap 'rm -r "$scratch"' EXIT
 mkdir "$scratch/jumpfilter"
 cp -r gains_store node logs sim cli examples "$scratch/jumpfilter"
 touch "$scratch/jumpfilter/__init__.py" # a regular package wins over the installed namespace
-rm -f "$scratch"/jumpfilter/node/estimator/*.so
-gcc -shared -fPIC -O1 -g -Wall -Werror -ffp-contract=off \
-    -fsanitize=address,undefined -fno-sanitize-recover=all \
-    -I"$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
-    -I"$("$python" -c 'import numpy; print(numpy.get_include())')" \
-    node/estimator/kernel/*.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
+rm -f "$scratch"/jumpfilter/node/*/*.so
+build() {
+    gcc -shared -fPIC -O1 -g -Wall -Werror -ffp-contract=off \
+        -fsanitize=address,undefined -fno-sanitize-recover=all \
+        -I"$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
+        -I"$("$python" -c 'import numpy; print(numpy.get_include())')" "$@"
+}
+build node/estimator/kernel/*.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
+build node/stream/codec.c -o "$scratch/jumpfilter/node/stream/_codec.so"
 
 # Python keeps memory until exit on purpose, so leaks are left to the test that counts them.
 export PYTHONPATH="$scratch" PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
@@ -21,4 +24,4 @@ LD_PRELOAD=$(gcc -print-file-name=libasan.so)
 export LD_PRELOAD
 "$python" -c "import jumpfilter.node.estimator._kernel as k; assert k.__file__.startswith('$scratch')"
 "$python" -m pytest -q -s -p no:cacheprovider tests/node/test_kernel.py tests/node/test_estimator.py \
-    tests/node/test_exact.py
+    tests/node/test_exact.py tests/node/test_sensors.py tests/node/test_codec.py

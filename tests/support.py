@@ -158,3 +158,49 @@ def transformed(T, A, C, Q, initial_covariance, **keys):
     back = np.linalg.inv(T)
     covariances = {"Q": T @ Q @ T.T, "initial_covariance": T @ initial_covariance @ T.T}
     return {"A": T @ A @ back, "C": C @ back, **covariances, **keys}
+
+
+def sensor_model(seed, modes=2, q=1, **changes):
+    """Three sensors. One has two outputs, out of order and with correlated noise."""
+    R = np.diag([0.5, 0.2, 0.3, 0.1])
+    R[0, 2] = R[2, 0] = 0.2
+    sensors = [
+        {"name": "fast", "outputs": ["y2"]},
+        {"name": "pair", "outputs": ["y3", "y1"], "rate": 2.5, "loss": 0.1},
+        {"name": "slow", "outputs": ["y4"], "rate": 5},
+    ]
+    sensors = [sensor | changes.get(sensor["name"], {}) for sensor in sensors]
+    return random_model(seed, modes, 3, 4, q, R=R, S=None, dt=0.1, sensor=sensors)
+
+
+def rover(wheel=None, gps=None, **keys):
+    """Position and speed, with a wheel sensor at 20 Hz and a GNSS receiver at 2 Hz."""
+    sensors = [
+        {"name": "wheel", "outputs": ["speed"]} | (wheel or {}),
+        {"name": "gps", "outputs": ["fix"], "rate": 2} | (gps or {}),
+    ]
+    given = {
+        "continuous": True,
+        "dt": 0.05,
+        "states": ["position", "velocity"],
+        "outputs": ["speed", "fix"],
+        "A": [[0, 1], [0, 0]],
+        "C": [[0, 1], [1, 0]],
+        "Q": np.diag([0, 1.0]),
+        "R": np.diag([0.04, 0.25]),
+        "initial_state": [0, 5],
+        "initial_covariance": np.diag([4, 1.0]),
+        "sensor": sensors,
+    }
+    return make_model(**given | keys)
+
+
+def sensed(model, steps, seed, offsets=None):
+    """As reference.simulate, with NaN between a sensor's reports and for those that are lost."""
+    modes, xs, ys, us = reference.simulate(model, steps, seed)
+    random = np.random.default_rng(seed)
+    for sensor, offset in zip(model.sensors, offsets or [0] * len(model.sensors), strict=True):
+        period = round(1 / (sensor.rate * model.dt)) if sensor.rate else 1
+        absent = (np.arange(steps) % period != offset) | (random.random(steps) < sensor.loss)
+        ys[np.ix_(absent, [model.outputs.index(name) for name in sensor.outputs])] = np.nan
+    return modes, xs, ys, us

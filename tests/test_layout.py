@@ -36,7 +36,7 @@ def test_imports_lead_only_backwards():
 
 
 def test_private_names_stay_with_their_object():
-    of_named_tuples = {"_replace", "_asdict", "_fields"}
+    of_named_tuples = {"_replace", "_asdict", "_fields", "_make"}
     for path in SOURCES:
         for node in nodes(path, ast.Attribute):
             if node.attr.startswith("_") and not node.attr.endswith("__"):

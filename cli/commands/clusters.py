@@ -4,6 +4,7 @@ from math import isfinite
 import numpy as np
 
 from ...gains_store.compiler.options import AUTO_MEMORY
+from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model
 from ...gains_store.recursion.clustering import cluster_names, clusters_text
 from ...gains_store.recursion.limits import MAX_HORIZON
@@ -18,6 +19,7 @@ _SHOWN = 20  # rows, besides the Pareto front
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="a model file")
+    options.add_dt(parser)
     add = parser.add_mutually_exclusive_group().add_argument
     add(
         "--horizon",
@@ -43,7 +45,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.plot], [arguments.model])
     plots.check(arguments.plot)
-    model, horizon = load_model(arguments.model), arguments.horizon
+    model, horizon = load_model(arguments.model, dt=arguments.dt), arguments.horizon
+    if model.sensors:
+        raise InputError("a model with sensors has no clusterings to choose; just compile it")
     memory = AUTO_MEMORY if horizon is None and arguments.memory is None else arguments.memory
     weights = parse_weights(model, arguments.weights)
     question = Question(model, weights, horizon, memory, arguments.max_gains)

@@ -27,6 +27,7 @@ _PASSED_ON = (
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("model", help="a model file")
+    options.add_dt(parser)
     add("-o", "--output", required=True, metavar="TABLE", help="the table file to write")
     add(
         "--clusters",
@@ -63,7 +64,7 @@ def run(arguments: Namespace) -> None:
     plots.check(arguments.plot)
     if arguments.plot and arguments.finite:
         raise InputError("--plot draws steady errors, so it does not go with --finite")
-    model = load_model(arguments.model)
+    model = load_model(arguments.model, dt=arguments.dt)
     asked = {name: getattr(arguments, name) for name in _PASSED_ON}
     with workers.executor(arguments) as executor, progress() as shown:
         try:

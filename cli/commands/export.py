@@ -36,7 +36,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     source, precision = (
-        load_table_or_model(arguments.table),
+        load_table_or_model(arguments.table, dt=arguments.dt),
         SINGLE if arguments.float32 else DOUBLE,
     )
     patience = PATIENCE if arguments.patience is None else arguments.patience

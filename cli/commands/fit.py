@@ -15,6 +15,7 @@ from ..terminal import aligned, note, print_json, progress
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="the model to start from")
+    options.add_dt(parser)
     options.add_log(parser)
     parser.add_argument(
         "-o", "--output", required=True, metavar="MODEL2", help="the fitted model, as TOML or JSON"
@@ -26,7 +27,7 @@ def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.output], [arguments.model, arguments.log])
     if Path(arguments.output).suffix.lower() in (".mat", ".npz"):
         raise InputError("the fitted model is written as text; name it .toml or .json")
-    model, columns = load_model(arguments.model), options.columns(arguments)
+    model, columns = load_model(arguments.model, dt=arguments.dt), options.columns(arguments)
     # The stream core puts the log's rows in order. Its estimates are not used.
     estimator = Estimator(model)
     stream = Stream(estimator, Rules(mode_timeout=0, list_lost=True))

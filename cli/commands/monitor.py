@@ -4,7 +4,7 @@ import time
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import nullcontext, suppress
-from itertools import islice
+from itertools import islice, starmap
 from typing import Any
 
 from rich.live import Live
@@ -12,6 +12,7 @@ from rich.text import Text
 
 from ...gains_store.errors import InputError
 from ...node.stream import wire
+from ...node.stream.sensor_health import ADVICE
 from ...node.transport.endpoints import DEFAULT_OUTPUT
 from ...node.transport.sockets import Subscriber
 from .. import options
@@ -21,6 +22,10 @@ _ALARMS = {
     "nis": "the innovations do not fit the model's noise",
     "transitions": "the modes do not switch as the model says",
 }
+_SENSOR_HEAD = (
+    *("sensor", "received", "used", "rejected", "ignored"),
+    *("rate, Hz", "age, s", "offset, s", "NIS", ""),
+)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -82,12 +87,12 @@ def _describe(status: dict[str, Any] | None, endpoint: str) -> tuple[str, str]:
     if status is None:
         return f"no node is heard on {endpoint}", ""
     try:
-        troubles = [f"ALARM: {_ALARMS.get(name, name)}" for name in status["alarms"]]
+        troubles = [f"ALARM: {_alarm(str(name))}" for name in status["alarms"]]
         troubles += ["the input is stale"] * status["stale"]
         troubles += ["the recording has failed"] * (status["recording"] == "failed")
         share, latency = status["table_share"], status["latency_us"]
         counted = [(name, f"{count:,}") for name, count in status["counters"].items() if count]
-        rows = [
+        rows: list[tuple[str, ...]] = [
             ("model", f"{status['model']} (table {status['checksum'][:12]})"),
             ("uptime", f"{status['uptime']:,.0f} s"),
             ("step", "-" if status["k"] is None else f"{status['k']:,}"),
@@ -98,9 +103,27 @@ def _describe(status: dict[str, Any] | None, endpoint: str) -> tuple[str, str]:
             ("recording", status["recording"]),
             *((f"  {name}", count) for name, count in counted),
         ]
+        tables = [rows, [_SENSOR_HEAD, *starmap(_sensor, status.get("sensors", {}).items())]]
     except (KeyError, TypeError, ValueError, AttributeError):
         return f"what {endpoint} publishes is not a jumpfilter status", ""
-    return _printable("; ".join(troubles)), aligned([_printable(c) for c in row] for row in rows)
+    texts = (aligned([*map(_printable, row)] for row in rows) for rows in tables if rows[1:])
+    return _printable("; ".join(troubles)), "\n\n".join(texts)
+
+
+def _alarm(text: str) -> str:
+    kind, _, sensor = text.partition(":")
+    return f"{sensor}: {ADVICE.get(kind, kind)}" if sensor else _ALARMS.get(text, text)
+
+
+def _sensor(name: str, own: dict[str, Any]) -> tuple[str, ...]:
+    unused = own["duplicate"] + own["too_late"] + own["stray"]
+    counts = (own["received"], own.get("used"), own.get("rejected"), unused)
+    return (
+        name,
+        *("-" if count is None else f"{count:,}" for count in counts),
+        *(number(own.get(key), 3) for key in ("rate", "age", "offset", "nis")),
+        ", ".join(own["alarms"]),
+    )
 
 
 def _printable(text: object) -> str:

@@ -5,7 +5,7 @@ from ...gains_store.table.file import checksum, load_table_or_model
 from ...node.estimator import Estimator
 from ...node.server import Server
 from ...node.stream import Rules, Stream
-from ...node.stream.wire import INPUT_TOPICS
+from ...node.stream.wire import topics
 from ...node.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from ...node.transport.sockets import Publisher, Subscriber
 from .. import options
@@ -33,9 +33,8 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--history",
         type=int,
-        default=Rules.history,
         metavar="STEPS",
-        help="how late a message may be and still count (default %(default)s)",
+        help="how late a message may be and still count (default 256, or 2 s with sensors)",
     )
     add(
         "--mode-timeout",
@@ -43,6 +42,13 @@ def configure(parser: ArgumentParser) -> None:
         default=Rules.mode_timeout,
         metavar="SECONDS",
         help="how long a measurement waits for its mode (default %(default)s)",
+    )
+    add(
+        "--wait",
+        type=float,
+        default=Rules.wait,
+        metavar="SECONDS",
+        help="how long a step waits for the sensors that are due (default: not at all)",
     )
     add("--hold-mode", action="store_true", help="modes are sent only when they change")
     add("--free-run", action="store_true", help="publish predictions every dt while nothing comes")
@@ -57,14 +63,14 @@ def run(arguments: Namespace) -> None:
 
 
 def _serve(arguments: Namespace) -> None:
-    table = load_table_or_model(arguments.table, apart=True)
+    table = load_table_or_model(arguments.table, apart=True, dt=arguments.dt)
     estimator, security = options.estimator_settings(arguments), options.security(arguments)
-    rules = {name: getattr(arguments, name) for name in options.STREAM_SETTINGS}
+    rules = {name: getattr(arguments, name) for name in options.STREAM_SETTINGS if name != "join"}
     stream = Stream(Estimator(table, **estimator), Rules(**rules))
     with ExitStack() as closing:
         publisher = closing.enter_context(Publisher(arguments.pub, security))
         sources = arguments.sub or [DEFAULT_INPUT]
-        subscriber = closing.enter_context(Subscriber(sources, INPUT_TOPICS, security))
+        subscriber = closing.enter_context(Subscriber(sources, topics(stream.model), security))
         recorder = None
         if arguments.record:
             from ...node.server.recorder import Recorder

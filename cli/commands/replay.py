@@ -54,7 +54,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.output, arguments.plot], [arguments.table, arguments.log])
     plots.check(arguments.plot)
-    table = load_table_or_model(arguments.table)
+    table = load_table_or_model(arguments.table, dt=arguments.dt)
     model = table.model if isinstance(table, Table) else table
     with ExitStack() as closing:
         shown, columns = closing.enter_context(progress()), options.columns(arguments)
@@ -94,7 +94,7 @@ def _published(arguments: Namespace, model: Model, events: Iterable[Event]) -> I
     with Publisher(arguments.pub, options.security(arguments), lossless=True) as publisher:
         print(f"jumpfilter replay: waiting for a node on {publisher.address}", file=sys.stderr)
         publisher.wait_for(b"meas")
-        yield from play(events, publisher, model.dt, arguments.speed, os.urandom(6).hex())
+        yield from play(events, publisher, model, arguments.speed, os.urandom(6).hex())
         publisher.finish()
 
 

@@ -9,6 +9,7 @@ from ...sim.expectations import check_plant
 from ...sim.honesty import Honesty, Worst
 from ...sim.monte_carlo import Check
 from ...sim.verification import MAX_STEPS, MIN_STEPS, Verification, verify
+from ...sim.what_if import Measured
 from .. import options, plots, workers
 from ..table_report import STABILITY
 from ..terminal import aligned, print_json, progress
@@ -17,13 +18,18 @@ from ..terminal import aligned, print_json, progress
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("table", help="a gain table, from `jumpfilter compile`")
-    add("--plant", metavar="MODEL", help="the true system, with other transitions or noise levels")
+    add(
+        "--plant",
+        metavar="MODEL",
+        help="the true system, with other transitions, noises, rates or losses",
+    )
     add(
         "--steps",
         type=options.bounded(int, MIN_STEPS, MAX_STEPS),
         metavar="N",
         help="to simulate for each check (default: about a million)",
     )
+    options.add_dt(parser)
     options.add_seed(parser)
     add("--plot", metavar="FILE", help="draw how the measured values settle")
     options.add_json(parser)
@@ -34,7 +40,7 @@ def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.plot], [arguments.table])
     plots.check(arguments.plot)
     table = load_table(arguments.table)
-    plant = load_model(arguments.plant) if arguments.plant else None
+    plant = load_model(arguments.plant, dt=arguments.dt) if arguments.plant else None
     if plant:
         with located(arguments.plant):
             check_plant(table.model, plant)
@@ -56,7 +62,8 @@ def run(arguments: Namespace) -> int:
         }
         for part, found in checks.items():
             report[part] = {name: _fields(check) for name, check in found.items()}
-        print_json(report | {"sd": result.sd and asdict(result.sd)})
+        records = {"sd": result.sd, "sensors": result.sensors}
+        print_json(report | {key: record and asdict(record) for key, record in records.items()})
     else:
         print(_describe(result, checks, len(table.mse) - 1, plant is not None))
     return 0 if result.agrees else 1
@@ -96,15 +103,33 @@ def _describe(
         lines.append(aligned([("the table alone", "predicted", "measured", "band", ""), *table]))
     if result.sd:
         lines.append(_honesty(result.sd))
+    if result.sensors:
+        lines.append(_sensors(result.sensors, result.design_steady_mse))
     if result.stability == "unstable":
         lines.append("The table is not stable on this plant.")
     elif result.sd and not result.sd.honest and not other:
         lines.append("The estimator's sd cannot be trusted.")
+    elif not checks and result.sensors:
+        lines.append(
+            "The table was not made for these rates and losses; exact steps make up for it."
+        )
     else:
         lines.append(
             f"The simulation {'agrees' if result.agrees else 'disagrees'} with the prediction."
         )
     return "\n\n".join(lines)
+
+
+def _sensors(measured: Measured, design: float | None) -> str:
+    designed = "" if design is None else f", against {design:.5g} by design"
+    by_state = ", ".join(f"{name} {mse:.3g}" for name, mse in measured.mse_by_state.items())
+    rows = [
+        ("  MSE", f"{measured.mse:.5g} +/- {measured.mse_error:.2g}{designed}"),
+        ("  Kalman filter's", f"{measured.kalman_mse:.5g}, on the same data"),
+        ("  by state", by_state),
+        ("  on the table", f"{measured.on_table:.1%} of the steps"),
+    ]
+    return "The estimator, with each sensor played at its rate and loss:\n" + aligned(rows)
 
 
 def _honesty(sd: Honesty) -> str:

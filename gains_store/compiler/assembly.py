@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
+from ..model.schedule import chained
 from ..recursion import Flow, Progress, solve_entries
 from ..recursion.steady import Steady
 from ..recursion.trie import trie_batches
@@ -14,7 +15,7 @@ from .outages import find_outages
 
 
 def assemble(
-    model: Model,
+    given: Model,
     options: dict[str, Any],
     labels: Indices,
     trie_states: int,
@@ -22,7 +23,7 @@ def assemble(
     progress: Progress,
 ) -> Table:
     """Solve the trie of `options["horizon"]` steps, and lead its leaves into `steady`."""
-    horizon = options["horizon"]
+    model, horizon = chained(given), options["horizon"]
     if steady:  # it was solved as if constants were known, which they are not where a phase ends
         steady = Steady(steady.next, steady.p, steady.Z, *solve_entries(model, steady.Z))
     states = trie_states + (len(steady.next) if steady else 0)
@@ -64,7 +65,7 @@ def assemble(
             bound = REJOIN * arriving_p[..., None, None] * steady.Z
             settled = bool(at_most(arriving_Y, bound)[arriving_p > 0].all())
     return Table(
-        model=model,
+        model=given,
         options=options,
         trie_states=stored,
         settled=settled,

@@ -8,6 +8,8 @@ import numpy as np
 
 from ..errors import CompileInterrupt, InputError, UnstableError, shown
 from ..model import Model, checks
+from ..model.record import MAX_MODES
+from ..model.schedule import chained, schedule
 from ..recursion import Mapper, Progress, quiet
 from ..recursion.clustering import Clusters, cluster_names, clusters_text, parse_clusters
 from ..recursion.histories import window
@@ -84,6 +86,12 @@ def compile_table(
     asked = _checked(horizon or 0, finite, memory, max_gains, max_size, within)
     mapper: Mapper = map if executor is None else executor.map
     weighting = parse_weights(model, weights)
+    given, model = model, chained(model)
+    too_large = bool(given.sensors) and schedule(given).too_large
+    if given.sensors and clusters != "all":
+        raise InputError("--clusters does not apply to a model with sensors")
+    if too_large and asked != {"horizon": 0}:
+        raise InputError(f"{why_too_large(given)}. {_WITHOUT_A_TABLE}")
     if clusters == "auto":
         by_trie = asked["horizon"] or None
         by_window = None if by_trie else AUTO_MEMORY if memory is None else memory
@@ -91,7 +99,7 @@ def compile_table(
         labels = _auto_clusters(question, progress, mapper)
     else:
         labels = parse_clusters(model, clusters)
-    options = {"clusters": cluster_names(model, labels), **asked}
+    options = {"clusters": [] if given.sensors else cluster_names(model, labels), **asked}
     if weights is not None:
         options["weights"] = weighting.tolist()
     if effort is not None:
@@ -106,8 +114,8 @@ def compile_table(
     try:
         if memory is not None:
             steady = _solve_window(model, labels, options["memory"], progress)
-        elif not (finite or (by_default and unobservable(model))):
-            steady, ending = _fit(model, labels, weighting, options, trie_states, progress, mapper)
+        elif not (finite or too_large or (by_default and unobservable(model))):
+            steady, ending = _fit(given, labels, weighting, options, trie_states, progress, mapper)
     except UnstableError as error:
         if not (by_default and isinstance(error, NotFoundError | TooSmallError)):
             advice = "" if isinstance(error, TooSmallError) else f". {_WITHOUT_A_TABLE}"
@@ -116,10 +124,17 @@ def compile_table(
         options, trie_states = options | {"horizon": 1, "finite": True, "exact": True}, 1
     if ending:
         options[ending] = True
-    table = assemble(model, options, labels, trie_states, steady, progress)
+    table = assemble(given, options, labels, trie_states, steady, progress)
     if ending == "interrupted":
         raise CompileInterrupt(table)
     return table
+
+
+def why_too_large(model: Model) -> str:
+    return (
+        f"the sensors' rates and losses make a chain of {schedule(model).needed:,} modes, and a "
+        f"table can be made for at most {MAX_MODES}"
+    )
 
 
 def _checked(
@@ -168,13 +183,13 @@ def _solve_window(model: Model, labels: Indices, memory: int, progress: Progress
         if reason := why_no_filter_is_stable(model):
             advice = f"No filter can be stable for this model: {reason}"
         raise UnstableError(
-            f"the filter with clusters {clusters_text(cluster_names(model, labels))} and memory "
-            f"{memory} diverges: {error}. {advice}"
+            f"the filter with clusters {clusters_text(cluster_names(model, labels))[:200]} and "
+            f"memory {memory} diverges: {error}. {advice}"
         ) from None
 
 
 def _fit(
-    model: Model,
+    given: Model,
     labels: Indices,
     weights: Floats,
     options: dict[str, Any],
@@ -182,13 +197,13 @@ def _fit(
     progress: Progress,
     mapper: Mapper,
 ) -> Found:
-    N, effort = len(labels), options.get("effort", 1)
+    model, N, effort = chained(given), len(labels), options.get("effort", 1)
     if "within" in options:
         problem = Problem(model, labels, weights, allowance(model, WITHIN_GAINS, effort))
         return smallest_within(problem, options["within"], effort, progress, mapper)
 
     def size(states: int) -> int:
-        return planned_size(model, options | {"out_of_effort": True}, trie_states + states)
+        return planned_size(given, options | {"out_of_effort": True}, trie_states + states)
 
     if "max_size" in options:
         states = (options["max_size"] - size(0)) // (size(1) - size(0))

@@ -1,5 +1,5 @@
 """The model, its keys and its files."""
 
-from .record import SHIFTS, Model, thresholds, wrap
+from .record import SHIFTS, Model, Sensor, thresholds, wrap
 
-__all__ = ["SHIFTS", "Model", "thresholds", "wrap"]
+__all__ = ["SHIFTS", "Model", "Sensor", "thresholds", "wrap"]

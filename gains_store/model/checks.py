@@ -1,6 +1,7 @@
 """Checks on the single values of a model: names, matrices, covariances, probabilities."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..riccati import Floats, at_most, symmetric, variances
 
 MAX_MAGNITUDE = 1e20
 MAX_NAME_LENGTH = 200
+MAX_PATIENCE = 2**31 - 1
 _MIN_PROBABILITY = 1e-100  # smaller ones count as 0, so that no product of two underflows
 
 
@@ -52,6 +54,18 @@ def count(option: str, value: object, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= most:
         raise InputError(f"{option} must be a whole number from 0 to {most:,}, not {shown(value)}")
     return int(value)
+
+
+def chance(key: str, gate: object) -> float:
+    """The share of healthy measurements that a gate such as "99.9%" passes."""
+    with suppress(ValueError):
+        share = float(gate[:-1]) / 100 if isinstance(gate, str) and gate.endswith("%") else 0
+        if 1e-9 < share < 1:
+            return share
+    raise InputError(
+        f"{key} must be a positive distance such as 5, or a chance below 100% such as 99.9%, "
+        f"found {shown(gate)}"
+    )
 
 
 def numbers(key: str, value: object) -> Floats:

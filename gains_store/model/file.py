@@ -16,13 +16,16 @@ from .record import SHIFTS, Model
 MAX_MODEL_BYTES = 8 * 2**20
 
 
-def load_model(path: FilePath) -> Model:
-    """Read and check a TOML, JSON, .mat or .npz model. Raises InputError, naming the cause."""
+def load_model(path: FilePath, *, dt: float | None = None) -> Model:
+    """Read and check a TOML, JSON, .mat or .npz model. Raises InputError, naming the cause.
+
+    dt: the seconds from step to step, in place of a continuous model's own.
+    """
     with located(path):
-        return parse_model(read_bytes(path, MAX_MODEL_BYTES), path)
+        return parse_model(read_bytes(path, MAX_MODEL_BYTES), path, dt)
 
 
-def parse_model(data: bytes, path: FilePath) -> Model:
+def parse_model(data: bytes, path: FilePath, dt: float | None = None) -> Model:
     is_mat = Path(path).suffix.lower() == ".mat" or re.match(rb"MATLAB \d", data)
     if is_mat or data.startswith(b"PK\x03\x04"):
         from .array_files import mat_keys, npz_keys
@@ -30,6 +33,10 @@ def parse_model(data: bytes, path: FilePath) -> Model:
         keys = mat_keys(data) if is_mat else npz_keys(data)
     else:
         keys = _text_keys(data)
+    if dt is not None:
+        if keys.get("continuous") is not True and keys.get("dt", dt) != dt:
+            raise InputError("--dt needs a continuous model; this one's A and Q are for its own dt")
+        keys["dt"] = dt
     stem = "".join(filter(str.isprintable, Path(path).stem[:200])).strip()
     return make_model(**{"name": stem or None, **keys})
 
@@ -81,8 +88,8 @@ def save_model(model: Model, path: FilePath) -> None:
     if Path(path).suffix.lower() == ".json":
         text = json.dumps(keys, indent=2, ensure_ascii=False) + "\n"
     else:
-        sections = keys.pop("mode")
-        text = "\n[[mode]]\n".join(map(_toml, [keys, *sections]))
+        sections = [(kind, part) for kind in ("mode", "sensor") for part in keys.pop(kind, ())]
+        text = _toml(keys) + "".join(f"\n[[{kind}]]\n{_toml(part)}" for kind, part in sections)
     with atomic_writer(path) as file:
         file.write(text.encode())
 

@@ -8,10 +8,10 @@ import numpy as np
 from ..errors import InputError, located, shown, unknown
 from ..riccati import Floats
 from . import checks
-from .record import SHIFTS, Model
+from .record import MAX_MODES, SHIFTS, Model
+from .sensors import read_sensors, sensor_keys
 from .state_space import expand_system
 
-MAX_MODES = 256
 MAX_DIMENSION = 100  # states, outputs and inputs, each
 
 _PAPER_LETTERS = {"L": "C", "G": "Q", "H": "R"}
@@ -21,7 +21,7 @@ _NAME_LISTS = ("states", "outputs", "inputs", "angles")
 _CHAIN_AND_PRIOR = ("transition", "initial_mode", "initial_state", "initial_covariance")
 _MODE_KEYS = ("name", "outputs", *LETTERS)
 _RECORDED = ("name", "dt", "missing", *_NAME_LISTS, *_CHAIN_AND_PRIOR)
-TOP_KEYS = (*_RECORDED, "continuous", "mode", *LETTERS)
+TOP_KEYS = (*_RECORDED, "continuous", "mode", "sensor", *LETTERS)
 
 
 class _Mode(NamedTuple):
@@ -37,9 +37,9 @@ def make_model(**keys: Any) -> Model:
     """Build a model from the keys of a model file, given as arrays, lists and text.
 
     A matrix serves every mode. A stack of matrices, of shape (modes, rows, columns), has one for
-    each. `mode` is a list of dictionaries, one for each `[[mode]]`. `system` takes a
-    python-control or scipy state-space object, or a list of them, in place of A, B, C and D.
-    Raises InputError.
+    each. `mode` is a list of dictionaries, one for each `[[mode]]`, and so is `sensor`.
+    `system` takes a python-control or scipy state-space object, or a list of them, in place of A,
+    B, C and D. Raises InputError.
     """
     keys = {key: value for key, value in keys.items() if value is not None}
     if "system" in keys:
@@ -70,6 +70,7 @@ def make_model(**keys: Any) -> Model:
         raise unknown("`missing` mode", missing, names)
     angles = checks.names("angles", keys.get("angles", ()))
     _positions(angles, outputs, "output in angles")
+    stacks = {key: np.stack([matrices[key] for matrices in complete]) for key in complete[0]}
     return Model(
         name=checks.name("name", keys.get("name", "model")),
         modes=names,
@@ -79,7 +80,8 @@ def make_model(**keys: Any) -> Model:
         angles=angles,
         missing=missing,
         dt=dt,
-        **{key: np.stack([matrices[key] for matrices in complete]) for key in complete[0]},
+        sensors=read_sensors(keys.get("sensor", ()), outputs, stacks["R"], dt),
+        **stacks,
         **_chain(keys, len(modes)),
         **_prior(keys, len(states)),
     )
@@ -94,6 +96,8 @@ def model_keys(model: Model) -> dict[str, Any]:
         {"name": name, "outputs": [model.outputs[i] for i in np.flatnonzero(measured)]}
         for name, measured in zip(model.modes, model.measured, strict=True)
     ]
+    if model.sensors:
+        keys["sensor"] = list(map(sensor_keys, model.sensors))
     return keys
 
 

@@ -8,13 +8,38 @@ from functools import cached_property
 import numpy as np
 
 from ..errors import InputError, shown, unknown
-from ..riccati import Bools, Floats, System
+from ..riccati import Bools, Floats, Indices, System
 
+MAX_MODES = 256
 SHIFTS = ("D", "output_offset", "state_offset")  # they move the mean, and change no gain
 
 
 def _none() -> Floats:
     return np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Sensor:
+    """Outputs that arrive together. docs/sensors.md explains the fields."""
+
+    name: str
+    outputs: tuple[str, ...]
+    rate: float | None = None
+    loss: float = 0.0
+    burst: float | None = None
+    delay: float = 0.0
+    gate: float | str | None = None
+    patience: int | None = None
+
+    def period(self, dt: float | None) -> float:
+        """In steps. One that is whole to a thousandth, as 33.33 Hz is meant to be, is made so."""
+        steps = 1 / (self.rate * dt) if self.rate and dt else 1.0
+        return round(steps) if abs(steps - round(steps)) <= 1e-3 else steps
+
+    def chance_of_loss(self, after_a_loss: bool) -> float:
+        if not (self.burst and self.loss):
+            return self.loss
+        return 1 - 1 / self.burst if after_a_loss else self.loss / (self.burst * (1 - self.loss))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +74,7 @@ class Model:
     D: Floats = field(default_factory=_none)  # (N, m, q)
     output_offset: Floats = field(default_factory=_none)  # (N, m)
     state_offset: Floats = field(default_factory=_none)  # (N, n)
+    sensors: tuple[Sensor, ...] = ()  # with none, all outputs come together
 
     def __post_init__(self) -> None:
         (N, m, n), q = self.C.shape, len(self.inputs)
@@ -65,6 +91,22 @@ class Model:
     @cached_property
     def system(self) -> System:
         return System(self.A, self.C, self.Q, self.R, self.S).measuring(self.measured)
+
+    @cached_property
+    def owners(self) -> Indices:
+        """For each output, the number of its sensor."""
+        found = {output: s for s, sensor in enumerate(self.sensors) for output in sensor.outputs}
+        return np.array([found.get(output, 0) for output in self.outputs], dtype=np.int32)
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[int, ...]]:
+        return {s.name: tuple(map(self.outputs.index, s.outputs)) for s in self.sensors}
+
+    def sensor_outputs(self, name: object) -> tuple[int, ...]:
+        """Where a sensor's outputs stand among the model's, in the sensor's own order."""
+        if type(name) is not str or name not in self._places:
+            raise unknown("sensor", name, self._places)
+        return self._places[name]
 
     @property
     def is_angle(self) -> Bools:
@@ -100,7 +142,9 @@ class Model:
         return found.pop()
 
     def modes_implied(self, present: Sequence[bool] | Bools) -> list[str]:
-        """The modes that measure these outputs and the fewest others."""
+        """The modes that measure these outputs and, without sensors, the fewest others."""
+        if self.sensors:
+            return [self.modes[j] for j in np.flatnonzero((self.measured >= present).all(axis=1))]
         if self.missing is not None and not any(present):
             return [self.missing]
         covers, sizes = (self.measured >= present).all(axis=1), self.measured.sum(axis=1)

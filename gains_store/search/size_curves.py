@@ -27,8 +27,8 @@ class SizeCurves(NamedTuple):
 
 
 def size_curves(table: Table, progress: Progress, mapper: Mapper) -> SizeCurves:
-    model, N, size = table.model, len(table.model.modes), bytes_per_gain(table.model)
-    labels = parse_clusters(model, table.options["clusters"])
+    model, N, size = table.chain, len(table.chain.modes), bytes_per_gain(table.model)
+    labels = parse_clusters(model, table.options["clusters"] or "all")
     weights = parse_weights(model, table.options.get("weights"))
     tries, windows, fitted = [], [], []
     with suppress(InputError):

@@ -1,7 +1,8 @@
 """The table file: one msgpack map that ends in a checksum. docs/table.md has the format."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from importlib import import_module
 from typing import Any
 
 import msgpack
@@ -15,7 +16,7 @@ from ..model.keys import make_model, model_keys
 from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain
 
 FORMAT = "jumpfilter-table"
-VERSION = 1
+VERSION = 2  # which only the tables of models with sensors need
 
 _SCALARS: dict[str, list[type]] = {
     "options": [dict],
@@ -44,7 +45,9 @@ def load_table(path: FilePath) -> Table:
         return _table(_verified_fields(read_bytes(path, _MAX_FILE_BYTES)))
 
 
-def load_table_or_model(path: FilePath, apart: bool = False) -> Table | Model:
+def load_table_or_model(
+    path: FilePath, apart: bool = False, dt: float | None = None
+) -> Table | Model:
     """Whichever the file holds.
 
     apart: read a model in a child process, so that this one is spared scipy, which some need.
@@ -52,19 +55,24 @@ def load_table_or_model(path: FilePath, apart: bool = False) -> Table | Model:
     with located(path):
         data = read_bytes(path, _MAX_FILE_BYTES)
         if FORMAT.encode() in data[:32]:
-            return _table(_verified_fields(data))
+            table = _table(_verified_fields(data))
+            if dt not in (None, table.model.dt):
+                raise InputError(
+                    "a table is for its own dt; give --dt to `compile`, or use the model"
+                )
+            return table
         from ..model.file import MAX_MODEL_BYTES, parse_model
 
         with located("not a gain table, and not usable as a model"):
             if len(data) > MAX_MODEL_BYTES:
                 raise InputError(f"a model's file has at most {size_text(MAX_MODEL_BYTES)}")
             if not apart:
-                return parse_model(data, path)
+                return parse_model(data, path, dt)
             from concurrent.futures import ProcessPoolExecutor
             from multiprocessing import get_context
 
             with ProcessPoolExecutor(1, get_context("fork")) as child:
-                return child.submit(parse_model, data, path).result()
+                return child.submit(parse_model, data, path, dt).result()
 
 
 def file_size(table: Table) -> int:
@@ -77,24 +85,37 @@ def planned_size(model: Model, options: Mapping[str, Any], states: int) -> int:
     arrays: dict[str, Any] = {name: np.zeros(shape, kind) for name, (kind, shape) in layout.items()}
     smallest = Table(model, options, trie_states=0, settled=False, steady_mse=0.0, **arrays)
     longer_headers = 40  # msgpack spends more bytes on larger counts
-    per_state = len(model.modes) * bytes_per_gain(model)
+    per_state = len(smallest.chain.modes) * bytes_per_gain(model)
     return file_size(smallest) + longer_headers + (states - 1) * per_state
 
 
 def checksum(table: Table | Model) -> str:
     """The checksum that a table's file ends in. A model's is that of its part of such a file."""
     if isinstance(table, Model):
-        return hashlib.sha256(msgpack.packb(model_keys(table), default=_array_fields)).hexdigest()
-    digest = hashlib.sha256()
-    for piece in _pieces(table):
+        return _sha256([msgpack.packb(model_keys(table), default=_array_fields)])
+    return _sha256(list(_pieces(table)))
+
+
+def _sha256(pieces: list[bytes | memoryview]) -> str:
+    """hashlib loads OpenSSL, a tenth of a node's memory. Python's own code does for small files."""
+    small = sum(map(len, pieces)) < 2**22
+    for name in ("_sha2", "_sha256", "hashlib") if small else ("hashlib",):
+        with suppress(ImportError):
+            digest = import_module(name).sha256()
+            break
+    for piece in pieces:
         digest.update(piece)
-    return digest.hexdigest()
+    return str(digest.hexdigest())
 
 
 def _pieces(table: Table) -> Iterator[bytes | memoryview]:
     """The file up to the checksum's value, without copying the large arrays."""
     packer = msgpack.Packer(default=_array_fields)
-    head = {"format": FORMAT, "version": VERSION, "model": model_keys(table.model)}
+    head = {
+        "format": FORMAT,
+        "version": VERSION if table.model.sensors else 1,
+        "model": model_keys(table.model),
+    }
     head |= {name: getattr(table, name) for name in _SCALARS}
     arrays = array_layout(table.model, 0, 0)
     yield packer.pack_map_header(len(head) + len(arrays) + 1)
@@ -133,7 +154,7 @@ def _verified_fields(data: bytes) -> dict[str, Any]:
             f"the table has format version {version}, newer than the {VERSION} that this "
             "jumpfilter reads; upgrade jumpfilter, or compile the table again"
         )
-    if fields.get("checksum") != hashlib.sha256(memoryview(data)[:-_CHECKSUM_BYTES]).hexdigest():
+    if fields.get("checksum") != _sha256([memoryview(data)[:-_CHECKSUM_BYTES]]):
         raise InputError(
             "the checksum does not match: the table was altered or damaged; "
             "copy or compile it again"

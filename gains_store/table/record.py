@@ -1,13 +1,14 @@
 """The gain table: a finite-state machine that reads modes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..model import Model
+from ..model.schedule import chained
 from ..riccati import Bools, Floats, Indices
 
 END = -1  # in `next`: the end of a finite trie
@@ -60,6 +61,15 @@ class Table:
         return f"<Table of {self.gains} gains for {self.model.name!r}>"
 
     @property
+    def chain(self) -> Model:
+        """The model whose modes number the entries: with sensors, those say what arrives too."""
+        return chained(self.model)
+
+    def for_chain(self) -> "Table":
+        """The same gains, for an estimator that is told the chain's modes."""
+        return replace(self, model=self.chain) if self.model.sensors else self
+
+    @property
     def gains(self) -> int:
         return self.next.size
 
@@ -71,7 +81,7 @@ class Table:
 
 def array_layout(model: Model, states: int, steps: int) -> dict[str, tuple[str, tuple[int, ...]]]:
     """The dtype and shape of each of a table's arrays."""
-    N, m, n = model.C.shape
+    N, m, n = chained(model).C.shape
     return {
         "mse": ("<f8", (steps,)),
         "outage_steps": ("<i4", (N,)),

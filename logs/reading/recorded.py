@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from ...gains_store.errors import InputError
+from ...gains_store.errors import InputError, located
 from ...gains_store.model import Model
 from ...node.server.recording import FORMAT_VERSION, METADATA
 from ...node.stream import wire
@@ -17,11 +17,14 @@ _SETTINGS: dict[str, Any] = {
     "patience": int,
     "table_only": bool,
     "online": bool,
-    "history": int,
+    "history": int | None,
+    "wait": float | int,
+    "join": bool,
     "mode_timeout": float | int,
     "hold_mode": bool,
     "free_run": bool,
 }
+_UNLESS_STATED = {"patience": 0, "wait": 0}
 
 
 def open_recording(model: Model, file: BinaryIO) -> Log | None:
@@ -31,7 +34,7 @@ def open_recording(model: Model, file: BinaryIO) -> Log | None:
         return None
     try:
         version = int(metadata["version"])
-        stored = {"patience": 0} | json.loads(metadata["settings"])  # none means that it had none
+        stored = _UNLESS_STATED | {"join": version > 1} | json.loads(metadata["settings"])
         valid = version > FORMAT_VERSION or all(
             isinstance(stored[key], kind) for key, kind in _SETTINGS.items()
         )
@@ -45,10 +48,10 @@ def open_recording(model: Model, file: BinaryIO) -> Log | None:
             "this jumpfilter reads; upgrade jumpfilter"
         )
     notes = Notes()
-    return Log(_events(model, file, notes), notes, {key: stored[key] for key in _SETTINGS})
+    return Log(_events(model, file, notes, version), notes, {key: stored[key] for key in _SETTINGS})
 
 
-def _events(model: Model, file: BinaryIO, notes: Notes) -> Iterator[Event]:
+def _events(model: Model, file: BinaryIO, notes: Notes, version: int) -> Iterator[Event]:
     for _, channel, message in messages(file, notes):
         topic, now = channel.topic.encode(), message.log_time
         if topic == b"timeout":
@@ -56,7 +59,9 @@ def _events(model: Model, file: BinaryIO, notes: Notes) -> Iterator[Event]:
         elif topic == b"bad":
             yield Event(wire.Malformed(str(wire.unpack(message.data).get("reason"))), now)
         elif topic in wire.INPUT_TOPICS:
-            decoded = wire.decode(model, [topic, message.data])
-            if isinstance(decoded, wire.Malformed):
-                raise InputError(f"the recording does not fit this table: {decoded.reason}")
+            with located("the recording does not fit this table"):
+                fields = wire.unpack(message.data)
+                if version == 1:  # its node ignored these
+                    fields |= {"sd": None, "sensor": None}
+                decoded = wire.interpret(model, topic, fields)
             yield Event(decoded, now)

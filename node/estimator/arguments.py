@@ -42,6 +42,14 @@ def inputs(key: str, value: Any, names: Sequence[str], steps: int | None = None)
     return array
 
 
+def deviations(value: Any, names: Sequence[str], steps: int | None = None) -> Floats:
+    """Like `outputs`, but none may be negative."""
+    array = outputs("sd", value, names, steps)
+    if (array < 0).any():
+        raise InputError(f"sd must not be negative, found {np.nanmin(array):g}")
+    return array
+
+
 def _labels(value: Any) -> list[str]:
     """The names of a DataFrame's columns, or of a Series' items. Anything else has none."""
     return list(map(str, value.keys())) if _is_pandas(value) else []

@@ -3,7 +3,9 @@
 Most callers never ask for a covariance, so a step only notes where its details stand: in the
 table's row for its entry, or in a row of its own. A row of details is the lower triangle of the
 covariance, by rows, and then the pivots: for each output, the variance of its
-innovation given the others before it, or 0 if it was absent.
+innovation given the others before it, or 0 if it was absent. It is negative for a rejected
+sensor beside one that was used. With sensors, the innovation is followed by each one's own NIS,
+which is negative if it was rejected.
 """
 
 from functools import cache, cached_property
@@ -33,7 +35,22 @@ FLAG_BITS = {
 FLAG_WORDS = tuple(
     tuple(word for word, bit in FLAG_BITS.items() if code & bit) for code in range(256)
 )
+ALL = "all"  # the name of the one sensor of a model that lists none
 SPARE_ROWS = 2  # after a run's details, because the kernel writes whole vectors
+
+
+class Sensing(NamedTuple):
+    names: tuple[str, ...]  # of the model's sensors
+    owners: tuple[int, ...]  # for each output
+
+    @staticmethod
+    def of(model: Model) -> "Sensing":
+        return Sensing(tuple(s.name for s in model.sensors), tuple(model.owners.tolist()))
+
+    def rejected(self, flags: tuple[str, ...], nis: Floats) -> tuple[str, ...]:
+        if not self.names:
+            return (ALL,) if "rejected" in flags else ()
+        return tuple(name for name, own in zip(self.names, nis.tolist(), strict=True) if own < 0)
 
 
 class Estimate:
@@ -45,11 +62,12 @@ class Estimate:
     innovation: each output less its prediction, or NaN if it was not measured.
     nis: the normalised innovation squared, or NaN if nothing was measured.
     log_likelihood: the log density of the measurement given those before, or 0 if there was none.
+    rejected: the names of the sensors that the gate rejected.
     source: "table" or "online".
     flags: words for anything unusual; docs/estimator.md lists them.
     """
 
-    __slots__ = ("_details", "_entry", "_own", "flags", "nis", "source", "x", "x_next")
+    __slots__ = ("_details", "_entry", "_own", "flags", "nis", "sensing", "source", "x", "x_next")
 
     def __init__(
         self,
@@ -61,17 +79,39 @@ class Estimate:
         own: bytes,
         details: Floats,
         entry: int,
+        sensing: Sensing,
     ) -> None:
         """`own` has doubles: the innovation, then the details unless `details[entry]` hold."""
         self.x, self.x_next, self.nis, self.source, self.flags = x, x_next, nis, source, flags
         self._own, self._details, self._entry = own, details, entry
+        self.sensing = sensing
 
     def _row(self) -> Floats:
-        size, count = triangle(len(self.x)), len(self._own) // 8
-        if self._entry >= 0 and count + size == self._details.shape[1]:
+        width = 8 * (len(self.sensing.owners) + len(self.sensing.names))
+        if len(self._own) == width:
             row: Floats = self._details[self._entry]
             return row
-        return np.frombuffer(self._own, offset=4 * (count - size))
+        return np.frombuffer(self._own, offset=width)
+
+    def _sensor_nis(self) -> Floats:
+        names, owners = self.sensing
+        return np.frombuffer(self._own, count=len(names), offset=8 * len(owners))
+
+    @property
+    def rejected(self) -> tuple[str, ...]:
+        return self.sensing.rejected(self.flags, self._sensor_nis())
+
+    def verdicts(self) -> list[tuple[str, int, float, bool]]:
+        """For each sensor that was present: its name, its outputs, its NIS, and if rejected."""
+        (names, owners), own = self.sensing, memoryview(self._own).cast("d").tolist()
+        m, counts = len(owners), [0] * (len(names) or 1)
+        pivots = own[-m:] if len(own) > m + len(names) else self._details[self._entry, -m:].tolist()
+        for sensor, pivot in zip(owners, pivots, strict=True):
+            counts[sensor] += pivot != 0
+        if not names:
+            return [(ALL, counts[0], self.nis, "rejected" in self.flags)] if counts[0] else []
+        found = zip(names, counts, own[m:], strict=False)
+        return [(name, count, abs(nis), nis < 0) for name, count, nis in found if count]
 
     @property
     def cov(self) -> Floats:
@@ -84,7 +124,7 @@ class Estimate:
     @property
     def innovation(self) -> Floats:
         pivots = self._row()[triangle(len(self.x)) :]
-        return np.where(pivots > 0, np.frombuffer(self._own, count=len(pivots)), np.nan)
+        return np.where(pivots != 0, np.frombuffer(self._own, count=len(pivots)), np.nan)
 
     @property
     def log_likelihood(self) -> float:
@@ -106,6 +146,7 @@ class Columns(NamedTuple):
 
 
 def empty_columns(steps: int, n: int, m: int) -> Columns:
+    """`m` counts the outputs and the sensors."""
     # Fresh memory costs more than the steps do. One large block gets huge pages.
     block = np.empty(steps * (2 * n + m + 1) + (5 * steps + 7) // 8)
     x, x_next = block[: 2 * steps * n].reshape(2, steps, n)
@@ -120,9 +161,19 @@ class Estimates:
     """The results of many steps: the fields of Estimate, with the step as the first axis."""
 
     def __init__(
-        self, model: Model, modes: Indices, columns: Columns, details: Floats, own: list[Floats]
+        self,
+        model: Model,
+        modes: Indices,
+        columns: Columns,
+        details: Floats,
+        own: list[Floats],
+        grid: tuple[NDArray[np.int64], float] | None = None,
     ) -> None:
-        """`own` has the details of the steps that no entry describes, in blocks."""
+        """`own` has the details of the steps that no entry describes, in blocks.
+
+        `grid` has the steps and the time of step 0, if the run had stamps.
+        """
+        self._grid = grid
         self.x, self.x_next, self.nis, self._e, self.entries, self._flags = columns
         self._model, self._modes, self._details, self._own = model, modes, details, own
         self._size = triangle(len(model.states))
@@ -149,7 +200,19 @@ class Estimates:
 
     @cached_property
     def innovation(self) -> Floats:
-        return np.where(self._gather(slice(self._size, None)) > 0, self._e, np.nan)
+        return np.where(
+            self._gather(slice(self._size, None)) != 0,
+            self._e[:, : len(self._model.outputs)],
+            np.nan,
+        )
+
+    @cached_property
+    def rejected(self) -> list[tuple[str, ...]]:
+        model, found = self._model, list[tuple[str, ...]]([()]) * len(self)
+        sensing = Sensing.of(model)
+        for k in np.flatnonzero(self._flags & REJECTED):
+            found[k] = sensing.rejected(("rejected",), self._e[k, len(model.outputs) :])
+        return found
 
     @cached_property
     def log_likelihood(self) -> Floats:
@@ -164,11 +227,12 @@ class Estimates:
         return [FLAG_WORDS[code] for code in self._flags.tolist()]
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with the columns of `replay`. k counts from this run's start."""
+        """A pandas DataFrame with the columns of `replay`. k counts from this run's start, or
+        from the first stamp."""
         with extra("pandas", "to_frame"):
             from pandas import DataFrame
-        k, model = np.arange(len(self)), self._model
-        values = [k, k * (model.dt or np.nan), np.array(model.modes)[self._modes]]
+        (k, origin), model = self._grid or (np.arange(len(self)), 0.0), self._model
+        values = [k, origin + k * (model.dt or np.nan), np.array(model.modes)[self._modes]]
         values += [*self.x.T, *self.x_next.T, *self.sd.T, self.nis, self.source]
         words = np.array([" ".join(flags) for flags in FLAG_WORDS], dtype=object)[self._flags]
         return DataFrame(dict(zip(column_names(model), [*values, words], strict=True)))

@@ -1,6 +1,5 @@
 """The gate, as a distance or as a chance, and how long it may keep rejecting."""
 
-from contextlib import suppress
 from functools import lru_cache
 from math import erfc, exp, inf, lgamma, log, sqrt
 from numbers import Real
@@ -8,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gains_store.errors import InputError, shown
 from ...gains_store.model import checks
 from ...gains_store.riccati import Floats
 
@@ -22,24 +20,13 @@ class Gate(NamedTuple):
 
 
 def make_gate(gate: float | str | None, patience: int, outputs: int) -> Gate:
-    patience = checks.count("--patience", patience, 2**31 - 1)
+    patience = checks.count("--patience", patience, checks.MAX_PATIENCE)
     if gate is None or (isinstance(gate, Real) and gate > 0):
         return Gate(
             inf if gate is None else float(gate) * float(gate), np.ones(outputs + 1), patience
         )
-    limits = np.array(_limits(1 - _chance(gate), outputs))
+    limits = np.array(_limits(1 - checks.chance("--gate", gate), outputs))
     return Gate(float(limits[-1]), limits / limits[-1], patience)
-
-
-def _chance(gate: object) -> float:
-    with suppress(ValueError):
-        chance = float(gate[:-1]) / 100 if isinstance(gate, str) and gate.endswith("%") else 0
-        if 1e-9 < chance < 1:
-            return chance
-    raise InputError(
-        "--gate must be a positive distance such as 5, or a chance below 100% such as 99.9%, "
-        f"found {shown(gate)}"
-    )
 
 
 @lru_cache(16)

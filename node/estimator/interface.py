@@ -6,6 +6,7 @@ It knows nothing of sockets, files or clocks.
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from numpy.typing import ArrayLike
 
 from ...gains_store.errors import InputError, shown
 from ...gains_store.model import Model, checks
-from ...gains_store.riccati import Floats, predicted_covariance
+from ...gains_store.riccati import Floats, Indices, predicted_covariance
 from ...gains_store.table import Table
 from . import arguments, backend
-from .estimate import MODE_HELD, SPARE_ROWS, Estimate, Estimates, empty_columns, triangle
+from .clock import Clock, place
+from .estimate import MODE_HELD, SPARE_ROWS, Columns, Estimate, Estimates, empty_columns, triangle
 from .factors import factorise, padded
 from .forecast import Forecast, forecast
 from .gate import PATIENCE, make_gate
@@ -27,6 +29,7 @@ Mode = str | int | float | Enum | None
 Values = ArrayLike | Sequence[float | None] | Mapping[str, Any] | None
 
 MAX_SKIP = 2**63 - 1
+LONGEST_WALK = 1000  # steps of a gap that are taken one by one, so that a table keeps its place
 _MAX_FORECAST = 10**7  # steps times the square of the states
 _BLOCK = 2**22  # numbers that a run reserves at a time, for the covariances of its exact steps
 
@@ -65,6 +68,7 @@ class Estimator:
             "table_only": table_only,
             "online": online,
         }
+        self.table_only = table_only
         limits = make_gate(gate, patience, len(self.model.outputs))
         self._prepared = prepare(
             table, "table_only" if table_only else "online" if online else "both"
@@ -72,16 +76,22 @@ class Estimator:
         self.memory = Memory(self._prepared)
         self._stepper = backend.Stepper(self._prepared, limits, self.memory)
         self.memory.start()
+        self._clock: Clock | None = None
+        self._nothing = np.full(len(self.model.outputs), np.nan)
+        sizes = self._prepared.sizes
+        on_table = sizes.table_only or (sizes.watched and sizes.trie_states < sizes.states)
+        self._longest_walk = LONGEST_WALK if on_table else 16
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (
             partial(type(self), self.table or self.model, **self._options),
             (),
-            self.memory.save(),
+            (*self.memory.save(), self._clock),
         )
 
-    def __setstate__(self, saved: tuple[bytes, bytes]) -> None:
-        self.memory.restore(saved)
+    def __setstate__(self, saved: tuple[Any, ...]) -> None:
+        self.memory.restore(saved[:2])
+        self._clock = saved[2] if len(saved) > 2 else None
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Start again at step 0, from the model's prior or from this state and covariance."""
@@ -90,37 +100,69 @@ class Estimator:
             None if x is None else checks.vector("x", x, n, "states"),
             None if cov is None else padded(factorise(checks.state_covariance("cov", cov, n))),
         )
+        self._clock = None
 
-    def step(self, mode: Mode, y: Values, u_prev: Values = None, *, u: Values = None) -> Estimate:
+    def step(
+        self,
+        mode: Mode,
+        y: Values,
+        u_prev: Values = None,
+        *,
+        u: Values = None,
+        t: float | None = None,
+        sd: Values = None,
+    ) -> Estimate:
         """Take one measurement and return the estimate.
 
         mode: this step's mode. None is the one that the outputs imply, or else the last one.
         y: one number for each output, in order or by name, with None or NaN for the missing.
-        u_prev: the input applied since the last step. By default the latest one is held.
+        u_prev: the input applied since the last call. By default the latest one is held.
         u: the input from this step on, if it is known already. D acts on it.
+        t: the time in seconds. It goes to the nearest step, and those before it are predicted.
+        sd: standard deviations, given like y, that replace R for this step.
         """
-        return self._stepper.step(mode, y, u_prev, u) or self._convert_and_step(mode, y, u_prev, u)
+        if t is None and sd is None and self._clock is None:
+            return self._stepper.step(mode, y, u_prev, u) or self._step(mode, y, u_prev, u)
+        return self._step(mode, y, u_prev, u, t, sd)
 
-    def _convert_and_step(self, mode: Mode, y: Values, u_prev: Values, u: Values) -> Estimate:
+    def _step(
+        self, mode: Mode, y: Values, u_prev: Any, u: Any, t: Any = None, sd: Any = None
+    ) -> Estimate:
         model, js = self.model, arguments.mode_indices(self.model, [mode])
         values = arguments.outputs("y", {} if y is None else y, model.outputs)
         u_prev = None if u_prev is None else arguments.inputs("u_prev", u_prev, model.inputs)
         u = None if u is None else arguments.inputs("u", u, model.inputs)
+        sd = self._deviations(sd, None)
         held = js[0] < 0 and arguments.imply_modes(model, js, values[None], self._last_mode)[0]
-        estimate = self._stepper.step(model.modes[js[0]], values, u_prev, u)
+        if t is not None:
+            self._clock, (k,) = place(self._clock, arguments.inputs("t", t, ["t"]), model.dt)
+            if u_prev is not None:
+                self.memory.u[:] = u_prev
+            self._wait(int(k) - self._clock.k - 1)
+        estimate = self._stepper.step(model.modes[js[0]], values, u_prev, u, sd)
         if estimate is None:
             raise self._ended()
+        self._count(1)
         if held:
             estimate.flags += ("mode_held",)
         return estimate
 
-    def run(self, modes: Iterable[Mode] | None, ys: Values, us: Values = None) -> Estimates:
+    def run(
+        self,
+        modes: Iterable[Mode] | None,
+        ys: Values,
+        us: Values = None,
+        *,
+        t: Values = None,
+        sd: Values = None,
+    ) -> Estimates:
         """Take many steps, going on from the last one, with the same results as `step`.
 
         modes: each step's mode, or None as in `step`.
         ys: (steps, outputs), with NaN for missing values. A DataFrame is read by its columns'
             names, and may bring the `mode` and the inputs too.
-        us: (steps, inputs). As in a log, row k acts from step k to step k + 1.
+        us: (steps, inputs). As in a log, a row acts from its step to the next row's.
+        t, sd: for each row, as in `step`.
         """
         model = self.model
         modes, us = arguments.log_parts(model, modes, ys, us)
@@ -129,38 +171,87 @@ class Estimator:
             js = arguments.mode_indices(model, modes)
         values = arguments.outputs("ys", ys, model.outputs, len(js))
         inputs = None if us is None else arguments.inputs("us", us, model.inputs, len(js))
+        sds, grid, waits = self._deviations(sd, len(js)), None, {0: 0}
         held = (
             None if found is not None else arguments.imply_modes(model, js, values, self._last_mode)
         )
+        if t is not None and len(stamps := arguments.inputs("t", t, ["t"], len(js))[:, 0]):
+            self._clock, k = place(self._clock, stamps, model.dt)
+            grid, gaps = (k, self._clock.origin), np.diff(k, prepend=self._clock.k) - 1
+            waits |= {row: int(gaps[row]) for row in np.flatnonzero(gaps).tolist()}
 
-        n, m, k = len(model.states), len(model.outputs), 0
-        out, own = empty_columns(len(js), n, m), list[Floats]()
-        width = triangle(n) + m
+        out, own = self._columns(len(js)), list[Floats]()
+        for start, end in pairwise([*waits, len(js)]):
+            self._wait(waits[start])
+            rows = [None if X is None else X[start:end] for X in (js, values, inputs, sds, *out)]
+            own += self._run(*rows[:4], Columns(*rows[4:]))  # type: ignore[arg-type, call-arg]
+        if held is not None:
+            out.flags[held] |= MODE_HELD
+        return Estimates(model, js, out, self._prepared.details, own, grid)
+
+    def _columns(self, steps: int) -> Columns:
+        sizes = self._prepared.sizes
+        return empty_columns(steps, sizes.n, sizes.m + sizes.sensors)
+
+    def _run(
+        self, js: Indices, ys: Floats, us: Floats | None, sds: Floats | None, out: Columns
+    ) -> list[Floats]:
+        """Fill `out`, and return the details of the steps that no entry describes."""
+        width, own, k = triangle(len(self.model.states)) + ys.shape[1], list[Floats](), 0
         while not own or k < len(js):
             room = min(len(js) - k, _BLOCK // width)
             block = np.empty((room + SPARE_ROWS, width))
-            k, rows = self._stepper.run(js, values, inputs, out, block, k)
+            k, rows = self._stepper.run(js, ys, us, out, block, k, sds)
             if k < len(js) and rows < room:
                 raise self._ended()
             own.append(block[:rows] if 2 * rows > room else block[:rows].copy())
-        if held is not None:
-            out.flags[held] |= MODE_HELD
-        return Estimates(model, js, out, self._prepared.details, own)
+        self._count(len(js))
+        return own
+
+    def _deviations(self, sd: Values, steps: int | None) -> Floats | None:
+        if sd is not None and self.table_only:
+            raise InputError("sd needs exact steps, so it does not go with --table-only")
+        return None if sd is None else arguments.deviations(sd, self.model.outputs, steps)
+
+    def _count(self, steps: int) -> None:
+        if self._clock is not None:
+            self._clock = self._clock._replace(k=self._clock.k + steps)
+
+    def _wait(self, steps: int) -> None:
+        """Pass over the steps between two stamps, in the `missing` mode or else the last one."""
+        if steps:
+            self.idle(self.model.missing or self.model.modes[self._last_mode], steps)
+
+    def idle(self, mode: str, steps: int) -> None:
+        """Like `skip`, but a short gap is walked, so that a table keeps its place. Not public."""
+        model = self.model
+        if steps > self._longest_walk:
+            self.skip(mode, steps)
+        elif steps <= 8:
+            for _ in range(steps):
+                self.step(mode, self._nothing)
+        else:
+            js = np.full(steps, model.mode_index(mode), np.int32)
+            nothing = np.full((steps, len(model.outputs)), np.nan)
+            self._run(js, nothing, None, None, self._columns(steps))
 
     def skip(self, mode: Mode, steps: int) -> None:
         """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
         j, steps = self.model.mode_index(mode), checks.count("steps", steps, MAX_SKIP)
         if steps:
             self._stepper.skip(j, steps)
+            self._count(steps)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next steps, over all the modes that they may have. This changes nothing."""
         model, memory, j = self.model, self.memory, self._last_mode
         steps = checks.count("steps", steps, min(_MAX_FORECAST // len(model.states) ** 2, 10**6))
         P, entry = memory.prediction().covariance(slice(None)), int(memory.counts[ENTRY])
-        if self._options["table_only"] and self.table and entry >= 0:
-            at = divmod(entry, len(model.modes))
-            P = predicted_covariance(model.system.mode(j), self.table.Z[at], self.table.M[at])
+        if self.table_only and self.table and entry >= 0:
+            at = divmod(entry, len(self.table.chain.modes))
+            P = predicted_covariance(
+                self.table.chain.system.mode(at[1]), self.table.Z[at], self.table.M[at]
+            )
         if j < 0:
             return forecast(model, memory.x_next, P, model.initial_mode, memory.u, steps)
         x = memory.x_next + model.B[j] @ memory.u
@@ -168,7 +259,7 @@ class Estimator:
 
     @property
     def _last_mode(self) -> int:
-        return int(self.memory.counts[MODE])
+        return int(self.memory.counts[MODE]) // self._prepared.sizes.phases
 
     def _ended(self) -> InputError:
         steps = len(self.table.mse) - 1 if self.table else 0

@@ -14,12 +14,13 @@ UNKNOWN = 1e10  # times its usual variance, for a state that is declared unknown
 
 
 class Memory:
-    """`counts` and `reals` hold everything. The other arrays are views of `reals`."""
+    """`counts` and `reals` hold everything. The other arrays are views of them."""
 
     def __init__(self, prepared: Prepared, precision: Precision = DOUBLE) -> None:
         self._prepared, self._precision = prepared, precision
         n, q, size = prepared.sizes.n, prepared.sizes.q, prepared.prior.size
-        self.counts = np.zeros(REFUSED + 1, np.int32)
+        self.counts = np.zeros(REFUSED + 1 + 3 * prepared.sizes.sensors, np.int32)
+        self.sensed = self.counts[REFUSED + 1 :].reshape(-1, 3)  # as sensing.py describes
         self.reals = aligned((2 * size + 2 + 2 * n + q,), prepared.prior.dtype)
         self.upper, self.lower = self.reals[: 2 * size].reshape(2, n, -1)
         rest = self.reals[2 * size :]
@@ -37,7 +38,8 @@ class Memory:
         """Before step 0, with this prior or the model's. Only the model's can enter a trie."""
         prepared, sizes = self._prepared, self._prepared.sizes
         in_trie = sizes.watched and sizes.trie_states and factor is None
-        self.counts[:] = 0 if sizes.states else -1, -1, -1, 0, ON_TABLE if in_trie else EXACT, 0, 0
+        self.counts[:] = 0
+        self.counts[:UNGATED] = 0 if sizes.states else -1, -1, -1, 0, ON_TABLE if in_trie else EXACT
         self.bounds[:], self.u[:] = 1, 0
         self.x_next[:] = prepared.initial_state if x is None else x
         self.upper[:] = prepared.prior if factor is None else factor

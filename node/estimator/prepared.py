@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
+from ...gains_store.model.schedule import schedule
 from ...gains_store.riccati import (
     Bools,
     Floats,
@@ -20,12 +21,14 @@ from ...gains_store.riccati import (
 )
 from ...gains_store.table import Table
 from .bracket import bracket
-from .estimate import as_details
+from .estimate import Sensing, as_details
 from .factors import aligned, factorise, padded
+from .sensing import marginal_whiteners, sensor_arrays
 
 Use = Literal["both", "table_only", "online"]
 
-_BATCH = 2**18  # elements of Z at a time
+_BATCH = 2**13  # elements of Z at a time, or a hundredth of them; a node keeps what it once held
+_BY_MODE = ("stack", "offsets", "B", "D", "measured", "counts", "noise", "coupled")
 
 
 class Sizes(NamedTuple):
@@ -41,6 +44,8 @@ class Sizes(NamedTuple):
     has_angles: bool = False
     table_only: bool = False
     watched: bool = False  # the table serves for as long as the bracket allows
+    sensors: int = 0
+    phases: int = 1  # with a table and sensors, `modes` is so many times the model's own
 
 
 _NONE: Any = np.zeros(0)
@@ -53,7 +58,8 @@ class Prepared(NamedTuple):
     """
 
     sizes: Sizes
-    indices: dict[str, int]  # of the modes
+    indices: dict[str, int]  # of the model's own modes
+    sensing: Sensing
     stack: Floats  # (modes, n, padded) [A; I; C]
     offsets: Floats  # (modes, padded) [state_offset; 0; output_offset]
     B: Floats  # (modes, q, n)
@@ -80,6 +86,12 @@ class Prepared(NamedTuple):
     fading: Floats = _NONE
     edges: Floats = _NONE
     whiteners: Floats = _NONE
+    # With sensors; sensing.py makes them, and schedule.py the hops:
+    owners: NDArray[np.uint8] = _NONE
+    limits: Floats = _NONE
+    patiences: Indices = _NONE
+    hops: Indices = _NONE
+    marginals: Floats = _NONE  # (entries, m, m)
 
     def sealed(self) -> "Prepared":
         """With contiguous, read-only arrays."""
@@ -112,7 +124,10 @@ def _of_model(model: Model) -> Prepared:
     offsets = padded(np.hstack([model.state_offset, np.zeros((N, n)), model.output_offset]))
     has = {"has_D": model.D.any(), "has_offsets": offsets.any(), "has_angles": model.angles}
     return Prepared(
-        sizes=Sizes(n, m, q, N, **{key: bool(value) for key, value in has.items()}),
+        sizes=Sizes(n, m, q, N, **{key: bool(value) for key, value in has.items()})._replace(
+            sensors=len(model.sensors)
+        ),
+        sensing=Sensing.of(model),
         indices={name: j for j, name in enumerate(model.modes)},
         B=model.B.mT,
         D=model.D.mT,
@@ -127,6 +142,7 @@ def _of_model(model: Model) -> Prepared:
         noise=padded(np.insert(joint, [n] * n, 0, axis=2)),
         usual=_usual(model),
         coupled=np.count_nonzero(np.tril(joint, -1)[:, n:], axis=(1, 2)) > 0,
+        **sensor_arrays(model) if model.sensors else {},
     )
 
 
@@ -153,8 +169,23 @@ def _check_redundancy(model: Model) -> None:
                 )
 
 
+def _by_phase(plain: Prepared, model: Model) -> Prepared:
+    """For the modes of the sensors' chain. Only the model's own modes can jump impossibly."""
+    chain, phases, _, _, hops = schedule(model)
+    own, chained = np.arange(len(chain.modes)) // phases, prepare(chain)
+    arrays = {key: getattr(chained, key) for key in _BY_MODE}
+    return plain._replace(
+        sizes=plain.sizes._replace(modes=len(own), phases=phases),
+        allowed=plain.allowed[np.append(0, own + 1)][:, own],
+        hops=hops if phases > 1 else _NONE,
+        **arrays,
+    )
+
+
 def _with_table(table: Table, use: Use) -> Prepared:
     plain, states = prepare(table.model), len(table.next)
+    if table.model.sensors:
+        plain = _by_phase(plain, table.model)
     sizes = plain.sizes._replace(
         states=states,
         trie_states=table.trie_states,
@@ -167,7 +198,7 @@ def _with_table(table: Table, use: Use) -> Prepared:
         "outage": table.outage_steps,
         "possible": table.possible.ravel(),
     }
-    size = max(1, _BATCH // table.model.A.size)
+    size = max(1, _BATCH // table.chain.A.size, min(states // 100, 2**18 // table.chain.A.size))
 
     def batches(count: int) -> list[slice]:
         return [slice(start, start + size) for start in range(0, count, size)]
@@ -187,7 +218,7 @@ def _with_table(table: Table, use: Use) -> Prepared:
 
 
 def _entries(table: Table, at: slice, watched: bool) -> dict[str, Floats]:
-    model, Z, K, M = table.model, table.Z[at], table.K[at], table.M[at]
+    model, Z, K, M = table.chain, table.Z[at], table.K[at], table.M[at]
     try:
         root = np.linalg.cholesky(innovation_covariance(model.system, Z))
     except np.linalg.LinAlgError:
@@ -199,6 +230,8 @@ def _entries(table: Table, at: slice, watched: bool) -> dict[str, Floats]:
         "gains": padded(np.concatenate([M, K, whitener], axis=-2).mT),
         "details": as_details(P, pivots),
     }
+    if table.model.sensors:
+        found["marginals"] = marginal_whiteners(table.model, Z)
     if watched:
         found["handed"] = padded(factorise(predicted_covariance(model.system, Z, M)))
     else:

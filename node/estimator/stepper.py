@@ -44,6 +44,7 @@ from .memory import (
 )
 from .precision import DOUBLE, Precision
 from .prepared import Prepared
+from .sensing import Sensed
 
 
 class _Step(NamedTuple):
@@ -53,6 +54,10 @@ class _Step(NamedTuple):
     e: Floats
     flags: int = 0
     details: Floats | None = None  # the covariance and the pivots, if the entry's do not hold
+
+
+# The flags, the outputs that were used, what `_measure` gives, and each sensor's NIS.
+_Gated = tuple[int, Bools, tuple[Sum, Floats, Floats, float], Floats]
 
 
 class Stepper:
@@ -66,34 +71,46 @@ class Stepper:
         self._bounds: Any = memory.bounds.data
         self._counts = prepared.counts.tolist()
         self._limits = (gate.nis_limit * gate.shares).tolist()
+        self._sensed = Sensed(memory.sensed, prepared.owners, prepared.patiences, gate.patience)
 
     def mode_indices(self, modes: object) -> Indices | None:
         """The modes' indices, where there is a quicker way than one by one."""
         return None
 
-    def step(self, mode: Any, y: Any, u_prev: Any, u: Any) -> Estimate | None:
+    def step(self, mode: Any, y: Any, u_prev: Any, u: Any, sd: Any = None) -> Estimate | None:
         """None if an argument needs converting, or the table has ended. Nothing changes then."""
         sizes, j = self._sizes, self._t.indices.get(mode) if type(mode) is str else None
         y = self._plain(y, sizes.m)
         if j is None or y is None or self._ended():
+            return None
+        if sd is not None and (sd := self._plain(sd, sizes.m)) is None:
             return None
         for given in (u_prev, u):
             if given is not None and not self._is_input(self._plain(given, sizes.q)):
                 return None
         if u_prev is not None:
             self._memory.u[:] = u_prev
-        x, x_next, nis, e, flags, details = self._take(j, y, u)
+        x, x_next, nis, e, flags, details = self._take(j, y, u, sd)
         own, entry = e.tobytes() + (b"" if details is None else details.tobytes()), self._at[ENTRY]
         source = "online" if entry < 0 else "table"
-        return Estimate(x, x_next, nis, source, FLAG_WORDS[flags], own, self._t.details, entry)
+        return Estimate(
+            x, x_next, nis, source, FLAG_WORDS[flags], own, self._t.details, entry, self._t.sensing
+        )
 
     def run(
-        self, js: Indices, ys: Floats, us: Floats | None, out: Columns, details: Floats, k: int
+        self,
+        js: Indices,
+        ys: Floats,
+        us: Floats | None,
+        out: Columns,
+        details: Floats,
+        k: int,
+        sds: Floats | None = None,
     ) -> tuple[int, int]:
         """Take steps from k on, while `details` has room. Returns the next k, and the rows used."""
         rows = 0
         while k < len(js) and rows < len(details) and not self._ended():
-            step = self._take(int(js[k]), ys[k], None if us is None else us[k])
+            step = self._take(int(js[k]), ys[k], *(None if X is None else X[k] for X in (us, sds)))
             out.x[k], out.x_next[k], out.nis[k], out.e[k], out.flags[k], _ = step
             out.entries[k], k = self._at[ENTRY], k + 1
             if step.details is not None:
@@ -104,6 +121,8 @@ class Stepper:
     def skip(self, j: int, steps: int) -> None:
         """Predict over many steps in one mode, by repeated squaring."""
         t, memory, at, n = self._t, self._memory, self._at, self._sizes.n
+        j = self._place(j, np.full(self._sizes.m, nan))
+        self._sensed.age(steps)
         self._leave()
         if self._sizes.table_only:
             memory.upper[:] = 0
@@ -141,8 +160,22 @@ class Stepper:
     def _ended(self) -> bool:
         return self._sizes.table_only and self._at[STATE] < 0
 
-    def _take(self, j: int, y: Floats, u: Any) -> _Step:
+    def _place(self, j: int, y: Floats) -> int:
+        """The mode of the table's chain, which also says what has arrived."""
+        t = self._t
+        if self._sizes.phases == 1:
+            return j
+        arrived = np.bincount(t.owners, abs(y) <= self._precision.huge) > 0
+        return j * self._sizes.phases + int(np.choose(arrived, t.hops[self._at[MODE] + 1].T).sum())
+
+    def _take(self, j: int, y: Floats, u: Any, sd: Any) -> _Step:
         t, memory, at, sizes = self._t, self._memory, self._at, self._sizes
+        if sizes.sensors:
+            j = self._place(j, y)
+            self._sensed.age(not sizes.table_only)
+        if sd is not None:
+            sd = np.where((sd >= 0) & (sd <= self._precision.huge), sd, nan)
+            sd = None if np.isnan(sd).all() else sd
         self._push()
         if u is not None:
             memory.u[:] = u
@@ -157,9 +190,10 @@ class Stepper:
         if sizes.table_only:
             step: _Step | None = self._table_only_step(entry, j, y)
         else:
-            step = None if flags or state < 0 or at[UNGATED] else self._watched_step(entry, j, y)
+            unusual = flags or state < 0 or at[UNGATED] or sd is not None
+            step = None if unusual else self._watched_step(entry, j, y)
         at_entry = entry if step else -1
-        step = step or self._exact_step(j, y)
+        step = step or self._exact_step(j, y, sd)
         memory.x_next[:] = step.x_next
         at[ENTRY], at[MODE], at[STAY] = at_entry, j, stay
         if state >= 0:
@@ -189,14 +223,25 @@ class Stepper:
         """With the entry's gains. A step that is flagged has only predicted."""
         (mean, e, present), n, count = self._compare(j, y), self._sizes.n, self._counts[j]
         shift, nis, flags = e.dot(self._t.gains[entry]), nan, 0
+        own = np.zeros(self._sizes.sensors, e.dtype)
         if present is not self._whole and np.count_nonzero(present) < count:
             flags = MISSING
         elif count:
             root = hypot(*shift[self._outputs].tolist())
             flags = 0 if (nis := root * root) <= self._limits[count] else REJECTED
+            if len(own):
+                squares: Any = np.bincount(self._t.owners, (self._t.marginals[entry] @ e) ** 2)
+                own = self._signed(squares, np.bincount(self._t.owners, present).astype(int))
+                flags = REJECTED if (own < 0).any() else 0
         if not flags:
             mean += shift
-        return _Step(mean[n : 2 * n], mean[:n], nis, e, flags)
+        return _Step(mean[n : 2 * n], mean[:n], nis, np.append(e, own) if len(own) else e, flags)
+
+    def _signed(self, nis: Floats, counts: Any) -> Floats:
+        """Each sensor's NIS, made negative if it is beyond that sensor's gate."""
+        own = self._t.limits[np.arange(len(nis)), counts]
+        limits = np.where(own < 0, np.take(self._limits, counts), own)
+        return np.where(nis <= limits, nis, -np.fmin(nis, self._precision.overflow))
 
     @np.errstate(all="ignore")
     def _table_only_step(self, entry: int, j: int, y: Floats) -> _Step:
@@ -223,6 +268,8 @@ class Stepper:
         self._at[FOOTING] = ON_TABLE
         if self._counts[j]:
             self._at[REFUSED] = 0
+        if self._sizes.sensors:
+            self._sensed.accept(self._t.measured[j])
         return step
 
     def _stays(self, entry: int, j: int) -> tuple[float, float] | None:
@@ -269,43 +316,79 @@ class Stepper:
         return [self._memory.upper, self._memory.lower][: 1 + (self._at[FOOTING] == BRACKETED)]
 
     @np.errstate(all="ignore")
-    def _exact_step(self, j: int, y: Floats) -> _Step:
+    def _exact_step(self, j: int, y: Floats, sd: Any) -> _Step:
         """The Kalman filter's step, behind the gate."""
         memory, at, n = self._memory, self._at, self._sizes.n
         self._leave()
         flags = 0 if self._known(memory.upper.diagonal()).all() else self._forget()
-        mean, e, used = self._compare(j, y)
-        if (count := np.count_nonzero(used)) < self._counts[j]:
-            flags |= MISSING
-        total, shift, pivots, nis = self._measure(j, memory.upper, used, e)
-        if count and not (at[UNGATED] or nis <= self._limits[count]):
-            if 0 < self._gate.patience <= at[REFUSED]:
-                flags |= self._widen(j, e)
-            else:
-                used, flags = np.zeros_like(used), flags | REJECTED
-            total, shift, _, _ = self._measure(j, memory.upper, used, e)
-        if count:
-            at[REFUSED] = min(at[REFUSED] + 1, self._gate.patience) if flags & REJECTED else 0
+        mean, e, present = self._compare(j, y)
+        gated = self._by_sensor if self._sizes.sensors else self._together
+        verdict, used, (total, shift, pivots, nis), own = gated(j, present, e, sd)
+        if present.any():
             at[UNGATED] = max(at[UNGATED] - 1, 0)
 
         x_next, x = (mean[: 2 * n] + shift[: 2 * n]).reshape(2, n)
         details = as_details(total.covariance(slice(n, 2 * n)), pivots)
         self._predict(j, total, memory.upper)
         if at[FOOTING] == BRACKETED:
-            self._predict(j, self._measure(j, memory.lower, used, e)[0], memory.lower)
-        return _Step(x, x_next, nis if count else nan, e, flags, details)
+            self._predict(j, self._measure(j, memory.lower, used, e, sd)[0], memory.lower)
+        nis = nis if present.any() else nan
+        return _Step(x, x_next, nis, np.append(e, own), flags | verdict, details)
+
+    def _together(self, j: int, used: Bools, e: Floats, sd: Any) -> _Gated:
+        at, upper, count = self._at, self._memory.upper, np.count_nonzero(used)
+        flags = MISSING if count < self._counts[j] else 0
+        total, shift, pivots, nis = self._measure(j, upper, used, e, sd)
+        if count and not (at[UNGATED] or nis <= self._limits[count]):
+            if 0 < self._gate.patience <= at[REFUSED]:
+                flags |= self._widen(j, e)
+            else:
+                used, flags = np.zeros_like(used), flags | REJECTED
+            total, shift, _, _ = self._measure(j, upper, used, e, sd)
+        if count:
+            at[REFUSED] = min(at[REFUSED] + 1, self._gate.patience) if flags & REJECTED else 0
+        return flags, used, (total, shift, pivots, nis), e[:0]
+
+    def _by_sensor(self, j: int, present: Bools, e: Floats, sd: Any) -> _Gated:
+        t, upper = self._t, self._memory.upper
+        own, alone = np.zeros(self._sizes.sensors, e.dtype), np.zeros_like(e)
+        counts = np.bincount(t.owners, present).astype(int)
+        for k in np.flatnonzero(counts).tolist():
+            *_, pivots, own[k] = self._measure(j, upper, present & (t.owners == k), e, sd)
+            alone += pivots
+        partial = (counts > 0) & (counts < np.bincount(t.owners, t.measured[j]))
+        flags, forced = MISSING if partial.any() else 0, np.zeros_like(present)
+        own = own if self._at[UNGATED] else self._signed(own, counts)
+        self._sensed.accept(present & (own >= 0)[t.owners])
+        for k in np.flatnonzero(own < 0).tolist():
+            if self._sensed.refuse(k):
+                own[k], forced = -own[k], forced | (present & (t.owners == k))
+                self._sensed.accept(forced)
+        if forced.any():
+            flags |= self._widen(j, e * forced)
+        used = present & (own >= 0)[t.owners]
+        total, shift, pivots, nis = self._measure(j, upper, used, e, sd)
+        if (own < 0).any():
+            pivots = np.where(used, pivots, -alone) if used.any() else alone
+            flags, nis = flags | REJECTED, nis if used.any() else -float(own.sum())
+        return flags, used, (total, shift, pivots, nis), own
 
     def _measure(
-        self, j: int, factor: Floats, used: Bools, e: Floats
+        self, j: int, factor: Floats, used: Bools, e: Floats, sd: Any = None
     ) -> tuple[Sum, Floats, Floats, float]:
         t, n = self._t, self._sizes.n
         rows = 2 * n + len(e)
         noise = t.noise[j, n:, :rows]
-        r = noise.diagonal(2 * n)
+        r, total = noise.diagonal(2 * n), factors.transform(t.stack[j, :, :rows], factor)
+        if sd is not None:
+            # These noises are replaced. What the model's own had in common with others stays.
+            given, noise = ~np.isnan(sd), noise.copy()
+            noise[:, 2 * n :][:, given] = 0
+            total = Sum(np.vstack([total.columns, noise[given]]), np.append(total.d, r[given]))
+            noise[given], r = 0, np.where(given, sd * sd, r)
         if not r.all():
             # An exact sensor must learn nothing from what rounding leaves of its last report.
             r = np.where(used & (r == 0), self._precision.crumb * self._reach(j, factor), r)
-        total = factors.transform(t.stack[j, :, :rows], factor)
         return factors.measure(total, noise, r, used, e, self._precision.tiny)
 
     def _predict(self, j: int, total: Sum, factor: Floats) -> None:

@@ -1,5 +1,6 @@
 """The node: one loop that owns the sockets and the clock, and feeds the stream core."""
 
+import ctypes
 import gc
 import select
 import signal
@@ -16,7 +17,9 @@ from ...gains_store.table.file import checksum
 from ...gains_store.version import VERSION
 from ..estimator.backend import KERNEL
 from ..stream import MESSAGE_COUNTERS, Stream, wire
+from ..stream.codec import Codec
 from ..stream.health import Health
+from ..stream.sensor_health import ADVICE
 from ..transport.sockets import Publisher, Subscriber
 from .systemd import Supervisor
 
@@ -29,6 +32,7 @@ _GRACE = 20 * 10**6  # how long queued messages may put off a deadline
 _STEP_COUNTERS = (
     *("lost", "gap", "jump", "reset", "midstream", "rewound", "mode_held", "input_held"),
     *("free_run", "missing", "rejected", "impossible", "outage", "diffuse", "reacquired"),
+    *("joined", "crowded", "sd_ignored"),
 )
 
 
@@ -43,8 +47,8 @@ class Server:
         with_cov: bool = False,
     ) -> None:
         self._stream, self._subscriber, self._publisher = stream, subscriber, publisher
-        self._recorder, self._with_cov = recorder, with_cov
-        self._model = model = stream.model
+        model = stream.model
+        self._recorder, self._codec = recorder, Codec(model, with_cov)
         self._identity = {
             "version": VERSION,
             "kernel": KERNEL,
@@ -53,10 +57,11 @@ class Server:
             "checksum": checksum(table),
         }
         self._stale_after = max(0.5, 3 * model.dt) if model.dt else 1.0
-        self._health, self._supervisor = Health(model), Supervisor()
+        self._health, self._supervisor = Health(stream.flow), Supervisor()
         self._pack = msgpack.Packer().pack
         self._started = time.monotonic_ns()
         self._next_status = self._next_complaint = self._unlogged = 0
+        self._said: dict[tuple[str, str], int] = {}  # when an alarm may be logged again
         self._stopping = False
 
     def serve(self) -> None:
@@ -66,9 +71,9 @@ class Server:
         sources = ", ".join(self._subscriber.addresses)
         log(f"ready: reading {sources}, publishing on {self._publisher.address}")
         self._supervisor.notify("READY=1")
-        gc.freeze()  # or each full collection would stop the loop to scan all that was imported
+        _settle_memory()
         stream, receive, clock = self._stream, self._subscriber.receive, time.monotonic_ns
-        next_chores = 0
+        next_chores, decode = 0, self._codec.decode
         while not self._stopping:
             now, wait = clock(), _CHORE_MILLISECONDS
             if now >= next_chores:
@@ -80,7 +85,7 @@ class Server:
             frames = receive(wait)
             now = clock()
             if frames is not None:
-                self._handle(frames, wire.decode(self._model, frames), now)
+                self._handle(frames, decode(frames), now)
             if deadline is not None and now >= deadline + (0 if frames is None else _GRACE):
                 self._time_out(now)
         self._supervisor.notify("STOPPING=1")
@@ -100,16 +105,16 @@ class Server:
     def _time_out(self, now: int | None) -> None:
         """Let the stream act on the time, or with None on there being no more of it."""
         results = self._stream.flush() if now is None else self._stream.tick(now)
-        if results and self._recorder is not None:
+        if self._recorder is not None:
             self._recorder.add_timeout(now or time.monotonic_ns(), final=now is None)
         self._publish(results, now or time.monotonic_ns())
 
     def _publish(self, results: list[wire.Result], since: int) -> None:
         for result in results:
-            payload = self._pack(wire.estimate_fields(result, self._with_cov))
+            payload = self._codec.encode(result)
             self._publisher.send(b"est", payload)
             now = time.monotonic_ns()
-            self._health.observe(result, now - since)
+            self._health.observe(result, now - since, now)
             if self._recorder is not None:
                 self._recorder.add(b"est", payload, now)
 
@@ -133,11 +138,11 @@ class Server:
     def _send_status(self, now: int) -> None:
         if now >= self._next_status:
             self._next_status = now + _SECOND
-        counters, heard = self._stream.counters, self._stream.last_heard
+        counters, heard = self._stream.counters, self._stream.flow.last_heard
         age = None if heard is None else (now - heard) / _SECOND
         status: dict[str, Any] = {
             **self._identity,
-            **self._health.fields(),
+            **self._health.fields(now),
             "uptime": (now - self._started) / _SECOND,
             "input_age": age,
             "stale": age is None or age > self._stale_after,
@@ -146,6 +151,17 @@ class Server:
             "recording": "off" if self._recorder is None else self._recorder.state,
         }
         self._publisher.send(b"status", self._pack(status))
+        for name, sensor in status["sensors"].items():
+            for alarm in sensor["alarms"]:
+                if self._said.get((name, alarm), now) <= now:
+                    log(f"{name}: {ADVICE[alarm]}")
+                    self._said[name, alarm] = now + 60 * _SECOND
+
+
+def _settle_memory() -> None:
+    gc.freeze()  # or each full collection would stop the loop to scan all that was imported
+    with suppress(OSError, AttributeError):  # only glibc has it, and keeps what loading has freed
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def log(text: str) -> None:

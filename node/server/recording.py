@@ -19,8 +19,8 @@ from mcap.writer import CompressionType, IndexType, Writer
 from ...gains_store.version import VERSION
 
 METADATA = "jumpfilter-recording"
-FORMAT_VERSION = 1
-TOPICS = ("meas", "mode", "reset", "bad", "timeout", "est")
+FORMAT_VERSION = 2
+TOPICS = ("meas", "mode", "reset", "input", "bad", "timeout", "est")
 _FLUSH_SECONDS = 0.25
 
 

@@ -9,30 +9,49 @@ import msgpack
 from ...gains_store.errors import InputError, shown, size_text
 from ...gains_store.model import Model, checks
 from ...gains_store.riccati import Floats
-from ..estimator.estimate import Estimate
+from ..estimator.estimate import ALL, Estimate
 from ..estimator.precision import HUGE
 
 MAX_MESSAGE_BYTES = 2**17  # room for a reset with the covariance of 100 states
 MAX_STEP = 2**62
-INPUT_TOPICS = (b"meas", b"mode", b"reset")
+INPUT_TOPICS = (b"meas", b"mode", b"reset", b"input")
+INPUT, MODE = "input", "mode"  # sources of reports, like the sensors
 
 Run = str | int | None
 
 
 class Measurement(NamedTuple):
     k: int
-    y: Sequence[float | None]  # None for a missing output, never NaN
+    y: Sequence[float | None]  # for all the outputs, with None for the missing, and never NaN
     mode: str | None = None
     u_prev: Sequence[float] | None = None
     u: Sequence[float] | None = None
     t: float | None = None
     run: Run = None
+    sd: Sequence[float | None] | None = None
+    sensor: str | None = None
 
 
 class ModeReport(NamedTuple):
     k: int
     mode: str
     run: Run = None
+    t: float | None = None
+
+
+class Input(NamedTuple):
+    k: int
+    u: Sequence[float]
+    run: Run = None
+    t: float | None = None
+
+
+class Report(NamedTuple):
+    """From a source that keeps its own time. Unless `numbered`, its step is yet to be found."""
+
+    source: str
+    message: Measurement | ModeReport | Input
+    numbered: bool
 
 
 class Reset(NamedTuple):
@@ -44,7 +63,15 @@ class Malformed(NamedTuple):
     reason: str
 
 
-Message = Measurement | ModeReport | Reset | Malformed
+Message = Measurement | ModeReport | Input | Report | Reset | Malformed
+
+
+class Revision(NamedTuple):
+    """A step that was computed again, because `news` came for it late."""
+
+    measurement: Measurement  # all that the step has now
+    news: Sequence[Measurement]
+    estimate: Estimate
 
 
 class Result(NamedTuple):
@@ -58,7 +85,28 @@ class Result(NamedTuple):
     run: Run
     y: Sequence[float | None]
     u_prev: Sequence[float] | None
-    u: Sequence[float] | None = None  # the step's own input, if its message had one
+    u: Sequence[float] | None = None  # the step's own input, if it has one
+    sd: Sequence[float | None] | None = None
+    revised: Sequence[Revision] = ()  # since the last result
+    companions: tuple[Run, ...] = ()  # the runs of other senders, which fill other outputs
+
+
+def pack_message(message: Measurement | ModeReport | Input | Report, model: Model) -> list[bytes]:
+    """The frames that decode to this message."""
+    numbered, body = True, message
+    if isinstance(body, Report):
+        numbered, body = body.numbered, body.message
+    fields = body._asdict() | ({} if numbered else {"k": None})
+    if isinstance(body, Measurement) and body.sensor is not None:
+        places = model.sensor_outputs(body.sensor)
+        fields["y"] = [body.y[i] for i in places]
+        fields["sd"] = body.sd and [body.sd[i] for i in places]
+    topic = {Measurement: b"meas", ModeReport: b"mode", Input: b"input"}[type(body)]
+    return [topic, pack_fields(**fields)]
+
+
+def topics(model: Model) -> tuple[bytes, ...]:
+    return INPUT_TOPICS if model.inputs else INPUT_TOPICS[:-1]
 
 
 def decode(model: Model, frames: Sequence[bytes]) -> Message:
@@ -69,14 +117,31 @@ def decode(model: Model, frames: Sequence[bytes]) -> Message:
         topic, payload = frames
         if topic not in INPUT_TOPICS:
             raise InputError(f"unknown topic {shown(topic)}")
-        fields = unpack(payload)
-        if topic == b"meas":
-            return _measurement(model, fields)
-        if topic == b"mode":
-            return ModeReport(step_number(fields), _mode(model, fields.get("mode")), _run(fields))
-        return _reset(model, fields)
+        return interpret(model, topic, unpack(payload))
     except InputError as error:
         return Malformed(str(error))
+
+
+def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
+    if topic == b"reset":
+        return _reset(model, fields)
+    k, run = fields.get("k"), fields.get("run")
+    if not (numbered := k is not None) and model.dt is None:
+        raise InputError("k is missing, and a model without dt cannot go by time")
+    if type(k) is not int or not 0 <= k <= MAX_STEP:
+        k = step_number(fields) if numbered else 0
+    run = None if run is None else _run(run)
+    if topic == b"meas":
+        message = _measurement(model, fields, k, run)
+        if numbered and message.sensor is None:
+            return message
+        return Report(message.sensor or _sole_sensor(model, message.y), message, numbered)
+    t = None if numbered else _stamp(fields.get("t"))
+    if topic == b"mode":
+        source, told = MODE, ModeReport(k, _mode(model, fields.get("mode")), run, t)
+        return Report(source, told, numbered) if model.sensors or not numbered else told
+    given = Input(k, input_values(model, fields, "u"), run, t)
+    return Report(INPUT, given, numbered) if model.sensors or not numbered else given
 
 
 def unpack(payload: bytes) -> dict[str, Any]:
@@ -107,20 +172,67 @@ def input_values(model: Model, fields: dict[str, Any], key: str) -> list[float]:
     return u
 
 
-def _measurement(model: Model, fields: dict[str, Any]) -> Measurement:
-    get = fields.get
-    k, mode, t, run = get("k"), get("mode"), get("t"), get("run")
-    if t is not None and type(t) is not int and not (type(t) is float and isfinite(t)):
-        raise InputError(f"t must be a finite number, found {shown(t)}")
+def _measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Measurement:
+    get, m = fields.get, len(model.outputs)
+    mode, t, sd, sensor = get("mode"), get("t"), get("sd"), get("sensor") if model.sensors else None
+    if sensor is None:
+        y = _numbers(fields, "y", m, "output")
+        if sd is not None:
+            sd = _numbers(fields, "sd", m, "output") if _is_deviations(model, fields) else None
+    else:
+        places = model.sensor_outputs(sensor)
+        y = _spread(_numbers(fields, "y", len(places), f"output of {sensor!r}"), places, m)
+        if sd is not None:
+            sd = _spread(_numbers(fields, "sd", len(places), f"output of {sensor!r}"), places, m)
+    if sd is not None and any(value < 0 for value in sd if value):
+        raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
     return Measurement(
-        k if type(k) is int and 0 <= k <= MAX_STEP else step_number(fields),
-        _numbers(fields, "y", len(model.outputs), "output"),
+        k,
+        y,
         mode if mode is None or mode in model.modes else _mode(model, mode),
         None if get("u_prev") is None else input_values(model, fields, "u_prev"),
         None if get("u") is None else input_values(model, fields, "u"),
-        t,
-        None if run is None else _run(fields),
+        None if t is None else _stamp(t),
+        run,
+        sd,
+        sensor,
     )
+
+
+def _is_deviations(model: Model, fields: dict[str, Any]) -> bool:
+    """A numbered message may have a field `sd` of its sender's own, which is ignored."""
+    sd, numbered = fields["sd"], fields.get("k") is not None and not model.sensors
+    fits = type(sd) is list and len(sd) == len(model.outputs)
+    return not numbered or (
+        fits and all(v is None or (type(v) in (int, float) and not v < 0) for v in sd)
+    )
+
+
+def _spread(values: list[Any], places: Sequence[int], size: int) -> list[Any]:
+    spread = [None] * size
+    for place, value in zip(places, values, strict=True):
+        spread[place] = value
+    return spread
+
+
+def _sole_sensor(model: Model, y: Sequence[float | None]) -> str:
+    """The source of a stamped measurement that names no sensor."""
+    if not model.sensors:
+        return ALL
+    found = {model.sensors[int(s)] for s, v in zip(model.owners, y, strict=True) if v is not None}
+    if len(found) == 1:
+        return next(iter(found)).name
+    if late := sorted(sensor.name for sensor in found if sensor.delay):
+        raise InputError(
+            f"{late[0]!r} has a delay, so it needs a message of its own, with `sensor`"
+        )
+    return ALL
+
+
+def _stamp(t: Any) -> float | None:
+    if t is None or type(t) is int or (type(t) is float and isfinite(t)):
+        return t
+    raise InputError(f"t must be a finite number, found {shown(t)}")
 
 
 def _numbers(fields: dict[str, Any], key: str, length: int, kind: str) -> list[Any]:
@@ -150,9 +262,8 @@ def _mode(model: Model, name: object) -> str:
     return model.modes[model.mode_index(name)]
 
 
-def _run(fields: dict[str, Any]) -> Run:
-    run = fields.get("run")
-    if run is None or type(run) is int or (type(run) is str and len(run) <= 200):
+def _run(run: object) -> Run:
+    if type(run) is int or (type(run) is str and len(run) <= 200):
         return run
     raise InputError(f"run must be an integer or short text, found {shown(run)}")
 
@@ -172,7 +283,7 @@ def pack_fields(**fields: Any) -> bytes:
 
 
 def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
-    k, t, mode, estimate, flags, run, _, _, _ = result
+    k, t, mode, estimate, flags, run = result[:6]
     nis = estimate.nis
     fields = {
         "k": k,
@@ -189,4 +300,10 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         fields["cov"] = estimate.cov.tolist()
     if run is not None:
         fields["run"] = run
+    if result.companions:
+        fields["runs"] = (run, *result.companions)
+    if estimate.sensing.names:
+        verdicts = estimate.verdicts()
+        fields["sensors"] = [name for name, _, _, rejected in verdicts if not rejected]
+        fields["rejected"] = [name for name, _, _, rejected in verdicts if rejected]
     return fields

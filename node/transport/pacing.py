@@ -4,13 +4,15 @@ import time
 
 
 class Pacer:
-    """Waits for moments counted from its first call, so that lateness never adds up."""
+    """Waits for moments counted from a Unix time or its first call, so lateness never adds up."""
 
-    def __init__(self) -> None:
-        self._start: float | None = None
+    def __init__(self, start: float | None = None) -> None:
+        self._start = None if start is None else start - time.time() + time.monotonic()
 
-    def wait_until(self, seconds: float) -> None:
+    def wait_until(self, seconds: float) -> bool:
+        """Returns whether that moment was still to come."""
         if self._start is None:
             self._start = time.monotonic() - seconds
         if (left := self._start + seconds - time.monotonic()) > 0:
             time.sleep(left)
+        return left > 0

@@ -31,7 +31,8 @@ def follow(rig, page):
 
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
         if language == "toml":
-            (rig.folder / "rough.toml").write_text(block)
+            named = re.match(r'name = "(\w+)"', block)
+            (rig.folder / f"{named[1] if named else 'rough'}.toml").write_text(block)
         elif language == "python":
             run(sys.executable, "-c", block)
         for line in block.splitlines() if language == "sh" else ():
@@ -57,6 +58,12 @@ def test_the_tutorial(rig):
     assert (rig.folder / "out.png").stat().st_size
     status = rig.start("monitor", "ipc://estimates", "--count", 1).communicate()[0]
     assert re.search(r"step +1,99\d", status)
+
+
+def test_the_sensors_page(rig):
+    compiled, program = follow(rig, "docs/sensors.md")
+    assert "wheel + gps" in compiled
+    assert float(program) == pytest.approx(2 * 4.95, abs=0.05)
 
 
 def test_the_model_and_estimator_pages(rig):

@@ -15,7 +15,7 @@ from jumpfilter.node.estimator.export.sources import TEST_GATE
 from jumpfilter.node.estimator.export.target import Target
 from jumpfilter.node.estimator.prepared import prepare
 from jumpfilter.sim.vectors import make_vectors
-from support import case, example, random_model
+from support import case, example, random_model, sensed, sensor_model
 
 pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C and a C++ compiler")
 
@@ -288,3 +288,29 @@ def test_a_users_own_file_is_not_replaced(cli, table_file):
     Path("example.c").write_text("int main;\n")
     cli("export", table_file("burst"), "-o", ".").refused("example.c", "not written by jumpfilter")
     assert [path.name for path in Path().iterdir()] == ["example.c"]
+
+
+@pytest.mark.parametrize("use", ["table", "table_only", "model"])
+def test_sensors_are_gated_apart_as_in_python(cli, use):
+    model, only = sensor_model(0, pair={"gate": 3, "patience": 2}), use == "table_only"
+    table = model if use == "model" else compile_table(model, memory=0)
+    export(cli, table, "--name", "f", "--gate", 5, *["--table-only"] * only)
+    assert run_example("c").stdout.endswith("0 steps failed\n")
+    modes, _, ys, us = sensed(model, 400, seed=1)
+    ys[::29, 1] += 100
+    ys[300:330, 0] += 60
+    ours, python = Exported(3, np.float64, 5), Estimator(table, 5, table_only=only)
+    seen = set()
+    for k, mode in enumerate(modes):
+        sd, out = None if k % 50 or only else [np.nan, 2, np.nan, 0.1], np.zeros(14)
+        j, expected = model.mode_index(mode), python.step(mode, ys[k], u=us[k], sd=sd)
+        if sd:
+            flags = ours.call("f_step_sd", j, ys[k], sd, None, us[k], out)
+        else:
+            flags = ours.call("f_step_u", j, ys[k], None, us[k], out)
+        assert flags & ~(16 * only) == as_exported(expected)[0]
+        np.testing.assert_allclose(out[:10], as_exported(expected)[1], atol=1e-11)
+        marks = zip(model.sensors, out[13:].view(np.uint8), strict=False)
+        assert tuple(sensor.name for sensor, mark in marks if mark) == expected.rejected
+        seen.add(expected.rejected)
+    assert seen >= {(), ("fast",), ("pair",)}

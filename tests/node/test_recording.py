@@ -138,9 +138,10 @@ def test_an_existing_file_is_never_overwritten(rig, table_file, cli):
     [
         ("table-v1.gains", "recording-v1.mcap"),
         ("table-v1-offsets.gains", "recording-v1-patience.mcap"),
+        ("table-v2.gains", "recording-v2.mcap"),
     ],
 )
-def test_the_version_1_fixtures_replay_to_their_own_estimates(cli, table, recording):
+def test_the_fixtures_replay_to_their_own_estimates(cli, table, recording):
     recording = FIXTURES / recording
     rows = replayed(cli, FIXTURES / table, recording)
     expected = [as_row(est) for est in recorded_estimates(recording)]
@@ -158,8 +159,8 @@ def test_a_recording_without_patience_had_none():
 
 def test_a_newer_recording_is_refused(cli):
     data = (FIXTURES / "recording-v1.mcap").read_bytes()
-    Path("new.mcap").write_bytes(data.replace(b"version\x01\0\0\x001", b"version\x01\0\0\x002"))
-    cli("replay", FIXTURES / "table-v1.gains", "new.mcap").refused("version 2", "upgrade")
+    Path("new.mcap").write_bytes(data.replace(b"version\x01\0\0\x001", b"version\x01\0\0\x003"))
+    cli("replay", FIXTURES / "table-v1.gains", "new.mcap").refused("version 3", "upgrade")
 
 
 def test_replay_plays_a_log_into_a_live_node(rig, table_file, cli):

@@ -1,5 +1,6 @@
 """The stream core, driven in memory through each kind of fault."""
 
+import feeding
 import msgpack
 import numpy as np
 import pytest
@@ -14,31 +15,10 @@ from support import MSGPACK_VALUES, example, packet_loss, random_model
 
 BURST = compile_table(example("burst"), memory=3)
 WIDE = compile_table(random_model(0, m=3, q=1, partial=True, dt=0.1), horizon=2, memory=1)
-SECOND = 10**9
 
 
-class Feed:
-    """Sends messages as bytes, and keeps what a node would publish."""
-
-    def __init__(self, table=BURST, gate=None, **rules):
-        self.table, self.now, self.sent = table, 0, 0
-        self.stream = Stream(Estimator(table, gate), Rules(**rules))
-        self.counters = self.stream.counters
-
-    def send(self, topic="meas", **fields):
-        self.sent += 1
-        message = wire.decode(self.table.model, [topic.encode(), msgpack.packb(fields)])
-        published = self.stream.receive(message, self.now)
-        assert sum(self.counters[name] for name in MESSAGE_COUNTERS) == self.sent
-        return [wire.estimate_fields(result, True) for result in published]
-
-    def steps(self, ks, offset=0.0, **fields):
-        fields = {"mode": "received"} | fields
-        return [est for k in ks for est in self.send(k=k, y=[np.sin(k) + offset], **fields)]
-
-    def wait(self, seconds):
-        self.now += round(seconds * SECOND)
-        return [wire.estimate_fields(result, True) for result in self.stream.tick(self.now)]
+def Feed(table=BURST, gate=None, **rules):
+    return feeding.Feed(table, gate, **rules)
 
 
 def ks(estimates):
@@ -312,7 +292,8 @@ def test_no_bytes_raise_or_poison_the_stream(messages):
 def test_health_alarms(noise, period, alarms):
     forced = period and ["received" if k % period else "lost" for k in range(3000)]
     modes, _, ys, _ = reference.simulate(BURST.model, 3000, 0, forced)
-    stream, health = Stream(Estimator(BURST), Rules()), Health(BURST.model)
+    stream = Stream(Estimator(BURST), Rules())
+    health = Health(stream.flow)
     for k, (mode, y) in enumerate(zip(modes, ys * noise, strict=True)):
         if mode == "received":  # a lost packet sends nothing at all
             health.observe(*stream.receive(wire.Measurement(k, list(y), mode), 0), 1000)

@@ -12,9 +12,11 @@ _SWEEPS = 300  # steps along which the worst path is sought
 
 def table_only_risks(table: Table) -> list[str]:
     """Each way in which `sd` can be too small on clean data, in words."""
-    model, risks = table.model, []
+    model, risks = table.chain, []
     if table.finite:
         return []
+    if table.model.sensors:
+        risks.append("a step on which any sensor is off its schedule, or rejected, only predicts")
     if not table.trie_states:
         believed = variances(table.Z[0, model.initial_mode > 0]).min(axis=0)
         ratios = variances(model.initial_covariance) / (believed + 1e-20 * prepare(model).usual)
@@ -33,7 +35,7 @@ def table_only_risks(table: Table) -> list[str]:
 
 def _worst_excess(table: Table) -> float:
     """The largest `high` of bracket.py, along any path that the chain allows."""
-    prepared, N = prepare(table), len(table.model.modes)
+    prepared, N = prepare(table), len(table.chain.modes)
     entry, mode = np.nonzero(prepared.edges[..., 1] < NEVER)
     keep = table.possible[table.trie_states :].ravel()[entry]
     entry, mode = entry[keep], mode[keep]

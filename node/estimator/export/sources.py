@@ -16,7 +16,7 @@ from .target import DESIGN, Target
 
 KERNEL_FILE = "jumpfilter_kernel.h"
 TEST_GATE = 8.0  # of the self-test, unless the export has one
-_KERNEL_PARTS = ("algebra.h", "table.h", "factors.h", "bracket.h", "step.h")
+_KERNEL_PARTS = ("algebra.h", "table.h", "factors.h", "bracket.h", "sensors.h", "step.h")
 _FOLDER = files("jumpfilter.node.estimator")
 
 
@@ -36,6 +36,7 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
     """The text of each file, by its name. `name` is the prefix of every identifier."""
     model, precision, upper = target.model, target.precision, name.upper()
     lists = {"MODE": model.modes, "X": model.states, "Y": model.outputs, "U": model.inputs}
+    lists["SENSOR"] = target.prepared.sensing.names
     constants = {kind: text.constants(f"{upper}_{kind}", names) for kind, names in lists.items()}
     tested = vectors._replace(y=np.nan_to_num(vectors.y, nan=precision.absent))._asdict()
     tested = {key: target.rounded(key, v) for key, v in (tested | {"tolerance": tolerance}).items()}
@@ -49,6 +50,9 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         **sizes._asdict(),
         **{key: text.literal(precision.dtype(value)) for key, value in numbers.items()},
         "settled": int(sizes.settled),
+        "given_modes": len(model.modes),
+        "results": sizes.m + sizes.sensors,
+        "sensed": 3 * sizes.sensors,
         "width": 2 * sizes.n + sizes.m,
         "q_slots": max(sizes.q, 1),  # C has no empty arrays
         "factor": target.prepared.prior.size,
@@ -69,7 +73,8 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         "steps": len(vectors.modes),
     }
     kept = {"only": target.table_only, "exact": not target.table_only, "table": bool(sizes.states)}
-    kept["double"] = precision.name == "double"
+    kept["double"], kept["sensors"] = precision.name == "double", bool(sizes.sensors)
+    kept["sensed"] = kept["sensors"] and kept["exact"]
 
     def filled(part: str) -> str:
         """A line that starts with a tag, such as `@exact `, is for that kind of export alone."""

@@ -22,7 +22,8 @@ MAX_EXPORT_BYTES = 16 * 2**20  # of constant data
 _MODEL = ("stack", "B", "D", "offsets", "initial_state", "measured", "counts", "angles", "allowed")
 _TABLE = ("next", "outage", "possible", "gains")
 _EXACT = ("noise", "usual", "coupled", "handed", "fading", "edges", "whiteners")
-DESIGN = (*_MODEL, *_TABLE, *_EXACT)
+_SENSORS = ("owners", "limits", "patiences", "hops", "marginals")
+DESIGN = (*_MODEL, *_TABLE, *_EXACT, *_SENSORS)
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Target:
         """The arrays that go into flash."""
         prepared, sizes = self.prepared, self.prepared.sizes
         needed = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
-        names = (*_MODEL, *_TABLE) if self.table_only else (*DESIGN, "prior")
+        names = (*_MODEL, *_TABLE, *_SENSORS) if self.table_only else (*DESIGN, "prior")
         arrays = {name: getattr(prepared, name) for name in names if needed.get(name, True)}
         arrays |= {"shares": self.limits.shares, "nothing": np.full(sizes.m, self.precision.absent)}
         if isinstance(self.source, Table):
@@ -89,9 +90,12 @@ class Target:
         ram, stack = (4 * n + max(q, 1) + 2) * real + 16, (4 * height + m) * real + m
         if not self.table_only:
             ram += (2 + n + 2 * factor + (n + m + 1) * height) * real + 16
-            stack += (4 * height + 4 * n + 4 * m) * real
+            stack += (5 * height + 4 * n + 4 * m) * real
+            stack += (2 * height + n + 2 * m) * real + m if self.model.sensors else 0
+        sensors = self.prepared.sizes.sensors
+        ram, stack = ram + sensors * (real + 12) + bool(sensors) * 4, stack + sensors * real
         flash = sum(array.nbytes for array in self.constants.values())
-        design = 20 + 2 * len(DESIGN)  # jf_design with 16-bit pointers, if it is kept
+        design = 26 + 2 * len(DESIGN)  # jf_design with 16-bit pointers, if it is kept
         return {
             "flash_bytes": flash,
             "ram_bytes": ram,

@@ -5,7 +5,7 @@
 /* Buffers, which keep arrays alive and in place. */
 typedef struct {
     int count;
-    Py_buffer buffers[32];
+    Py_buffer buffers[40];
 } Holdings;
 
 /* The data of a C-contiguous array of this type and size, or null with an error set. */

@@ -22,6 +22,7 @@ typedef struct {
     jf_real *ceiling; /* (n) the variances beyond which a state is declared unknown */
     jf_real *upper, *lower;
     jf_real *work; /* JF_WORK numbers, which mean nothing between steps */
+    int32_t *sensed; /* for each sensor, as sensors.h says */
 } jf_memory;
 
 /* Whether no estimate and no weight has grown past any use. */

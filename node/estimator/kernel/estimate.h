@@ -2,20 +2,20 @@
 #ifndef JUMPFILTER_ESTIMATE_H
 #define JUMPFILTER_ESTIMATE_H
 
-enum { SLOTS = 8 };
+enum { SLOTS = 9 };
 static Py_ssize_t slot_offsets[SLOTS];
 static PyTypeObject *estimate_type;
 static PyObject *flag_words, *sources[2];
 
 static PyObject *new_estimate(npy_intp n, const double *x, const double *x_next, double nis,
                               uint8_t flags, npy_intp own_size, const double *own,
-                              PyObject *details, int32_t entry)
+                              PyObject *details, int32_t entry, PyObject *sensing)
 {
     PyObject *const values[SLOTS] = {
         new_vector(n, x), new_vector(n, x_next), PyFloat_FromDouble(nis),
         Py_NewRef(sources[entry < 0]), Py_NewRef(PyTuple_GET_ITEM(flag_words, flags)),
         PyBytes_FromStringAndSize((const char *)own, own_size * sizeof(double)), Py_NewRef(details),
-        PyLong_FromLong(entry)};
+        PyLong_FromLong(entry), Py_NewRef(sensing)};
     PyObject *estimate = estimate_type->tp_alloc(estimate_type, 0);
     int complete = estimate != NULL;
     for (int i = 0; i < SLOTS; i++) {
@@ -30,7 +30,7 @@ static PyObject *new_estimate(npy_intp n, const double *x, const double *x_next,
 static int find_estimate(void)
 {
     static const char *const names[SLOTS] = {
-        "x", "x_next", "nis", "source", "flags", "_own", "_details", "_entry"};
+        "x", "x_next", "nis", "source", "flags", "_own", "_details", "_entry", "sensing"};
     PyObject *module = PyImport_ImportModule("jumpfilter.node.estimator.estimate");
     if (!module) return 0;
     estimate_type = (PyTypeObject *)PyObject_GetAttrString(module, "Estimate");

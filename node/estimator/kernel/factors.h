@@ -118,23 +118,44 @@ JF_RARE jf_real jf_reach(const jf_design *t, jf_index mode, jf_index i, const jf
     return total;
 }
 
+/* Output i's column of noise, where the report has brought `sd` for some outputs.
+ *
+ * Their noises are then independent of all others. What i's own had in common with those stays
+ * unknown, as a column of the sum.
+ */
+JF_RARE void jf_own_noise(const jf_design *t, jf_index i, const jf_real *sd, const jf_real *noise,
+                          jf_sum *sum, jf_real *own)
+{
+    const jf_index first = 2 * t->n;
+    jf_copy(sum->height, own, noise);
+    for (jf_index b = 0; b <= i; b++)
+        if (sd[b] >= 0 && sd[b] <= JF_HUGE) own[first + b] = 0;
+    if (!(sd[i] >= 0 && sd[i] <= JF_HUGE)) return;
+    jf_copy(sum->height, sum->columns + sum->count * sum->height, own);
+    sum->d[sum->count++] = noise[first + i];
+    jf_clear(sum->height, own);
+    own[first + i] = sd[i] * sd[i];
+}
+
 /* Condition the stack [x_next; x; y] on the outputs that are `used`, if any, the last first.
  *
- * Returns the NIS. The sum is left with the covariance, but for the part of the process noise that
- * jf_predict adds, and `shift` with the correction of the mean.
+ * `sd` may be null. Returns the NIS. The sum is left with the covariance, but for the part of
+ * the process noise that jf_predict adds, and `shift` with the correction of the mean.
  */
 JF_INLINE jf_real jf_measure(const jf_design *t, jf_index n, jf_index m, jf_index mode,
                              int coupled, const jf_real *factor, const uint8_t *used,
-                             const jf_real *e, jf_sum *sum, jf_real *shift, jf_real *pivots)
+                             const jf_real *e, const jf_real *sd, jf_sum *sum, jf_real *shift,
+                             jf_real *pivots)
 {
     const jf_index height = JF_HEIGHT(n, m);
-    jf_real gain[JF_MAX_HEIGHT], nis = 0;
+    jf_real gain[JF_MAX_HEIGHT], own[JF_MAX_HEIGHT], nis = 0;
     jf_transform(2 * n + m, n, t->stack + mode * n * height, factor, sum);
     jf_clear(height, shift);
     for (jf_index i = m - 1; i >= 0; i--) {
         const jf_index row = 2 * n + i;
         const jf_real *noise = t->noise + (mode * (n + m) + n + i) * height;
         pivots[i] = 0;
+        if (sd) jf_own_noise(t, i, sd, noise, sum, own), noise = own;
         if (used && used[i]) {
             /* An exact sensor must learn nothing from what rounding leaves of its last report. */
             const jf_real r = noise[row] > 0 ? noise[row] : JF_CRUMB * jf_reach(t, mode, i, factor);
@@ -143,7 +164,8 @@ JF_INLINE jf_real jf_measure(const jf_design *t, jf_index n, jf_index m, jf_inde
             for (jf_index l = 0; l < JF_LANES(row); l++) JF_AT(shift, l) += news * JF_AT(gain, l);
             if (variance > JF_TINY) nis += news / variance * news;
             pivots[i] = jf_max(variance, JF_TINY);
-        } else if (coupled) { /* its noise stays unknown, and others share in it */
+        } else if (coupled && !(sd && sd[i] >= 0 && sd[i] <= JF_HUGE)) {
+            /* its noise stays unknown, and others share in it */
             jf_copy(height, sum->columns + sum->count * height, noise);
             sum->d[sum->count++] = noise[row];
         }

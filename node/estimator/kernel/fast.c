@@ -22,6 +22,7 @@ JF_INLINE void on_table(const Filter *filter, jf_index n, jf_index m, int bare, 
     jf_design t = filter->design;
     const jf_gate gate = filter->gate;
     Stretch s = *stretch;
+    t.sensors = 0; /* they never come here */
     if (bare) /* restated as constants, so that the compiler drops the code for other cases */
         t.q = t.trie_states = 0, t.angles = NULL, t.D = t.offsets = s.us = NULL;
     jf_position at = memory->at;
@@ -77,7 +78,8 @@ JF_INLINE void exact(const Filter *filter, jf_index n, jf_index m, jf_memory *me
         jf_push(&t, n, at.mode, u, prior);
         const int count = jf_compare(&t, n, m, mode, prior, own, s.ys + s.k * m, mean, used, e);
         if (count < t.counts[mode] || !jf_all_known(n, prior, factor, memory->ceiling)) break;
-        const double nis = jf_measure(&t, n, m, mode, 0, factor, used, e, &sum, shift, pivots);
+        const double nis =
+            jf_measure(&t, n, m, mode, 0, factor, used, e, NULL, &sum, shift, pivots);
         if (!(nis <= gate.nis_limit * gate.shares[count])) break;
         const jf_result out = {s.x + s.k * n, x_next, NULL, NULL, NULL, s.details};
         jf_report(n, m, &sum, mean, shift, pivots, &out);
@@ -111,6 +113,7 @@ void choose_fast_loops(const Filter *filter, Loop *cruise, Loop *steps)
     static const Loop bare[] = {bare_1, bare_2, bare_3};
     const jf_design *t = &filter->design;
     if (!filter->table_only) *steps = any_step;
+    if (t->sensors) return;
     *cruise = t->gains ? table_any : NULL;
 #define CHOOSE(N, M) if (t->n == N && t->m == M) *cruise = t->gains ? table_##N : exact_##N;
     SIZES(CHOOSE)

@@ -16,6 +16,7 @@ typedef double jf_real;
 #include "table.h"
 #include "factors.h"
 #include "bracket.h"
+#include "sensors.h"
 #include "step.h"
 
 /* Consecutive steps. Each array has one row a step, and a loop moves `k` on past what it takes. */
@@ -28,6 +29,7 @@ typedef struct {
     uint8_t *flags;
     double *details; /* a row for each step that no entry describes */
     ptrdiff_t room;  /* rows that are left there */
+    const double *sds; /* null if the model's noise holds */
 } Stretch;
 
 typedef struct {
@@ -41,19 +43,22 @@ typedef void (*Loop)(const Filter *, jf_memory *, Stretch *);
 
 static const double if_blind[2] = {0, __builtin_nan("")};
 
-JF_INLINE jf_result result_row(const Stretch *s, ptrdiff_t k, jf_index n, jf_index m)
+JF_INLINE jf_result result_row(const jf_design *t, const Stretch *s)
 {
-    return (jf_result){s->x + k * n, s->x_next + k * n, s->nis + k, s->e + k * m, NULL, s->details};
+    const ptrdiff_t k = s->k, n = t->n, width = t->m + t->sensors;
+    return (jf_result){s->x + k * n, s->x_next + k * n, s->nis + k, s->e + k * width, NULL,
+                       s->details};
 }
 
 /* Note how a step went, and move on. */
-JF_INLINE void finish(const jf_design *t, Stretch *s, jf_index n, jf_index m, int32_t entry,
-                      unsigned flags, int detailed)
+JF_INLINE void finish(const jf_design *t, Stretch *s, const jf_position *at, unsigned flags,
+                      int detailed)
 {
-    int measured = !detailed && t->counts[s->modes[s->k]];
+    const jf_index n = t->n, m = t->m;
+    int measured = !detailed && t->counts[at->mode];
     for (jf_index i = 0; detailed && i < m; i++) measured |= s->details[JF_TRIANGLE(n) + i] > 0;
     s->nis[s->k] += if_blind[!measured];
-    s->entries[s->k] = entry, s->flags[s->k++] = (uint8_t)(flags & ~JF_UNSETTLED);
+    s->entries[s->k] = at->entry, s->flags[s->k++] = (uint8_t)(flags & ~JF_UNSETTLED);
     if (detailed) s->details += JF_TRIANGLE(n) + m, s->room--;
 }
 
@@ -71,18 +76,20 @@ static void any_step(const Filter *filter, jf_memory *memory, Stretch *s)
 {
     const jf_design *t = &filter->design;
     if (!take_inputs(t, memory, s)) return;
-    const jf_result out = result_row(s, s->k, t->n, t->m);
-    const double *y = s->ys + s->k * t->m;
-    const unsigned flags = jf_step(t, &filter->gate, memory, s->modes[s->k], y, &out);
-    finish(t, s, t->n, t->m, memory->at.entry, flags, memory->at.entry < 0);
+    const jf_result out = result_row(t, s);
+    const double *y = s->ys + s->k * t->m, *sd = s->sds ? s->sds + s->k * t->m : NULL;
+    const jf_index mode = jf_place(t, &memory->at, s->modes[s->k], y);
+    const unsigned flags = jf_step(t, &filter->gate, memory, mode, y, sd, &out);
+    finish(t, s, &memory->at, flags, memory->at.entry < 0);
 }
 
 JF_INLINE void table_only_step(const Filter *filter, jf_memory *memory, Stretch *s)
 {
     const jf_design *t = &filter->design;
     if (!jf_in_machine(t, &memory->at) || !take_inputs(t, memory, s)) return;
-    const jf_index n = t->n, m = t->m, mode = s->modes[s->k];
-    const jf_result out = result_row(s, s->k, n, m);
+    const jf_index n = t->n, m = t->m;
+    const jf_index mode = jf_place(t, &memory->at, s->modes[s->k], s->ys + s->k * m);
+    const jf_result out = result_row(t, s);
     const unsigned flags = jf_table_only_step(t, &filter->gate, &memory->at, mode, memory->x_next,
                                               memory->u, s->ys + s->k * m, &out);
     const unsigned predicted = flags & (JF_MISSING | JF_REJECTED);
@@ -90,8 +97,9 @@ JF_INLINE void table_only_step(const Filter *filter, jf_memory *memory, Stretch 
         const jf_index width = JF_TRIANGLE(n) + m;
         memcpy(out.details, filter->priors + memory->at.entry * width, width * sizeof(double));
         if (flags & JF_MISSING) jf_clear(m, out.details + JF_TRIANGLE(n));
+        if (flags & JF_MISSING) jf_clear(t->sensors, out.e + m);
     }
-    finish(t, s, n, m, memory->at.entry, flags, predicted);
+    finish(t, s, &memory->at, flags, predicted);
 }
 
 /* In fast.c. `cruise` takes only the steps that it can, and may be null. */

@@ -27,7 +27,7 @@ typedef struct {
     Loop cruise, steps; /* `steps` is null until __init__ has succeeded */
     Filter filter;
     Holdings held;
-    PyObject *indices, *details;
+    PyObject *indices, *details, *sensing;
     int32_t *counts; /* the arrays of Memory */
     double *reals, *work;
     void *allocation; /* of `work`, which is aligned */
@@ -47,7 +47,8 @@ static int recall(const Stepper *self, jf_memory *memory)
     double *lower = self->reals + JF_FACTOR(t->n), *bounds = lower + JF_FACTOR(t->n);
     double *x_next = bounds + 2, *u = x_next + t->n;
     *memory = (jf_memory){{c[0], c[1], c[2], c[3]}, c[4], c[5], c[6], bounds[0], bounds[1],
-                          x_next, u, u + t->q, self->reals, lower, self->work};
+                          x_next, u, u + t->q, self->reals, lower, self->work,
+                          self->counts + MEMORY_COUNTS};
     const jf_position *at = &memory->at;
     if (at->entry >= -1 && at->entry < t->states * t->modes && at->mode >= -1 &&
         at->mode < t->modes && memory->ungated >= 0 &&
@@ -71,7 +72,7 @@ static void take(const Stepper *self, jf_memory *memory, Stretch *s)
 {
     for (ptrdiff_t before = -1; before < s->k && s->k < s->count;) {
         before = s->k;
-        if (self->cruise) self->cruise(&self->filter, memory, s);
+        if (self->cruise && !s->sds) self->cruise(&self->filter, memory, s);
         if (s->k < s->count) self->steps(&self->filter, memory, s);
     }
 }
@@ -79,13 +80,16 @@ static void take(const Stepper *self, jf_memory *memory, Stretch *s)
 static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t count)
 {
     jf_memory memory;
-    if (count != 4) return PyErr_Format(PyExc_TypeError, "step takes mode, y, u_prev and u");
+    if (count != 4 && count != 5)
+        return PyErr_Format(PyExc_TypeError, "step takes mode, y, u_prev, u and perhaps sd");
     if (!recall(self, &memory)) return NULL;
     const jf_design *t = &self->filter.design;
-    double y[JF_MAX_OUTPUTS], u_prev[JF_MAX_INPUTS], u[JF_MAX_INPUTS];
+    double y[JF_MAX_OUTPUTS], u_prev[JF_MAX_INPUTS], u[JF_MAX_INPUTS], sd[JF_MAX_OUTPUTS];
+    const int has_sd = count == 5 && args[4] != Py_None;
     const int32_t mode = find_mode(self->indices, args[0]);
     const int ended = self->filter.table_only && !jf_in_machine(t, &memory.at);
     if (!jf_is_mode(t, mode) || ended || !read_vector(args[1], t->m, y) ||
+        (has_sd && !read_vector(args[4], t->m, sd)) ||
         (args[2] != Py_None && !read_input(args[2], t->q, u_prev)) ||
         (args[3] != Py_None && !read_input(args[3], t->q, u)))
         Py_RETURN_NONE;
@@ -95,20 +99,20 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
     int32_t entry;
     uint8_t flags;
     Stretch s = {0, 1, &mode, y, args[3] == Py_None ? NULL : u, x, x_next, &nis, e, &entry, &flags,
-                 e + t->m, 1};
+                 e + t->m + t->sensors, 1, has_sd ? sd : NULL};
     take(self, &memory, &s);
     remember(self, &memory);
-    const npy_intp own = t->m + (s.room ? 0 : JF_TRIANGLE(t->n) + t->m);
-    return new_estimate(t->n, x, x_next, nis, flags, own, e, self->details, entry);
+    const npy_intp own = t->m + t->sensors + (s.room ? 0 : JF_TRIANGLE(t->n) + t->m);
+    return new_estimate(t->n, x, x_next, nis, flags, own, e, self->details, entry, self->sensing);
 }
 
 static PyObject *stepper_run(Stepper *self, PyObject *args)
 {
-    PyObject *js, *ys, *us, *x, *x_next, *nis, *e, *entries, *flags, *details;
+    PyObject *js, *ys, *us, *x, *x_next, *nis, *e, *entries, *flags, *details, *sds = Py_None;
     Py_ssize_t start;
     jf_memory memory;
-    if (!PyArg_ParseTuple(args, "O!OO(OOOOOO)O!n", &PyArray_Type, &js, &ys, &us, &x, &x_next, &nis,
-                          &e, &entries, &flags, &PyArray_Type, &details, &start) ||
+    if (!PyArg_ParseTuple(args, "O!OO(OOOOOO)O!n|O", &PyArray_Type, &js, &ys, &us, &x, &x_next, &nis,
+                          &e, &entries, &flags, &PyArray_Type, &details, &start, &sds) ||
         !recall(self, &memory))
         return NULL;
     const jf_design *t = &self->filter.design;
@@ -126,10 +130,11 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
         hold(&held, x, "x", NPY_DOUBLE, steps * n, 1),
         hold(&held, x_next, "x_next", NPY_DOUBLE, steps * n, 1),
         hold(&held, nis, "nis", NPY_DOUBLE, steps, 1),
-        hold(&held, e, "e", NPY_DOUBLE, steps * m, 1),
+        hold(&held, e, "e", NPY_DOUBLE, steps * (m + t->sensors), 1),
         hold(&held, entries, "entries", NPY_INT32, steps, 1),
         hold(&held, flags, "flags", NPY_UINT8, steps, 1),
-        hold(&held, details, "details", NPY_DOUBLE, size, 1), room};
+        hold(&held, details, "details", NPY_DOUBLE, size, 1), room,
+        sds == Py_None ? NULL : hold(&held, sds, "sds", NPY_DOUBLE, steps * m, 0)};
     if (!PyErr_Occurred()) {
         self->busy = 1;
         Py_BEGIN_ALLOW_THREADS
@@ -176,18 +181,20 @@ static int stepper_init(Stepper *self, PyObject *args, PyObject *keywords)
                           &filter->gate.patience, &memory) ||
         !(self->indices = PyObject_GetAttrString(prepared, "indices")) ||
         !(self->details = PyObject_GetAttrString(prepared, "details")) ||
+        !(self->sensing = PyObject_GetAttrString(prepared, "sensing")) ||
         !read_design(prepared, filter, &self->held))
         return -1;
     const npy_intp n = filter->design.n, m = filter->design.m, q = filter->design.q;
     filter->gate.shares = hold(&self->held, shares, "shares", NPY_DOUBLE, m + 1, 0);
-    self->counts = hold_named(&self->held, memory, "counts", NPY_INT32, MEMORY_COUNTS, 1);
+    const npy_intp counts = MEMORY_COUNTS + JF_SENSED * filter->design.sensors;
+    self->counts = hold_named(&self->held, memory, "counts", NPY_INT32, counts, 1);
     self->reals =
         hold_named(&self->held, memory, "reals", NPY_DOUBLE, 2 + 2 * n + q + 2 * JF_FACTOR(n), 1);
     if (!PyErr_Occurred() && !PyDict_CheckExact(self->indices))
         PyErr_SetString(PyExc_ValueError, "indices has the wrong type");
     if (PyErr_Occurred()) return -1;
     /* After the kernel's own part comes room for a step's results, or for a skip's factors. */
-    self->allocation = PyMem_Calloc(JF_WORK(n, m) + 3 * JF_FACTOR(n) + 2 * m + 8, sizeof(double));
+    self->allocation = PyMem_Calloc(JF_WORK(n, m) + 3 * JF_FACTOR(n) + 3 * m + 8, sizeof(double));
     if (!self->allocation) {
         PyErr_NoMemory();
         return -1;
@@ -203,6 +210,7 @@ static void stepper_dealloc(Stepper *self)
     let_go(&self->held);
     Py_XDECREF(self->indices);
     Py_XDECREF(self->details);
+    Py_XDECREF(self->sensing);
     PyMem_Free(self->allocation);
     Py_TYPE(self)->tp_free((PyObject *)self);
 }

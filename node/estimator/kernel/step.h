@@ -67,7 +67,8 @@ JF_INLINE unsigned jf_judge(const jf_design *t, jf_index m, const jf_gate *gate,
 
 /* The Kalman filter's step from the prior in s->x_next, behind the gate. */
 JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_memory *s,
-                                 jf_index mode, const jf_real *y, const jf_result *out)
+                                 jf_index mode, const jf_real *y, const jf_real *sd,
+                                 const jf_result *out)
 {
     const jf_index n = t->n, m = t->m;
     jf_real mean[JF_MAX_HEIGHT], *shift = s->work;
@@ -78,17 +79,27 @@ JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_mem
 
     if (!jf_all_known(n, s->x_next, s->upper, s->ceiling)) jf_forget(t, s), flags |= JF_DIFFUSE;
     const int count = jf_compare(t, n, m, mode, s->x_next, s->u, y, mean, used, out->e);
-    if (count < t->counts[mode]) flags |= JF_MISSING;
+    if (t->sensors) {
+        jf_clear(m, spare);
+        flags |= jf_screen(t, gate, s, mode, sd, used, out->e, spare, pivots);
+        if (flags & JF_REACQUIRED) jf_widen(t, s, mode, pivots);
+    } else if (count < t->counts[mode]) {
+        flags |= JF_MISSING;
+    }
 
     /* One pass for each bound, and one more if the gate objects to the first. */
     int judged = 0;
     for (jf_real *factor = s->upper; factor;) {
-        const jf_real nis = jf_measure(t, n, m, mode, t->coupled[mode], factor, used, out->e, &sum,
-                                       shift, judged ? spare : pivots);
+        const jf_real nis = jf_measure(t, n, m, mode, t->coupled[mode], factor, used, out->e, sd,
+                                       &sum, shift, judged ? spare : pivots);
         if (!judged++) {
             *out->nis = nis;
-            flags |= jf_judge(t, m, gate, s, mode, count, nis, out->e, used);
-            if (flags & (JF_REJECTED | JF_REACQUIRED)) continue;
+            if (!t->sensors) {
+                flags |= jf_judge(t, m, gate, s, mode, count, nis, out->e, used);
+                if (flags & (JF_REJECTED | JF_REACQUIRED)) continue;
+            } else if (flags & JF_REJECTED) {
+                jf_mark_rejected(t, spare, out, pivots);
+            }
         }
         if (factor == s->upper) jf_report(n, m, &sum, mean, shift, pivots, out);
         jf_predict(t, n, m, mode, &sum, factor);
@@ -106,14 +117,19 @@ JF_INLINE void jf_take_inputs(const jf_design *t, jf_index last, const jf_real *
     if (u) jf_copy(t->q, held, u);
 }
 
-/* One step, after jf_take_inputs. Returns its flags. It was exact if s->at.entry is then -1. */
+/* One step, after jf_take_inputs. Returns its flags. It was exact if s->at.entry is then -1.
+ *
+ * `mode` is one that jf_place gives. `sd` may be null, and a negative or absent one changes nothing.
+ */
 JF_INLINE unsigned jf_step(const jf_design *t, const jf_gate *gate, jf_memory *s, jf_index mode,
-                           const jf_real *y, const jf_result *out)
+                           const jf_real *y, const jf_real *sd, const jf_result *out)
 {
     const jf_index n = t->n, m = t->m;
     const int in_machine = jf_in_machine(t, &s->at), was_on = s->footing == JF_ON_TABLE;
     unsigned flags = jf_surprises(t, &s->at, mode, was_on && in_machine);
-    const int usual = !flags && in_machine && !s->ungated;
+    int usual = !flags && in_machine && !s->ungated;
+    for (jf_index i = 0; sd && i < m; i++) usual &= !(sd[i] >= 0 && sd[i] <= JF_HUGE);
+    jf_age(t, s, 1);
     jf_real low = s->low, high = s->high;
     int on_table = usual && was_on && jf_stays(t, &s->at, mode, &low, &high);
     if (!on_table) {
@@ -124,9 +140,10 @@ JF_INLINE unsigned jf_step(const jf_design *t, const jf_gate *gate, jf_memory *s
     if (on_table) {
         s->footing = JF_ON_TABLE, s->low = low, s->high = high;
         if (t->counts[mode]) s->refused = 0;
+        if (t->sensors) jf_accept(t, s, t->measured + mode * m);
     } else {
         if (s->footing == JF_ON_TABLE) jf_leave(t, s);
-        flags |= jf_exact_step(t, gate, s, mode, y, out);
+        flags |= jf_exact_step(t, gate, s, mode, y, sd, out);
     }
     jf_copy(n, s->x_next, out->x_next);
     jf_advance(t, &s->at, mode, on_table);
@@ -147,11 +164,13 @@ JF_INLINE void jf_skip(const jf_design *t, jf_memory *s, jf_index mode, uint64_t
     jf_real d[JF_MAX_COLUMNS], pivots[JF_MAX_OUTPUTS];
     jf_sum sum = {n, JF_HEIGHT(n, m), s->work + JF_HEIGHT(n, m), d};
 
+    mode = jf_place(t, &s->at, mode, NULL);
+    jf_age(t, s, steps);
     if (s->footing == JF_ON_TABLE) jf_leave(t, s);
     jf_clear(3 * JF_FACTOR(n), spare);
     for (jf_index b = 0; b < n; b++)
         jf_copy(n, A + b * height, t->stack + (mode * n + b) * sum.height);
-    jf_measure(t, n, m, mode, 1, Q, NULL, NULL, &sum, s->work, pivots);
+    jf_measure(t, n, m, mode, 1, Q, NULL, NULL, NULL, &sum, s->work, pivots);
     jf_predict(t, n, m, mode, &sum, Q); /* a blind step from a covariance of 0 */
     jf_clear(n, input);
     jf_push(t, n, mode, s->u, input);

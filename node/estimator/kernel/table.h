@@ -15,6 +15,8 @@ typedef struct {
     jf_index n, m, q, modes, width; /* of a column of gains */
     int32_t states, trie_states; /* of the machine; 0 without a table */
     int settled;
+    jf_index sensors;             /* 0 if all outputs come together */
+    jf_index given_modes, phases; /* the model's own; `modes` is their product */
     const jf_real *stack, *B, *D, *offsets, *initial_state;
     const uint8_t *measured, *counts, *angles, *allowed;
     const int32_t *next, *outage; /* from here on, null without a table */
@@ -23,6 +25,10 @@ typedef struct {
     const jf_real *noise, *usual; /* from here on, null for the table alone */
     const uint8_t *coupled;
     const jf_real *handed, *fading, *edges, *whiteners;
+    const uint8_t *owners; /* from here on, null without sensors */
+    const jf_real *limits;
+    const int32_t *patiences, *hops;
+    const jf_real *marginals;
 } jf_design;
 
 typedef struct {
@@ -42,14 +48,59 @@ typedef struct {
 /* Where a step writes. x_next may be the array that it starts from. */
 typedef struct {
     jf_real *x, *x_next, *nis;
-    jf_real *e;         /* (m) the innovation, with 0 for absent outputs */
+    jf_real *e;         /* (m + sensors) the innovation, with 0 for absent outputs; then each
+                           sensor's own NIS, negative if it was rejected */
     jf_real *variances; /* (n) of x. This and the next are for exact steps, and may be null. */
     jf_real *details;   /* as estimate.py describes them, with room for 3 more numbers */
 } jf_result;
 
 JF_INLINE int jf_is_mode(const jf_design *t, jf_index mode)
 {
-    return (size_t)mode < (size_t)t->modes;
+    return (size_t)mode < (size_t)t->given_modes;
+}
+
+/* The mode of the table's chain for a step in the model's `mode`. y is null if nothing came. */
+JF_INLINE jf_index jf_place(const jf_design *t, const jf_position *at, jf_index mode,
+                            const jf_real *y)
+{
+    if (!t->hops) return mode;
+    const int32_t *hops = t->hops + (at->mode + 1) * t->sensors * 2;
+    mode *= t->phases;
+    for (jf_index k = 0; k < t->sensors; k++) {
+        int arrived = 0;
+        for (jf_index i = 0; y && i < t->m; i++)
+            arrived |= t->owners[i] == k && jf_within(y[i], JF_HUGE);
+        mode += hops[2 * k + arrived];
+    }
+    return mode;
+}
+
+JF_INLINE jf_real jf_sensor_limit(const jf_design *t, const jf_gate *gate, jf_index k, int count)
+{
+    const jf_real own = t->limits[k * (t->m + 1) + count];
+    return own < 0 ? gate->nis_limit * gate->shares[count] : own;
+}
+
+/* Whether every sensor passes its gate, by an entry's covariance. Puts their NIS after `e`. */
+JF_RARE int jf_sensors_pass(const jf_design *t, const jf_gate *gate, jf_index entry,
+                            const uint8_t *used, jf_real *e)
+{
+    const jf_index m = t->m;
+    int all = 1;
+    for (jf_index k = 0; k < t->sensors; k++) {
+        jf_real nis = 0;
+        int count = 0;
+        for (jf_index i = 0; i < m; i++) {
+            if (!used[i] || t->owners[i] != k) continue;
+            const jf_real *row = t->marginals + (entry * m + i) * m;
+            jf_real white = 0;
+            for (jf_index b = 0; b <= i; b++) white += row[b] * e[b];
+            nis += white * white, count++;
+        }
+        const int passes = nis <= jf_sensor_limit(t, gate, k, count);
+        e[m + k] = passes ? nis : -jf_min(nis, JF_OVERFLOW), all &= passes;
+    }
+    return all;
 }
 
 JF_INLINE int jf_in_machine(const jf_design *t, const jf_position *at)
@@ -139,7 +190,8 @@ JF_INLINE unsigned jf_table_update(const jf_design *t, jf_index n, jf_index m, c
     JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), mean, m, out->e, gains, t->width, moved);
     for (jf_index i = 0; i < m; i++) squares += moved[2 * n + i] * moved[2 * n + i];
 
-    const int passes = squares <= gate->nis_limit * gate->shares[count];
+    const int passes = t->sensors ? jf_sensors_pass(t, gate, jf_entry(t, at, mode), used, out->e)
+                                  : squares <= gate->nis_limit * gate->shares[count];
     const unsigned flags = count < t->counts[mode] ? JF_MISSING : passes ? 0 : JF_REJECTED;
     if (flags) jf_copy(2 * n, moved, mean);
     jf_copy(n, out->x_next, moved);

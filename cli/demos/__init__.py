@@ -1,0 +1,1 @@
+"""What `jumpfilter demo` runs: real processes on real sockets, and a report on them."""
