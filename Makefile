@@ -27,7 +27,7 @@ sanitize: .venv/installed-dev
 	tests/sanitize.sh $(BIN)/python
 
 bench: .venv/installed-bench
-	set -e; for part in steps real_log honesty build latency scaling accuracy compiling; do $(BIN)/python benchmarks/$$part.py; done
+	set -e; for part in steps real_log offline inference honesty build latency scaling accuracy compiling; do $(BIN)/python benchmarks/$$part.py; done
 
 soak: .venv/installed
 	$(BIN)/python benchmarks/soak.py

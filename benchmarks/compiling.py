@@ -55,20 +55,21 @@ def large_models() -> dict[str, Model]:
     }
 
 
-def first_release_seconds(folder: str) -> float:
-    """Its default compile of gnss.toml, which is the yardstick."""
+def first_release(folder: str) -> tuple[str, ...]:
+    """Its command, which is a yardstick."""
     archive = subprocess.check_output(
         ["git", "-C", ROOT, "archive", "--prefix=first/", FIRST_RELEASE]
     )
     subprocess.run(["tar", "-xC", folder], input=archive, check=True)
     run = f"import sys; sys.path[0] = {folder!r}; from first.cli.main import main; sys.exit(main())"
-    words = ("compile", example_path("gnss"), "-o", f"{folder}/t")
-    return usage(sys.executable, "-c", run, *words).seconds
+    return sys.executable, "-c", run
 
 
 def default_compiles(folder: str) -> None:
-    yardstick = first_release_seconds(folder)
-    paths = {"gnss": example_path("gnss")}
+    yardstick = usage(
+        *first_release(folder), "compile", example_path("gnss"), "-o", f"{folder}/t"
+    ).seconds
+    paths = {name: example_path(name) for name in ("gnss", "drone")}
     paths |= {path.stem: str(path) for path in sorted((ROOT / "tests" / "models").glob("*.toml"))}
     for number, (name, model) in enumerate(large_models().items()):
         save_model(model, paths.setdefault(name, f"{folder}/{number}.toml"))

@@ -1,4 +1,4 @@
-"""The compiler against plain numpy, and how time and memory grow with tables and logs."""
+"""The compiler against plain numpy, and how time and memory grow with tables."""
 
 import contextlib
 import io
@@ -67,30 +67,6 @@ def growth(folder: str) -> None:
                 against(large / small * 10 * gains[0] / gains[1], 12, True),
             ]
         )
-    save_table(compile_table(example("burst"), max_gains=64), f"{folder}/t")
-    replays = []
-    for steps in (10**5, 10**6):
-        usage(*COMMAND, "sim", example_path("burst"), "-o", f"{folder}/log", "--steps", steps)
-        replays.append(
-            usage(*COMMAND, "replay", f"{folder}/t", f"{folder}/log", "-o", f"{folder}/out")
-        )
-    short, long = replays
-    rows.append(
-        [
-            "replay of 100,000 and of 1,000,000 rows",
-            f"{short.seconds:.1f}",
-            f"{long.seconds:.1f}",
-            against(long.seconds / short.seconds, 12, True),
-        ]
-    )
-    rows.append(
-        [
-            "its peak MiB",
-            f"{short.peak_mib:.0f}",
-            f"{long.peak_mib:.0f}",
-            f"{long.peak_mib / short.peak_mib:.2f}x",
-        ]
-    )
     table("Ten times the work, in seconds", ["", "small", "large", "ratio"], rows)
 
 

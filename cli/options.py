@@ -2,7 +2,7 @@
 
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -10,8 +10,6 @@ from ..gains_store.errors import InputError
 
 if TYPE_CHECKING:
     from ..node.transport.security import Security
-
-STREAM_SETTINGS = ("history", "mode_timeout", "hold_mode", "free_run", "wait", "join")
 
 
 def bounded(kind: type, least: float, most: float = inf) -> Callable[[str], Any]:
@@ -77,26 +75,20 @@ def _gate(text: str) -> float | str:
         return text
 
 
-def estimator_settings(arguments: Namespace, recorded: Mapping[str, Any] = {}) -> dict[str, Any]:
-    """The keywords of Estimator. The command line overrides those that a recording brings."""
-    from ..node.estimator.gate import PATIENCE
+def estimator_settings(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of Estimator, with None for a patience that was not given."""
+    names = ("gate", "patience", "table_only", "online", "infer_mode")
+    return {name: getattr(arguments, name) for name in names}
 
-    settings: dict[str, Any] = {
-        "gate": None,
-        "patience": PATIENCE,
-        "table_only": False,
-        "online": False,
-    }
-    settings |= {name: recorded[name] for name in settings if name in recorded}
-    if arguments.table_only or arguments.online:
-        settings |= {"table_only": arguments.table_only, "online": arguments.online}
-    given = {"gate": arguments.gate, "patience": arguments.patience}
-    return settings | {name: value for name, value in given.items() if value is not None}
+
+def add_infer(add: Callable[..., object], meaning: str) -> None:
+    add("--infer-mode", action="store_true", help=meaning)
 
 
 def add_estimator(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
     add_gate(add)
+    add_infer(add, "estimate the modes that are not reported, in place of holding the last")
     add("--table-only", action="store_true", help="never leave the table")
     add("--online", action="store_true", help="never enter the table: run the Kalman filter")
 
@@ -122,27 +114,61 @@ def security(arguments: Namespace) -> "Security":
     return Security(arguments.key, allow, arguments.server_key, arguments.insecure)
 
 
-def add_log(parser: ArgumentParser) -> None:
-    parser.add_argument("log", help="a text log such as CSV, an MCAP file or a ROS bag")
-    add = parser.add_argument_group("reading the log").add_argument
-    add(
-        "--column",
-        action="append",
-        default=[],
-        metavar="NAME=COLUMN",
-        help="the log's column for an output, an input, true_<state>, mode, k or t",
+def add_logs(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "logs",
+        nargs="+",
+        metavar="log",
+        help="CSV or other text, Parquet, .xlsx, .mat, .npz, ULog, MCAP or a ROS bag; several are "
+        "merged by time",
     )
+    add = parser.add_argument_group("reading the logs").add_argument
+    for flag, form, meaning in (
+        (
+            "--column",
+            "NAME=COLUMN",
+            "the column for an output, an input, true_<state>, mode, k or t",
+        ),
+        ("--where", "COLUMN=VALUE", "only those rows or messages"),
+        ("--held", "OUTPUT", "the logger repeats its last value, so only a change is a report"),
+        ("--sd", "OUTPUT=COLUMN", "each row's own standard deviation"),
+        ("--scale", "NAME=FACTOR", "multiply a quantity or a column, to convert its unit"),
+    ):
+        add(flag, action="append", default=[], metavar=form, help=meaning)
+    add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h, d, or hhmmss for packed clocks")
+    add("--geodetic", metavar="LAT,LON[,HEIGHT]", help="add the columns east, north and up, in m")
+    add("--origin", metavar="LAT,LON[,HEIGHT]", help="of those, in place of the first fix")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the log cannot tell")
+    add("--ros-distro", metavar="NAME", help="such as humble, for a bag that does not say")
 
 
-def columns(arguments: Namespace) -> dict[str, str]:
-    mapping: dict[str, str] = {}
-    for text in arguments.column:
-        name, _, column = (part.strip() for part in text.partition("="))
-        if not (name and column) or name in mapping:
-            raise InputError(f"--column takes NAME=COLUMN, once for each name; found {text!r}")
-        mapping[name] = column
-    return mapping
+def log_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of `read_log`."""
+
+    def pairs(flag: str, form: str, once: bool = True) -> dict[str, Any]:
+        found: dict[str, list[str]] = {}
+        for text in getattr(arguments, flag):
+            name, _, value = (part.strip() for part in text.partition("="))
+            if not (name and value) or (name in found and (once or name not in ("k", "t"))):
+                raise InputError(f"--{flag} takes {form}, once for each name; found {text!r}")
+            found.setdefault(name, []).append(value)
+        return {name: values[0] if once else values for name, values in found.items()}
+
+    def number(flag: str, text: str) -> float:
+        try:
+            top, _, bottom = text.partition("/")
+            return float(top) / float(bottom or 1)
+        except (ValueError, ZeroDivisionError):
+            raise InputError(f"{flag} takes numbers, found {text!r}") from None
+
+    plain = ("time_unit", "geodetic", "decimal", "ros_distro", "held", "dt")
+    return {name: getattr(arguments, name) for name in plain} | {
+        "columns": pairs("column", "NAME=COLUMN", once=False),
+        "where": pairs("where", "COLUMN=VALUE"),
+        "sd": pairs("sd", "OUTPUT=COLUMN"),
+        "scale": {n: number("--scale", v) for n, v in pairs("scale", "NAME=FACTOR").items()},
+        "origin": arguments.origin and [number("--origin", v) for v in arguments.origin.split(",")],
+    }
 
 
 def check_outputs(outputs: list[str | None], inputs: list[str]) -> None:

@@ -66,6 +66,19 @@ def extra(name: str, purpose: str) -> Iterator[None]:
         ) from None
 
 
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Around a library that reads a user's file. Each has its own kinds of error for a bad one."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"cannot read it as {kind}: {str(error) or type(error).__name__}"
+        ) from None
+
+
 def size_text(size: float) -> str:
     """Write a number of bytes for people."""
     for unit in ("bytes", "KiB", "MiB", "GiB"):

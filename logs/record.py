@@ -1,29 +1,44 @@
-"""A log held in memory."""
+"""A log's steps: a block of them, and a whole log in memory."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..gains_store.errors import extra
+from ..gains_store.files import FilePath
 from ..gains_store.model import Model
-from ..gains_store.riccati import Floats
+from ..gains_store.riccati import Floats, Indices
+from . import plots
+from .blocks import Whole
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pandas import DataFrame
+
+
+class Steps(NamedTuple):
+    """One row for each step that the log has, in the log's order. NaN stands for what it lacks."""
+
+    k: Whole
+    t: Floats
+    mode: Indices  # or -1
+    y: Floats
+    sd: Floats
+    u: Floats  # acts from its step to the next row's
+    truth: Floats
+    repeats: Whole  # further rows of the step, which were not used
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Log:
-    """Each array has one row a step. `Estimator.run(log.modes, log.y, log.u)` filters it."""
+    """Each array has one row a step. Steps of which the log has nothing have no row."""
 
     model: Model
-    k: NDArray[np.int64]
-    modes: NDArray[np.str_]
-    y: Floats  # NaN where nothing was measured
-    u: Floats  # acts from its step to the next
-    truth: Floats  # the state
+    steps: Steps
+    sparse: bool = False  # such steps are usual, not lost
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.k)
@@ -32,19 +47,60 @@ class Log:
         return f"<Log of {len(self):,} steps for {self.model.name!r}>"
 
     @property
+    def k(self) -> Whole:
+        return self.steps.k
+
+    @property
     def t(self) -> Floats | None:
-        """In seconds, if the model has a `dt`."""
+        """In seconds: as stamped, or else from the model's `dt`, if it has one."""
+        if not np.isnan(self.steps.t).all():
+            return self.steps.t
         return None if self.model.dt is None else self.k.astype(np.float64) * self.model.dt
 
+    @property
+    def modes(self) -> NDArray[Any]:
+        """Their names, with None where the log does not tell."""
+        return np.array([*self.model.modes, None])[self.steps.mode]
+
+    @property
+    def y(self) -> Floats:
+        return self.steps.y
+
+    @property
+    def sd(self) -> Floats:
+        return self.steps.sd
+
+    @property
+    def u(self) -> Floats:
+        return self.steps.u
+
+    @property
+    def truth(self) -> Floats:
+        return self.steps.truth
+
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with the columns of `jumpfilter sim -o`."""
-        with extra("pandas", "to_frame"):
-            from pandas import DataFrame
+        """A pandas DataFrame with the columns of `jumpfilter sim -o`, and any `sd_<output>`."""
         clock = [] if self.t is None else [self.t]
+        names = log_columns(self.model, bool(clock))
         values = [self.k, *clock, self.modes, *self.y.T, *self.u.T, *self.truth.T]
-        return DataFrame(dict(enumerate(values))).set_axis(log_columns(self.model), axis=1)
+        if not np.isnan(self.sd).all():
+            names, values = (
+                names + [f"sd_{name}" for name in self.model.outputs],
+                [*values, *self.sd.T],
+            )
+        return frame(names, values)
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw the outputs, the inputs and the modes, and save the picture if `path` is given."""
+        return plots.draw("log", path, self)
 
 
-def log_columns(model: Model) -> list[str]:
-    clock, truths = [] if model.dt is None else ["t"], [f"true_{name}" for name in model.states]
-    return ["k", *clock, "mode", *model.outputs, *model.inputs, *truths]
+def log_columns(model: Model, timed: bool) -> list[str]:
+    truths = [f"true_{name}" for name in model.states]
+    return ["k", *["t"] * timed, "mode", *model.outputs, *model.inputs, *truths]
+
+
+def frame(names: list[str], columns: list[Any]) -> "DataFrame":
+    with extra("pandas", "to_frame"):
+        from pandas import DataFrame
+    return DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)

@@ -1,85 +1,230 @@
-"""A log through the stream core that a live node uses, or into a live node."""
+"""Filtering a log: its estimates, the smoother's, and the report."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ..gains_store.errors import InputError
+from ..gains_store.files import FilePath
 from ..gains_store.model import Model
-from ..node.stream import Stream, wire
-from ..node.transport.pacing import Pacer
-from .csv_output import as_text
-from .reading.events import Event, Timeout
+from ..gains_store.riccati import Floats
+from ..gains_store.table import Table
+from ..gains_store.table.file import checksum
+from ..node.estimator import Estimator
+from ..node.estimator.gate import PATIENCE
+from ..node.stream import MESSAGE_COUNTERS
+from . import plots
+from .blocks import Whole, joined, size
+from .engine import Engine, Estimated
+from .loading import memory_limit, model_of, opened
+from .reading.reader import Progress, Reading
+from .record import frame
+from .report import Reporter
+from .smoother import smooth as smoothed
+from .track import Track, check_length, rows_of, track_limit, whole_track
+from .writing import Coded, columns, estimates_writer
 
 if TYPE_CHECKING:
-    from ..node.transport.sockets import Publisher
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
-_TRUTHS_KEPT = 16  # for rows that wait to be confirmed as a jump or a restart
-
-
-class Step(NamedTuple):
-    result: wire.Result
-    truth: Sequence[float | None] | None
-
-
-def replay(stream: Stream, events: Iterable[Event]) -> Iterator[Step]:
-    truths: dict[int, Sequence[float | None]] = {}
-    for message, now, truth in events:
-        if isinstance(message, Timeout):
-            results = stream.flush() if message.final else stream.tick(now)
-        else:
-            if truth is not None and isinstance(message, wire.Measurement):
-                truths[message.k] = truth
-                if len(truths) > _TRUTHS_KEPT:
-                    del truths[next(iter(truths))]
-            results = stream.receive(message, now)
-        for result in results:
-            yield Step(result, truths.pop(result.k, None))
-    for result in stream.flush():
-        yield Step(result, None)
+_UNUSED = {
+    "duplicate": "repeated a step, and were ignored",
+    "too_late": "came too late to be used",
+    "stray": "jumped far ahead alone, and were ignored",
+    "late": "came out of order; only later steps gain from them",
+}
+_ASSUMED = (
+    "the smoother takes each step's likeliest mode as known, so it is approximate, and its sd "
+    "leaves out the doubt about the modes"
+)
 
 
-def row(result: wire.Result) -> list[Any]:
-    estimate = result.estimate
-    return [
-        result.k,
-        result.t,
-        as_text(result.mode),
-        *estimate.x.tolist(),
-        *estimate.x_next.tolist(),
-        *estimate.sd.tolist(),
-        estimate.nis if estimate.nis >= 0 else None,
-        estimate.source,
-        " ".join(result.flags),
-    ]
+@dataclass(frozen=True, eq=False, repr=False)
+class Replay:
+    """Each array has one row for each estimate. docs/logs.md describes the report."""
+
+    model: Model
+    report: dict[str, Any]
+    smooth: Floats | None
+    smooth_sd: Floats | None
+    _kept: tuple[Estimated, Track, list[tuple[str, ...]]] | None
+
+    def __len__(self) -> int:
+        return int(self.report["steps"])
+
+    def __repr__(self) -> str:
+        return f"<Replay of {len(self):,} steps for {self.model.name!r}>"
+
+    def _arrays(self) -> tuple[Estimated, Track, list[tuple[str, ...]]]:
+        if self._kept is None:
+            raise InputError("this replay kept only its report, because of keep=False")
+        return self._kept
+
+    @property
+    def k(self) -> Whole:
+        return self._arrays()[0].k
+
+    @property
+    def t(self) -> Floats:
+        return self._arrays()[0].t
+
+    @property
+    def modes(self) -> NDArray[np.str_]:
+        return np.array(self.model.modes)[self._arrays()[0].mode]
+
+    @property
+    def x(self) -> Floats:
+        return self._arrays()[0].x
+
+    @property
+    def x_next(self) -> Floats:
+        return self._arrays()[0].x_next
+
+    @property
+    def sd(self) -> Floats:
+        return self._arrays()[0].sd
+
+    @property
+    def nis(self) -> Floats:
+        return self._arrays()[0].nis
+
+    @property
+    def probabilities(self) -> Floats | None:
+        return chances if (chances := self._arrays()[0].probabilities).size else None
+
+    @property
+    def flags(self) -> list[tuple[str, ...]]:
+        found, _, words = self._arrays()
+        return [words[code] for code in found.flags.tolist()]
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas DataFrame with the columns that `output` gets."""
+        found, _, words = self._arrays()
+        named = columns(self.model, found, words, self.smooth, self.smooth_sd)
+        plain = [
+            np.array(c.texts, object)[c.codes] if isinstance(c, Coded) else c for _, c in named
+        ]
+        return frame([name for name, _ in named], plain)
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw the estimates, measurements and modes, and save the picture if `path` is given."""
+        return plots.draw("replay", path, self.model, *self._arrays()[:2], self.smooth)
 
 
-def play(
-    events: Iterable[Event], publisher: "Publisher", model: Model, speed: float, run: str
-) -> Iterator[Event]:
-    """Publish each event when it is due, and pass it on. A speed of 0 does not wait.
+def replay(
+    table: Table | Model,
+    *logs: Any,
+    gate: float | str | None = None,
+    patience: int | None = None,
+    table_only: bool = False,
+    online: bool = False,
+    infer_mode: bool = False,
+    smooth: bool = False,
+    output: FilePath | None = None,
+    plot: FilePath | None = None,
+    keep: bool = True,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Replay:
+    """Filter a Log, or files and DataFrames with the options of `read_log`.
 
-    A recording keeps its own timing. Another log is paced by dt, or else by its t. `run` names
-    this playing, so that a node takes the next one for a new run.
+    output: write the estimates to this file, as MCAP if its name ends in .mcap and else as CSV.
+    plot: draw them into this file.
+    keep: hold them in memory. Without this, `smooth` and `plot`, memory stays flat.
+    The other arguments are the estimator's. They override those that a recording brings.
     """
-    pacer, elapsed, previous, dt = Pacer(), 0.0, None, model.dt
-    for event in events:
-        message = event.message
-        clock = event.now / 1e9
-        if not event.now and isinstance(message, wire.Measurement):
-            clock = message.k * dt if dt else message.t or 0.0
-        if previous is not None and 0 < clock - previous < 3600:  # more is a stray stamp
-            elapsed += clock - previous
-        previous = clock
-        if speed:
-            pacer.wait_until(elapsed / speed)
-        if isinstance(message, wire.Measurement | wire.ModeReport | wire.Input):
-            if message.run is not None or not event.now:
-                message = message._replace(run=f"{run}/{message.run}"[:200])
-            publisher.send(*wire.pack_message(message, model))
-        elif isinstance(message, wire.Report):
-            publisher.send(*wire.pack_message(message, model))
-        elif isinstance(message, wire.Reset):
-            arrays = {key: v.tolist() for key, v in message._asdict().items() if v is not None}
-            publisher.send(b"reset", wire.pack_fields(**arrays))
-        elif isinstance(message, wire.Malformed):
-            publisher.send(b"meas", b"")  # so that the node counts and flags one here too
-        yield event
+    if isinstance(table, Table) and options.get("dt") not in (None, table.model.dt):
+        raise InputError("a table is for its own dt; give --dt to `compile`, or use the model")
+    given = table if isinstance(table, Model) else fixed_dt(model_of(table))
+    with ExitStack() as closing:
+        options |= {"infer_mode": infer_mode}
+        reading = closing.enter_context(opened(given, logs, options, progress))
+        table = table if isinstance(table, Table) else reading.model
+        settings = _settings(table, reading, gate, patience, table_only, online, infer_mode)
+        if settings["table_only"] and options.get("sd"):
+            raise InputError("--sd needs exact steps, so it does not go with --table-only")
+        estimator = Estimator(table, **settings)
+        model, engine = estimator.model, Engine(estimator, reading)
+        gating = {name: settings[name] for name in ("gate", "patience")}
+        reporter, blocks, steps = Reporter(model, engine, gating), [], 0
+        write = closing.enter_context(estimates_writer(output, model)) if output else None
+        for found, track in engine.blocks():
+            reporter.add(found, track)
+            steps += size(found)
+            if smooth or plot or keep:
+                limit = track_limit(model) if smooth else memory_limit(model)
+                check_length(
+                    steps, limit, "--smooth" if smooth else "--plot" if plot else "keep=True"
+                )
+                blocks.append((found, track))
+            if write and not smooth:
+                write(columns(model, found, engine.words))
+        if not steps:
+            raise InputError(f"{reading.name}: the log holds no measurement")
+        report, kept, x, sd = reporter.summary(), None, None, None
+        if blocks:
+            found, track = (
+                joined([b[0] for b in blocks]),
+                whole_track(model, [b[1] for b in blocks]),
+            )
+            kept = (found, track, engine.words)
+        if smooth:
+            rows = rows_of(track, found.run, found.k)
+            x, sd = (X[rows] for X in smoothed(Estimator(model, **gating), track))
+            report["smooth_rms"] = reporter.rms(x - found.truth)
+            if estimator.infers:
+                reading.notes.add(_ASSUMED)
+            if write:
+                write(columns(model, found, engine.words, x, sd))
+        if plot:  # before the output takes its place, so that a failure leaves neither
+            plots.draw("replay", plot, model, found, track, x)
+    counters = engine.stream.counters
+    report["messages"] = {name: counters[name] for name in MESSAGE_COUNTERS}
+    unused = {
+        name: text
+        for name, text in _UNUSED.items()
+        if counters[name] and not (name == "late" and model.sensors)
+    }
+    report["notes"] = [
+        *reading.notes,
+        *(f"{counters[name]:,} of the measurements {text}" for name, text in unused.items()),
+    ]
+    return Replay(model, report, x, sd, kept)
+
+
+def fixed_dt(model: Model) -> Model:
+    """A table's model, which must not be made again for a log's own rate."""
+    return replace(model) if model.continuous_keys else model
+
+
+def _settings(
+    table: Table | Model,
+    reading: Reading,
+    gate: float | str | None,
+    patience: int | None,
+    table_only: bool,
+    online: bool,
+    infer_mode: bool,
+) -> dict[str, Any]:
+    """The keywords of Estimator."""
+    settings: dict[str, Any] = {
+        "gate": None,
+        "patience": PATIENCE,
+        "table_only": False,
+        "online": False,
+        "infer_mode": False,
+    }
+    if reading.recording:
+        settings = {name: reading.recording.settings[name] for name in settings}
+        if reading.recording.settings["checksum"] != checksum(table):
+            reading.notes.add(
+                "the recording was made with another table, so the estimates may differ"
+            )
+    if table_only or online:
+        settings |= {"table_only": table_only, "online": online}
+    given = {"gate": gate, "patience": patience, "infer_mode": infer_mode or None}
+    return settings | {name: value for name, value in given.items() if value is not None}

@@ -29,11 +29,12 @@ class Faults:
     reorder: float = 0.0
     outliers: float = 0.0
     delay: int = 0
+    hide_modes: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("loss", "duplicates", "reorder", "outliers"):
+        for name in ("loss", "duplicates", "reorder", "outliers", "hide_modes"):
             if not 0 <= getattr(self, name) <= 1:
-                raise InputError(f"--{name} is a probability, from 0 to 1")
+                raise InputError(f"--{name.replace('_', '-')} is a probability, from 0 to 1")
         if not 0 <= self.delay <= MAX_DELAY:
             raise InputError(f"--delay is a number of steps, from 0 to {MAX_DELAY:,}")
 
@@ -45,7 +46,7 @@ class Link(Generic[T]):
         self._model, self._faults, self._random = model, faults, Random(seed)
         self._sd = np.sqrt(variances(model.R)).tolist()
         self._queue: list[tuple[int, int, T]] = []  # a heap of (step of delivery, order, item)
-        self._order = count()
+        self._order, self._hiding = count(), Random(f"{seed} modes")
         self._last_due = 0
 
     def corrupt(self, sample: Sample) -> Sample:
@@ -58,6 +59,10 @@ class Link(Generic[T]):
             for v, sd in zip(sample.y, self._sd[self._model.mode_index(sample.mode)], strict=True)
         ]
         return sample._replace(y=y)
+
+    def hides_mode(self) -> bool:
+        """Whether this step's mode goes unreported."""
+        return self._hiding.random() < self._faults.hide_modes
 
     def put(self, k: int, item: T) -> None:
         faults, random = self._faults, self._random

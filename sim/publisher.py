@@ -78,18 +78,20 @@ class Speaker:
     def time(self, k: int) -> float | None:
         return None if self._model.dt is None else (self._epoch or 0) + k * self._model.dt
 
-    def say(self, sample: Sample, u_prev: list[float] | None) -> list[tuple[bytes, bytes]]:
+    def say(
+        self, sample: Sample, u_prev: list[float] | None, hidden: bool
+    ) -> list[tuple[bytes, bytes]]:
         (k, mode, _, y), run, pack = sample, self.run, wire.pack_fields
-        inside = None if self._apart else mode
+        inside = None if self._apart or hidden else mode
         if not self._model.sensors:
             measured = pack(k=k, y=y, mode=inside, u_prev=u_prev, t=self.time(k), run=run)
-            return [(b"mode", pack(k=k, mode=mode, run=run)), (b"meas", measured)]
+            return [(b"mode", pack(k=k, mode=mode, run=run)), (b"meas", measured)][hidden:]
 
         def when(k: int) -> dict[str, Any]:
             return {"k": k} if self._epoch is None else {"t": self.time(k)}
 
         said = [(b"input", pack(u=u_prev, run=run, **when(k - 1)))] if u_prev else []
-        switches = len(self._model.modes) > 1
+        switches = len(self._model.modes) > 1 and not hidden
         said += [(b"mode", pack(mode=mode, run=run, **when(k)))] if switches else []
         for sender in self._senders:
             # A late report's mode is that of its own step, so it can travel with it.
@@ -133,7 +135,7 @@ def publish(
         sample = breaker(link.corrupt(plant.observe()))
         if not joined:
             continue
-        said, sent = speaker.say(sample, u_prev), time.time()
+        said, sent = speaker.say(sample, u_prev, link.hides_mode()), time.time()
         deliver(said, k)
         truth = wire.pack_fields(k=k, x=sample.x, t=speaker.time(k), sent=sent, run=speaker.run)
         publisher.send(b"truth", truth)

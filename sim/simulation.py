@@ -11,7 +11,7 @@ from ..gains_store.errors import InputError, shown
 from ..gains_store.files import FilePath
 from ..gains_store.model import Model, checks
 from ..logs.csv_output import as_text, csv_writer
-from ..logs.record import Log, log_columns
+from ..logs.record import Log, Steps, log_columns
 from ..node.estimator import arguments
 from .faults import Link
 from .plant import Plant, Sample
@@ -30,7 +30,7 @@ def simulate(
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, as load_model gives, found {shown(model)}")
-    steps = checks.count("steps", steps, _MAX_NUMBERS // len(log_columns(model)))
+    steps = checks.count("steps", steps, _MAX_NUMBERS // len(log_columns(model, True)))
     seed = checks.count("seed", seed, 2**128)
     given = None if u is None else arguments.inputs("u", u, model.inputs, steps)
     inputs = _noise(model, range(steps), seed) if given is None else map(np.ndarray.tolist, given)
@@ -38,8 +38,19 @@ def simulate(
     modes = []
     for sample, own in _play(Plant(model, seed), inputs):
         y[sample.k], us[sample.k], truth[sample.k] = sample.y, own, sample.x
-        modes.append(sample.mode)
-    return Log(model, np.arange(steps), np.array(modes, dtype=np.str_), y, us, truth)
+        modes.append(model.mode_index(sample.mode))
+    k, unknown = np.arange(steps), np.full(y.shape, np.nan)
+    played = Steps(
+        k,
+        k.astype(np.float64) * (model.dt or np.nan),
+        np.array(modes, np.int32),
+        y,
+        unknown,
+        us,
+        truth,
+        0 * k,
+    )
+    return Log(model, played, sparse=bool(model.sensors))
 
 
 def write_log(
@@ -52,11 +63,11 @@ def write_log(
 ) -> None:
     """Write one row a step, as the link delivers them."""
     model = plant.model
-    with csv_writer(path, log_columns(model)) as write:
+    with csv_writer(path, log_columns(model, model.dt is not None)) as write:
         for sample, u in _play(plant, _noise(model, steps, seed)):
             k, mode, x, y = breaker(link.corrupt(sample))
             t = [] if model.dt is None else [k * model.dt]
-            link.put(k, [k, *t, as_text(mode), *y, *u, *x])
+            link.put(k, [k, *t, None if link.hides_mode() else as_text(mode), *y, *u, *x])
             for row in link.take(k):
                 write(row)
         for row in link.take(inf):

@@ -8,7 +8,7 @@ import numpy as np
 from ..gains_store.riccati import Floats, variances
 from ..gains_store.table import Table
 from ..node.estimator import Estimator
-from ..node.estimator.estimate import FLAG_WORDS
+from ..node.estimator.estimate import FLAG_WORDS, INFERRED
 from ..node.estimator.export.sources import TEST_GATE, Vectors
 from ..node.estimator.export.target import Target
 from ..node.estimator.gate import make_gate
@@ -22,7 +22,13 @@ _TRIALS = 8  # ways to round, from which the self-test's tolerance is taken
 
 def _estimator(target: Target) -> Estimator:
     gate = target.gate or TEST_GATE
-    return Estimator(target.source, gate, patience=target.patience, table_only=target.table_only)
+    return Estimator(
+        target.source,
+        gate,
+        patience=target.patience,
+        table_only=target.table_only,
+        infer_mode=target.infer_mode,
+    )
 
 
 def make_vectors(target: Target, steps: int) -> Vectors:
@@ -46,8 +52,10 @@ def make_vectors(target: Target, steps: int) -> Vectors:
                 break
             y = np.array(outputs, dtype=np.float64)
             y += {23: np.nan, 47: 1e3 * (spread.max() + np.abs(y))}.get(len(rows) % 50, 0)
-            estimate = estimator.step(mode, y, u)
-            j, flags = np.int32(model.mode_index(mode)), np.uint8(FLAG_WORDS.index(estimate.flags))
+            hidden = target.infer_mode and len(rows) % 20 >= 5
+            estimate = estimator.step(None if hidden else mode, y, u)
+            j = np.int32(-1 if hidden else model.mode_index(mode))
+            flags = np.uint8(FLAG_WORDS.index(estimate.flags) & ~INFERRED)
             rows.append((k == 0, j, y, u, flags, estimate.x, estimate.sd))
             u = random.standard_normal(len(u))
             plant.advance(u.tolist())
@@ -63,7 +71,7 @@ def rounding_loss(target: Target, vectors: Vectors) -> Floats:
     for start, j, y, u in zip(vectors.starts, vectors.modes, ys, us, strict=True):
         if start:
             memory.start()
-        estimate = stepper.step(model.modes[j], y, u, None)
+        estimate = stepper.step((*model.modes, None)[j], y, u, None)
         found.append(np.full(len(model.states), np.inf) if estimate is None else estimate.x)
     loss: Floats = np.abs(found - vectors.x)
     return loss
@@ -90,8 +98,9 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
         ):
             if start:
                 estimator.reset()
-            found = estimator.step(model.modes[j], y + error[n:], u_prev).x
+            found = estimator.step((*model.modes, None)[j], y + error[n:], u_prev).x
             estimator.memory.x_next += error[:n]
+            estimator.memory.bank_x += error[:n]
             moved = np.maximum(moved, np.abs(found - exact))
     from_gains = epsilon**0.5 * np.median(vectors.sd, axis=0)
     allowed: Floats = 8 * (moved + sizes[:, :n].max(axis=0)) + from_gains

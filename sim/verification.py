@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Verification:
     spectral_radius: float | None
     stability: str | None
     sensors: Measured | None = None  # the default estimator, with the plant's rates and losses
+    inferred: Measured | None = None  # the same where modes are hidden from it
 
 
 def verify(
@@ -42,6 +44,8 @@ def verify(
     *,
     steps: int | None = None,
     seed: int = 0,
+    infer_mode: bool = False,
+    hide_modes: float = 1.0,
     executor: Executor | None = None,
     progress: Progress = quiet,
 ) -> Verification:
@@ -50,6 +54,7 @@ def verify(
     plant: the true system, with other transitions, noises, prior, or rates and losses of its
         sensors. `sd` is then only reported.
     steps: for each part of the check. The default is about a million.
+    infer_mode: also measure the error where the share `hide_modes` of the modes is not reported.
     """
     if not (isinstance(table, Table) and isinstance(plant, Model | None)):
         wrong = plant if isinstance(table, Table) else table
@@ -64,15 +69,17 @@ def verify(
         )
     seed = checks.count("--seed", seed, 2**128)
     mapper: Mapper = executor.map if executor else map
-    if not true.sensors:
-        return _verify(table, plant, steps, seed, progress, mapper)
-
-    measured = measure(table, true, steps, seed, progress, mapper)
-    if not np.array_equal(schedule(true).hops, schedule(table.model).hops):
+    if not (isinstance(hide_modes, Real) and 0 <= hide_modes <= 1):
+        raise InputError(f"--hide-modes is a probability, from 0 to 1, found {shown(hide_modes)}")
+    run = (steps, seed, progress, mapper)
+    inferred = measure(table, true, *run, hidden=hide_modes) if infer_mode else None
+    if true.sensors and not np.array_equal(schedule(true).hops, schedule(table.model).hops):
         # The table has no entries for these phases, so alone it could not run at all.
-        return Verification(True, None, None, None, table.steady_mse, None, None, None, measured)
-    found = _verify(table.for_chain(), plant and chained(plant), steps, seed, progress, mapper)
-    return replace(found, sensors=measured)
+        found = Verification(True, None, None, None, table.steady_mse, None, None, None)
+    else:
+        found = _verify(table.for_chain(), plant and chained(plant), *run)
+    sensors = measure(table, true, *run) if true.sensors else None
+    return replace(found, sensors=sensors, inferred=inferred)
 
 
 def _verify(

@@ -12,9 +12,9 @@ SECOND = 10**9
 class Feed:
     """Sends messages as bytes, and keeps what a node would publish."""
 
-    def __init__(self, table, gate=None, **rules):
+    def __init__(self, table, gate=None, infer_mode=False, **rules):
         self.table, self.now, self.sent = table, 0, 0
-        self.stream = Stream(Estimator(table, gate), Rules(**rules))
+        self.stream = Stream(Estimator(table, gate, infer_mode=infer_mode), Rules(**rules))
         self.counters, self.health = self.stream.counters, Health(self.stream.flow)
 
     def send(self, topic="meas", **fields):

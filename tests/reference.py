@@ -184,3 +184,67 @@ def uneven_kalman(t, ys, q, r):
         x, P = x + K * (y - x[0]), P - np.outer(K, P[0])
         found.append(x)
     return np.array(found)
+
+
+def imm(model, modes, ys, us, limit=np.inf):
+    """Interacting multiple models, on covariances. A mode of None is not reported.
+
+    Gives the filtered states and covariances, the modes' probabilities, and the log-likelihoods.
+    """
+    N, results = len(model.modes), []
+    ways = model.initial_mode[None]  # [filter of the last step, mode of this one]
+    xs, Ps = [model.initial_state], [model.initial_covariance]
+    for name, y, u in zip(modes, ys, us, strict=True):
+        present = np.isfinite(y)
+        if name is None:
+            covers = (model.measured >= present).all(axis=1)
+            sizes = model.measured.sum(axis=1) if present.any() else model.measured.any(axis=1)
+            covers &= ways.sum(axis=0) > 0
+            allowed = covers & (sizes == sizes[covers].min())
+        else:
+            allowed = np.array(model.modes) == name
+        trials = {}
+        for j in np.flatnonzero(allowed):
+            shares = ways[:, j] / ways[:, j].sum()
+            x = shares @ np.array(xs)
+            P = sum(
+                w * (Pi + np.outer(xi - x, xi - x))
+                for w, xi, Pi in zip(shares, xs, Ps, strict=True)
+            )
+            rows = np.flatnonzero(model.measured[j] & present)
+            C = model.C[j][rows]
+            e = (y - model.C[j] @ x - model.D[j] @ u - model.output_offset[j])[rows]
+            trials[j] = x, P, rows, e, C @ P @ C.T + model.R[j][np.ix_(rows, rows)]
+        rejected = all(e @ inv(Phi) @ e > limit for *_, e, Phi in trials.values())
+        logs, filtered, xs, Ps = [], [], [], []
+        for j, (x, P, rows, e, Phi) in trials.items():
+            rows, e, Phi = (rows[:0], e[:0], Phi[:0, :0]) if rejected else (rows, e, Phi)
+            A, C, S = model.A[j], model.C[j][rows], model.S[j][:, rows]
+            K, M = P @ C.T @ inv(Phi), (A @ P @ C.T + S) @ inv(Phi)
+            density = -(np.linalg.slogdet(2 * np.pi * Phi)[1] + e @ inv(Phi) @ e) / 2
+            logs.append(np.log(ways[:, j].sum() / ways[:, allowed].sum()) + density)
+            filtered.append((x + K @ e, P - K @ C @ P))
+            xs.append(A @ x + M @ e + model.B[j] @ u + model.state_offset[j])
+            onward = A @ P @ A.T + model.Q[j] - M @ Phi @ M.T
+            Ps.append((onward + onward.T) / 2)
+        weights, chances = np.exp(np.array(logs) - np.logaddexp.reduce(logs)), np.zeros(N)
+        x = weights @ np.array([own for own, _ in filtered])
+        P = sum(
+            w * (Pj + np.outer(xj - x, xj - x))
+            for w, (xj, Pj) in zip(weights, filtered, strict=True)
+        )
+        chances[allowed], ways = weights, weights[:, None] * model.transition[allowed]
+        results.append((x, P, chances, np.logaddexp.reduce(logs)))
+    return [np.array(field) for field in zip(*results, strict=True)]
+
+
+def smoother(model, modes, ys, us):
+    """Rauch, Tung and Striebel's states and covariances, for independent noises."""
+    xs, Ps, onward, *_ = kalman(model, modes, ys, us)
+    for k in reversed(range(len(xs) - 1)):
+        j = model.modes.index(modes[k])
+        prior = model.A[j] @ Ps[k] @ model.A[j].T + model.Q[j]
+        G = Ps[k] @ model.A[j].T @ inv(prior)
+        xs[k] += G @ (xs[k + 1] - onward[k] - model.B[j] @ us[k])
+        Ps[k] += G @ (Ps[k + 1] - prior) @ G.T
+    return xs, Ps

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parent.parent
 EXAMPLES = ROOT / "examples"
 MODELS = ROOT / "tests" / "models"
 FIXTURES = ROOT / "tests" / "fixtures"
+CASES = ROOT / "tests" / "logs" / "cases"
 
 CONSTANT_VELOCITY = {
     "A": [[1, 0.1], [0, 1]],

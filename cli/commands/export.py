@@ -31,6 +31,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--name", help="the prefix of files and identifiers (default: the model's name)")
     add("--table-only", action="store_true", help="smaller code, without exact steps or division")
     options.add_gate(add)
+    options.add_infer(add, "let a step's mode be unknown, and estimate it")
     options.add_json(parser)
 
 
@@ -40,7 +41,9 @@ def run(arguments: Namespace) -> None:
         SINGLE if arguments.float32 else DOUBLE,
     )
     patience = PATIENCE if arguments.patience is None else arguments.patience
-    target = Target(source, precision, arguments.gate, patience, arguments.table_only)
+    target = Target(
+        source, precision, arguments.gate, patience, arguments.table_only, arguments.infer_mode
+    )
     report: dict[str, Any] = dict(target.footprint())
     vectors = make_vectors(target, _MEASURED_STEPS if arguments.float32 else _VECTOR_STEPS)
     if np.abs(vectors.x).max() > precision.huge:

@@ -1,98 +1,80 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model, save_model
-from ...logs.reading.reader import open_log
-from ...logs.replaying import replay
-from ...logs.track import all_steps, make_track
-from ...logs.tuning import Scale, Tuning, tune
-from ...node.estimator import Estimator
-from ...node.stream import Rules, Stream
+from ...logs import fit
 from .. import options
-from ..terminal import aligned, note, print_json, progress
+from ..terminal import aligned, note, number, print_json, progress
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("model", help="the model to start from")
     options.add_dt(parser)
-    options.add_log(parser)
+    options.add_logs(parser)
     parser.add_argument(
         "-o", "--output", required=True, metavar="MODEL2", help="the fitted model, as TOML or JSON"
     )
+    add = parser.add_argument
+    add("--split-q", action="store_true", help="give each independent block of Q its own level")
+    options.add_infer(add, "learn from steps without a mode too, by inferring it")
     options.add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
-    options.check_outputs([arguments.output], [arguments.model, arguments.log])
+    options.check_outputs([arguments.output], [arguments.model, *arguments.logs])
     if Path(arguments.output).suffix.lower() in (".mat", ".npz"):
         raise InputError("the fitted model is written as text; name it .toml or .json")
-    model, columns = load_model(arguments.model, dt=arguments.dt), options.columns(arguments)
-    # The stream core puts the log's rows in order. Its estimates are not used.
-    estimator = Estimator(model)
-    stream = Stream(estimator, Rules(mode_timeout=0, list_lost=True))
+    model, reading = load_model(arguments.model, dt=arguments.dt), options.log_options(arguments)
+    chosen = {"split_q": arguments.split_q, "infer_mode": arguments.infer_mode}
     with progress() as shown:
-        with open_log(model, arguments.log, columns, arguments.decimal, shown) as log:
-            if log.settings:
-                rules = {name: log.settings[name] for name in options.STREAM_SETTINGS}
-                stream = Stream(estimator, Rules(**rules, list_lost=True))
-            steps = all_steps(model, replay(stream, log.events), "fit")
-        if not steps:
-            raise InputError(f"{arguments.log}: the log holds no measurement")
-        tuning = tune(model, make_track(model, steps), shown)
-    save_model(tuning.model, arguments.output)
-    for text in log.notes:
+        result = fit(model, *arguments.logs, **chosen, progress=shown, **reading)
+    save_model(result.model, arguments.output)
+    for text in result.report["notes"]:
         note(text)
-    if not arguments.json:
-        print(_describe(tuning))
-        return
-    print_json(
-        {
-            "steps": len(steps),
-            "modes": model.modes,
-            "counts": tuning.counts.astype(int).tolist(),
-            "transition": tuning.model.transition.tolist(),
-            "transition_error": tuning.transition_error.tolist(),
-            "Q_scale": tuning.q and tuning.q._asdict(),
-            "R_scale": {
-                mode: r and r._asdict() for mode, r in zip(model.modes, tuning.r, strict=True)
-            },
-            "outlier_share": tuning.outliers,
-            "held_out": {
-                "steps": tuning.held_out_steps,
-                "before": tuning.before,
-                "after": tuning.after,
-            },
-        }
+    if arguments.json:
+        print_json(result.report)
+    else:
+        print(_describe(result.report))
+
+
+def _describe(report: dict[str, Any]) -> str:
+    modes, held_out = report["modes"], report["held_out"]
+    rows = zip(
+        modes, report["counts"], report["transition"], report["transition_error"], strict=True
     )
-
-
-def _describe(tuning: Tuning) -> str:
-    model = tuning.model
-    rows = zip(model.modes, tuning.counts, model.transition, tuning.transition_error, strict=True)
     jumps = [
         [mode, *(f"{p:.4f} +/- {e:.4f} ({c:,.0f})" for c, p, e in zip(*cells, strict=True))]
         for mode, *cells in rows
     ]
-    scales = [("Q", _scale(tuning.q))]
-    scales += [
-        (f"R in {mode}", _scale(r))
-        for mode, r, measured in zip(model.modes, tuning.r, model.measured, strict=True)
-        if measured.any()
+    levels = [(level["name"], _scale(**level)) for level in report["levels"]]
+    levels.append(("outliers", f"{report['outlier_share']:.2%} of the measurements"))
+    sensors = [
+        (
+            name,
+            f"{own['reports']:,}",
+            number(own["rate"], 4),
+            f"{own['loss']:.1%}",
+            number(own["burst"], 3),
+        )
+        for name, own in report["sensors"].items()
     ]
-    scales.append(("outliers", f"{tuning.outliers:.2%} of the measurements"))
-    verdict = (
-        f"Log-likelihood of the last {tuning.held_out_steps:,} steps, held out: "
-        f"{tuning.before:,.1f} before, {tuning.after:,.1f} after."
+    parts = [aligned([["transition (count)", *modes], *jumps])] * (len(modes) > 1)
+    parts.append(
+        aligned(levels) + "\nAny other noise is 0 or has too few measurements, and is unchanged."
     )
-    return "\n\n".join(
-        [aligned([["transition (count)", *model.modes], *jumps]), aligned(scales), verdict]
+    parts += [aligned([("sensor", "reports", "rate, Hz", "loss", "burst"), *sensors])] * bool(
+        sensors
     )
+    parts.append(
+        f"Log-likelihood of the last {held_out['steps']:,} steps, held out: "
+        f"{held_out['before']:,.1f} before, {held_out['after']:,.1f} after."
+    )
+    return "\n\n".join(parts)
 
 
-def _scale(scale: Scale | None) -> str:
-    if scale is None:
-        return "unchanged: it is 0, or the log has too few measurements"
-    if scale.relative_error > 1:
-        return f"times {scale.value:.3g}, but the log hardly determines it"
-    return f"times {scale.value:.4g} +/- {scale.relative_error:.1%}"
+def _scale(name: str, value: float, relative_error: float) -> str:
+    if relative_error > 1:
+        return f"times {value:.3g}, but the log hardly determines it"
+    return f"times {value:.4g} +/- {relative_error:.1%}"

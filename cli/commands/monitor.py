@@ -12,16 +12,12 @@ from rich.text import Text
 
 from ...gains_store.errors import InputError
 from ...node.stream import wire
-from ...node.stream.sensor_health import ADVICE
+from ...node.stream.health import explained
 from ...node.transport.endpoints import DEFAULT_OUTPUT
 from ...node.transport.sockets import Subscriber
 from .. import options
 from ..terminal import aligned, number
 
-_ALARMS = {
-    "nis": "the innovations do not fit the model's noise",
-    "transitions": "the modes do not switch as the model says",
-}
 _SENSOR_HEAD = (
     *("sensor", "received", "used", "rejected", "ignored"),
     *("rate, Hz", "age, s", "offset, s", "NIS", ""),
@@ -87,7 +83,7 @@ def _describe(status: dict[str, Any] | None, endpoint: str) -> tuple[str, str]:
     if status is None:
         return f"no node is heard on {endpoint}", ""
     try:
-        troubles = [f"ALARM: {_alarm(str(name))}" for name in status["alarms"]]
+        troubles = [f"ALARM: {explained(str(name))}" for name in status["alarms"]]
         troubles += ["the input is stale"] * status["stale"]
         troubles += ["the recording has failed"] * (status["recording"] == "failed")
         share, latency = status["table_share"], status["latency_us"]
@@ -108,11 +104,6 @@ def _describe(status: dict[str, Any] | None, endpoint: str) -> tuple[str, str]:
         return f"what {endpoint} publishes is not a jumpfilter status", ""
     texts = (aligned([*map(_printable, row)] for row in rows) for rows in tables if rows[1:])
     return _printable("; ".join(troubles)), "\n\n".join(texts)
-
-
-def _alarm(text: str) -> str:
-    kind, _, sensor = text.partition(":")
-    return f"{sensor}: {ADVICE.get(kind, kind)}" if sensor else _ALARMS.get(text, text)
 
 
 def _sensor(name: str, own: dict[str, Any]) -> tuple[str, ...]:

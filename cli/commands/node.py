@@ -3,12 +3,15 @@ from contextlib import ExitStack
 
 from ...gains_store.table.file import checksum, load_table_or_model
 from ...node.estimator import Estimator
+from ...node.estimator.gate import PATIENCE
 from ...node.server import Server
 from ...node.stream import Rules, Stream
 from ...node.stream.wire import topics
 from ...node.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from ...node.transport.sockets import Publisher, Subscriber
 from .. import options
+
+_RULES = ("history", "mode_timeout", "hold_mode", "free_run", "wait")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -65,7 +68,8 @@ def run(arguments: Namespace) -> None:
 def _serve(arguments: Namespace) -> None:
     table = load_table_or_model(arguments.table, apart=True, dt=arguments.dt)
     estimator, security = options.estimator_settings(arguments), options.security(arguments)
-    rules = {name: getattr(arguments, name) for name in options.STREAM_SETTINGS if name != "join"}
+    estimator["patience"] = PATIENCE if arguments.patience is None else arguments.patience
+    rules = {name: getattr(arguments, name) for name in _RULES}
     stream = Stream(Estimator(table, **estimator), Rules(**rules))
     with ExitStack() as closing:
         publisher = closing.enter_context(Publisher(arguments.pub, security))

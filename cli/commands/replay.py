@@ -1,41 +1,24 @@
 import os
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
-from ...gains_store.errors import InputError
-from ...gains_store.model import Model
 from ...gains_store.table import Table
-from ...gains_store.table.file import checksum, load_table_or_model
-from ...logs.csv_output import csv_writer
-from ...logs.reading.events import Event, Log
-from ...logs.reading.reader import open_log
-from ...logs.replaying import Step, play, replay, row
-from ...logs.report import Report
-from ...logs.smoother import smooth
-from ...logs.track import all_steps, make_track
-from ...node.estimator import Estimator
-from ...node.estimator.estimate import column_names
-from ...node.stream import MESSAGE_COUNTERS, Rules, Stream
-from ...node.transport.sockets import Publisher
+from ...gains_store.table.file import load_table_or_model
+from ...logs import replay
+from ...logs.reading.reader import Reading, open_log
 from .. import options, plots
 from ..terminal import aligned, note, number, print_json, progress
-
-_UNUSED = {
-    "duplicate": "repeated a step, and were ignored",
-    "too_late": "came too late to be used",
-    "stray": "jumped far ahead alone, and were ignored",
-    "late": "came out of order; only later steps gain from them",
-}
 
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
     options.add_table(parser)
-    options.add_log(parser)
-    add("-o", "--output", metavar="OUT", help="write the estimates to this CSV file")
+    options.add_logs(parser)
+    add("-o", "--output", metavar="OUT", help="write the estimates to this CSV or .mcap file")
     add("--smooth", action="store_true", help="add the fixed-interval smoother's estimate")
     add("--plot", metavar="FILE", help="draw the estimates, measurements and modes")
     add("--pub", metavar="ENDPOINT", help="play the log into a live node")
@@ -52,80 +35,47 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    options.check_outputs([arguments.output, arguments.plot], [arguments.table, arguments.log])
+    options.check_outputs([arguments.output, arguments.plot], [arguments.table, *arguments.logs])
     plots.check(arguments.plot)
     table = load_table_or_model(arguments.table, dt=arguments.dt)
-    model = table.model if isinstance(table, Table) else table
+    logs, reading = arguments.logs, options.log_options(arguments)
     with ExitStack() as closing:
-        shown, columns = closing.enter_context(progress()), options.columns(arguments)
-        log = closing.enter_context(
-            open_log(model, arguments.log, columns, arguments.decimal, shown)
+        shown = closing.enter_context(progress())
+        if arguments.pub:  # the node has the model's own dt, so it is not made again for the log
+            model = replace(table.model if isinstance(table, Table) else table)
+            reading |= {"infer_mode": arguments.infer_mode}
+            log = closing.enter_context(open_log(model, logs, reading, shown))
+            logs, reading = [closing.enter_context(_played(arguments, log))], {}
+        result = replay(
+            table,
+            *logs,
+            **options.estimator_settings(arguments),
+            smooth=arguments.smooth,
+            output=arguments.output,
+            plot=arguments.plot,
+            keep=False,
+            progress=shown,
+            **reading,
         )
-        stream, settings = _stream(arguments, table, log)
-        events = _published(arguments, model, log.events) if arguments.pub else log.events
-        summary = _filter(arguments, model, settings, replay(stream, events))
-    summary["messages"] = {name: stream.counters[name] for name in MESSAGE_COUNTERS}
-    summary["notes"] = list(log.notes) + [
-        f"{count:,} of the measurements {text}"
-        for name, text in _UNUSED.items()
-        if (count := stream.counters[name])
-    ]
-    for text in summary["notes"]:
+    for text in result.report["notes"]:
         note(text)
     if arguments.json:
-        print_json(summary)
+        print_json(result.report)
     else:
         piped = arguments.output == "/dev/stdout"
-        print(_describe(summary), file=sys.stderr if piped else sys.stdout)
+        print(_describe(result.report), file=sys.stderr if piped else sys.stdout)
 
 
-def _stream(arguments: Namespace, table: Table | Model, log: Log) -> tuple[Stream, dict[str, Any]]:
-    """A recording brings the node's settings, and the command line overrides them."""
-    settings = options.estimator_settings(arguments, log.settings)
-    rules = Rules(mode_timeout=0, list_lost=True)
-    if log.settings:
-        rules = Rules(**{name: log.settings[name] for name in options.STREAM_SETTINGS})
-        if log.settings["checksum"] != checksum(table):
-            log.notes.add("the recording was made with another table, so the estimates may differ")
-    return Stream(Estimator(table, **settings), rules), settings
+@contextmanager
+def _played(arguments: Namespace, log: Reading) -> Iterator[Reading]:
+    from ...logs.playing import Player
+    from ...node.transport.sockets import Publisher
 
-
-def _published(arguments: Namespace, model: Model, events: Iterable[Event]) -> Iterator[Event]:
     with Publisher(arguments.pub, options.security(arguments), lossless=True) as publisher:
         print(f"jumpfilter replay: waiting for a node on {publisher.address}", file=sys.stderr)
         publisher.wait_for(b"meas")
-        yield from play(events, publisher, model, arguments.speed, os.urandom(6).hex())
+        yield Player(log, publisher, arguments.speed, os.urandom(6).hex()).reading
         publisher.finish()
-
-
-def _filter(
-    arguments: Namespace, model: Model, settings: dict[str, Any], steps: Iterable[Step]
-) -> dict[str, Any]:
-    gating = {name: settings[name] for name in ("gate", "patience")}
-    report = Report(model, **gating)
-    names, smoothed, kept = column_names(model), None, []
-    if arguments.smooth or arguments.plot:
-        steps = kept = all_steps(model, steps, "--smooth" if arguments.smooth else "--plot")
-    if arguments.smooth and kept:
-        track = make_track(model, kept)
-        smoothed = smooth(Estimator(model, **gating), track)
-        names += [f"smooth_{state}" for state in model.states]
-    with ExitStack() as closing:
-        write = (
-            closing.enter_context(csv_writer(arguments.output, names)) if arguments.output else None
-        )
-        for i, step in enumerate(steps):
-            report.add(step)
-            if write is not None:
-                write(row(step.result) + ([] if smoothed is None else smoothed[i].tolist()))
-        summary = report.summary()
-        if not summary["steps"]:
-            raise InputError(f"{arguments.log}: the log holds no measurement")
-        if smoothed is not None:
-            summary["smooth_rms"] = report.rms(smoothed - track.truth)
-        if arguments.plot:
-            plots.load("replay").draw(arguments.plot, model, kept, smoothed)
-    return summary
 
 
 def _describe(summary: dict[str, Any]) -> str:
@@ -141,6 +91,26 @@ def _describe(summary: dict[str, Any]) -> str:
         for mode, count in summary["modes"].items()
     ]
     parts = [aligned(overview), aligned(modes)]
+    if summary["sensors"]:
+        head = (
+            "sensor",
+            "used",
+            "rejected",
+            "rate, Hz",
+            "longest silence, s",
+            "NIS per output",
+            "",
+        )
+        sensors = [
+            (
+                name,
+                *(f"{own[key]:,}" for key in ("used", "rejected")),
+                *(number(own[key], 3) for key in ("rate", "longest_silence", "nis")),
+                ", ".join(own["alarms"]),
+            )
+            for name, own in summary["sensors"].items()
+        ]
+        parts.append(aligned([head, *sensors]))
     if summary["whiteness"]:
         rows = [
             (
@@ -168,4 +138,6 @@ def _describe(summary: dict[str, Any]) -> str:
         None: "The log is too short to tell how good the model is.",
     }[summary["fits"]]
     parts.append("\n".join([verdict, *(f"- {misfit}" for misfit in summary["misfits"])]))
+    if summary["advice"]:
+        parts.append("\n".join(["What to try:", *(f"- {tip}" for tip in summary["advice"])]))
     return "\n\n".join(parts)

@@ -67,6 +67,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--duplicates", type=float, default=0.0, metavar="P", help="send it twice")
     add("--reorder", type=float, default=0.0, metavar="P", help="let up to 5 steps overtake it")
     add("--outliers", type=float, default=0.0, metavar="P", help="add 20 to 100 sigmas to y")
+    add("--hide-modes", type=float, default=0.0, metavar="P", help="leave a step's mode unreported")
     add("--delay", type=int, default=0, metavar="STEPS", help="delay each by up to this, in order")
     add = parser.add_argument_group("sensors").add_argument
     add("--sensor", action="append", metavar="NAME", help="publish only this one; may be repeated")
@@ -100,7 +101,12 @@ def _spell(text: str) -> Spell:
 def run(arguments: Namespace) -> None:
     model, seed = load_model(arguments.model, dt=arguments.dt), arguments.seed
     faults = Faults(
-        arguments.loss, arguments.duplicates, arguments.reorder, arguments.outliers, arguments.delay
+        arguments.loss,
+        arguments.duplicates,
+        arguments.reorder,
+        arguments.outliers,
+        arguments.delay,
+        arguments.hide_modes,
     )
     if arguments.lockstep and not arguments.sub:
         raise InputError("--lockstep needs --sub, where the controller publishes")

@@ -29,6 +29,8 @@ def configure(parser: ArgumentParser) -> None:
         metavar="N",
         help="to simulate for each check (default: about a million)",
     )
+    options.add_infer(add, "also measure what it costs to infer the modes")
+    add("--hide-modes", type=float, metavar="P", help="the share that is not reported (default 1)")
     options.add_dt(parser)
     options.add_seed(parser)
     add("--plot", metavar="FILE", help="draw how the measured values settle")
@@ -44,12 +46,15 @@ def run(arguments: Namespace) -> int:
     if plant:
         with located(arguments.plant):
             check_plant(table.model, plant)
+    hidden = 1 if arguments.hide_modes is None else arguments.hide_modes
     with workers.executor(arguments) as executor, progress() as shown:
         result = verify(
             table,
             plant,
             steps=arguments.steps,
             seed=arguments.seed,
+            infer_mode=arguments.infer_mode or arguments.hide_modes is not None,
+            hide_modes=hidden,
             executor=executor,
             progress=shown,
         )
@@ -62,7 +67,7 @@ def run(arguments: Namespace) -> int:
         }
         for part, found in checks.items():
             report[part] = {name: _fields(check) for name, check in found.items()}
-        records = {"sd": result.sd, "sensors": result.sensors}
+        records = {"sd": result.sd, "sensors": result.sensors, "inferred": result.inferred}
         print_json(report | {key: record and asdict(record) for key, record in records.items()})
     else:
         print(_describe(result, checks, len(table.mse) - 1, plant is not None))
@@ -105,6 +110,8 @@ def _describe(
         lines.append(_honesty(result.sd))
     if result.sensors:
         lines.append(_sensors(result.sensors, result.design_steady_mse))
+    if result.inferred:
+        lines.append(_inferred(result.inferred))
     if result.stability == "unstable":
         lines.append("The table is not stable on this plant.")
     elif result.sd and not result.sd.honest and not other:
@@ -130,6 +137,25 @@ def _sensors(measured: Measured, design: float | None) -> str:
         ("  on the table", f"{measured.on_table:.1%} of the steps"),
     ]
     return "The estimator, with each sensor played at its rate and loss:\n" + aligned(rows)
+
+
+def _inferred(measured: Measured) -> str:
+    def beside(mse: float, known: float) -> str:
+        return f"{mse:.5g}, {mse / known - 1:.1%} above" if known else f"{mse:.5g}"
+
+    known = measured.kalman_mse
+    rows = [
+        ("  MSE with every mode known", f"{known:.5g}"),
+        ("  inferring them", beside(measured.mse, known)),
+        *(
+            (f"    {s}", beside(v, measured.kalman_by_state[s]))
+            for s, v in measured.mse_by_state.items()
+        ),
+        ("  holding the last instead", beside(measured.held_mse or 0, known)),
+        ("  the likeliest mode is right", f"in {measured.modes_right:.1%} of the steps"),
+    ]
+    title = "With modes hidden. This filter is approximate, so these are only measured:"
+    return f"{title}\n{aligned(rows)}"
 
 
 def _honesty(sd: Honesty) -> str:

@@ -1,23 +1,16 @@
-"""Pictures, with matplotlib as an extra. Each module here has a `draw` function."""
+"""Pictures of tables and their checks. Each module here has a `draw` function."""
 
-import os
 from importlib import import_module
 from types import ModuleType
 
-from ...gains_store.errors import InputError, extra
-
-FORMATS = ("png", "svg", "pdf")
+from ...logs import plots
 
 
 def check(path: str | None) -> None:
     """Before any work is done, refuse a picture that could not be drawn."""
-    if path is None:
-        return
-    if os.path.splitext(path)[1][1:].lower() not in FORMATS:
-        raise InputError(f"--plot takes a file that ends in .png, .svg or .pdf, found {path!r}")
-    load("canvas")
+    if path is not None:
+        plots.check(path)
 
 
 def load(name: str) -> ModuleType:
-    with extra("plot", "--plot"):
-        return import_module(f".{name}", __name__)
+    return import_module(f".{name}", __name__)

@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.ticker import MaxNLocator
 
-from .canvas import canvas, log_scale
+from ...logs.plots.canvas import canvas, log_scale
 
 
 def draw(path: str, name: str, measure: str, rows: list[dict[str, Any]]) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ...gains_store.search.size_curves import TRIE_HORIZON, SizeCurves
-from .canvas import canvas, log_scale
+from ...logs.plots.canvas import canvas, log_scale
 
 
 def draw(path: str, curves: SizeCurves, report: dict[str, Any]) -> None:

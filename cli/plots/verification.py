@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...logs.plots.canvas import canvas
 from ...sim.monte_carlo import QUANTITIES, Check
-from .canvas import canvas
 
 
 def draw(path: str, name: str, checks: dict[str, dict[str, Check]]) -> None:

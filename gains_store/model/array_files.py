@@ -4,14 +4,13 @@ import io
 import warnings
 import zipfile
 from difflib import get_close_matches
-from math import prod
 from typing import Any
 
 import numpy as np
-import scipy.io
 
 from ..errors import InputError, shown, size_text, unknown
 from .keys import LETTERS, OFFSETS, TOP_KEYS
+from .matlab import MatlabObject, as_plain, mat_variables
 
 MAX_UNPACKED_BYTES = 64 * 2**20
 
@@ -38,29 +37,20 @@ def npz_keys(data: bytes) -> dict[str, Any]:
     except Exception as error:  # numpy, zipfile and zlib each have their own kinds
         hint = "; stack the matrices, as np.stack does" if "pickle" in str(error) else ""
         raise InputError(f"not a readable .npz file: {error}{hint}") from None
-    return _keys({name: _plain(value) for name, value in variables.items()})
+    return _keys({name: as_plain(v, MAX_UNPACKED_BYTES) for name, v in variables.items()})
 
 
 def mat_keys(data: bytes) -> dict[str, Any]:
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError("MATLAB's -v7.3 format is not read; use save(file, '-v7')")
-    try:
-        if (
-            8 * sum(prod(shape) for _, shape, _ in scipy.io.whosmat(io.BytesIO(data)))
-            > MAX_UNPACKED_BYTES
-        ):
-            raise InputError(_TOO_LARGE)
-        loaded = scipy.io.loadmat(io.BytesIO(data))
-    except InputError:
-        raise
-    except Exception as error:  # scipy and zlib each have their own kinds
-        raise InputError(
-            f"not a readable .mat file ({error}); save plain matrices, with ssdata for an ss object"
-        ) from None
-    variables = {name: _plain(value) for name, value in loaded.items() if not name.startswith("__")}
+    variables, objects = mat_variables(data, MAX_UNPACKED_BYTES)
+    variables |= dict.fromkeys(objects, MatlabObject())
     structs = [value for value in variables.values() if isinstance(value, dict)]
     if "A" not in variables and len(structs) == 1:
         variables = structs[0]
+    if objects and "A" not in variables:
+        raise InputError(
+            f"{shown(objects[0])} is a MATLAB object, which cannot be read; save plain matrices, "
+            "with ssdata for an ss object"
+        )
     for name in LETTERS:
         if isinstance(value := variables.get(name), np.ndarray) and value.ndim == 3:
             variables[name] = np.moveaxis(value, 2, 0)  # MATLAB stacks along the last axis
@@ -68,23 +58,6 @@ def mat_keys(data: bytes) -> dict[str, Any]:
         if isinstance(value := variables.get(name), np.ndarray) and value.ndim == 2:
             variables[name] = value.ravel() if 1 in value.shape else value.T
     return _keys(variables)
-
-
-def _plain(value: Any) -> Any:
-    """Cells become lists, structs dictionaries, and text str."""
-    if hasattr(value, "toarray"):
-        if 8 * prod(value.shape) > MAX_UNPACKED_BYTES:
-            raise InputError(_TOO_LARGE)
-        return value.toarray()
-    if not isinstance(value, np.ndarray):
-        return value
-    if value.dtype.names:
-        structs = [{name: _plain(item[name]) for name in value.dtype.names} for item in value.flat]
-        return structs[0] if len(structs) == 1 else structs
-    if value.dtype.kind in "US":
-        texts = [text.decode("latin-1") if isinstance(text, bytes) else text for text in value.flat]
-        return [text.rstrip() for text in texts] if len(texts) != 1 else texts[0].rstrip()
-    return [_plain(item) for item in value.flat] if value.dtype == object else value
 
 
 def _listed(value: Any) -> list[Any]:
@@ -104,6 +77,11 @@ def _keys(variables: dict[str, Any]) -> dict[str, Any]:
         key = _ALIASES.get(name, name)
         if key in keys:
             raise InputError(f"two variables give {key}")
+        if key in _KNOWN and any(isinstance(item, MatlabObject) for item in _listed(value)):
+            raise InputError(
+                f"{name} is a MATLAB object, such as a string, which cannot be read; save text as "
+                "char or cellstr, in single quotes"
+            )
         if key in _KNOWN:
             keys[key] = value
         # A workspace may well hold an input_offset or a rate_offset, which are no misspellings.

@@ -26,7 +26,9 @@ def load_model(path: FilePath, *, dt: float | None = None) -> Model:
 
 
 def parse_model(data: bytes, path: FilePath, dt: float | None = None) -> Model:
-    is_mat = Path(path).suffix.lower() == ".mat" or re.match(rb"MATLAB \d", data)
+    is_mat = Path(path).suffix.lower() == ".mat" or re.match(
+        rb"MATLAB \d|# Created by Octave", data
+    )
     if is_mat or data.startswith(b"PK\x03\x04"):
         from .array_files import mat_keys, npz_keys
 

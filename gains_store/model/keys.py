@@ -1,6 +1,7 @@
 """From the keys of a model file to a checked Model, and back. docs/model.md lists the keys."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,7 +72,7 @@ def make_model(**keys: Any) -> Model:
     angles = checks.names("angles", keys.get("angles", ()))
     _positions(angles, outputs, "output in angles")
     stacks = {key: np.stack([matrices[key] for matrices in complete]) for key in complete[0]}
-    return Model(
+    model = Model(
         name=checks.name("name", keys.get("name", "model")),
         modes=names,
         states=states,
@@ -85,6 +86,18 @@ def make_model(**keys: Any) -> Model:
         **_chain(keys, len(modes)),
         **_prior(keys, len(states)),
     )
+    if keys.get("continuous"):
+        object.__setattr__(model, "continuous_keys", deepcopy(keys))
+    return model
+
+
+def with_dt(model: Model, dt: float) -> Model:
+    """The same model, for steps of another length."""
+    if dt == model.dt:
+        return model
+    if model.continuous_keys is None:
+        raise InputError("--dt needs a continuous model; this one's A and Q are for its own dt")
+    return make_model(**{**model.continuous_keys, "dt": dt})
 
 
 def model_keys(model: Model) -> dict[str, Any]:

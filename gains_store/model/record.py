@@ -1,9 +1,10 @@
 """The validated record of a Markov jump linear system."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -75,6 +76,9 @@ class Model:
     output_offset: Floats = field(default_factory=_none)  # (N, m)
     state_offset: Floats = field(default_factory=_none)  # (N, n)
     sensors: tuple[Sensor, ...] = ()  # with none, all outputs come together
+
+    # A continuous model's own keys, from which it can be made for another dt.
+    continuous_keys: ClassVar[Mapping[str, Any] | None] = None
 
     def __post_init__(self) -> None:
         (N, m, n), q = self.C.shape, len(self.inputs)

@@ -1,1 +1,9 @@
-"""Reading logs as other tools save them. `reader.open_log` is the one way in."""
+"""From files to steps, as a pipeline on blocks of arrays.
+
+formats/   a file gives sources, each with named columns of cells
+columns    which of those columns hold the model's quantities
+rows       their cells as numbers, with the time in seconds from `clock`
+merge      all sources in order of time
+grid       each row's step
+steps      one row for each step
+"""

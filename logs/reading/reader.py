@@ -1,46 +1,208 @@
-"""The one place where a log is opened, whatever its format."""
+"""The one place where logs are opened, whatever their format."""
 
 import io
 import os
-from collections.abc import Callable, Iterator, Mapping
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from dataclasses import dataclass, fields
+from itertools import chain
+from math import isfinite
+from numbers import Real
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from ...gains_store.errors import InputError, located, size_text
-from ...gains_store.files import FilePath
+import numpy as np
+
+from ...gains_store.errors import InputError, located, shown, size_text, unknown
 from ...gains_store.model import Model
-from .bags import LOG_TIME, Bag, Packets, mcap_packets, ros_packets
-from .columns import ROW_NUMBER, check_columns, match_columns, spellings, split_unit
-from .delimited import Delimited
-from .events import Event, Log, Notes
-from .recorded import open_recording
-from .rows import RowReader
-from .text import lines
+from ...gains_store.model.keys import with_dt
+from ...gains_store.riccati import Floats
+from ..blocks import at_least, joined, pick, size
+from ..record import Steps
+from .columns import File, Plan, quantities
+from .formats import Opened, read_sources
+from .formats.arrays import of_frame
+from .geodetic import LocalFrame
+from .grid import Grid
+from .merge import merged
+from .rows import RowReader, Rows
+from .source import Notes, Options
+from .steps import Joiner
+from .units import check_unit, quantile
 
-MAX_LOG_BYTES = 16 * 2**30
-_MCAP = b"\x89MCAP"
-_ROS_BAGS = (b"SQLite format 3", b"#ROSBAG")
+if TYPE_CHECKING:
+    from .recorded import Recording
+
+MAX_LOG_BYTES, MAX_FILES = 16 * 2**30, 200
+_SAMPLE = 40_000  # first rows, from which the grid is chosen
+
+Progress = Callable[[str, float | None], None]
+Item = TypeVar("Item")
+
+
+@dataclass
+class Reading:
+    """A log that is open for one pass. It has steps, or else it is a node's recording."""
+
+    model: Model  # for the log's dt
+    name: str
+    notes: Notes  # complete once the steps are
+    steps: Iterable[Steps] = ()
+    sparse: bool = False  # steps without a row are usual, not lost
+    recording: "Recording | None" = None
 
 
 @contextmanager
 def open_log(
-    model: Model,
-    path: FilePath,
-    columns: Mapping[str, str] | None = None,
-    decimal: str | None = None,
-    progress: Callable[[str, float | None], None] | None = None,
-) -> Iterator[Log]:
-    """Open a log for one pass. `columns` maps the model's names to the log's."""
+    model: Model, logs: Sequence[Any], keywords: Mapping[str, Any], progress: Progress | None = None
+) -> Iterator[Reading]:
+    """`logs` are paths and DataFrames, and `keywords` the fields of Options."""
+    options, notes = _options(keywords), Notes()
+    model = model if options.dt is None else with_dt(model, options.dt)
+    if not 1 <= len(logs) <= MAX_FILES:
+        raise InputError(f"give 1 to {MAX_FILES} logs, found {len(logs)}")
+    names = [_name(log, number, len(logs)) for number, log in enumerate(logs, 1)]
+    plan, files, handles = Plan(model, options, names), list[File](), list[io.BufferedReader]()
+    recording = None
     with ExitStack() as closing:
-        with located(path):
-            file = None if os.path.isdir(path) else closing.enter_context(_open(path))
-            log = _read(model, Path(path), file, columns or {}, decimal)
-        log.events = _watched(log.events, path, file, progress)
-        yield log
+        for number, (log, name) in enumerate(zip(logs, names, strict=True)):
+            with located(name):
+                if not isinstance(log, str | os.PathLike):
+                    files.append(File(name, [of_frame(log)], []))
+                    continue
+                file = None if os.path.isdir(log) else closing.enter_context(_open(log))
+                handles += [file] if file and file.seekable() else []
+                if (
+                    file
+                    and len(logs) == 1
+                    and (recording := _recording(model, file, options, notes))
+                ):
+                    break
+                opened = Opened(Path(log), file, plan.wanted(number), options, notes, [], closing)
+                files.append(File(name, read_sources(opened), opened.problems))
+        if recording:
+            events = _watched(_located(recording.events, names[0]), handles, progress, 1024)
+            yield Reading(model, names[0], notes, recording=recording._replace(events=events))
+            return
+        reading = _pipeline(model, plan, files, options, notes)
+        reading.steps = _watched(reading.steps, handles, progress, 1)
+        yield reading
 
 
-def _open(path: FilePath) -> io.BufferedReader:
+def _pipeline(
+    model: Model, plan: Plan, files: list[File], options: Options, notes: Notes
+) -> Reading:
+    name, frame = ", ".join(file.name for file in files), LocalFrame(options.origin)
+    readers = [
+        RowReader(model, bound, number, options, plan.derived, frame, notes)
+        for number, bound in enumerate(plan.bind(files, notes))
+    ]
+    for scaled in options.scale:
+        if not any(scaled in reader.scaled for reader in readers):
+            raise unknown(
+                "name in --scale", scaled, (q for q in quantities(model) if q[:2] != "--")
+            )
+    logged = (r.bound.source for r in readers if r.bound.roles.get("t", -1) == r.bound.source.clock)
+    hints = [source.hint for source in logged if source.hint]
+    blocks = merged(model, readers, notes)
+    first = at_least(blocks, _SAMPLE)
+    sample = pick(joined(first), slice(_SAMPLE))
+
+    def place(source: int, number: int) -> str:
+        return readers[source].place(number, len(readers) > 1)
+
+    joiner = Joiner(model, notes, place, blank=bool((sample.mode >= 0).all()) and not model.sensors)
+    joiner.needs_modes = not (options.infer_mode or any("mode" in r.bound.roles for r in readers))
+    grid = None
+    with _hinted(name, hints):
+        if not readers[0].numbered:
+            grid = Grid(model, sample.time, joiner.speaks(sample), options.dt is not None, notes)
+    for hint in hints:
+        notes.add(hint)
+    fine = options.dt is not None and size(sample) > 1 and quantile(np.diff(sample.k), 0.5) > 1.5
+    sparse = bool(model.sensors) or (grid.fixed if grid else fine)
+    joiner.drops_empty = bool(grid and grid.fixed)
+
+    def placed() -> Iterator[tuple[Rows, Floats]]:
+        for rows in chain(first, blocks):
+            with _hinted(name, hints):
+                k, off = (
+                    grid.place(rows.time, joiner.speaks(rows))
+                    if grid
+                    else (rows.k, np.zeros(size(rows)))
+                )
+                if (early := k < 0).any():
+                    raise InputError(
+                        f"{place(rows.source[early][0], rows.place[early][0])}: the time goes back "
+                        "to before the log's first row; split the log where its clock was reset"
+                    )
+            yield rows._replace(k=k), off
+        if frame.origin is not None and not options.origin:
+            notes.add(
+                "east and north count from the first fix, at {:.9g}, {:.9g}".format(*frame.origin)
+            )
+
+    return Reading(grid.model if grid else model, name, notes, joiner.steps(placed()), sparse)
+
+
+@contextmanager
+def _hinted(name: str, hints: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{name}: {'. But '.join([str(error), *hints[:1]])}") from None
+
+
+def _options(keywords: Mapping[str, Any]) -> Options:
+    """As the commands take them, or with a string in place of a list."""
+    known = [field.name for field in fields(Options)]
+    for key in keywords:
+        if key not in known:
+            raise unknown("option", key, known)
+    given = {
+        key: value
+        for key, value in keywords.items()
+        if value is not None and not (isinstance(value, Sized) and len(value) == 0)
+    }
+    for key in ("held", "geodetic"):
+        if isinstance(given.get(key), str):
+            given[key] = (
+                [name.strip() for name in given[key].split(",")]
+                if key == "geodetic"
+                else [given[key]]
+            )
+    for key in ("columns", "where", "sd", "scale"):
+        if not isinstance(given.get(key, {}), Mapping):
+            raise InputError(f"{key} must be a mapping from names, found {shown(given[key])}")
+    options = Options(**given)
+    if options.time_unit is not None:
+        check_unit(options.time_unit)
+    if options.decimal not in (None, ".", ","):
+        raise InputError(f"--decimal is . or , found {shown(options.decimal)}")
+    if len(options.geodetic) not in (0, 2, 3):
+        raise InputError("--geodetic takes the columns LAT,LON or LAT,LON,HEIGHT")
+    for value in (*options.scale.values(), *options.origin):
+        if not (isinstance(value, Real) and isfinite(value)):
+            raise InputError(f"--scale and --origin take finite numbers, found {shown(value)}")
+    if len(options.origin) and not (
+        options.geodetic and len(options.origin) in (2, 3) and abs(options.origin[0]) <= 90
+    ):
+        raise InputError(
+            "--origin takes LAT,LON or LAT,LON,HEIGHT in degrees, and needs --geodetic"
+        )
+    return options
+
+
+def _name(log: Any, number: int, count: int) -> str:
+    if isinstance(log, str | os.PathLike):
+        return os.fsdecode(log)
+    if isinstance(log, getattr(sys.modules.get("pandas"), "DataFrame", ())):
+        return f"frame{number}" if count > 1 else "the DataFrame"
+    raise InputError(f"a log is a path or a DataFrame, found {shown(log)}")
+
+
+def _open(path: Any) -> io.BufferedReader:
     try:
         if os.stat(path).st_size > MAX_LOG_BYTES:
             raise InputError(f"the file is larger than the limit of {size_text(MAX_LOG_BYTES)}")
@@ -49,78 +211,34 @@ def _open(path: FilePath) -> io.BufferedReader:
         raise InputError(f"cannot read the file: {error.strerror}") from None
 
 
-def _read(
-    model: Model,
-    path: Path,
-    file: io.BufferedReader | None,
-    columns: Mapping[str, str],
-    decimal: str | None,
-) -> Log:
-    start, notes = file.peek(16) if file else b"", Notes()
-    if file is None and not (path / "metadata.yaml").exists():
-        raise InputError("this is a folder, and not that of a ROS 2 bag")
-    if file is not None and not start.startswith((_MCAP, *_ROS_BAGS)):
-        return Log(_text_events(model, file, columns, decimal, notes), notes)
-    if file is None or not start.startswith(_MCAP):
-        return Log(_bag_events(model, partial(ros_packets, path), columns, notes), notes)
-    if not file.seekable():
-        raise InputError("an MCAP log must be a file, not a pipe")
-    if not columns and (recording := open_recording(model, file)):
-        return recording
-    return Log(_bag_events(model, partial(mcap_packets, file, notes), columns, notes), notes)
+def _recording(
+    model: Model, file: io.BufferedReader, options: Options, notes: Notes
+) -> "Recording | None":
+    """With --column, it is read as any MCAP file is."""
+    if options.columns or not (file.seekable() and file.peek(5).startswith(b"\x89MCAP")):
+        return None
+    from .recorded import open_recording
+
+    recording = open_recording(model, file, notes)
+    file.seek(0)
+    if recording and options != Options(
+        decimal=options.decimal, dt=options.dt, infer_mode=options.infer_mode
+    ):
+        raise InputError("a node's recording takes no options for reading, since it has no columns")
+    return recording
 
 
-def _text_events(
-    model: Model,
-    file: io.BufferedReader,
-    columns: Mapping[str, str],
-    decimal: str | None,
-    notes: Notes,
-) -> Iterator[Event]:
-    wanted = spellings(model, columns)
-    # A clock that the user names is the only one.
-    if columns.get("k") == ROW_NUMBER:
-        del wanted["k"], wanted["t"]
-    elif "t" in columns and "k" not in columns:
-        del wanted["k"]
-    table = Delimited(lines(file), wanted)
-    found = match_columns(wanted, table.names)
-    check_columns(
-        model,
-        {role: columns[role] for role in columns if role in wanted or role == "k"},
-        found,
-        table.names,
-    )
-    unit = table.units[found["t"]] if "t" in found else ""
-    return RowReader(model, table.names, found, unit, decimal, "line", notes).events(table.rows)
-
-
-def _bag_events(
-    model: Model, packets: Packets, columns: Mapping[str, str], notes: Notes
-) -> Iterator[Event]:
-    bag = Bag(packets)
-    found = bag.match(spellings(model, columns), list(columns))
-    try:
-        check_columns(model, columns, found, bag.names)
-    except InputError as error:
-        raise InputError(f"{error}{bag.problems}") from None
-    names = [bag.names[i] for i in found.values()]
-    clock = bag.names[found["t"]]
-    unit = "ns" if clock == LOG_TIME else split_unit(clock)[1]
-    slots = {role: slot for slot, role in enumerate(found)}
-    return RowReader(model, names, slots, unit, ".", "message", notes).events(bag.rows(found))
+def _located(items: Iterator[Item], name: str) -> Iterator[Item]:
+    with located(name):
+        yield from items
 
 
 def _watched(
-    events: Iterator[Event],
-    path: FilePath,
-    file: io.BufferedReader | None,
-    progress: Callable[[str, float | None], None] | None,
-) -> Iterator[Event]:
-    """Name the file in errors, and report how far the reading has come."""
-    size = os.fstat(file.fileno()).st_size if file and file.seekable() else 0
-    with located(path):
-        for count, event in enumerate(events):
-            if progress is not None and count % 1024 == 0:
-                progress("Reading the log", file.tell() / size if file and size else None)
-            yield event
+    items: Iterable[Item], files: list[io.BufferedReader], progress: Progress | None, every: int
+) -> Iterator[Item]:
+    total = sum(os.fstat(file.fileno()).st_size for file in files)
+    for count, item in enumerate(items):
+        if progress is not None and count % every == 0:
+            done = sum(file.tell() for file in files)
+            progress("Reading the log", done / total if done > 2**14 else None)
+        yield item

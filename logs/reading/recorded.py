@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 from ...gains_store.errors import InputError, located
 from ...gains_store.model import Model
 from ...node.server.recording import FORMAT_VERSION, METADATA
 from ...node.stream import wire
-from .events import Event, Log, Notes, Timeout
-from .mcap_file import leading_metadata, messages
+from .formats.mcap_file import leading_metadata, messages
+from .source import Notes
 
 _SETTINGS: dict[str, Any] = {
     "checksum": str,
@@ -17,6 +17,7 @@ _SETTINGS: dict[str, Any] = {
     "patience": int,
     "table_only": bool,
     "online": bool,
+    "infer_mode": bool,
     "history": int | None,
     "wait": float | int,
     "join": bool,
@@ -24,10 +25,26 @@ _SETTINGS: dict[str, Any] = {
     "hold_mode": bool,
     "free_run": bool,
 }
-_UNLESS_STATED = {"patience": 0, "wait": 0}
+_UNLESS_STATED = {"patience": 0, "wait": 0, "infer_mode": False}
 
 
-def open_recording(model: Model, file: BinaryIO) -> Log | None:
+class Timeout(NamedTuple):
+    """The moment at which the node stopped waiting."""
+
+    final: bool  # because it was shutting down
+
+
+class Event(NamedTuple):
+    message: wire.Message | Timeout
+    now: int  # nanoseconds on the node's clock
+
+
+class Recording(NamedTuple):
+    events: Iterator[Event]
+    settings: dict[str, Any]
+
+
+def open_recording(model: Model, file: BinaryIO, notes: Notes) -> Recording | None:
     """The recording, or None if this MCAP file is not one."""
     metadata = leading_metadata(file, METADATA)
     if metadata is None:
@@ -47,8 +64,7 @@ def open_recording(model: Model, file: BinaryIO) -> Log | None:
             f"the recording has format version {version}, newer than the {FORMAT_VERSION} that "
             "this jumpfilter reads; upgrade jumpfilter"
         )
-    notes = Notes()
-    return Log(_events(model, file, notes, version), notes, {key: stored[key] for key in _SETTINGS})
+    return Recording(_events(model, file, notes, version), {key: stored[key] for key in _SETTINGS})
 
 
 def _events(model: Model, file: BinaryIO, notes: Notes, version: int) -> Iterator[Event]:

@@ -1,220 +1,230 @@
-"""From rows of cells to the measurements of numbered steps."""
+"""From one source's cells to the numbers of its rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from decimal import Decimal
-from itertools import chain, islice
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
-from ...gains_store.errors import InputError, shown
+import numpy as np
+
+from ...gains_store.errors import InputError, located, shown, unknown
 from ...gains_store.model import Model
-from ...node.stream.wire import MAX_STEP, Measurement
-from .cells import Modes, Numbers, decimal_mark
-from .delimited import Row
-from .events import Event, Notes
-from .grid import Grid, implied_unit, stated_unit
-from .stamps import Stamps
+from ...gains_store.riccati import Bools, Floats, Indices
+from ...node.stream.wire import MAX_STEP
+from .. import arrow
+from ..blocks import Whole, held
+from . import cells
+from .clock import Clock
+from .columns import Bound, geodetic_roles, quantities
+from .geodetic import LocalFrame
+from .names import first_match
+from .source import Cells, Column, Notes, Options, RowError
 
-_SAMPLE = 2000  # first rows, from which the decimal mark, the unit and the rate are taken
+
+class Rows(NamedTuple):
+    k: Whole  # once it is known
+    time: Floats  # seconds since the first stamp
+    t: Floats  # as stamped, or NaN
+    mode: Indices  # or -1
+    values: Floats  # in the order of `quantities`, with NaN for what is missing
+    repeated: Bools  # for each output: a logger's copy of the last report
+    source: Indices
+    place: Whole  # in that source
 
 
-@dataclass(slots=True)
-class _Record:
-    place: int
-    k: int
-    stamp: Decimal | None
-    mode: str | None
-    values: list[float | None]  # the outputs, the inputs, then the true states
-    t: float | None = None
+def held_groups(model: Model, options: Options) -> list[list[int]]:
+    """The outputs of which any change is a new report of them all."""
+    groups = {name: [i] for i, name in enumerate(model.outputs)}
+    for sensor in model.sensors:
+        places = list(model.sensor_outputs(sensor.name))
+        groups |= dict.fromkeys((sensor.name, *sensor.outputs), places)
+    for name in options.held:
+        if name not in groups:
+            raise unknown("output in --held", name, groups)
+    return [groups[name] for name in options.held]
 
 
 class RowReader:
-    """`found` gives the column of each role, and `word` is what a row's number counts."""
-
     def __init__(
         self,
         model: Model,
-        names: Sequence[str],
-        found: Mapping[str, int],
-        time_unit: str,
-        decimal: str | None,
-        word: str,
+        bound: Bound,
+        number: int,
+        options: Options,
+        derived: Mapping[str, int],
+        frame: LocalFrame,
         notes: Notes,
     ) -> None:
-        self._model, self._names, self._found, self._notes = model, names, found, notes
-        self._unit, self._decimal, self._word = stated_unit(time_unit), decimal, word
-        self._modes = Modes(model, "mode" in found)
-        self._m = len(model.outputs)
-        self._blank: set[int] = set()
-
-    def events(self, rows: Iterator[Row]) -> Iterator[Event]:
-        sample = list(islice(rows, _SAMPLE))
-        if not sample:
-            raise InputError("the log has a header, but no rows")
-        records = self._records(chain(sample, rows), [cells for _, cells in sample])
-        if "t" in self._found:
-            records = self._timed(records)
-        return self._measurements(records)
-
-    def _records(self, rows: Iterable[Row], sample: list[list[str]]) -> Iterator[_Record]:
-        model, found = self._model, self._found
-        cells_of = {
-            role: [cells[i] for cells in sample if i < len(cells)] for role, i in found.items()
+        self._model, self.bound, self._number, self._notes = model, bound, number, notes
+        self._options, self._derived, self._frame = options, derived, frame
+        source, roles = bound.source, bound.roles
+        self._numbers = {
+            role: cells.Numbers(source.names[i] or f"#{i + 1}", options.decimal, source.decimal)
+            for role, i in roles.items()
         }
-        marks = {role: decimal_mark(cells) for role, cells in cells_of.items() if role != "mode"}
-        usual = next(filter(None, marks.values()), None) or decimal_mark(chain(*sample[:100]))
-        numbers = {
-            role: Numbers(self._names[found[role]], self._decimal or mark or usual)
-            for role, mark in marks.items()
-        }
-        stamps = Stamps(numbers["t"], cells_of["t"]) if "t" in found else None
-        if stamps and stamps.dated:
-            self._unit = Decimal(1)
-        quantities = (*model.outputs, *model.inputs, *(f"true_{state}" for state in model.states))
-        readers = [(numbers.get(role), found.get(role, 0)) for role in quantities]
-        k_at, mode_at, width = found.get("k"), found.get("mode"), len(self._names)
-        cut_short: InputError | None = None
-        for count, (place, cells) in enumerate(rows):
-            if cut_short:
-                raise cut_short
-            try:
-                length = len(cells)
-                cells += [""] * (width - length)
-                mode = None if mode_at is None else self._modes.named(cells[mode_at])
-                if length < width and (cut_short := self._check_short(place, length, mode)):
-                    continue
-                k = count if k_at is None else _step(numbers["k"], cells[k_at])
-                stamp = stamps(cells[found["t"]]) if stamps else None
-                values = [read(cells[i]) if read else None for read, i in readers]
-            except InputError as error:
-                cut_short = InputError(f"{self._word} {place}: {error}")
-                if length < width:
-                    continue
-                raise cut_short from None
-            yield _Record(place, k, stamp, mode, values)
-        if cut_short:
-            self._notes.add("the last row is cut short, and was left out", f"{self._word} {place}")
+        self.clock = Clock(source, roles["t"], options, model.dt, notes) if "t" in roles else None
+        self.numbered = "k" in roles or bound.counted
+        if self.clock is not None:
+            self.clock.lenient = self.numbered
+        self.scaled: set[str] = set()  # the names in --scale that were found here
+        self._scales = {role: self._scale(role) for role in (*roles, *derived)}
+        self._held, self._last = held_groups(model, options), np.full(len(model.outputs), np.nan)
+        self._count, self._frames = 0, dict[str, None]()
 
-    def _check_short(self, place: int, length: int, mode: str | None) -> InputError | None:
-        """A row may leave out empty cells at its end, but none that it needs."""
-        model = self._model
-        measured = model.measured[model.mode_index(mode)] if mode else [False] * self._m
-        optional = {name for name, on in zip(model.outputs, measured, strict=True) if not on}
-        if all(i < length or role in optional for role, i in self._found.items()):
-            self._notes.add("rows have fewer cells than the header", f"{self._word} {place}")
+    def place(self, place: int, named: bool) -> str:
+        return f"{self.bound.title}, " * named + f"{self.bound.source.word} {place}"
+
+    def blocks(self, named: bool) -> Iterator[Rows]:
+        """`named` says that notes must name the source, as there are others."""
+        bound = self.bound
+        frame = [] if bound.frame is None else [bound.frame]
+        used = [*dict.fromkeys([*bound.roles.values(), *bound.where, *frame])]
+        with located(bound.title):
+            for block in bound.source.blocks(used, list(bound.where)):
+                block = self._chosen(block, used)
+                if rows := self._guarded(block, used, named):
+                    yield rows
+            if not self._count:
+                raise InputError("no row passes --where" if bound.where else "it has no rows")
+        if len(self._frames) > 1 and bound.frame is not None:
+            field = bound.source.names[bound.frame].rpartition("/")[2]
+            self._notes.add(
+                f"the rows of {bound.title} are of several frames ({', '.join(self._frames)}), "
+                f"which were mixed; choose one with --where {field}={next(iter(self._frames))}"
+            )
+
+    def _scale(self, role: str) -> float:
+        """A name in --scale is the model's, or the column's. An output's goes for its sd too."""
+        column, factor = self.bound.roles.get(role), 1.0
+        own = [] if column is None else [self.bound.source.names[column]]
+        for name, value in self._options.scale.items():
+            if role not in ("k", "t", "mode") and (
+                name == role.removeprefix("--sd ")
+                or (
+                    name not in quantities(self._model)
+                    and not name.startswith("#")
+                    and first_match([name], own) == 0
+                )
+                or (column is not None and name == f"#{column + 1}")
+            ):
+                self.scaled.add(name)
+                factor = abs(value) if role.startswith("--sd ") else value
+        return factor
+
+    def _chosen(self, block: Cells, used: list[int]) -> Cells:
+        for i, value in self.bound.where.items():
+            block = _only(block, cells.equals(block.columns[used.index(i)], value))
+        if self.bound.frame is not None and len(self._frames) < 5:
+            names = arrow.distinct(cells.as_texts(block.columns[used.index(self.bound.frame)]))[0]
+            self._frames |= dict.fromkeys(shown(name)[1:-1] for name in names[:5] if name)
+        return block
+
+    def _guarded(self, block: Cells, used: list[int], named: bool) -> Rows | None:
+        """A file may end in the middle of its last row. Any other fault is an error."""
+        if not len(block.places):
             return None
-        width = len(self._names)
-        return InputError(f"{self._word} {place} has {length} cells, but the header has {width}")
+        try:
+            return self._rows(block, dict(zip(used, block.columns, strict=True)), named)
+        except RowError as error:
+            place, width = self.place(block.places[error.row], False), len(self.bound.source.names)
+            is_last = block.last and error.row == len(block.places) - 1
+            if not (is_last and block.widths is not None and block.widths[-1] < width):
+                raise InputError(
+                    f"{place}{'' if str(error).startswith('has ') else ':'} {error}"
+                ) from None
+        self._notes.add(
+            "the last row is cut short, and was left out", self.place(block.places[-1], named)
+        )
+        kept = np.arange(len(block.places)) < len(block.places) - 1
+        return self._guarded(_only(block, kept)._replace(last=False), used, named)
 
-    def _timed(self, records: Iterator[_Record]) -> Iterator[_Record]:
-        """Give records their t in seconds and, in a log without k, their step."""
-        sample: list[_Record] = []
-        measured = 0
-        for record in records:  # other topics may fill most rows, so count those with outputs
-            sample.append(record)
-            measured += bool(self._outputs(record))
-            if measured >= _SAMPLE or len(sample) >= 20 * _SAMPLE:
-                break
-        # Where every row has a mode, one without outputs is a whole step, not a part of one.
-        if all(record.mode for record in sample):
-            self._blank = set(range(self._m))
-        stamps = [record.stamp for record in sample if record.stamp is not None]
-        leading = [r.stamp for r in sample if r.stamp is not None and self._outputs(r)]
-        unit = self._unit or implied_unit(leading if len(leading) > 1 else stamps, self._model.dt)
-        if unit != 1 and self._unit is None:
-            self._notes.add(f"the time stamps were read in units of {unit:g} s")
-        timed = self._with_seconds(chain(sample, records), unit)
-        if "k" in self._found or not sample:
-            return timed
-        if not stamps:
-            raise InputError("the time column is empty")
-        origin, dt = stamps[0], self._model.dt
+    def _rows(self, block: Cells, columns: Mapping[int, Column], named: bool) -> Rows:
+        model, roles, count = self._model, self.bound.roles, len(block.places)
+        m, mode = len(model.outputs), np.full(count, -1, np.int32)
+        self._check_widths(block, None, named)
+        if "mode" in roles:
+            mode = cells.modes(model, columns[roles["mode"]])
+        self._check_widths(block, mode, named)
 
-        def seconds(stamp: Decimal) -> float:
-            return float((stamp - origin) * unit)
+        def numbers(role: str) -> Floats:
+            return self._numbers[role].floats(columns[roles[role]]) * self._scales[role]
 
-        # Outputs of one step that come in separate rows count as one moment.
-        moments: list[float] = []
-        seen: set[int] = set()
-        for record in sample:
-            if record.stamp is not None and (outputs := self._outputs(record)):
-                time = seconds(record.stamp)
-                if not moments or outputs & seen or time - moments[-1] > (dt or 0) / 2:
-                    moments.append(time)
-                    seen = set()
-                seen |= outputs
-        grid = Grid(dt, moments, list(map(seconds, stamps)))
-        if dt is None:
-            self._notes.add(f"the model has no dt, so the log's own {grid.dt:.6g} s was used")
-        return self._on_grid(timed, grid, seconds)
+        values = np.full((count, len(quantities(model))), np.nan)
+        fixes = [numbers(role) for role in geodetic_roles(self._options) if role in roles]
+        local = self._frame(np.column_stack(fixes)) if len(fixes) > 1 else None
+        for i, role in enumerate(quantities(model)):
+            if role in roles:
+                values[:, i] = numbers(role)
+            elif role in self._derived and local is not None:
+                values[:, i] = local[:, self._derived[role]] * self._scales[role]
+        y, sd = values[:, :m], values[:, m : 2 * m]
+        if (negative := (sd < 0).any(axis=1)).any():
+            raise RowError("a standard deviation is negative", int(negative.argmax()))
+        k = np.arange(self._count, self._count + count)
+        k = _steps(self._numbers["k"], columns[roles["k"]]) if "k" in roles else k
+        t = time = np.full(count, np.nan)
+        if self.clock is not None:
+            given = np.isfinite(y)  # the rows of several sensors may lie close together
+            t, time = self.clock(columns[roles["t"]], given[:, given.sum(axis=0).argmax()])
+        if not self.numbered and np.isnan(time).any():
+            raise RowError("the time is missing", int(np.isnan(time).argmax()))
+        if (zero := ((sd == 0) & np.isfinite(y)).any(axis=1)).any():
+            place = self.place(block.places[zero][0], named)
+            self._notes.add("rows have an sd of 0, and got the model's", place, zero.sum())
+        sd[(sd == 0) | np.isnan(y)] = np.nan
+        self._count += count
+        number = np.full(count, self._number, np.int32)
+        return Rows(k, time, t, mode, values, self._repeated(y), number, block.places)
 
-    def _with_seconds(self, records: Iterable[_Record], unit: Decimal) -> Iterator[_Record]:
-        for record in records:
-            record.t = None if record.stamp is None else float(record.stamp * unit)
-            yield record
+    def _check_widths(self, block: Cells, mode: Indices | None, named: bool) -> None:
+        """A row may leave out empty cells at its end, but none that it needs."""
+        source, widths, width = self.bound.source, block.widths, len(self.bound.source.names)
+        if widths is None or (widths == width).all():
+            return
+        if mode is None:
+            for count in set(widths[widths != width].tolist()):
+                if problem := source.misfit(count):
+                    raise RowError(problem, int((widths == count).argmax()))
+            return
+        model, lacking = self._model, np.zeros(len(widths), np.bool_)
+        for role, i in self.bound.roles.items():
+            needed = True
+            if role in model.outputs:
+                needed = (mode >= 0) & model.measured[mode, model.outputs.index(role)]
+            lacking |= (widths <= i) & needed
+        if lacking.any():
+            row, has = (
+                int(lacking.argmax()),
+                "the header has" if any(source.names) else "others have",
+            )
+            raise RowError(f"has {widths[row]} cells, but {has} {width}", row)
+        if any(source.names) and (short := widths <= max(self.bound.roles.values())).any():
+            place = self.place(block.places[short][0], named)
+            self._notes.add("rows have fewer cells than the header", place, short.sum())
 
-    def _on_grid(
-        self, records: Iterator[_Record], grid: Grid, seconds: Callable[[Decimal], float]
-    ) -> Iterator[_Record]:
-        """Number the records, and merge those that fill different cells of one step."""
-        held: _Record | None = None
-        free_before_held = False
-        for record in records:
-            outputs = self._outputs(record)
-            try:
-                if record.stamp is None:
-                    raise InputError("the time is missing")
-                time = seconds(record.stamp)
-                joins = held is not None and held.k == grid.place(time, follow=False)
-                clash = held is not None and bool(outputs & self._outputs(held))
-                first = bool(outputs) and (not joins or clash or not self._outputs(held or record))
-                record.k = grid.place(time, follow=first)
-            except InputError as error:
-                raise InputError(f"{self._word} {record.place}: {error}") from None
-            if held is not None and joins and not clash:
-                held.t = record.t if first else held.t
-                held.mode = record.mode or held.mode
-                held.values = [
-                    old if new is None else new
-                    for old, new in zip(held.values, record.values, strict=True)
-                ]
-                continue
-            if held is not None:
-                if joins and free_before_held and held.stamp != record.stamp:
-                    held.k -= 1  # it was stamped late, and belongs to the empty step before
-                yield held
-            free_before_held = held is not None and record.k > held.k + 1
-            held = record
-        if held is not None:
-            yield held
-
-    def _outputs(self, record: _Record) -> set[int]:
-        """The outputs for which a row speaks."""
-        return {i for i in range(self._m) if record.values[i] is not None} or self._blank
-
-    def _measurements(self, records: Iterable[_Record]) -> Iterator[Event]:
-        m, q = self._m, len(self._model.inputs)
-        has_truth = any(f"true_{state}" in self._found for state in self._model.states)
-        previous, u = -1, [0.0] * q
-        for record in records:
-            k, values = record.k, record.values
-            if k <= previous:
-                what = "repeat the step of" if k == previous else "go back from"
-                self._notes.add(f"rows {what} the row before", f"{self._word} {record.place}")
-            previous, y = k, values[:m]
-            try:
-                mode = record.mode or self._modes.implied(tuple(v is not None for v in y))
-            except InputError as error:
-                raise InputError(f"{self._word} {record.place}: {error}") from None
-            if q:
-                if None in values[m : m + q]:
-                    self._notes.add("rows hold the last input", f"{self._word} {record.place}")
-                u = [old if new is None else new for old, new in zip(u, values[m:], strict=False)]
-            message = Measurement(k, y, mode, None, u or None, record.t)
-            yield Event(message, truth=values[m + q :] if has_truth else None)
+    def _repeated(self, y: Floats) -> Bools:
+        repeated = np.zeros(y.shape, np.bool_)
+        if self._held:
+            last = np.vstack([self._last, held(y, np.isfinite(y), self._last)])
+            changed, self._last = np.isfinite(y) & (y != last[:-1]), last[-1]
+            for group in self._held:
+                repeated[:, group] = ~changed[:, group].any(axis=1, keepdims=True)
+        return repeated
 
 
-def _step(numbers: Numbers, cell: str) -> int:
-    digits = numbers.digits(cell) or "-1"
-    if 0 <= float(digits) <= MAX_STEP and (k := Decimal(digits)) == int(k):
-        return int(k)
-    raise InputError(f"k must be a whole number from 0 to 2^62, found {shown(cell)}")
+def _only(block: Cells, rows: Bools) -> Cells:
+    widths = None if block.widths is None else block.widths[rows]
+    columns = [arrow.only(column, rows) for column in block.columns]
+    return Cells(block.places[rows], columns, widths, block.last and bool(rows[-1:].all()))
+
+
+def _steps(numbers: cells.Numbers, column: Column) -> Whole:
+    if whole := numbers.whole(column):
+        k, good = whole
+    else:
+        values = numbers.floats(column)
+        good = (values == np.rint(values)) & (np.abs(values) <= MAX_STEP)
+        k = np.where(good, values, 0).astype(np.int64)
+    if not (good := good & (k >= 0) & (k <= MAX_STEP)).all():
+        row = int(good.argmin())
+        cell = arrow.listed(cells.as_texts(column).slice(row, 1))[0]
+        raise RowError(f"k must be a whole number from 0 to 2^62, found {shown(cell)}", row)
+    return k

@@ -81,6 +81,8 @@ def _is_missing(value: Any) -> bool:
 
 def mode_indices(model: Model, modes: Any) -> Indices:
     """With -1 for the modes that are not given."""
+    if type(modes) is list and all(mode is None for mode in modes):
+        return np.full(len(modes), -1, np.int32)
     known: dict[tuple[type, Any], int] = {}
 
     def index(mode: Any) -> int:

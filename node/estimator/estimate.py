@@ -5,7 +5,8 @@ table's row for its entry, or in a row of its own. A row of details is the lower
 covariance, by rows, and then the pivots: for each output, the variance of its
 innovation given the others before it, or 0 if it was absent. It is negative for a rejected
 sensor beside one that was used. With sensors, the innovation is followed by each one's own NIS,
-which is negative if it was rejected.
+which is negative if it was rejected. With inferred modes, then come their probabilities, the
+logarithm of the candidates' chance, and what the mixture adds to the log-likelihood.
 """
 
 from functools import cache, cached_property
@@ -21,8 +22,10 @@ from ...gains_store.riccati import Bools, Floats, Indices
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# As in kernel/table.h, but for MODE_HELD, which the kernel knows nothing of.
-MISSING, REJECTED, IMPOSSIBLE, OUTAGE, MODE_HELD, DIFFUSE, REACQUIRED = 1, 2, 4, 8, 16, 32, 128
+# As in kernel/table.h, but for MODE_HELD and INFERRED, which only Python has.
+MISSING, REJECTED, IMPOSSIBLE, OUTAGE, MODE_HELD, DIFFUSE, INFERRED, REACQUIRED = (
+    1 << bit for bit in range(8)
+)
 FLAG_BITS = {
     "impossible": IMPOSSIBLE,
     "outage": OUTAGE,
@@ -31,6 +34,7 @@ FLAG_BITS = {
     "rejected": REJECTED,
     "reacquired": REACQUIRED,
     "mode_held": MODE_HELD,
+    "inferred": INFERRED,
 }
 FLAG_WORDS = tuple(
     tuple(word for word, bit in FLAG_BITS.items() if code & bit) for code in range(256)
@@ -42,6 +46,12 @@ SPARE_ROWS = 2  # after a run's details, because the kernel writes whole vectors
 class Sensing(NamedTuple):
     names: tuple[str, ...]  # of the model's sensors
     owners: tuple[int, ...]  # for each output
+    chances: int = 0  # the number of modes, if they are inferred
+
+    @property
+    def width(self) -> int:
+        """Of the innovation with all that follows it."""
+        return len(self.owners) + len(self.names) + self.chances + 2 * bool(self.chances)
 
     @staticmethod
     def of(model: Model) -> "Sensing":
@@ -63,6 +73,7 @@ class Estimate:
     nis: the normalised innovation squared, or NaN if nothing was measured.
     log_likelihood: the log density of the measurement given those before, or 0 if there was none.
     rejected: the names of the sensors that the gate rejected.
+    probabilities: of the modes, where they are inferred, and else None.
     source: "table" or "online".
     flags: words for anything unusual; docs/estimator.md lists them.
     """
@@ -87,14 +98,14 @@ class Estimate:
         self.sensing = sensing
 
     def _row(self) -> Floats:
-        width = 8 * (len(self.sensing.owners) + len(self.sensing.names))
+        width = 8 * self.sensing.width
         if len(self._own) == width:
             row: Floats = self._details[self._entry]
             return row
         return np.frombuffer(self._own, offset=width)
 
     def _sensor_nis(self) -> Floats:
-        names, owners = self.sensing
+        names, owners, _ = self.sensing
         return np.frombuffer(self._own, count=len(names), offset=8 * len(owners))
 
     @property
@@ -103,9 +114,10 @@ class Estimate:
 
     def verdicts(self) -> list[tuple[str, int, float, bool]]:
         """For each sensor that was present: its name, its outputs, its NIS, and if rejected."""
-        (names, owners), own = self.sensing, memoryview(self._own).cast("d").tolist()
+        (names, owners, _), own = self.sensing, memoryview(self._own).cast("d").tolist()
         m, counts = len(owners), [0] * (len(names) or 1)
-        pivots = own[-m:] if len(own) > m + len(names) else self._details[self._entry, -m:].tolist()
+        apart = len(own) > self.sensing.width
+        pivots = own[-m:] if apart else self._details[self._entry, -m:].tolist()
         for sensor, pivot in zip(owners, pivots, strict=True):
             counts[sensor] += pivot != 0
         if not names:
@@ -128,7 +140,16 @@ class Estimate:
 
     @property
     def log_likelihood(self) -> float:
-        return float(_log_likelihood(self._row()[triangle(len(self.x)) :], self.nis))
+        own = float(_log_likelihood(self._row()[triangle(len(self.x)) :], self.nis))
+        return own + float(self._tail()[-1]) if self.sensing.chances else own
+
+    def _tail(self) -> Floats:
+        size = self.sensing.chances + 2
+        return np.frombuffer(self._own, count=size, offset=8 * (self.sensing.width - size))
+
+    @property
+    def probabilities(self) -> Floats | None:
+        return self._tail()[:-2] if self.sensing.chances else None
 
     def __repr__(self) -> str:
         return f"Estimate(x={self.x}, sd={self.sd}, source={self.source!r}, flags={self.flags})"
@@ -146,7 +167,7 @@ class Columns(NamedTuple):
 
 
 def empty_columns(steps: int, n: int, m: int) -> Columns:
-    """`m` counts the outputs and the sensors."""
+    """`m` is the width of the innovation with all that follows it."""
     # Fresh memory costs more than the steps do. One large block gets huge pages.
     block = np.empty(steps * (2 * n + m + 1) + (5 * steps + 7) // 8)
     x, x_next = block[: 2 * steps * n].reshape(2, steps, n)
@@ -174,15 +195,18 @@ class Estimates:
         `grid` has the steps and the time of step 0, if the run had stamps.
         """
         self._grid = grid
-        self.x, self.x_next, self.nis, self._e, self.entries, self._flags = columns
+        self.x, self.x_next, self.nis, self._e, self.entries, self.flag_bits = columns
         self._model, self._modes, self._details, self._own = model, modes, details, own
-        self._size = triangle(len(model.states))
+        self._size, m = triangle(len(model.states)), len(model.outputs)
+        self._sensor_nis, tail = np.split(self._e[:, m:], [len(model.sensors)], axis=1)
+        self.probabilities = tail[:, :-2] if tail.shape[1] else None
+        self._tail = tail
 
     def __len__(self) -> int:
         return len(self.x)
 
     def _gather(self, part: slice | Indices) -> Floats:
-        apart: Bools = (self.entries < 0) | (self._flags & (MISSING | REJECTED) > 0)
+        apart: Bools = (self.entries < 0) | (self.flag_bits & (MISSING | REJECTED) > 0)
         own = np.concatenate([block[:, part] for block in self._own])
         if len(own) == len(self):
             return own
@@ -199,24 +223,43 @@ class Estimates:
         return np.sqrt(self._gather(diagonal(self.x.shape[1])))
 
     @cached_property
+    def pivots(self) -> Floats:
+        return self._gather(slice(self._size, None))
+
+    @cached_property
     def innovation(self) -> Floats:
-        return np.where(
-            self._gather(slice(self._size, None)) != 0,
-            self._e[:, : len(self._model.outputs)],
-            np.nan,
-        )
+        return np.where(self.pivots != 0, self._e[:, : len(self._model.outputs)], np.nan)
+
+    def verdicts(self) -> tuple[Floats, Bools]:
+        """(steps, sensors): each one's NIS, or NaN if it was absent, and if it was rejected."""
+        model = self._model
+        if not model.sensors:
+            return self.nis[:, None], self.flag_bits[:, None] & REJECTED > 0
+        present = (self.pivots != 0) @ (model.owners[:, None] == np.arange(len(model.sensors)))
+        return np.where(present, np.abs(self._sensor_nis), np.nan), self._sensor_nis < 0
 
     @cached_property
     def rejected(self) -> list[tuple[str, ...]]:
         model, found = self._model, list[tuple[str, ...]]([()]) * len(self)
         sensing = Sensing.of(model)
-        for k in np.flatnonzero(self._flags & REJECTED):
-            found[k] = sensing.rejected(("rejected",), self._e[k, len(model.outputs) :])
+        for k in np.flatnonzero(self.flag_bits & REJECTED):
+            found[k] = sensing.rejected(("rejected",), self._sensor_nis[k])
         return found
 
     @cached_property
     def log_likelihood(self) -> Floats:
-        return _log_likelihood(self._gather(slice(self._size, None)), self.nis)
+        own = _log_likelihood(self.pivots, self.nis)
+        return own if self.probabilities is None else own + self._tail[:, -1]
+
+    @property
+    def log_chance(self) -> Floats:
+        """With inference: that the mode was the one reported, or one of the candidates."""
+        return self._tail[:, -2]
+
+    @cached_property
+    def mode_numbers(self) -> Indices:
+        chances = self.probabilities
+        return self._modes if chances is None else chances.argmax(axis=1).astype(np.int32)
 
     @cached_property
     def source(self) -> NDArray[np.str_]:
@@ -224,7 +267,7 @@ class Estimates:
 
     @cached_property
     def flags(self) -> list[tuple[str, ...]]:
-        return [FLAG_WORDS[code] for code in self._flags.tolist()]
+        return [FLAG_WORDS[code] for code in self.flag_bits.tolist()]
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with the columns of `replay`. k counts from this run's start, or
@@ -232,15 +275,28 @@ class Estimates:
         with extra("pandas", "to_frame"):
             from pandas import DataFrame
         (k, origin), model = self._grid or (np.arange(len(self)), 0.0), self._model
-        values = [k, origin + k * (model.dt or np.nan), np.array(model.modes)[self._modes]]
+        values = [k, origin + k * (model.dt or np.nan), np.array(model.modes)[self.mode_numbers]]
         values += [*self.x.T, *self.x_next.T, *self.sd.T, self.nis, self.source]
-        words = np.array([" ".join(flags) for flags in FLAG_WORDS], dtype=object)[self._flags]
-        return DataFrame(dict(zip(column_names(model), [*values, words], strict=True)))
+        words = np.array([" ".join(flags) for flags in FLAG_WORDS], dtype=object)[self.flag_bits]
+        chances = [] if self.probabilities is None else list(self.probabilities.T)
+        values += [words, *chances]
+        return DataFrame(dict(enumerate(values))).set_axis(
+            column_names(model, bool(chances)), axis=1
+        )
 
 
-def column_names(model: Model) -> list[str]:
+def column_names(model: Model, inferred: bool) -> list[str]:
     states = [prefix + state for prefix in ("", "next_", "sd_") for state in model.states]
-    return ["k", "t", "mode", *states, "nis", "source", "flags"]
+    return [
+        "k",
+        "t",
+        "mode",
+        *states,
+        "nis",
+        "source",
+        "flags",
+        *(f"p_{m}" for m in model.modes if inferred),
+    ]
 
 
 def triangle(n: int) -> int:

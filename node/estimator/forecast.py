@@ -17,16 +17,18 @@ class Forecast(NamedTuple):
     cov: Floats
 
 
-def forecast(model: Model, x: Floats, P: Floats, p: Floats, u: Floats, steps: int) -> Forecast:
+def forecast(model: Model, xs: Floats, Ps: Floats, ways: Floats, u: Floats, steps: int) -> Forecast:
     """The exact mean and covariance over all paths of the modes, with the input u held.
 
-    x, P: the first step's prior. p: the probabilities of that step's mode.
+    The first step's prior is a mixture of the means `xs` with the covariances `Ps`. ways[i, j] is
+    the probability of part i, and of mode j at that step.
     """
-    N, n = len(p), len(x)
+    p, x = ways.sum(axis=0), xs[0] + ways.sum(axis=1) @ (xs - xs[0])
+    n, off = len(x), xs - x
     means, covariances = np.empty((steps, n)), np.empty((steps, n, n))
     drive, T = model.B @ u + model.state_offset, model.transition
     # Given each mode: the deviation from the overall mean x, and its second moment, times p.
-    first, second = np.zeros((N, n)), p[:, None, None] * P
+    first, second = ways.T @ off, np.tensordot(ways.T, Ps + off[:, :, None] * off[:, None], 1)
     with np.errstate(all="ignore"):
         for h in range(steps):
             means[h], covariances[h] = x, symmetric(second.sum(axis=0))

@@ -6,30 +6,28 @@ It knows nothing of sockets, files or clocks.
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ...gains_store.errors import InputError, shown
 from ...gains_store.model import Model, checks
-from ...gains_store.riccati import Floats, Indices, predicted_covariance
+from ...gains_store.riccati import Bools, Floats, Indices, predicted_covariance
 from ...gains_store.table import Table
 from . import arguments, backend
 from .clock import Clock, place
-from .estimate import MODE_HELD, SPARE_ROWS, Columns, Estimate, Estimates, empty_columns, triangle
-from .factors import factorise, padded
+from .estimate import MODE_HELD, SPARE_ROWS, Estimate, Estimates, empty_columns, triangle
+from .factors import as_sum, factorise, padded
 from .forecast import Forecast, forecast
 from .gate import PATIENCE, make_gate
-from .memory import ENTRY, MODE, Memory
-from .prepared import prepare
+from .memory import BANKED, ENTRY, FOOTING, MODE, Memory
+from .prepared import inferring, prepare
 
 Mode = str | int | float | Enum | None
 Values = ArrayLike | Sequence[float | None] | Mapping[str, Any] | None
 
 MAX_SKIP = 2**63 - 1
-LONGEST_WALK = 1000  # steps of a gap that are taken one by one, so that a table keeps its place
 _MAX_FORECAST = 10**7  # steps times the square of the states
 _BLOCK = 2**22  # numbers that a run reserves at a time, for the covariances of its exact steps
 
@@ -41,6 +39,7 @@ class Estimator:
     gate: reject a measurement whose Mahalanobis distance is above this. A chance, such as "99.9%",
         is the share of healthy measurements that pass, however many outputs they have.
     patience: after so many rejections in a row, believe the measurements again. 0 is never.
+    infer_mode: where a step's mode is None, weigh all that it may be. This filter is approximate.
     table_only: never leave the table. A step with missing data only predicts.
     online: never enter the table. This is the Kalman filter.
     """
@@ -51,6 +50,7 @@ class Estimator:
         gate: float | str | None = None,
         *,
         patience: int = PATIENCE,
+        infer_mode: bool = False,
         table_only: bool = False,
         online: bool = False,
     ) -> None:
@@ -67,20 +67,19 @@ class Estimator:
             "patience": patience,
             "table_only": table_only,
             "online": online,
+            "infer_mode": infer_mode,
         }
-        self.table_only = table_only
+        self.table_only, self.infers = table_only, bool(infer_mode)
         limits = make_gate(gate, patience, len(self.model.outputs))
         self._prepared = prepare(
             table, "table_only" if table_only else "online" if online else "both"
         )
+        if infer_mode:
+            self._prepared = inferring(self._prepared, self.model)
         self.memory = Memory(self._prepared)
         self._stepper = backend.Stepper(self._prepared, limits, self.memory)
         self.memory.start()
         self._clock: Clock | None = None
-        self._nothing = np.full(len(self.model.outputs), np.nan)
-        sizes = self._prepared.sizes
-        on_table = sizes.table_only or (sizes.watched and sizes.trie_states < sizes.states)
-        self._longest_walk = LONGEST_WALK if on_table else 16
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (
@@ -114,7 +113,7 @@ class Estimator:
     ) -> Estimate:
         """Take one measurement and return the estimate.
 
-        mode: this step's mode. None is the one that the outputs imply, or else the last one.
+        mode: this step's mode. None is inferred, or implied by the outputs, or the last one.
         y: one number for each output, in order or by name, with None or NaN for the missing.
         u_prev: the input applied since the last call. By default the latest one is held.
         u: the input from this step on, if it is known already. D acts on it.
@@ -133,13 +132,20 @@ class Estimator:
         u_prev = None if u_prev is None else arguments.inputs("u_prev", u_prev, model.inputs)
         u = None if u is None else arguments.inputs("u", u, model.inputs)
         sd = self._deviations(sd, None)
-        held = js[0] < 0 and arguments.imply_modes(model, js, values[None], self._last_mode)[0]
+        held = (
+            js[0] < 0
+            and not self.infers
+            and arguments.imply_modes(model, js, values[None], self.last_mode)[0]
+        )
         if t is not None:
             self._clock, (k,) = place(self._clock, arguments.inputs("t", t, ["t"]), model.dt)
             if u_prev is not None:
                 self.memory.u[:] = u_prev
-            self._wait(int(k) - self._clock.k - 1)
-        estimate = self._stepper.step(model.modes[js[0]], values, u_prev, u, sd)
+            last = None if self.infers else model.modes[self.last_mode]
+            self.idle(model.missing or last, int(k) - self._clock.k - 1)
+        estimate = self._stepper.step(
+            None if js[0] < 0 else model.modes[js[0]], values, u_prev, u, sd
+        )
         if estimate is None:
             raise self._ended()
         self._count(1)
@@ -171,42 +177,46 @@ class Estimator:
             js = arguments.mode_indices(model, modes)
         values = arguments.outputs("ys", ys, model.outputs, len(js))
         inputs = None if us is None else arguments.inputs("us", us, model.inputs, len(js))
-        sds, grid, waits = self._deviations(sd, len(js)), None, {0: 0}
+        sds, grid, waits = self._deviations(sd, len(js)), None, None
         held = (
-            None if found is not None else arguments.imply_modes(model, js, values, self._last_mode)
+            None
+            if found is not None or self.infers
+            else arguments.imply_modes(model, js, values, self.last_mode)
         )
         if t is not None and len(stamps := arguments.inputs("t", t, ["t"], len(js))[:, 0]):
             self._clock, k = place(self._clock, stamps, model.dt)
-            grid, gaps = (k, self._clock.origin), np.diff(k, prepend=self._clock.k) - 1
-            waits |= {row: int(gaps[row]) for row in np.flatnonzero(gaps).tolist()}
+            grid, waits = (k, self._clock.origin), np.diff(k, prepend=self._clock.k) - 1
+        return self.run_arrays(js, values, inputs, sds, waits, held, grid)
 
-        out, own = self._columns(len(js)), list[Floats]()
-        for start, end in pairwise([*waits, len(js)]):
-            self._wait(waits[start])
-            rows = [None if X is None else X[start:end] for X in (js, values, inputs, sds, *out)]
-            own += self._run(*rows[:4], Columns(*rows[4:]))  # type: ignore[arg-type, call-arg]
-        if held is not None:
-            out.flags[held] |= MODE_HELD
-        return Estimates(model, js, out, self._prepared.details, own, grid)
+    def run_arrays(
+        self,
+        js: Indices,
+        ys: Floats,
+        us: Floats | None,
+        sds: Floats | None,
+        waits: NDArray[np.int64] | None,
+        held: Bools | None = None,
+        grid: tuple[NDArray[np.int64], float] | None = None,
+    ) -> Estimates:
+        """`run` for arrays that are in the stepper's form already. Not public.
 
-    def _columns(self, steps: int) -> Columns:
-        sizes = self._prepared.sizes
-        return empty_columns(steps, sizes.n, sizes.m + sizes.sensors)
-
-    def _run(
-        self, js: Indices, ys: Floats, us: Floats | None, sds: Floats | None, out: Columns
-    ) -> list[Floats]:
-        """Fill `out`, and return the details of the steps that no entry describes."""
-        width, own, k = triangle(len(self.model.states)) + ys.shape[1], list[Floats](), 0
+        `waits` are the idle steps before each row.
+        """
+        model, sizes, own, k = self.model, self._prepared.sizes, list[Floats](), 0
+        out = empty_columns(len(js), sizes.n, self._prepared.sensing.width)
+        width = triangle(sizes.n) + sizes.m
+        missing = -1 if model.missing is None else model.mode_index(model.missing)
         while not own or k < len(js):
             room = min(len(js) - k, _BLOCK // width)
             block = np.empty((room + SPARE_ROWS, width))
-            k, rows = self._stepper.run(js, ys, us, out, block, k, sds)
+            k, rows = self._stepper.run(js, ys, us, out, block, k, sds, waits, missing)
             if k < len(js) and rows < room:
                 raise self._ended()
             own.append(block[:rows] if 2 * rows > room else block[:rows].copy())
-        self._count(len(js))
-        return own
+        self._count(len(js) + (0 if waits is None else int(waits.sum())))
+        if held is not None:
+            out.flags[held] |= MODE_HELD
+        return Estimates(model, js, out, self._prepared.details, own, grid)
 
     def _deviations(self, sd: Values, steps: int | None) -> Floats | None:
         if sd is not None and self.table_only:
@@ -217,34 +227,22 @@ class Estimator:
         if self._clock is not None:
             self._clock = self._clock._replace(k=self._clock.k + steps)
 
-    def _wait(self, steps: int) -> None:
-        """Pass over the steps between two stamps, in the `missing` mode or else the last one."""
-        if steps:
-            self.idle(self.model.missing or self.model.modes[self._last_mode], steps)
-
-    def idle(self, mode: str, steps: int) -> None:
+    def idle(self, mode: str | None, steps: int) -> None:
         """Like `skip`, but a short gap is walked, so that a table keeps its place. Not public."""
-        model = self.model
-        if steps > self._longest_walk:
-            self.skip(mode, steps)
-        elif steps <= 8:
-            for _ in range(steps):
-                self.step(mode, self._nothing)
-        else:
-            js = np.full(steps, model.mode_index(mode), np.int32)
-            nothing = np.full((steps, len(model.outputs)), np.nan)
-            self._run(js, nothing, None, None, self._columns(steps))
+        if steps:
+            self._stepper.skip(-1 if mode is None else self.model.mode_index(mode), steps, True)
+            self._count(steps)
 
     def skip(self, mode: Mode, steps: int) -> None:
         """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
-        j, steps = self.model.mode_index(mode), checks.count("steps", steps, MAX_SKIP)
-        if steps:
-            self._stepper.skip(j, steps)
+        j = -1 if mode is None and self.infers else self.model.mode_index(mode)
+        if steps := checks.count("steps", steps, MAX_SKIP):
+            self._stepper.skip(j, steps, j < 0)
             self._count(steps)
 
     def forecast(self, steps: int) -> Forecast:
         """Predict the next steps, over all the modes that they may have. This changes nothing."""
-        model, memory, j = self.model, self.memory, self._last_mode
+        model, memory, j = self.model, self.memory, self.last_mode
         steps = checks.count("steps", steps, min(_MAX_FORECAST // len(model.states) ** 2, 10**6))
         P, entry = memory.prediction().covariance(slice(None)), int(memory.counts[ENTRY])
         if self.table_only and self.table and entry >= 0:
@@ -252,13 +250,20 @@ class Estimator:
             P = predicted_covariance(
                 self.table.chain.system.mode(at[1]), self.table.Z[at], self.table.M[at]
             )
-        if j < 0:
-            return forecast(model, memory.x_next, P, model.initial_mode, memory.u, steps)
-        x = memory.x_next + model.B[j] @ memory.u
-        return forecast(model, x, P, model.transition[j], memory.u, steps)
+        if memory.counts[FOOTING] == BANKED:
+            live = np.flatnonzero(weights := np.exp(memory.weights))
+            xs = memory.bank_x[live] + model.B[live] @ memory.u
+            Ps = np.array([as_sum(memory.bank_factors[j]).covariance(slice(None)) for j in live])
+            return forecast(
+                model, xs, Ps, weights[live, None] * model.transition[live], memory.u, steps
+            )
+        x = memory.x_next + model.B[j] @ memory.u * (j >= 0)
+        ways = model.transition[j] if j >= 0 else model.initial_mode
+        return forecast(model, x[None], P[None], ways[None], memory.u, steps)
 
     @property
-    def _last_mode(self) -> int:
+    def last_mode(self) -> int:
+        """The number of the last step's, or of its likeliest, or -1. Not public."""
         return int(self.memory.counts[MODE]) // self._prepared.sizes.phases
 
     def _ended(self) -> InputError:

@@ -9,7 +9,7 @@ from .prepared import Prepared
 
 # The places in `counts`. jf_memory in kernel/bracket.h describes them, and the footings.
 STATE, ENTRY, MODE, STAY, FOOTING, UNGATED, REFUSED = range(7)
-ON_TABLE, EXACT, BRACKETED = range(3)
+ON_TABLE, EXACT, BRACKETED, BANKED = range(4)
 UNKNOWN = 1e10  # times its usual variance, for a state that is declared unknown
 
 
@@ -21,9 +21,13 @@ class Memory:
         n, q, size = prepared.sizes.n, prepared.sizes.q, prepared.prior.size
         self.counts = np.zeros(REFUSED + 1 + 3 * prepared.sizes.sensors, np.int32)
         self.sensed = self.counts[REFUSED + 1 :].reshape(-1, 3)  # as sensing.py describes
-        self.reals = aligned((2 * size + 2 + 2 * n + q,), prepared.prior.dtype)
+        own, filters = 2 * size + 2 + 2 * n + q, prepared.sensing.chances
+        self.reals = aligned((own + filters * (size + n + 1),), prepared.prior.dtype)
+        bank = self.reals[own:].reshape(filters, size + n + 1)  # as bank.py describes
+        self.bank_factors = bank[:, :size].reshape(filters, n, size // n)
+        self.bank_x, self.weights = bank[:, size:-1], bank[:, -1]
         self.upper, self.lower = self.reals[: 2 * size].reshape(2, n, -1)
-        rest = self.reals[2 * size :]
+        rest = self.reals[2 * size : own]
         self.bounds, self.x_next = rest[:2], rest[2 : 2 + n]
         self.u, self.ceiling = rest[2 + n : 2 + n + q], rest[2 + n + q :]
 

@@ -27,6 +27,8 @@ from .sensing import marginal_whiteners, sensor_arrays
 
 Use = Literal["both", "table_only", "online"]
 
+MAX_INFERRED = 16  # modes, as in kernel/bank.h
+NEVER = -1e30  # the logarithm of 0
 _BATCH = 2**13  # elements of Z at a time, or a hundredth of them; a node keeps what it once held
 _BY_MODE = ("stack", "offsets", "B", "D", "measured", "counts", "noise", "coupled")
 
@@ -92,6 +94,8 @@ class Prepared(NamedTuple):
     patiences: Indices = _NONE
     hops: Indices = _NONE
     marginals: Floats = _NONE  # (entries, m, m)
+    # To infer modes:
+    log_chances: Floats = _NONE  # [1 + last mode, mode], of the model's own
 
     def sealed(self) -> "Prepared":
         """With contiguous, read-only arrays."""
@@ -104,6 +108,21 @@ class Prepared(NamedTuple):
 
 
 _prepared: WeakKeyDictionary[Model | Table, dict[Use, Prepared]] = WeakKeyDictionary()
+
+
+def inferring(prepared: Prepared, model: Model) -> Prepared:
+    if prepared.sizes.table_only:
+        raise InputError("--infer-mode needs exact steps, so it does not go with --table-only")
+    if len(model.modes) > MAX_INFERRED:
+        raise InputError(
+            f"--infer-mode is limited to {MAX_INFERRED} modes, and this model has "
+            f"{len(model.modes)}"
+        )
+    chances = np.vstack([model.initial_mode, model.transition])
+    logs = np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0)
+    return prepared._replace(
+        log_chances=logs, sensing=prepared.sensing._replace(chances=len(logs.T))
+    )
 
 
 def prepare(source: Model | Table, use: Use = "both") -> Prepared:

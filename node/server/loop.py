@@ -18,8 +18,7 @@ from ...gains_store.version import VERSION
 from ..estimator.backend import KERNEL
 from ..stream import MESSAGE_COUNTERS, Stream, wire
 from ..stream.codec import Codec
-from ..stream.health import Health
-from ..stream.sensor_health import ADVICE
+from ..stream.health import Health, explained
 from ..transport.sockets import Publisher, Subscriber
 from .systemd import Supervisor
 
@@ -32,7 +31,7 @@ _GRACE = 20 * 10**6  # how long queued messages may put off a deadline
 _STEP_COUNTERS = (
     *("lost", "gap", "jump", "reset", "midstream", "rewound", "mode_held", "input_held"),
     *("free_run", "missing", "rejected", "impossible", "outage", "diffuse", "reacquired"),
-    *("joined", "crowded", "sd_ignored"),
+    *("joined", "crowded", "sd_ignored", "inferred"),
 )
 
 
@@ -61,7 +60,7 @@ class Server:
         self._pack = msgpack.Packer().pack
         self._started = time.monotonic_ns()
         self._next_status = self._next_complaint = self._unlogged = 0
-        self._said: dict[tuple[str, str], int] = {}  # when an alarm may be logged again
+        self._said: dict[str, int] = {}  # when an alarm may be logged again
         self._stopping = False
 
     def serve(self) -> None:
@@ -151,11 +150,10 @@ class Server:
             "recording": "off" if self._recorder is None else self._recorder.state,
         }
         self._publisher.send(b"status", self._pack(status))
-        for name, sensor in status["sensors"].items():
-            for alarm in sensor["alarms"]:
-                if self._said.get((name, alarm), now) <= now:
-                    log(f"{name}: {ADVICE[alarm]}")
-                    self._said[name, alarm] = now + 60 * _SECOND
+        for alarm in status["alarms"]:
+            if self._said.get(alarm, now) <= now:
+                log(explained(alarm))
+                self._said[alarm] = now + 60 * _SECOND
 
 
 def _settle_memory() -> None:

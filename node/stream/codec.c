@@ -199,9 +199,12 @@ static void write_estimate(Writer *out, PyObject *const *result, PyObject *const
                            const Py_buffer *arrays)
 {
     PyObject *names, *owners;
+    int inferred;
     if (!PyTuple_Check(parts[SENSING]) ||
-        !PyArg_ParseTuple(parts[SENSING], "O!O!", &PyTuple_Type, &names, &PyTuple_Type, &owners))
-        return;
+        !PyArg_ParseTuple(parts[SENSING], "O!O!p", &PyTuple_Type, &names, &PyTuple_Type, &owners,
+                          &inferred) ||
+        inferred)
+        return give_up(out);
     const Py_ssize_t n = arrays[X].len / 8, m = PyTuple_GET_SIZE(owners);
     const Py_ssize_t sensors = PyTuple_GET_SIZE(names), width = n * (n + 1) / 2 + m;
     const Py_ssize_t entry = PyLong_AsSsize_t(parts[ENTRY]), own_size = arrays[OWN].len / 8;
@@ -232,7 +235,7 @@ static void write_estimate(Writer *out, PyObject *const *result, PyObject *const
     KEY("rejected"), write_sensors(out, names, owners, own + m, row + width - m, 1);
 }
 
-/* estimate(result), without `cov` and `runs` */
+/* estimate(result), without `cov`, `runs` and `probabilities` */
 static PyObject *estimate(PyObject *module, PyObject *result)
 {
     if (!PyTuple_Check(result) || PyTuple_GET_SIZE(result) < 6)

@@ -43,6 +43,11 @@ class Stream:
         self.counters["commands"] += 1
         return self._stamped.tick(None) + self.flow.restart(message)
 
+    def bypass(self, last: Measurement, steps: int) -> None:
+        """While the flow was calm, the caller itself ran the estimator on steps in order."""
+        self.flow.bypass(last, steps)
+        self._stamped.bypass(last.k, steps)
+
     def tick(self, now: int) -> list[Result]:
         """Give up on what is overdue, and predict the steps that are."""
         return self._stamped.tick(now) + self.flow.tick(now)

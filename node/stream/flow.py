@@ -9,7 +9,7 @@ from ..estimator import Estimator
 from .joining import filled, senders
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
 from .sources import Source, sources_of
-from .timeline import Timeline
+from .timeline import EARLY, Timeline
 from .wire import Measurement, Reset, Result, Run
 
 _MAX_LISTED_GAP = 100_000  # lost steps that `list_lost` reports one by one
@@ -67,7 +67,7 @@ class Flow:
     def offer(self, k: int, now: int) -> list[Result]:
         """`want` and `release`, with a short cut for the usual case."""
         if not (self._waiting or self.rules.wait) and (
-            k in self.timeline.modes or not self._needs_mode
+            k in self.timeline.modes or not self._awaits_mode(k)
         ):
             return self._results_to(k)
         self.want(k, now)
@@ -95,6 +95,16 @@ class Flow:
             results += self._results_to(self.timeline.head)
         return results
 
+    def is_calm(self, k: int) -> bool:
+        """Whether step k has just gone out, and no message is owed anything."""
+        return 0 <= self.newest == k == self.timeline.head - 1 and not (self.notes or self._waiting)
+
+    def bypass(self, last: Measurement, steps: int) -> None:
+        self.timeline.bypass(last)
+        self.counters["in_order"] += steps
+        self.newest = self._bypassed = last.k
+        self._time(last)
+
     def catch_up(self) -> None:
         """Rewind a short way now, between messages, so that the next estimate need not wait."""
         if self.timeline.rewind(at_most=_SHORT_REWIND):
@@ -110,18 +120,23 @@ class Flow:
         return results
 
     def _open(self, reset: Reset | None, mode: str | None) -> None:
-        self.timeline = Timeline(self.estimator, self.rules.reach(self.model), reset, mode)
-        self.reset = reset
+        self.timeline = Timeline(self.estimator, self.rules, reset, mode)
+        self.mode_reported = -(2**63)  # the last step whose mode came on its own topic
+        self.reset, self._bypassed = reset, -1
         self.newest = -1
         self.gaps: deque[int] = deque(maxlen=16)  # by which it last moved
         self.sparse = False  # steps without a message are usual, as with stamps and sensors
         self.origin: float | None = None  # the time of step 0, once a stamp has been placed
-        self._stamp: tuple[int, float] = (0, 0.0)  # the last k and t that came together
+        self.stamp: tuple[int, float] = (0, 0.0)  # the last k and t that came together
+
+    def _awaits_mode(self, k: int) -> bool:
+        """A mode that can be inferred is waited for only while a sender of modes is heard."""
+        return self._needs_mode and (not self.estimator.infers or k - self.mode_reported <= EARLY)
 
     def _due(self, k: int, since: int) -> int:
         """When step k may go out, if nothing more comes for it."""
         rules, seconds = self.rules, 0.0
-        if self._needs_mode and not self.sparse and k not in self.timeline.modes:
+        if self._awaits_mode(k) and not self.sparse and k not in self.timeline.modes:
             seconds = rules.mode_timeout
         if rules.wait > seconds and self._lacks(k):
             seconds = rules.wait
@@ -146,11 +161,7 @@ class Flow:
         if timeline.rewind():
             self.notes["rewound"] = None
         if (lost := k - timeline.head) > 0:
-            if self.rules.list_lost and self.sparse:  # inputs and modes have steps of their own
-                while (stored := timeline.next_stored(k)) < k:
-                    timeline.pass_to(stored)
-                    results.append(self._step())
-            elif self.rules.list_lost and timeline.head != timeline.begin:
+            if self.rules.list_lost and not self.sparse and timeline.head != timeline.begin:
                 results = [self._step() for _ in range(lost if lost <= _MAX_LISTED_GAP else 0)]
             if not self.sparse:
                 self.counters["lost"] += k - timeline.head
@@ -162,20 +173,17 @@ class Flow:
     def _step(self) -> Result:
         timeline, notes = self.timeline, self.notes
         k = timeline.head
-        mode, message, u, estimate = timeline.step()
-        u_prev = message.u_prev
+        mode, message, estimate = timeline.step()
         if k > 0 and k == timeline.begin and self.reset is None:
             notes["midstream"] = None
-        if self.model.inputs and u_prev is None:
-            u_prev = timeline.input_at(k - 1)
-            if u_prev is None and k and k in timeline.measurements and self._lacks_inputs():
-                notes["input_held"] = None
+        if self.model.inputs and message.u_prev is None and self._lacks_input(k):
+            notes["input_held"] = None
         if message.sd is not None and self.estimator.table_only:
             notes["sd_ignored"] = None
         if not self.sparse:
             if k not in timeline.measurements:
                 notes["lost"] = None
-            elif self._needs_mode and k not in timeline.modes:
+            elif self._needs_mode and k not in timeline.modes and not self.estimator.infers:
                 notes["mode_held"] = None
         flags, revised = estimate.flags, timeline.revised or ()
         if notes or flags:
@@ -185,18 +193,22 @@ class Flow:
                 self.counters[flag] += flag not in MESSAGE_COUNTERS and flag != "crowded"
         if revised:
             timeline.revised = []
-        head = (k, self._time(message), mode, estimate, flags, self.run)
-        return Result._make((*head, message.y, u_prev, u, message.sd, revised, self.companions))
+        t = self._time(message)
+        return Result._make((k, t, mode, estimate, flags, self.run, revised, self.companions))
 
-    def _lacks_inputs(self) -> bool:
+    def _lacks_input(self, k: int) -> bool:
         """Inputs on their own topic hold until the next, so only their total absence is news."""
-        return not self.counters["inputs"] and not (self.sparse and self.estimator.memory.u.any())
+        timeline = self.timeline
+        if not k or k not in timeline.measurements or timeline.has_input(k - 1):
+            return False
+        held = self.sparse and self.estimator.memory.u.any()
+        return not (self.counters["inputs"] or held or k == self._bypassed + 1)
 
     def _time(self, message: Measurement) -> float | None:
         dt = self.model.dt
         if self.origin is not None and dt:
             return self.origin + message.k * dt
         if message.t is not None:
-            self._stamp = (message.k, message.t)
+            self.stamp = (message.k, message.t)
             return message.t
-        return dt and self._stamp[1] + (message.k - self._stamp[0]) * dt
+        return dt and self.stamp[1] + (message.k - self.stamp[0]) * dt

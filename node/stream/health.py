@@ -10,11 +10,22 @@ from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
 from .flow import Flow
 from .joining import senders
-from .sensor_health import NIS_BAND, NIS_CAP, SensorHealth, source_fields
+from .sensor_health import ADVICE, NIS_BAND, NIS_CAP, SensorHealth, source_fields
 from .wire import Result
 
 _WINDOW = 1000  # recent steps that the figures are taken over
 _ENOUGH = 200  # measured steps before the NIS can raise an alarm
+_GUESSED = {"mode_held", "inferred"}
+_ALARMS = {
+    "nis": "the innovations do not fit the model's noise",
+    "transitions": "the modes do not switch as the model says",
+    "mode_held": "many steps had no mode, and held the last; --infer-mode estimates it instead",
+}
+
+
+def explained(alarm: str) -> str:
+    kind, _, sensor = alarm.partition(":")
+    return f"{sensor}: {ADVICE.get(kind, kind)}" if sensor else _ALARMS.get(alarm, alarm)
 
 
 class Health:
@@ -40,7 +51,7 @@ class Health:
             return
         for sensor in self._sensors.values() if "reset" in flags else ():
             sensor.restart()
-        for measurement, news, revised in result.revised:
+        for measurement, news, revised, _ in result.revised:
             late = {name for part in news for name in senders(self._model, part)}
             self._judge(measurement.k, revised, now, late)
         self._judge(k, estimate, now, None)
@@ -58,6 +69,10 @@ class Health:
         alarms = ["nis"] if nis is not None and not NIS_BAND[0] <= nis <= NIS_BAND[1] else []
         if transitions_misfit(self._model.transition, self._transition_counts()):
             alarms.append("transitions")
+        if sum("mode_held" in flags for _, _, flags in self._recent) > max(
+            0.1 * len(self._recent), 20
+        ):
+            alarms.append("mode_held")
         alarms += [f"{alarm}:{name}" for name, own in sensors.items() for alarm in own["alarms"]]
         return {
             "k": self._recent[-1][0] if self._recent else None,
@@ -96,7 +111,7 @@ class Health:
         if len(model.modes) == 1:
             return np.zeros((1, 1))
         for (k, before, flags), (later, after, later_flags) in pairwise(self._recent):
-            if "mode_held" in flags or "mode_held" in later_flags:
+            if not _GUESSED.isdisjoint(flags + later_flags):
                 continue
             if (lost := later - k - 1) == 0:
                 pairs.append((before, after))

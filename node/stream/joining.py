@@ -30,7 +30,9 @@ def rival(parts: Sequence[Measurement], message: Measurement) -> Measurement | N
     return None
 
 
-def join(model: Model, parts: Sequence[Measurement], told: str | None, held: str) -> Measurement:
+def join(
+    model: Model, parts: Sequence[Measurement], told: str | None, held: str | None
+) -> Measurement:
     """One measurement, whatever the order of the parts. `told` is the mode last sent for it."""
     k, size = parts[0].k, len(model.outputs)
     y: list[float | None] = [None] * size
@@ -51,10 +53,14 @@ def join(model: Model, parts: Sequence[Measurement], told: str | None, held: str
     return Measurement(k, y, mode, u_prev, u, ordered[0].t, ordered[0].run, given)
 
 
-def _mode(model: Model, y: list[float | None], told: set[str | None], held: str) -> str | None:
+def _mode(
+    model: Model, y: list[float | None], told: set[str | None], held: str | None
+) -> str | None:
     """Each sender may have named the mode of its own outputs. The step's must measure them all."""
     present, named = [value is not None for value in y], [m for m in model.modes if m in told]
-    for mode in named or [held]:
+    if not (choices := named or ([held] if held else [])):
+        return None
+    for mode in choices:
         if (model.measured[model.mode_index(mode)] >= present).all():
             return mode if named else None
     fitting = [] if model.sensors else model.modes_implied(present)

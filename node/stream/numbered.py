@@ -57,6 +57,7 @@ class Numbered:
                 return []
             results = self._enter_run(report.run, restart=False)
         flow.counters["modes"] += 1
+        flow.mode_reported = report.k
         repeated = report.k in flow.timeline.modes
         if self._suspect_modes or repeated or report.k < flow.timeline.oldest:
             self._suspect_modes.append(report)

@@ -14,6 +14,7 @@ from heapq import heappop, heappush
 from itertools import count
 from typing import NamedTuple
 
+from ..estimator.estimate import ALL
 from .flow import Flow
 from .joining import rival
 from .rules import MAX_GAP, MAX_STEPS_APART, MAX_USUAL_GAP, MAX_WAITING
@@ -69,6 +70,10 @@ class Stamped:
         now = max(held.now for held in self._early) if now is None else now
         self._admit_early(max(self._early).k, now)
         return self._flow.release(now)
+
+    def bypass(self, k: int, steps: int) -> None:
+        self._accepted += steps
+        self._flow.sources[ALL].last = k if self._flow.sparse else None
 
     def report(self, report: Report, now: int) -> list[Result]:
         flow, source = self._flow, self._flow.sources[report.source]

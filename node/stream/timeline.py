@@ -6,13 +6,13 @@ never on the order in which they came. Steps at which nothing is stored cost no 
 
 from bisect import bisect_left, insort
 from collections import deque
-from collections.abc import Sequence
 from math import inf
 from typing import Any
 
 from ..estimator import Estimator
 from ..estimator.estimate import Estimate
 from .joining import join
+from .rules import Rules
 from .wire import Input, Measurement, Reset, Revision
 
 # A stream whose first step is at most this has merely lost a few messages, so the prior of step 0
@@ -26,10 +26,11 @@ _LONG_AGO = -(2**63)
 
 class Timeline:
     def __init__(
-        self, estimator: Estimator, history: int, reset: Reset | None, mode: str | None
+        self, estimator: Estimator, rules: Rules, reset: Reset | None, mode: str | None
     ) -> None:
         """`mode` is assumed until one is reported. By default it is the likeliest first mode."""
-        self._estimator, self._history, self._reset = estimator, history, reset
+        self._estimator, self._rules, self._reset = estimator, rules, reset
+        self._history = history = rules.reach(estimator.model)
         self._model = model = estimator.model
         self.measurements: dict[int, list[Measurement]] = {}
         self.modes: dict[int, str] = {}
@@ -130,11 +131,11 @@ class Timeline:
             if not self._before or (stored := self.next_stored(k)) == self.head:
                 self.step()
             else:
-                self._estimator.idle(self._model.missing or self._held[1], stored - self.head)
+                self._estimator.idle(self._model.missing or self._unreported(), stored - self.head)
                 self.head = stored
 
-    def step(self) -> tuple[str, Measurement, Sequence[float] | None, Estimate]:
-        """Compute the step at the head. Returns the mode, measurement and input that it used."""
+    def step(self) -> tuple[str, Measurement, Estimate]:
+        """Compute the step at the head. Returns the mode and the measurement that it used."""
         k = self.head
         if not self._unsaved:
             self._checkpoint()
@@ -145,27 +146,42 @@ class Timeline:
         elif len(parts) == 1:
             message = parts[0]
         else:
-            message = join(self._model, parts, mode, self._held[1])
+            message = join(self._model, parts, mode, self._unreported())
             mode = message.mode
         if mode is not None:
             self._held = (k, mode)
         else:
-            mode = (parts is None and self._model.missing) or self._held[1]
+            mode = (parts is None and self._model.missing) or self._unreported()
         u = self.inputs[k].u if k in self.inputs else message.u
         if message.sd is None or self._estimator.table_only:
             estimate = self._estimator.step(mode, message.y, message.u_prev, u=u)
         else:
             estimate = self._estimator.step(mode, message.y, message.u_prev, u=u, sd=message.sd)
-        if k in self._news:
-            self.revised.append(Revision(message._replace(mode=mode), self._news.pop(k), estimate))
+        mode = mode or self._model.modes[self._estimator.last_mode]
+        if self._rules.keep or k in self._news:
+            whole, news = message._replace(mode=mode, u=u), self._news.pop(k, ())
+            told = k in self.modes or (parts is None and self._model.missing is not None)
+            self.revised.append(Revision(whole, news, estimate, told))
         self.head = k + 1
-        return mode, message, u, estimate
+        return mode, message, estimate
 
-    def input_at(self, k: int) -> Sequence[float] | None:
-        """The input that was sent for step k, on either topic."""
-        if k in self.inputs:
-            return self.inputs[k].u
-        return next((part.u for part in self.measurements.get(k, ()) if part.u), None)
+    def bypass(self, last: Measurement) -> None:
+        """The estimator was run up to this step by other means. Those steps are final."""
+        for store in (self.measurements, self.modes, self.inputs, self._steps, self._before):
+            store.clear()
+        self.head = self._floor = last.k + 1
+        self._held = self._held if last.mode is None else (last.k, last.mode)
+        self._checkpoint()
+        self._unsaved = 1
+
+    def has_input(self, k: int) -> bool:
+        """Whether one was sent for step k, on either topic."""
+        return k in self.inputs or any(part.u for part in self.measurements.get(k, ()))
+
+    def _unreported(self) -> str | None:
+        """The mode that is held, or None to infer it."""
+        holds = self._rules.hold_mode and self._held[0] > _LONG_AGO
+        return None if self._estimator.infers and not holds else self._held[1]
 
     def _occupy(self, k: int) -> None:
         if not (k in self.measurements or k in self.modes or k in self.inputs):

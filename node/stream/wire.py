@@ -69,9 +69,10 @@ Message = Measurement | ModeReport | Input | Report | Reset | Malformed
 class Revision(NamedTuple):
     """A step that was computed again, because `news` came for it late."""
 
-    measurement: Measurement  # all that the step has now
+    measurement: Measurement  # all that the step has now, with the mode and the input that it used
     news: Sequence[Measurement]
     estimate: Estimate
+    told: bool  # its mode was reported
 
 
 class Result(NamedTuple):
@@ -83,10 +84,6 @@ class Result(NamedTuple):
     estimate: Estimate
     flags: tuple[str, ...]  # the estimate's own, then the stream's
     run: Run
-    y: Sequence[float | None]
-    u_prev: Sequence[float] | None
-    u: Sequence[float] | None = None  # the step's own input, if it has one
-    sd: Sequence[float | None] | None = None
     revised: Sequence[Revision] = ()  # since the last result
     companions: tuple[Run, ...] = ()  # the runs of other senders, which fill other outputs
 
@@ -302,6 +299,8 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         fields["run"] = run
     if result.companions:
         fields["runs"] = (run, *result.companions)
+    if (chances := estimate.probabilities) is not None:
+        fields["probabilities"] = chances.tolist()
     if estimate.sensing.names:
         verdicts = estimate.verdicts()
         fields["sensors"] = [name for name, _, _, rejected in verdicts if not rejected]

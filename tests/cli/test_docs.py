@@ -51,7 +51,8 @@ def test_the_readme(rig):
 
 
 def test_the_tutorial(rig):
-    _, before, _, _, after, _ = follow(rig, "docs/tutorial.md")
+    _, before, _, _, after, _, program = follow(rig, "docs/tutorial.md")
+    assert program.split()[:2] == ["False", "True"]
     assert "The model does not fit this log" in before
     assert "The model fits this log" in after
     assert load_model(rig.folder / "tuned.toml").R[0].item() == pytest.approx(0.25, rel=0.15)
@@ -64,6 +65,11 @@ def test_the_sensors_page(rig):
     compiled, program = follow(rig, "docs/sensors.md")
     assert "wheel + gps" in compiled
     assert float(program) == pytest.approx(2 * 4.95, abs=0.05)
+
+
+def test_the_inference_page(rig):
+    *_, program = follow(rig, "docs/inference.md")
+    assert program.split()[0] == "single"
 
 
 def test_the_model_and_estimator_pages(rig):

@@ -125,7 +125,7 @@ def test_pickles_truncation_and_version_7_3_are_refused(tmp_path):
     scipy.io.savemat(tmp_path / "m.mat", CELLS)
     cases = {
         "stack the matrices": (tmp_path / "m.npz").read_bytes(),
-        "not a readable .mat": (tmp_path / "m.mat").read_bytes()[:300],
+        "cannot read it as a .mat file": (tmp_path / "m.mat").read_bytes()[:300],
         "-v7.3": b"MATLAB 7.3 MAT-file",
     }
     for words, data in cases.items():

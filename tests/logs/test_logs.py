@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jumpfilter.gains_store import InputError, compile_table, make_model, save_table
-from jumpfilter.logs.reading.reader import MAX_LOG_BYTES, open_log
+from jumpfilter.logs import read_log
+from jumpfilter.logs.reading.reader import MAX_LOG_BYTES
 from support import CONSTANT_VELOCITY, EXAMPLES, columns, example, public_data, read_csv
 
 pytestmark = pytest.mark.once
@@ -36,10 +37,9 @@ def read(tmp_path):
     def read(content, model=BURST, decimal=None, **mapping):
         path = tmp_path / "log"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with open_log(model, path, mapping, decimal) as log:
-            read.messages = [event.message for event in log.events]
-            read.notes = " / ".join(log.notes)
-        return [(message.k, message.mode, message.y) for message in read.messages]
+        log = read_log(model, path, columns=mapping, decimal=decimal)
+        read.notes, ys = " / ".join(log.notes), np.where(np.isnan(log.y), None, log.y).tolist()
+        return list(zip(log.k.tolist(), log.modes, ys, strict=True))
 
     return read
 
@@ -158,12 +158,12 @@ REFUSED = {
     "line 3 opens a quote": CLEAN.replace("-2.25", '"-2.25'),
     "line 3: the time is missing": CLEAN.replace("0.1,", ",", 1),
     "line 2: k must be a whole number": "k,z\n0.5,1\n",
-    r"every 0.2 s \(5 Hz\), but the model's dt is 0.1 s \(10 Hz\)": stamped(lambda k: k / 5),
+    r"every 0.25 s \(4 Hz\), but the model's dt is 0.1 s \(10 Hz\)": stamped(lambda k: k / 4),
     "every 0.05 s": stamped(lambda k: k / 20),
     "every 0.125 s": stamped(lambda k: k / 8),
     "line 2 is longer than the limit": "t,z\n" + "1" * 2**21,
     "binary": b"t,z\n0,\0\0\x011\n",
-    "spreadsheet": b"PK\x03\x04\x14\0",
+    "zip archive": b"PK\x03\x04\x14\0",
 }
 
 
@@ -221,14 +221,14 @@ def test_a_row_stamped_late_keeps_its_own_step(read):
 
 def test_repeated_and_backward_stamps_and_a_cut_row_are_reported(read):
     got = read(CLEAN + "0.6,received,5\n0.4,received,6\n0.7,rec")
-    assert [k for k, _, _ in got[7:]] == [6, 4]
+    assert [k for k, _, _ in got[7:]] == [4]
     assert re.search(r"cut short.*line 11", read.notes)
     assert re.search(r"repeat.*\(line 9\)", read.notes)
     assert re.search(r"go back.*\(line 10\)", read.notes)
 
 
 def test_a_repeated_stamp_without_outputs_does_not_erase_the_measurement(read):
-    assert read(CLEAN + "0.6,lost,\n") == [*EXPECTED, (6, "lost", [None])]
+    assert read(CLEAN + "0.6,lost,\n") == EXPECTED
     assert "repeat" in read.notes
 
 
@@ -242,8 +242,8 @@ def test_rows_of_separate_topics_join_into_steps(read):
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with open(tmp_path / "big", "wb") as file:
         file.truncate(MAX_LOG_BYTES + 1)
-    with pytest.raises(InputError, match="limit of 16"), open_log(BURST, tmp_path / "big"):
-        pass
+    with pytest.raises(InputError, match="limit of 16"):
+        read_log(BURST, tmp_path / "big")
 
 
 def test_the_untouched_uwb_log_agrees_with_the_gridded_one(cli, table_file):

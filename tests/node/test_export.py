@@ -172,7 +172,7 @@ def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("options", [[], ["--table-only"]])
+@pytest.mark.parametrize("options", [[], ["--table-only"], ["--infer-mode"]])
 def test_it_needs_no_library_and_its_ram_is_as_reported(cli, options):
     model = random_model(0, n=9, m=5, q=2, partial=True, shifts=True)
     report = export(cli, compile_table(model, memory=1), "--name", "f", *options)
@@ -314,3 +314,30 @@ def test_sensors_are_gated_apart_as_in_python(cli, use):
         assert tuple(sensor.name for sensor, mark in marks if mark) == expected.rejected
         seen.add(expected.rejected)
     assert seen >= {(), ("fast",), ("pair",)}
+
+
+@pytest.mark.parametrize(
+    ("language", "dtype", "tolerance"), [("c", np.float64, 1e-11), ("c++", np.float32, 2e-4)]
+)
+def test_modes_are_inferred_as_in_python(cli, language, dtype, tolerance):
+    model = random_model(0, 4, q=1, partial=True, shifts=True)
+    table, single = compile_table(model, memory=1), ["--float32"] * (dtype == np.float32)
+    export(cli, table, "--name", "f", "--infer-mode", "--patience", 3, *single)
+    assert run_example(language).stdout.endswith("0 steps failed\n")
+    modes, _, ys, us = reference.simulate(model, 200, seed=1)
+    ys[::29, 1] += 100
+    ys[150:170] += 60
+    ours, python = Exported(3, dtype, 5, language), Estimator(table, 5, patience=3, infer_mode=True)
+    for k, mode in enumerate(modes):
+        if k == 99:
+            python.skip("2", 77)
+            assert ours.call("f_skip", 1, 77) == 0
+        mode, out = mode if k % 40 < 10 else None, np.zeros(15, dtype)
+        flags = ours.call(
+            "f_step_u", model.mode_index(mode) if mode else -1, ys[k], None, us[k], out
+        )
+        expected = python.step(mode, ys[k], u=us[k])
+        expected.flags = tuple(flag for flag in expected.flags if flag != "inferred")
+        assert flags == as_exported(expected)[0]
+        wanted = [*as_exported(expected)[1], *expected.probabilities]
+        np.testing.assert_allclose(out[:14], wanted, tolerance, tolerance)

@@ -10,9 +10,9 @@ from pathlib import Path
 import msgpack
 import pytest
 from jumpfilter.gains_store import load_table
-from jumpfilter.logs.reading.events import Notes
-from jumpfilter.logs.reading.mcap_file import messages
+from jumpfilter.logs.reading.formats.mcap_file import messages
 from jumpfilter.logs.reading.recorded import open_recording
+from jumpfilter.logs.reading.source import Notes
 from mcap.reader import make_reader
 from rig import receive
 from support import EXAMPLES, FIXTURES, read_csv
@@ -154,7 +154,7 @@ def test_the_fixtures_replay_to_their_own_estimates(cli, table, recording):
 def test_a_recording_without_patience_had_none():
     model = load_table(FIXTURES / "table-v1.gains").model
     with open(FIXTURES / "recording-v1.mcap", "rb") as file:
-        assert open_recording(model, file).settings["patience"] == 0
+        assert open_recording(model, file, Notes()).settings["patience"] == 0
 
 
 def test_a_newer_recording_is_refused(cli):

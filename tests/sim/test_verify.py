@@ -141,3 +141,14 @@ def test_an_error_that_dies_out_altogether_raises_no_false_alarm():
 def test_bad_arguments(keys):
     with pytest.raises(InputError):
         verify(compile_table(example("burst"), memory=0), **keys)
+
+
+@pytest.mark.once
+def test_the_cost_of_not_knowing_the_modes(cli, table_file):
+    words = ("verify", table_file("gnss"), "--steps", 200_000, "--json")
+    none, some = (
+        cli(*words, *more).json["inferred"] for more in (["--infer-mode"], ["--hide-modes", 0.2])
+    )
+    assert 1.01 * none["kalman_mse"] < none["mse"] < 1.15 * none["kalman_mse"] < none["held_mse"]
+    assert some["mse"] == pytest.approx(some["kalman_mse"], rel=0.02)
+    assert (none["modes_right"], some["modes_right"]) == pytest.approx((0.92, 0.99), abs=0.015)

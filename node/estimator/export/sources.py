@@ -16,7 +16,7 @@ from .target import DESIGN, Target
 
 KERNEL_FILE = "jumpfilter_kernel.h"
 TEST_GATE = 8.0  # of the self-test, unless the export has one
-_KERNEL_PARTS = ("algebra.h", "table.h", "factors.h", "bracket.h", "sensors.h", "step.h")
+_KERNEL_PARTS = ("algebra.h", "table.h", "factors.h", "bracket.h", "sensors.h", "step.h", "bank.h")
 _FOLDER = files("jumpfilter.node.estimator")
 
 
@@ -57,6 +57,7 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         "q_slots": max(sizes.q, 1),  # C has no empty arrays
         "factor": target.prepared.prior.size,
         "work": (sizes.n + sizes.m + 1) * target.prepared.stack.shape[-1],
+        "bank": target.bank_size,
         "patience": target.patience,
         "name": name,
         "NAME": upper,
@@ -74,6 +75,7 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
     }
     kept = {"only": target.table_only, "exact": not target.table_only, "table": bool(sizes.states)}
     kept["double"], kept["sensors"] = precision.name == "double", bool(sizes.sensors)
+    kept["infer"], kept["known"] = target.infer_mode, not target.infer_mode
     kept["sensed"] = kept["sensors"] and kept["exact"]
 
     def filled(part: str) -> str:

@@ -11,10 +11,10 @@ from ....gains_store.errors import InputError, size_text
 from ....gains_store.model import Model
 from ....gains_store.riccati import variances
 from ....gains_store.table import Table
-from ..estimate import diagonal
+from ..estimate import diagonal, triangle
 from ..gate import PATIENCE, Gate, make_gate
 from ..precision import DOUBLE, Precision
-from ..prepared import Prepared, prepare
+from ..prepared import Prepared, inferring, prepare
 
 MAX_EXPORT_BYTES = 16 * 2**20  # of constant data
 
@@ -35,6 +35,7 @@ class Target:
     gate: float | str | None = None
     patience: int = PATIENCE
     table_only: bool = False
+    infer_mode: bool = False
 
     @property
     def model(self) -> Model:
@@ -50,7 +51,8 @@ class Target:
             _, m, n = self.model.C.shape
             numbers = self.source.gains * (m * (2 * n + m) + 2 * n)
             _check_size(numbers * self.precision.dtype().itemsize)
-        return prepare(self.source, "table_only" if self.table_only else "both")
+        prepared = prepare(self.source, "table_only" if self.table_only else "both")
+        return inferring(prepared, self.model) if self.infer_mode else prepared
 
     @cached_property
     def prepared(self) -> Prepared:
@@ -64,7 +66,9 @@ class Target:
         """The arrays that go into flash."""
         prepared, sizes = self.prepared, self.prepared.sizes
         needed = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
-        names = (*_MODEL, *_TABLE, *_SENSORS) if self.table_only else (*DESIGN, "prior")
+        names = (
+            (*_MODEL, *_TABLE, *_SENSORS) if self.table_only else (*DESIGN, "prior", "log_chances")
+        )
         arrays = {name: getattr(prepared, name) for name in names if needed.get(name, True)}
         arrays |= {"shares": self.limits.shares, "nothing": np.full(sizes.m, self.precision.absent)}
         if isinstance(self.source, Table):
@@ -83,6 +87,14 @@ class Target:
             raise InputError(f"{name} holds numbers too large for --float32")
         return array.astype(self.precision.dtype)
 
+    @property
+    def bank_size(self) -> int:
+        """The numbers in the filters and the trials of kernel/bank.h."""
+        (n, m, *_), (names, _, N) = self.prepared.sizes, self.prepared.sensing
+        return N * (
+            2 * (self.prepared.prior.size + n + 1) + n + 2 * m + len(names) + triangle(n) + 4
+        )
+
     def footprint(self) -> dict[str, int]:
         """Bytes. RAM is a filter and an estimate, and the stack is the arrays of a step."""
         (n, m, q, *_), real = self.prepared.sizes, self.precision.dtype().itemsize
@@ -94,6 +106,9 @@ class Target:
             stack += (2 * height + n + 2 * m) * real + m if self.model.sensors else 0
         sensors = self.prepared.sizes.sensors
         ram, stack = ram + sensors * (real + 12) + bool(sensors) * 4, stack + sensors * real
+        if N := self.prepared.sensing.chances:
+            ram += (self.bank_size + N + 1) * real  # with the likeliest mode, and its padding
+            stack += (N * (N + 5) + 2 * (n + m) + 3) * real + 13 * m + 4 * N
         flash = sum(array.nbytes for array in self.constants.values())
         design = 26 + 2 * len(DESIGN)  # jf_design with 16-bit pointers, if it is kept
         return {

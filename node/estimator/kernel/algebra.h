@@ -1,7 +1,7 @@
 /* The kernel of jumpfilter: C99 or C++, with no library and no allocation.
  *
  * The Python extension and exported filters both compile algebra.h, table.h, factors.h, bracket.h,
- * sensors.h and step.h, in that order. Before them, define the type jf_real and these:
+ * sensors.h, step.h and bank.h, in that order. Before them, define the type jf_real and these:
  *
  *   JF_HUGE, JF_OVERFLOW   the largest usable output, and state
  *   JF_TINY                a variance that counts as 0

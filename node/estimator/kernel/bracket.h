@@ -9,7 +9,8 @@
 enum {
     JF_ON_TABLE, /* the bounds are `low` and `high` times what the last entry handed on */
     JF_EXACT,    /* both are the factor `upper` */
-    JF_BRACKETED /* they are the factors `lower` and `upper` */
+    JF_BRACKETED, /* they are the factors `lower` and `upper` */
+    JF_BANKED    /* there is a filter for each mode, as bank.h has them */
 };
 
 typedef struct {
@@ -41,7 +42,7 @@ JF_INLINE int jf_stays(const jf_design *t, const jf_position *at, jf_index mode,
                        jf_real *high)
 {
     const jf_index steady = at->entry - t->trie_states * t->modes;
-    if (at->state < t->trie_states) return t->possible[jf_entry(t, at, mode)];
+    if ((uint32_t)at->state < (uint32_t)t->trie_states) return t->possible[jf_entry(t, at, mode)];
     if (steady < 0) return 0; /* the end of the trie has no edges, so it must join afresh */
     const jf_real *edge = t->edges + (steady * t->modes + mode) * 2;
     *low = jf_min(*low * edge[0], 1);

@@ -66,7 +66,14 @@ static int read_design(PyObject *prepared, Filter *filter, Holdings *held)
         if (phases > 1) HOLD(t, hops, NPY_INT32, (N + 1) * sensors * 2);
         if (t->gains) HOLD(t, marginals, NPY_DOUBLE, entries * m * m);
     }
+    PyObject *chances = PyErr_Occurred() ? NULL : PyObject_GetAttrString(prepared, "log_chances");
+    if (chances && PyObject_Length(chances) > 0) {
+        const npy_intp own = t->given_modes, size = own <= JF_MAX_BANK ? (own + 1) * own : -1;
+        filter->bank.log_chances = hold(held, chances, "log_chances", NPY_DOUBLE, size, 0);
+    }
+    Py_XDECREF(chances);
     if (PyErr_Occurred()) return 0;
+    if (filter->bank.log_chances && filter->table_only) return refuse("the table alone infers nothing");
     for (int i = 0; sensors && i < m; i++)
         if (t->owners[i] >= sensors) return refuse("owners is out of range");
     for (const int32_t *hop = t->hops; hop && hop < t->hops + (N + 1) * sensors * 2;) {

@@ -112,8 +112,8 @@ void choose_fast_loops(const Filter *filter, Loop *cruise, Loop *steps)
 {
     static const Loop bare[] = {bare_1, bare_2, bare_3};
     const jf_design *t = &filter->design;
-    if (!filter->table_only) *steps = any_step;
-    if (t->sensors) return;
+    if (!filter->table_only) *steps = filter->bank.filters ? inferring_step : any_step;
+    if (t->sensors || filter->bank.filters) return;
     *cruise = t->gains ? table_any : NULL;
 #define CHOOSE(N, M) if (t->n == N && t->m == M) *cruise = t->gains ? table_##N : exact_##N;
     SIZES(CHOOSE)

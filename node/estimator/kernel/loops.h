@@ -18,6 +18,7 @@ typedef double jf_real;
 #include "bracket.h"
 #include "sensors.h"
 #include "step.h"
+#include "bank.h"
 
 /* Consecutive steps. Each array has one row a step, and a loop moves `k` on past what it takes. */
 typedef struct {
@@ -37,15 +38,17 @@ typedef struct {
     jf_gate gate;
     int table_only;
     const double *priors; /* each entry's details, for the steps on which table_only predicts */
+    jf_bank bank;         /* all null, unless modes are inferred */
+    ptrdiff_t width;      /* of the innovation with all that follows it */
 } Filter;
 
 typedef void (*Loop)(const Filter *, jf_memory *, Stretch *);
 
 static const double if_blind[2] = {0, __builtin_nan("")};
 
-JF_INLINE jf_result result_row(const jf_design *t, const Stretch *s)
+JF_INLINE jf_result result_row(const Filter *filter, const Stretch *s)
 {
-    const ptrdiff_t k = s->k, n = t->n, width = t->m + t->sensors;
+    const ptrdiff_t k = s->k, n = filter->design.n, width = filter->width;
     return (jf_result){s->x + k * n, s->x_next + k * n, s->nis + k, s->e + k * width, NULL,
                        s->details};
 }
@@ -76,11 +79,25 @@ static void any_step(const Filter *filter, jf_memory *memory, Stretch *s)
 {
     const jf_design *t = &filter->design;
     if (!take_inputs(t, memory, s)) return;
-    const jf_result out = result_row(t, s);
+    const jf_result out = result_row(filter, s);
     const double *y = s->ys + s->k * t->m, *sd = s->sds ? s->sds + s->k * t->m : NULL;
     const jf_index mode = jf_place(t, &memory->at, s->modes[s->k], y);
     const unsigned flags = jf_step(t, &filter->gate, memory, mode, y, sd, &out);
     finish(t, s, &memory->at, flags, memory->at.entry < 0);
+}
+
+static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *s)
+{
+    enum { INFERRED = 64 };
+    const jf_design *t = &filter->design;
+    if (s->k == s->count || !s->room || s->modes[s->k] >= t->given_modes) return;
+    const jf_index mode = s->modes[s->k];
+    const jf_result out = result_row(filter, s);
+    const double *y = s->ys + s->k * t->m, *sd = s->sds ? s->sds + s->k * t->m : NULL;
+    const unsigned flags = jf_infer(t, &filter->gate, memory, &filter->bank, mode, y, sd, NULL,
+                                    s->us ? s->us + s->k * t->q : NULL, &out,
+                                    out.e + t->m + t->sensors);
+    finish(t, s, &memory->at, flags | (mode < 0 ? INFERRED : 0), memory->at.entry < 0);
 }
 
 JF_INLINE void table_only_step(const Filter *filter, jf_memory *memory, Stretch *s)
@@ -89,7 +106,7 @@ JF_INLINE void table_only_step(const Filter *filter, jf_memory *memory, Stretch 
     if (!jf_in_machine(t, &memory->at) || !take_inputs(t, memory, s)) return;
     const jf_index n = t->n, m = t->m;
     const jf_index mode = jf_place(t, &memory->at, s->modes[s->k], s->ys + s->k * m);
-    const jf_result out = result_row(t, s);
+    const jf_result out = result_row(filter, s);
     const unsigned flags = jf_table_only_step(t, &filter->gate, &memory->at, mode, memory->x_next,
                                               memory->u, s->ys + s->k * m, &out);
     const unsigned predicted = flags & (JF_MISSING | JF_REJECTED);

@@ -52,7 +52,8 @@ static int recall(const Stepper *self, jf_memory *memory)
     const jf_position *at = &memory->at;
     if (at->entry >= -1 && at->entry < t->states * t->modes && at->mode >= -1 &&
         at->mode < t->modes && memory->ungated >= 0 &&
-        (memory->footing != JF_ON_TABLE || t->handed))
+        (memory->footing != JF_ON_TABLE || t->handed) &&
+        (memory->footing != JF_BANKED || (self->filter.bank.filters && at->mode >= 0)))
         return 1;
     PyErr_SetString(PyExc_ValueError, "the memory does not fit the table");
     return 0;
@@ -77,6 +78,53 @@ static void take(const Stepper *self, jf_memory *memory, Stretch *s)
     }
 }
 
+static void skip(const Stepper *self, jf_memory *memory, int32_t mode, int64_t steps)
+{
+    const jf_design *t = &self->filter.design;
+    if (self->filter.table_only) jf_clear(JF_FACTOR(t->n), memory->upper);
+    double *spare = self->work + JF_WORK(t->n, t->m);
+    if (self->filter.bank.filters) jf_bank_skip(t, memory, &self->filter.bank, mode, steps, spare);
+    else jf_skip(t, memory, mode, (uint64_t)steps, spare);
+    if (self->filter.table_only) jf_forget(t, memory); /* its steps know no variances */
+}
+
+/* Like skip, but a short gap is walked, so that a table keeps its place. Where the mode is -1, the
+ * first steps are walked in any case, so that the modes' chances settle. */
+static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t steps)
+{
+    const jf_design *t = &self->filter.design;
+    const int on_table = self->filter.table_only || (t->gains && t->trie_states < t->states);
+    const int64_t longest = on_table || mode < 0 ? 1000 : 16;
+    int64_t walk = steps <= longest ? steps : mode < 0 ? longest : 0;
+    double y[JF_MAX_OUTPUTS], x[JF_MAX_STATES], x_next[JF_MAX_STATES], nis;
+    double *e = self->work + JF_WORK(t->n, t->m);
+    int32_t entry;
+    uint8_t flags;
+    for (jf_index i = 0; i < t->m; i++) y[i] = Py_NAN;
+    for (steps -= walk; walk > 0; walk--) {
+        Stretch s = {0, 1, &mode, y, NULL, x, x_next, &nis, e, &entry, &flags,
+                     e + self->filter.width, 1};
+        take(self, memory, &s);
+    }
+    if (steps) skip(self, memory, mode, steps);
+}
+
+/* Before each step, so many are idle: in the mode `missing`, or the last one if that is -1. */
+static void take_apart(const Stepper *self, jf_memory *memory, Stretch *s, const int64_t *waits,
+                       int32_t missing)
+{
+    const jf_design *t = &self->filter.design;
+    const ptrdiff_t count = s->count;
+    for (s->count = s->k; s->k == s->count && s->k < count && s->room;) {
+        if (waits[s->k] > 0 && memory->at.mode >= 0) {
+            const int32_t last = self->filter.bank.filters ? -1 : memory->at.mode / t->phases;
+            idle(self, memory, jf_is_mode(t, missing) ? missing : last, waits[s->k]);
+        }
+        for (s->count++; s->count < count && !waits[s->count];) s->count++;
+        take(self, memory, s);
+    }
+}
+
 static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t count)
 {
     jf_memory memory;
@@ -88,7 +136,8 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
     const int has_sd = count == 5 && args[4] != Py_None;
     const int32_t mode = find_mode(self->indices, args[0]);
     const int ended = self->filter.table_only && !jf_in_machine(t, &memory.at);
-    if (!jf_is_mode(t, mode) || ended || !read_vector(args[1], t->m, y) ||
+    const int open = args[0] == Py_None && self->filter.bank.filters;
+    if (!(open || jf_is_mode(t, mode)) || ended || !read_vector(args[1], t->m, y) ||
         (has_sd && !read_vector(args[4], t->m, sd)) ||
         (args[2] != Py_None && !read_input(args[2], t->q, u_prev)) ||
         (args[3] != Py_None && !read_input(args[3], t->q, u)))
@@ -99,20 +148,23 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
     int32_t entry;
     uint8_t flags;
     Stretch s = {0, 1, &mode, y, args[3] == Py_None ? NULL : u, x, x_next, &nis, e, &entry, &flags,
-                 e + t->m + t->sensors, 1, has_sd ? sd : NULL};
+                 e + self->filter.width, 1, has_sd ? sd : NULL};
     take(self, &memory, &s);
     remember(self, &memory);
-    const npy_intp own = t->m + t->sensors + (s.room ? 0 : JF_TRIANGLE(t->n) + t->m);
+    const npy_intp own = self->filter.width + (s.room ? 0 : JF_TRIANGLE(t->n) + t->m);
     return new_estimate(t->n, x, x_next, nis, flags, own, e, self->details, entry, self->sensing);
 }
 
 static PyObject *stepper_run(Stepper *self, PyObject *args)
 {
     PyObject *js, *ys, *us, *x, *x_next, *nis, *e, *entries, *flags, *details, *sds = Py_None;
+    PyObject *waits = Py_None;
     Py_ssize_t start;
+    int missing = -1;
     jf_memory memory;
-    if (!PyArg_ParseTuple(args, "O!OO(OOOOOO)O!n|O", &PyArray_Type, &js, &ys, &us, &x, &x_next, &nis,
-                          &e, &entries, &flags, &PyArray_Type, &details, &start, &sds) ||
+    if (!PyArg_ParseTuple(args, "O!OO(OOOOOO)O!n|OOi", &PyArray_Type, &js, &ys, &us, &x, &x_next,
+                          &nis, &e, &entries, &flags, &PyArray_Type, &details, &start, &sds, &waits,
+                          &missing) ||
         !recall(self, &memory))
         return NULL;
     const jf_design *t = &self->filter.design;
@@ -130,15 +182,17 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
         hold(&held, x, "x", NPY_DOUBLE, steps * n, 1),
         hold(&held, x_next, "x_next", NPY_DOUBLE, steps * n, 1),
         hold(&held, nis, "nis", NPY_DOUBLE, steps, 1),
-        hold(&held, e, "e", NPY_DOUBLE, steps * (m + t->sensors), 1),
+        hold(&held, e, "e", NPY_DOUBLE, steps * self->filter.width, 1),
         hold(&held, entries, "entries", NPY_INT32, steps, 1),
         hold(&held, flags, "flags", NPY_UINT8, steps, 1),
         hold(&held, details, "details", NPY_DOUBLE, size, 1), room,
         sds == Py_None ? NULL : hold(&held, sds, "sds", NPY_DOUBLE, steps * m, 0)};
+    const int64_t *gaps = waits == Py_None ? NULL : hold(&held, waits, "waits", NPY_INT64, steps, 0);
     if (!PyErr_Occurred()) {
         self->busy = 1;
         Py_BEGIN_ALLOW_THREADS
-        take(self, &memory, &s);
+        if (gaps) take_apart(self, &memory, &s, gaps, missing);
+        else take(self, &memory, &s);
         Py_END_ALLOW_THREADS
         self->busy = 0;
         remember(self, &memory);
@@ -149,16 +203,15 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
 
 static PyObject *stepper_skip(Stepper *self, PyObject *args)
 {
-    int mode;
+    int mode, may_walk = 0;
     long long steps;
     jf_memory memory;
-    if (!PyArg_ParseTuple(args, "iL", &mode, &steps) || !recall(self, &memory)) return NULL;
+    if (!PyArg_ParseTuple(args, "iL|p", &mode, &steps, &may_walk) || !recall(self, &memory))
+        return NULL;
     const jf_design *t = &self->filter.design;
-    if (!jf_is_mode(t, mode) || steps < 1)
+    if (!(jf_is_mode(t, mode) || (mode == -1 && self->filter.bank.filters)) || steps < 1)
         return PyErr_Format(PyExc_ValueError, "the mode or the count is out of range");
-    if (self->filter.table_only) jf_clear(JF_FACTOR(t->n), memory.upper);
-    jf_skip(t, &memory, mode, (uint64_t)steps, self->work + JF_WORK(t->n, t->m));
-    if (self->filter.table_only) jf_forget(t, &memory); /* its steps know no variances */
+    (may_walk ? idle : skip)(self, &memory, mode, steps);
     remember(self, &memory);
     Py_RETURN_NONE;
 }
@@ -188,19 +241,23 @@ static int stepper_init(Stepper *self, PyObject *args, PyObject *keywords)
     filter->gate.shares = hold(&self->held, shares, "shares", NPY_DOUBLE, m + 1, 0);
     const npy_intp counts = MEMORY_COUNTS + JF_SENSED * filter->design.sensors;
     self->counts = hold_named(&self->held, memory, "counts", NPY_INT32, counts, 1);
-    self->reals =
-        hold_named(&self->held, memory, "reals", NPY_DOUBLE, 2 + 2 * n + q + 2 * JF_FACTOR(n), 1);
+    const npy_intp N = filter->bank.log_chances ? filter->design.given_modes : 0;
+    const npy_intp own = 2 + 2 * n + q + 2 * JF_FACTOR(n), sensors = filter->design.sensors;
+    self->reals = hold_named(&self->held, memory, "reals", NPY_DOUBLE, own + N * JF_FILTER(n), 1);
+    filter->width = m + sensors + (N ? N + 2 : 0);
     if (!PyErr_Occurred() && !PyDict_CheckExact(self->indices))
         PyErr_SetString(PyExc_ValueError, "indices has the wrong type");
     if (PyErr_Occurred()) return -1;
     /* After the kernel's own part comes room for a step's results, or for a skip's factors. */
-    self->allocation = PyMem_Calloc(JF_WORK(n, m) + 3 * JF_FACTOR(n) + 3 * m + 8, sizeof(double));
+    const npy_intp size = JF_WORK(n, m) + 3 * JF_FACTOR(n) + 2 * m + filter->width;
+    self->allocation = PyMem_Calloc(size + N * JF_TRIAL(n, m, sensors) + 8, sizeof(double));
     if (!self->allocation) {
         PyErr_NoMemory();
         return -1;
     }
     self->work = (double *)(((uintptr_t)self->allocation + 63) & ~(uintptr_t)63);
-    self->steps = filter->table_only ? table_only_step : any_step;
+    if (N) filter->bank.filters = self->reals + own, filter->bank.trials = self->work + size;
+    self->steps = filter->table_only ? table_only_step : N ? inferring_step : any_step;
     if (HAS_VECTORS) choose_fast_loops(filter, &self->cruise, &self->steps);
     return 0;
 }

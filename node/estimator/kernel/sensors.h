@@ -39,19 +39,16 @@ JF_INLINE int jf_out_of_patience(const jf_design *t, const jf_gate *gate, const 
 
 /* Test each sensor against the prior alone, so that one that is wrong cannot condemn another.
  *
- * Takes those that fail out of `used`, and returns the flags. `e` gets each sensor's NIS, `pivots`
- * those of its own update, and `forced` the innovations of the sensors that are out of patience.
+ * `e` gets each sensor's NIS, and `pivots` those of its own update. Returns JF_MISSING or 0.
  */
-JF_RARE unsigned jf_screen(const jf_design *t, const jf_gate *gate, jf_memory *s, jf_index mode,
-                           const jf_real *sd, JF_PLAIN uint8_t *used, jf_real *e,
-                           JF_PLAIN jf_real *pivots, JF_PLAIN jf_real *forced)
+JF_RARE unsigned jf_screen(const jf_design *t, jf_memory *s, jf_index mode, const jf_real *sd,
+                           const uint8_t *used, jf_real *e, JF_PLAIN jf_real *pivots)
 {
     const jf_index n = t->n, m = t->m;
     jf_real d[JF_MAX_COLUMNS], own_pivots[JF_MAX_OUTPUTS];
     jf_sum sum = {n, JF_HEIGHT(n, m), s->work + JF_HEIGHT(n, m), d};
     uint8_t mine[JF_MAX_OUTPUTS];
     unsigned flags = 0;
-    int any = 0;
     for (jf_index k = 0; k < t->sensors; k++) {
         int count = 0, expected = 0;
         for (jf_index i = 0; i < m; i++) {
@@ -60,14 +57,33 @@ JF_RARE unsigned jf_screen(const jf_design *t, const jf_gate *gate, jf_memory *s
         }
         e[m + k] = 0;
         if (!count) continue;
-        const jf_real nis = jf_measure(t, n, m, mode, t->coupled[mode], s->upper, mine, e, sd, &sum,
-                                       s->work, own_pivots);
+        e[m + k] = jf_measure(t, n, m, mode, t->coupled[mode], s->upper, mine, e, sd, &sum, s->work,
+                              own_pivots);
         for (jf_index i = 0; i < m; i++)
             if (mine[i]) pivots[i] = own_pivots[i];
         if (count < expected) flags |= JF_MISSING;
-        const int passes = s->ungated || nis <= jf_sensor_limit(t, gate, k, count);
+    }
+    return flags;
+}
+
+/* The gates' verdicts on the NIS in `e`, which are made negative for the sensors that are rejected.
+ *
+ * Takes those out of `used`. `forced` gets the innovations of the sensors that are out of patience.
+ */
+JF_RARE unsigned jf_judge_sensors(const jf_design *t, const jf_gate *gate, jf_memory *s,
+                                  JF_PLAIN uint8_t *used, jf_real *e, JF_PLAIN jf_real *forced)
+{
+    const jf_index m = t->m;
+    uint8_t mine[JF_MAX_OUTPUTS];
+    unsigned flags = 0;
+    int any = 0;
+    for (jf_index k = 0; k < t->sensors; k++) {
+        int count = 0;
+        for (jf_index i = 0; i < m; i++) count += mine[i] = used[i] && t->owners[i] == k;
+        if (!count) continue;
+        const int passes = s->ungated || e[m + k] <= jf_sensor_limit(t, gate, k, count);
         if (passes) jf_accept(t, s, mine);
-        e[m + k] = passes ? nis : -jf_min(nis, JF_OVERFLOW), any = 1;
+        e[m + k] = passes ? e[m + k] : -jf_min(e[m + k], JF_OVERFLOW), any = 1;
     }
     s->ungated -= any && s->ungated > 0;
     for (jf_index i = 0; i < m; i++) forced[i] = 0;

@@ -45,9 +45,8 @@ JF_RARE void jf_widen(const jf_design *t, jf_memory *s, jf_index mode, const jf_
     s->footing = JF_EXACT;
 }
 
-/* The gate's verdict on `count` outputs: 0, or a flag once it has changed `used` or the prior. */
-JF_INLINE unsigned jf_judge(const jf_design *t, jf_index m, const jf_gate *gate, jf_memory *s,
-                            jf_index mode, int count, jf_real nis, const jf_real *e,
+/* The gate's verdict on `count` outputs: 0, or a flag. It clears `used` if it rejects them. */
+JF_INLINE unsigned jf_judge(jf_index m, const jf_gate *gate, jf_memory *s, int count, jf_real nis,
                             JF_PLAIN uint8_t *used)
 {
     if (!count) return 0;
@@ -56,7 +55,6 @@ JF_INLINE unsigned jf_judge(const jf_design *t, jf_index m, const jf_gate *gate,
         return 0;
     }
     if (gate->patience && s->refused >= gate->patience) {
-        jf_widen(t, s, mode, e);
         s->refused = 0;
         return JF_REACQUIRED;
     }
@@ -81,7 +79,8 @@ JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_mem
     const int count = jf_compare(t, n, m, mode, s->x_next, s->u, y, mean, used, out->e);
     if (t->sensors) {
         jf_clear(m, spare);
-        flags |= jf_screen(t, gate, s, mode, sd, used, out->e, spare, pivots);
+        flags |= jf_screen(t, s, mode, sd, used, out->e, spare);
+        flags |= jf_judge_sensors(t, gate, s, used, out->e, pivots);
         if (flags & JF_REACQUIRED) jf_widen(t, s, mode, pivots);
     } else if (count < t->counts[mode]) {
         flags |= JF_MISSING;
@@ -95,7 +94,8 @@ JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_mem
         if (!judged++) {
             *out->nis = nis;
             if (!t->sensors) {
-                flags |= jf_judge(t, m, gate, s, mode, count, nis, out->e, used);
+                flags |= jf_judge(m, gate, s, count, nis, used);
+                if (flags & JF_REACQUIRED) jf_widen(t, s, mode, out->e);
                 if (flags & (JF_REJECTED | JF_REACQUIRED)) continue;
             } else if (flags & JF_REJECTED) {
                 jf_mark_rejected(t, spare, out, pivots);
@@ -151,6 +151,13 @@ JF_INLINE unsigned jf_step(const jf_design *t, const jf_gate *gate, jf_memory *s
     return flags;
 }
 
+/* After a gap, the machine starts again at its steady part. */
+JF_INLINE void jf_skipped(const jf_design *t, jf_position *at, jf_index mode)
+{
+    at->state = t->trie_states < t->states ? t->trie_states : -1;
+    at->entry = -1, at->mode = (int32_t)mode, at->stay = 0;
+}
+
 /* Predict over many steps in one mode, by repeated squaring. What overflows becomes unknown.
  *
  * `spare` has room for three factors.
@@ -196,6 +203,5 @@ JF_INLINE void jf_skip(const jf_design *t, jf_memory *s, jf_index mode, uint64_t
         jf_copy(JF_FACTOR(n), A, square);
     }
     jf_add(n, s->x_next, -1, input); /* x_next stands before the last input */
-    s->at.state = t->trie_states < t->states ? t->trie_states : -1;
-    s->at.entry = -1, s->at.mode = (int32_t)mode, s->at.stay = 0;
+    jf_skipped(t, &s->at, mode);
 }

@@ -1,0 +1,51 @@
+"""Named tuples of arrays whose first axis is the row, and what is done to all fields alike."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Block = TypeVar("Block", bound=tuple[Any, ...])
+Whole = NDArray[np.int64]
+
+
+def size(block: tuple[Any, ...]) -> int:
+    return len(block[0])
+
+
+def pick(block: Block, rows: Any) -> Block:
+    return type(block)(*(field[rows] for field in block))
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    if len(blocks) == 1:
+        return blocks[0]
+    return type(blocks[0])(*(np.concatenate(fields) for fields in zip(*blocks, strict=True)))
+
+
+def in_pieces(block: Block, rows: int) -> Iterator[Block]:
+    return (pick(block, slice(start, start + rows)) for start in range(0, size(block), rows))
+
+
+def at_least(blocks: Iterable[Block], rows: int) -> list[Block]:
+    """The first blocks, until they have so many rows or there are no more."""
+    taken = []
+    for block in blocks:
+        taken.append(block)
+        if (rows := rows - size(block)) <= 0:
+            break
+    return taken
+
+
+def latest(given: NDArray[np.bool_]) -> Whole:
+    """For each row, the last one up to it that is given, or -1. Columns are taken apart."""
+    rows = np.arange(len(given)).reshape(-1, *[1] * (given.ndim - 1))
+    found: Whole = np.maximum.accumulate(np.where(given, rows, -1), axis=0)
+    return found
+
+
+def held(values: NDArray[Any], given: NDArray[np.bool_], before: Any) -> NDArray[Any]:
+    """With the last value that was given in place of each that is not, and at first `before`."""
+    rows = latest(given)
+    return np.where(rows < 0, before, np.take_along_axis(values, rows, axis=0))

@@ -1,0 +1,103 @@
+"""A log into memory, and whatever a caller holds as a log that is open for one pass."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..gains_store.errors import InputError, shown
+from ..gains_store.model import Model
+from ..gains_store.model.keys import with_dt
+from ..gains_store.table import Table
+from ..node.estimator import Estimator
+from .blocks import Block, in_pieces, joined, size
+from .engine import Engine
+from .reading.reader import Progress, Reading, open_log
+from .reading.source import Notes
+from .record import Log, Steps
+from .track import check_length, whole_track
+
+_MAX_NUMBERS = 10**8
+
+
+def read_log(model: Model | Table, *logs: Any, **options: Any) -> Log:
+    """Read files, bags or DataFrames, merged by time. docs/logs.md lists the options."""
+    model = model_of(model)
+    with opened(model, logs, options) as reading:
+        blocks = reading.steps
+        if reading.recording:
+            engine = Engine(Estimator(model), reading)
+            track = whole_track(
+                model, in_memory(model, (t for _, t in engine.blocks()), "read_log", reading)
+            )
+            mode, (rows, n) = (
+                np.where(track.told, track.mode, np.int32(-1)),
+                (size(track), len(model.states)),
+            )
+            unknown = np.full((rows, n), np.nan)
+            blocks = [
+                Steps(
+                    track.k, unknown[:, 0], mode, track.y, track.sd, track.u, unknown, 0 * track.k
+                )
+            ]
+            reading.sparse = engine.sparse
+        steps = joined(in_memory(model, blocks, "read_log", reading))
+        return Log(reading.model, steps, reading.sparse, tuple(reading.notes))
+
+
+def model_of(source: Model | Table) -> Model:
+    if not isinstance(source, Model | Table):
+        raise InputError(f"expected a Model or a Table, as load_model gives, found {shown(source)}")
+    return source.model if isinstance(source, Table) else source
+
+
+def memory_limit(model: Model) -> int:
+    """The steps that a log or its estimates may have in memory."""
+    return _MAX_NUMBERS // (4 * len(model.states) + 4 * len(model.outputs) + 2 * len(model.inputs))
+
+
+def in_memory(
+    model: Model, blocks: Iterable[Block], purpose: str, reading: Reading, limit: int = 0
+) -> list[Block]:
+    kept, steps = [], 0
+    for block in blocks:
+        check_length(steps := steps + size(block), limit or memory_limit(model), purpose)
+        kept.append(block)
+    if not steps:
+        raise InputError(f"{reading.name}: the log holds no measurement")
+    return kept
+
+
+@contextmanager
+def opened(
+    model: Model, logs: Sequence[Any], options: Mapping[str, Any], progress: Progress | None = None
+) -> Iterator[Reading]:
+    if len(logs) == 1 and isinstance(logs[0], Reading):
+        yield logs[0]
+    elif any(isinstance(log, Log) for log in logs):
+        yield _again(model, logs, options)
+    else:
+        with open_log(model, logs, options, progress) as reading:
+            yield reading
+
+
+def _again(model: Model, logs: Sequence[Any], options: Mapping[str, Any]) -> Reading:
+    """A log that was read for this model, or for one with the same names."""
+    if len(logs) > 1 or any(value for key, value in options.items() if key != "infer_mode"):
+        raise InputError("a Log has been read already, so it stands alone and takes no options")
+    log, notes = logs[0], Notes()
+    for key in ("modes", "outputs", "inputs"):
+        if getattr(log.model, key) != getattr(model, key):
+            raise InputError(f"the log was read for a model with other {key}; read it again")
+    if log.model.dt != model.dt:
+        if not (log.model.dt and model.continuous_keys):
+            raise InputError(f"the log was read for a dt of {log.model.dt}, not {model.dt}")
+        model = with_dt(model, log.model.dt)
+    for text in log.notes:
+        notes.add(text)
+    columns = [log.model.states.index(s) if s in log.model.states else -1 for s in model.states]
+    truth = np.column_stack([log.truth, np.full(len(log), np.nan)])[:, columns]
+    return Reading(
+        model, "the log", notes, in_pieces(log.steps._replace(truth=truth), 2**17), log.sparse
+    )

@@ -1,0 +1,29 @@
+"""Pictures of logs, with matplotlib as an extra. Each module but `canvas` has a `draw` function."""
+
+import os
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ...gains_store.errors import InputError, extra
+from ...gains_store.files import FilePath
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "svg", "pdf")
+
+
+def check(path: FilePath | None) -> None:
+    """Before any work is done, refuse a picture that could not be drawn."""
+    if path is not None and os.path.splitext(path)[1][1:].lower() not in FORMATS:
+        raise InputError(
+            f"--plot takes a file that ends in .png, .svg or .pdf, found {os.fspath(path)!r}"
+        )
+    with extra("plot", "a plot"):
+        import_module(".canvas", __name__)
+
+
+def draw(name: str, path: FilePath | None, *arguments: object) -> "Figure":
+    check(path)
+    figure: Figure = import_module(f".{name}", __name__).draw(path, *arguments)
+    return figure
