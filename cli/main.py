@@ -5,10 +5,12 @@ import os
 import signal
 import sys
 import warnings
+from contextlib import redirect_stdout
 from importlib import import_module
 from typing import NoReturn
 
 from ..gains_store.errors import InputError, unknown
+from ..gains_store.files import descriptor_of
 from ..gains_store.version import VERSION
 
 # Only the chosen command is imported, which keeps the node light and quick to start.
@@ -75,4 +77,8 @@ def _run(words: list[str]) -> int:
     # An abbreviation that works today could clash with an option added later.
     parser = _Parser(f"jumpfilter {name}", description=COMMANDS[name], allow_abbrev=False)
     command.configure(parser)
-    return command.run(parser.parse_args(words[1:])) or 0
+    arguments = parser.parse_args(words[1:])
+    # A report must not end up inside the file. One in JSON is asked for, and stays where it is.
+    output = None if getattr(arguments, "json", False) else getattr(arguments, "output", None)
+    with redirect_stdout(sys.stderr if output and descriptor_of(output) == 1 else sys.stdout):
+        return command.run(arguments) or 0

@@ -9,6 +9,7 @@ from typing import BinaryIO
 from .errors import InputError, size_text
 
 FilePath = str | os.PathLike[str]
+_MAX_LINKS = 40
 
 
 def read_bytes(path: FilePath, limit: int) -> bytes:
@@ -37,17 +38,52 @@ def marked_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def descriptor_of(path: FilePath) -> int | None:
+    """The open file that a name such as /dev/stdout or /dev/fd/3 stands for."""
+    place = os.path.abspath(path)
+    for _ in range(_MAX_LINKS):
+        folder, name = os.path.realpath(os.path.dirname(place)), os.path.basename(place)
+        if name.isdecimal() and folder == os.path.realpath("/dev/fd"):
+            return int(name) if os.path.exists(place) else None
+        if not os.path.islink(place):
+            break
+        place = os.path.join(folder, os.readlink(place))
+    return None
+
+
 @contextmanager
 def atomic_writer(path: FilePath) -> Iterator[BinaryIO]:
-    """Yield a file that takes the place of `path` only once it is complete."""
-    target = os.path.realpath(path)
-    scratch = os.path.join(os.path.dirname(target), f".jumpfilter-{os.urandom(8).hex()}.part")
+    """Yield a file that takes the place of `path` only once it is complete.
+
+    A pipe, a device or a file that the shell has opened is written where it stands.
+    """
     try:
-        if os.path.exists(path) and not os.path.isfile(path):
-            # A pipe or a device such as /dev/stdout must not be renamed over.
-            with open(path, "wb") as file:
+        descriptor, regular = descriptor_of(path), os.path.isfile(path)
+        if descriptor is None and (regular or not os.path.exists(path)):
+            with _replacing(os.path.realpath(path)) as file:
                 yield file
             return
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as file:
+            if not regular:
+                yield file
+                return
+            from shutil import copyfileobj
+            from tempfile import TemporaryFile
+
+            with TemporaryFile() as whole:
+                yield whole
+                whole.seek(0)
+                copyfileobj(whole, file)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
+
+
+@contextmanager
+def _replacing(target: str) -> Iterator[BinaryIO]:
+    scratch = os.path.join(os.path.dirname(target), f".jumpfilter-{os.urandom(8).hex()}.part")
+    try:
         with open(scratch, "xb") as file:
             yield file
             file.flush()
@@ -55,10 +91,6 @@ def atomic_writer(path: FilePath) -> Iterator[BinaryIO]:
         with suppress(FileNotFoundError):
             os.chmod(scratch, os.stat(target).st_mode)
         os.replace(scratch, target)
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise InputError(f"cannot write {os.fspath(path)}: {error.strerror}") from None
     finally:
         with suppress(OSError):
             os.unlink(scratch)

@@ -13,7 +13,8 @@ from ..gains_store.table import Table
 from ..node.estimator import Estimator
 from .blocks import Block, in_pieces, joined, size
 from .engine import Engine
-from .reading.reader import Progress, Reading, open_log
+from .reading.opening import Progress
+from .reading.reader import Reading, open_log
 from .reading.source import Notes
 from .record import Log, Steps
 from .track import check_length, whole_track

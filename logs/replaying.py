@@ -20,7 +20,8 @@ from . import plots
 from .blocks import Whole, joined, size
 from .engine import Engine, Estimated
 from .loading import memory_limit, model_of, opened
-from .reading.reader import Progress, Reading
+from .reading.opening import Progress
+from .reading.reader import Reading
 from .record import frame
 from .report import Reporter
 from .smoother import smooth as smoothed

@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..gains_store.errors import InputError
+from ..gains_store.model.record import find_mode
+from .estimator.arguments import is_no_mode, listed
 from .stream import wire
 from .transport.security import Security
-from .transport.sockets import Publisher, Subscriber
+from .transport.sockets import MAX_FRAME_BYTES, Publisher, Subscriber
 
 _KEPT = 1024  # estimates that `wait` can still return
 
@@ -61,32 +63,33 @@ class Client:
     def send(
         self,
         k: int,
-        mode: str | int | None,
-        y: ArrayLike,
-        u_prev: ArrayLike | None = None,
+        mode: object,
+        y: Any,
+        u_prev: Any = None,
         t: float | None = None,
     ) -> None:
-        """Send step k's measurement. `mode` may be None if another process publishes it."""
+        """Send step k's measurement, in any form that `Estimator.step` takes.
+
+        `mode` may be None if another process publishes it.
+        """
         if self._run is None:
             self._begin_run()
-        fields = {"k": int(k), "y": _listed(y, 1), "u_prev": _listed(u_prev, 1), "run": self._run}
-        self._send(b"meas", mode=None if mode is None else str(mode), t=_listed(t, 0), **fields)
+        y = listed("y", {} if y is None else y, self._names("outputs"))
+        fields = {"k": int(k), "y": y, "u_prev": listed("u_prev", u_prev, self._names("inputs"))}
+        self._send(b"meas", mode=self._mode(mode), t=_listed(t, 0), run=self._run, **fields)
 
     def send_sensor(
-        self,
-        name: str,
-        y: ArrayLike,
-        t: float | None = None,
-        sd: ArrayLike | None = None,
-        mode: str | int | None = None,
+        self, name: str, y: Any, t: float | None = None, sd: Any = None, mode: object = None
     ) -> None:
         """Send one sensor's outputs. Without `t`, the node stamps them as they arrive."""
-        fields = {"y": _listed(y, 1), "t": _listed(t, 0), "sd": _listed(sd, 1), "run": self._life}
-        self._send(b"meas", sensor=name, mode=None if mode is None else str(mode), **fields)
+        names = (self._names("sensor_outputs") or {}).get(name, ())
+        fields = {"y": listed("y", y, names), "sd": listed("sd", sd, names), "t": _listed(t, 0)}
+        self._send(b"meas", sensor=name, mode=self._mode(mode), run=self._life, **fields)
 
-    def send_input(self, u: ArrayLike, t: float | None = None) -> None:
+    def send_input(self, u: Any, t: float | None = None) -> None:
         """Send the input that holds from `t` on, or from now."""
-        self._send(b"input", u=_listed(u, 1), t=_listed(t, 0), run=self._life)
+        u = listed("u", u, self._names("inputs"))
+        self._send(b"input", u=u, t=_listed(t, 0), run=self._life)
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Make the next measurement the first, with this prior or else the model's."""
@@ -118,6 +121,19 @@ class Client:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def _names(self, key: str) -> Any:
+        return (self.status or {}).get(key, ())
+
+    def _mode(self, mode: object) -> str | None:
+        """One that the node does not know is sent all the same, for it to count and to log."""
+        if is_no_mode(mode):
+            return None
+        if type(mode) is not str:
+            modes = self._names("modes")
+            with suppress(InputError):
+                mode = modes[find_mode(mode, {name: j for j, name in enumerate(modes)})]
+        return str(mode)
+
     def _begin_run(self) -> None:
         with self._news:
             self._run = os.urandom(6).hex()
@@ -135,7 +151,7 @@ class Client:
                 subscriber.mend()
             elif len(frames) == 2:
                 with suppress(InputError), self._news:
-                    self._take(frames[0], wire.unpack(frames[1]))
+                    self._take(frames[0], wire.unpack(frames[1], MAX_FRAME_BYTES))
                     self._news.notify_all()
 
     def _take(self, topic: bytes, fields: dict[str, Any]) -> None:

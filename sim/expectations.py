@@ -13,6 +13,7 @@ from ..gains_store.recursion.steady import Steady
 from ..gains_store.recursion.structure import learnt
 from ..gains_store.riccati import (
     Floats,
+    Indices,
     filtered_covariance,
     innovation_covariance,
     predicted_covariance,
@@ -93,6 +94,28 @@ def expect_trie(table: Table, plant: Model) -> Expected:
             Zs.append(flow.carry(W))
     p, Z = np.concatenate(ps) / horizon, np.concatenate(Zs)
     return _expected(table, plant, slice(start), p, Z, mean_square(ps[-1], W))
+
+
+def expect_path(model: Model, modes: Indices, covs: Floats, skip: int) -> tuple[Floats, float]:
+    """Each prediction's expected squared error along these modes, and the sd of their mean.
+
+    The first `skip` are left out. The gains are those that the published covariances imply, which
+    needs an R that can be inverted. The errors are the real ones under those gains.
+    """
+    path = model.system.mode(modes)
+    K = np.linalg.solve(path.R, path.C @ covs).mT
+    M = path.A @ K + path.S @ np.linalg.solve(path.R, np.eye(len(model.outputs)) - path.C @ K)
+    noises = predicted_covariance(path, np.zeros_like(covs), M)
+    P, squares, variance = model.initial_covariance, [], 0.0
+    lagged = np.zeros_like(P)  # the sum of X X', where X is a covariance with an earlier error
+    for k, (F, noise) in enumerate(zip(path.A - M @ path.C, noises, strict=True)):
+        P = F @ P @ F.T + noise
+        if k >= skip:
+            lagged, own = F @ lagged @ F.T, P @ P
+            variance += 4 * lagged.trace() + 2 * own.trace()
+            lagged += own
+            squares.append(P.trace())
+    return np.array(squares), float(np.sqrt(variance)) / len(squares)
 
 
 def as_claimed(table: Table, expected: Expected, trie: bool) -> Expected:

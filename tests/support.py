@@ -48,8 +48,12 @@ def case(name):
 
 
 def public_data(name):
+    return public_file(f"data/{name}")
+
+
+def public_file(name):
     """Other people's data, which is kept beside the checkout and not in it."""
-    path = ROOT.parent / "shared" / "data" / name
+    path = ROOT.parent / "shared" / name
     if not path.exists():
         pytest.skip(f"the public data file {name} is not beside the checkout")
     return path

@@ -1,7 +1,7 @@
 from argparse import ArgumentParser, Namespace
 from importlib.resources import files
 
-from .. import options
+from .. import options, plots
 from ..demos import drone, plant
 from ..options import bounded
 from ..terminal import print_json
@@ -14,11 +14,14 @@ def configure(parser: ArgumentParser) -> None:
     add("example", nargs="?", choices=_EXAMPLES, default="burst", help="default %(default)s")
     add("--steps", type=bounded(int, 200, 200_000), metavar="N", help="of the plant")
     add("--rate", type=bounded(float, 1), metavar="HZ", help="steps a second")
+    add("--plot", metavar="FILE", help="draw the errors beside what was predicted")
     options.add_seed(parser)
     options.add_json(parser)
 
 
 def run(arguments: Namespace) -> None:
+    options.check_outputs([arguments.plot], [])
+    plots.check(arguments.plot)
     demo = drone if arguments.example == "drone" else plant
     report = demo.run(arguments, str(files("jumpfilter.examples") / f"{arguments.example}.toml"))
     if arguments.json:

@@ -14,7 +14,7 @@ from ...gains_store.errors import InputError
 from ...node.stream import wire
 from ...node.stream.health import explained
 from ...node.transport.endpoints import DEFAULT_OUTPUT
-from ...node.transport.sockets import Subscriber
+from ...node.transport.sockets import MAX_FRAME_BYTES, Subscriber
 from .. import options
 from ..terminal import aligned, number
 
@@ -72,7 +72,7 @@ def _statuses(subscriber: Subscriber, patience: float) -> Iterator[dict[str, Any
         subscriber.mend()
         if frames is not None and len(frames) == 2:
             with suppress(InputError):
-                status = wire.unpack(frames[1])
+                status = wire.unpack(frames[1], MAX_FRAME_BYTES)
         if status is not None or time.monotonic() - since > patience:
             yield status
             since = time.monotonic()

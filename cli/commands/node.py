@@ -1,6 +1,7 @@
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 
+from ...gains_store.errors import InputError
 from ...gains_store.table.file import checksum, load_table_or_model
 from ...node.estimator import Estimator
 from ...node.estimator.gate import PATIENCE
@@ -30,7 +31,17 @@ def configure(parser: ArgumentParser) -> None:
         help="where estimates and status go (default %(default)s)",
     )
     add("--cov", action="store_true", help="put the whole covariance in each estimate")
-    add("--record", metavar="FILE.mcap", help="record inputs, timeouts and estimates")
+    add(
+        "--record",
+        metavar="PATH",
+        help="record inputs, timeouts and estimates, to a new .mcap file or into a folder",
+    )
+    add(
+        "--record-limit",
+        type=options.bounded(float, 0.01),
+        metavar="MIB",
+        help="in a folder, start a new file at this size (default 256)",
+    )
     options.add_estimator(parser)
     add = parser.add_argument_group("faulty streams").add_argument
     add(
@@ -69,6 +80,8 @@ def _serve(arguments: Namespace) -> None:
     table = load_table_or_model(arguments.table, apart=True, dt=arguments.dt)
     estimator, security = options.estimator_settings(arguments), options.security(arguments)
     estimator["patience"] = PATIENCE if arguments.patience is None else arguments.patience
+    if arguments.record_limit and not arguments.record:
+        raise InputError("--record-limit needs --record")
     rules = {name: getattr(arguments, name) for name in _RULES}
     stream = Stream(Estimator(table, **estimator), Rules(**rules))
     with ExitStack() as closing:
@@ -79,7 +92,8 @@ def _serve(arguments: Namespace) -> None:
         if arguments.record:
             from ...node.server.recorder import Recorder
 
-            recorder = Recorder(arguments.record, {"checksum": checksum(table)} | estimator | rules)
+            settings = {"checksum": checksum(table)} | estimator | rules
+            recorder = Recorder(arguments.record, settings, arguments.record_limit)
             closing.callback(recorder.close)
         Server(table, stream, subscriber, publisher, recorder, arguments.cov).serve()
         publisher.finish(patience=0.5)

@@ -62,8 +62,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print_json(result.report)
     else:
-        piped = arguments.output == "/dev/stdout"
-        print(_describe(result.report), file=sys.stderr if piped else sys.stdout)
+        print(_describe(result.report))
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from ...gains_store.compiler import compile_table
 from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
 from ...gains_store.table.file import file_size
+from .. import plots
 from ..terminal import aligned, number, progress
 from .processes import Messages, address, listen, node, process
 
@@ -40,17 +41,19 @@ def run(arguments: Namespace, model_path: str) -> dict[str, Any]:
         for k in range(0, steps + 1, 100):
             listen(subscriber, heard, b"truth", k)
             shown("Flying", k / steps)
-    return _report(table, heard, start, steps)
+    return _report(table, heard, start, steps, arguments.plot)
 
 
-def _report(table: Table, heard: Messages, start: float, steps: int) -> dict[str, Any]:
-    truths, dt = {truth["k"]: truth["x"] for truth in heard[b"truth"]}, table.model.dt or 1
+def _report(
+    table: Table, heard: Messages, start: float, steps: int, plot: str | None
+) -> dict[str, Any]:
+    truths, dt = {truth["k"]: truth for truth in heard[b"truth"]}, table.model.dt or 1
     flown = {round((est["t"] - start) / dt): est for est in heard[b"est"]}
     shift = max(flown) - flown[max(flown)]["k"]  # the node counts from the first report
     ends, phases = [round(share * steps) for share in (*_PHASES.values(), 1)], []
     for name, (first, end) in zip(_PHASES, pairwise(ends), strict=True):
         ks = [k for k in range(first, end) if k in flown and k in truths]
-        errors = [np.subtract(flown[k]["x"], truths[k])[:3] for k in ks]
+        errors = [np.subtract(flown[k]["x"], truths[k]["x"])[:3] for k in ks]
         status = [s for s in heard[b"status"] if (s["k"] or 0) + shift < end][-1]
         phases.append(
             {
@@ -61,6 +64,10 @@ def _report(table: Table, heard: Messages, start: float, steps: int) -> dict[str
                 "alarms": status["alarms"],
             }
         )
+    if plot:
+        both = [(flown[k], truths[k]) for k in range(ends[0], steps) if k in flown and k in truths]
+        stuck = {"gps stuck": np.array(ends[1:3])}
+        plots.load("demo").draw(plot, table.model, *zip(*both, strict=True), {}, stuck)
     sensors = heard[b"status"][-1]["sensors"]
     return {"gains": table.gains, "bytes": file_size(table), "phases": phases, "sensors": sensors}
 

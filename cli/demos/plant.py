@@ -11,6 +11,8 @@ from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
 from ...gains_store.table.file import file_size
 from ...node.estimator import Estimator
+from ...sim.expectations import expect_path
+from .. import plots
 from ..terminal import aligned, progress
 from .processes import Messages, address, listen, node, process
 
@@ -36,15 +38,20 @@ def run(arguments: Namespace, model_path: str) -> dict[str, Any]:
             shown("Running the loop", k / steps)
         listen(subscriber, heard, b"est", steps - 1)
         listen(subscriber, heard, b"truth", steps - 1)
-    return {"model": table.model.name, **_report(table, heard)}
+    return {"model": table.model.name, **_report(table, heard, arguments.plot)}
 
 
 def describe(report: dict[str, Any]) -> str:
-    measured = f"{report['measured_mse']:.4f} +/- {report['measured_error']:.4f}"
+    off = (report["measured_mse"] - report["path_mse"]) / report["path_error"]
+    verdict = "agrees" if abs(off) < 4 else f"DISAGREES, by {abs(off):.0f} sd"
     rows = [
-        ("MSE predicted by the compiler", f"{report['predicted_mse']:.4f}"),
-        ("MSE measured on the node", measured),
+        (
+            "MSE predicted for the modes that occurred",
+            "{path_mse:.4f} +/- {path_error:.4f}".format(**report),
+        ),
+        ("MSE measured on the node", f"{report['measured_mse']:.4f}, which {verdict}"),
         ("MSE of a Kalman filter, same data", f"{report['kalman_mse']:.4f}"),
+        ("MSE of the table in the long run", f"{report['predicted_mse']:.4f}"),
         ("steps on the table", f"{report['table_share']:.1%}"),
         (
             "latency, plant to reader",
@@ -57,7 +64,7 @@ def describe(report: dict[str, Any]) -> str:
     ) + aligned(rows)
 
 
-def _report(table: Table, heard: Messages) -> dict[str, Any]:
+def _report(table: Table, heard: Messages, plot: str | None) -> dict[str, Any]:
     estimates, truths, measurements = heard[b"est"], heard[b"truth"], heard[b"meas"]
     lost = truths[-1]["k"] + 1 - min(len(estimates), len(truths), len(measurements))
     if lost:
@@ -67,6 +74,11 @@ def _report(table: Table, heard: Messages) -> dict[str, Any]:
     kalman = Estimator(table, online=True).run(modes, ys).x_next
     ours = np.array([message["x_next"] for message in estimates])
     errors, kalman_errors = (((x[:-1] - truth[1:]) ** 2).sum(1)[_WARM_UP:] for x in (ours, kalman))
+    twin = Estimator(table).run(modes, ys)
+    expected, spread = expect_path(table.model, twin.mode_numbers[:-1], twin.cov[:-1], _WARM_UP)
+    if plot:
+        squares = {"measured": errors, "predicted for these modes": expected}
+        plots.load("demo").draw(plot, table.model, estimates, truths, squares, {})
     batches = [batch.mean() for batch in np.array_split(errors, _BATCHES)]
     delays = [1e6 * (est["heard"] - t["sent"]) for est, t in zip(estimates, truths, strict=True)]
     return {
@@ -75,6 +87,8 @@ def _report(table: Table, heard: Messages) -> dict[str, Any]:
         "steps": len(truths),
         "lost": lost,
         "predicted_mse": table.steady_mse,
+        "path_mse": float(expected.mean()),
+        "path_error": spread,
         "measured_mse": float(errors.mean()),
         "measured_error": float(np.std(batches, ddof=1) / np.sqrt(_BATCHES)),
         "kalman_mse": float(kalman_errors.mean()),

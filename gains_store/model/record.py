@@ -127,23 +127,7 @@ class Model:
         return {name: j for j, name in enumerate(self.modes)}
 
     def mode_index(self, name: object) -> int:
-        """Find a mode by name. A whole number is matched as text, never used as a position.
-
-        An Enum member is matched by its name, in any case, or by its value.
-        """
-        for text in (str(name), _spelt(name)):
-            if text in self._indices:
-                return self._indices[text]
-        found = set()
-        if isinstance(name, Enum):
-            alike = [mode for mode in self.modes if mode.casefold() == str(name.name).casefold()]
-            spellings = [*([name.name] if name.name in alike else alike), _spelt(name.value)]
-            found = {self._indices[text] for text in spellings if text in self._indices}
-        if len(found) > 1:
-            raise InputError(f"{shown(name)} fits more than one mode; give the mode's name")
-        if not found:
-            raise unknown("mode", name, self.modes)
-        return found.pop()
+        return find_mode(name, self._indices)
 
     def modes_implied(self, present: Sequence[bool] | Bools) -> list[str]:
         """The modes that measure these outputs and, without sensors, the fewest others."""
@@ -154,6 +138,26 @@ class Model:
         covers, sizes = (self.measured >= present).all(axis=1), self.measured.sum(axis=1)
         fewest = covers & (sizes == sizes[covers].min(initial=len(present)))
         return [self.modes[j] for j in np.flatnonzero(fewest)]
+
+
+def find_mode(name: object, indices: Mapping[str, int]) -> int:
+    """Find a mode by name. A whole number is matched as text, never used as a position.
+
+    An Enum member is matched by its name, in any case, or by its value.
+    """
+    for text in (str(name), _spelt(name)):
+        if text in indices:
+            return indices[text]
+    found = set()
+    if isinstance(name, Enum):
+        alike = [mode for mode in indices if mode.casefold() == str(name.name).casefold()]
+        spellings = [*([name.name] if name.name in alike else alike), _spelt(name.value)]
+        found = {indices[text] for text in spellings if text in indices}
+    if len(found) > 1:
+        raise InputError(f"{shown(name)} fits more than one mode; give the mode's name")
+    if not found:
+        raise unknown("mode", name, indices)
+    return found.pop()
 
 
 def _spelt(name: object) -> str:

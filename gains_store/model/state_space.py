@@ -21,6 +21,11 @@ def expand_system(keys: dict[str, Any]) -> dict[str, Any]:
     for key in ("A", "B", "C", "D", "L", "continuous"):
         if key in keys:
             raise InputError(f"give system or {key}, not both")
+    if any(s.dt is None and hasattr(s, "isctime") for s in systems):  # scipy's None is continuous
+        raise InputError(
+            "the system's dt is None, which leaves open whether its time is continuous; "
+            "give control.ss dt=0 if it is, and else the sampling time"
+        )
     if len({(system.dt or 0) for system in systems}) > 1:
         raise InputError("the systems have different sampling times")
     for letter in "ABCD":

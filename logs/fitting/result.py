@@ -15,7 +15,7 @@ from .. import plots
 from ..blocks import pick, size
 from ..engine import Engine
 from ..loading import in_memory, model_of, opened
-from ..reading.reader import Progress
+from ..reading.opening import Progress
 from ..record import frame
 from ..track import Pass, Track, track_limit, transition_counts, whole_track
 from .search import maximum, robust_terms, rough_start

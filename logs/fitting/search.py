@@ -7,7 +7,7 @@ import numpy as np
 from ...gains_store.errors import InputError
 from ...gains_store.riccati import Floats
 from ..blocks import pick
-from ..reading.reader import Progress
+from ..reading.opening import Progress
 from ..track import Track
 from . import likelihood
 from .unknowns import Unknowns

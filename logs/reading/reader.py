@@ -3,18 +3,18 @@
 import io
 import os
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, fields
 from itertools import chain
 from math import isfinite
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...gains_store.errors import InputError, located, shown, size_text, unknown
+from ...gains_store.errors import InputError, located, shown, unknown
 from ...gains_store.model import Model
 from ...gains_store.model.keys import with_dt
 from ...gains_store.riccati import Floats
@@ -26,6 +26,7 @@ from .formats.arrays import of_frame
 from .geodetic import LocalFrame
 from .grid import Grid
 from .merge import merged
+from .opening import Progress, open_file, watched
 from .rows import RowReader, Rows
 from .source import Notes, Options
 from .steps import Joiner
@@ -34,11 +35,8 @@ from .units import check_unit, quantile
 if TYPE_CHECKING:
     from .recorded import Recording
 
-MAX_LOG_BYTES, MAX_FILES = 16 * 2**30, 200
+MAX_FILES = 200
 _SAMPLE = 40_000  # first rows, from which the grid is chosen
-
-Progress = Callable[[str, float | None], None]
-Item = TypeVar("Item")
 
 
 @dataclass
@@ -63,30 +61,22 @@ def open_log(
     if not 1 <= len(logs) <= MAX_FILES:
         raise InputError(f"give 1 to {MAX_FILES} logs, found {len(logs)}")
     names = [_name(log, number, len(logs)) for number, log in enumerate(logs, 1)]
+    if recording := _recording(model, logs, options, notes, progress):
+        yield Reading(model, names[0], notes, recording=recording)
+        return
     plan, files, handles = Plan(model, options, names), list[File](), list[io.BufferedReader]()
-    recording = None
     with ExitStack() as closing:
         for number, (log, name) in enumerate(zip(logs, names, strict=True)):
             with located(name):
                 if not isinstance(log, str | os.PathLike):
                     files.append(File(name, [of_frame(log)], []))
                     continue
-                file = None if os.path.isdir(log) else closing.enter_context(_open(log))
+                file = None if os.path.isdir(log) else closing.enter_context(open_file(log))
                 handles += [file] if file and file.seekable() else []
-                if (
-                    file
-                    and len(logs) == 1
-                    and (recording := _recording(model, file, options, notes))
-                ):
-                    break
                 opened = Opened(Path(log), file, plan.wanted(number), options, notes, [], closing)
                 files.append(File(name, read_sources(opened), opened.problems))
-        if recording:
-            events = _watched(_located(recording.events, names[0]), handles, progress, 1024)
-            yield Reading(model, names[0], notes, recording=recording._replace(events=events))
-            return
         reading = _pipeline(model, plan, files, options, notes)
-        reading.steps = _watched(reading.steps, handles, progress, 1)
+        reading.steps = watched(reading.steps, handles, progress, 1)
         yield reading
 
 
@@ -202,43 +192,25 @@ def _name(log: Any, number: int, count: int) -> str:
     raise InputError(f"a log is a path or a DataFrame, found {shown(log)}")
 
 
-def _open(path: Any) -> io.BufferedReader:
-    try:
-        if os.stat(path).st_size > MAX_LOG_BYTES:
-            raise InputError(f"the file is larger than the limit of {size_text(MAX_LOG_BYTES)}")
-        return open(path, "rb")
-    except OSError as error:
-        raise InputError(f"cannot read the file: {error.strerror}") from None
-
-
 def _recording(
-    model: Model, file: io.BufferedReader, options: Options, notes: Notes
+    model: Model, logs: Sequence[Any], options: Options, notes: Notes, progress: Progress | None
 ) -> "Recording | None":
     """With --column, it is read as any MCAP file is."""
-    if options.columns or not (file.seekable() and file.peek(5).startswith(b"\x89MCAP")):
+    if options.columns or not all(map(_may_be_recorded, logs)):
         return None
     from .recorded import open_recording
 
-    recording = open_recording(model, file, notes)
-    file.seek(0)
-    if recording and options != Options(
-        decimal=options.decimal, dt=options.dt, infer_mode=options.infer_mode
-    ):
+    recording = open_recording(model, list(map(Path, logs)), notes, progress)
+    plain = Options(decimal=options.decimal, dt=options.dt, infer_mode=options.infer_mode)
+    if recording and options != plain:
         raise InputError("a node's recording takes no options for reading, since it has no columns")
     return recording
 
 
-def _located(items: Iterator[Item], name: str) -> Iterator[Item]:
-    with located(name):
-        yield from items
-
-
-def _watched(
-    items: Iterable[Item], files: list[io.BufferedReader], progress: Progress | None, every: int
-) -> Iterator[Item]:
-    total = sum(os.fstat(file.fileno()).st_size for file in files)
-    for count, item in enumerate(items):
-        if progress is not None and count % every == 0:
-            done = sum(file.tell() for file in files)
-            progress("Reading the log", done / total if done > 2**14 else None)
-        yield item
+def _may_be_recorded(log: Any) -> bool:
+    if not isinstance(log, str | os.PathLike):
+        return False
+    if not os.path.isfile(log):
+        return os.path.isdir(log) and not os.path.exists(os.path.join(log, "metadata.yaml"))
+    with located(os.fsdecode(log)), open_file(log) as file:
+        return file.read(5) in (b"\x89MCAP", b"")

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from ...gains_store.errors import InputError, located
@@ -9,6 +10,7 @@ from ...gains_store.model import Model
 from ...node.server.recording import FORMAT_VERSION, METADATA
 from ...node.stream import wire
 from .formats.mcap_file import leading_metadata, messages
+from .opening import Progress, open_file, watched
 from .source import Notes
 
 _SETTINGS: dict[str, Any] = {
@@ -44,13 +46,55 @@ class Recording(NamedTuple):
     settings: dict[str, Any]
 
 
-def open_recording(model: Model, file: BinaryIO, notes: Notes) -> Recording | None:
-    """The recording, or None if this MCAP file is not one."""
-    metadata = leading_metadata(file, METADATA)
-    if metadata is None:
+class _Part(NamedTuple):
+    number: int
+    path: Path
+    start: str  # names the one run of a node to which it belongs
+    version: int
+    settings: dict[str, Any]
+
+
+def open_recording(
+    model: Model, paths: list[Path], notes: Notes, progress: Progress | None = None
+) -> Recording | None:
+    """The recording in these files and folders, or None if they hold something else."""
+    files = [file for path in paths for file in (path.glob("*.mcap") if path.is_dir() else [path])]
+    parts, empty = [], []
+    for path in sorted(files):
+        with located(path), open_file(path) as file:
+            if not file.peek(1):  # as a power cut may leave the last one
+                empty.append(path)
+            elif metadata := leading_metadata(file, METADATA):
+                parts.append(_part(path, metadata))
+            else:
+                return None
+    if not parts:
         return None
+    if len(starts := {part.start for part in parts}) > 1:
+        last = parts[-1].path
+        example = f", as in {last.with_name(last.name.rpartition('_')[0])}_*" * ("_" in last.name)
+        raise InputError(
+            f"these are from {len(starts)} starts of a node; give the files of one{example}"
+        )
+    for path in empty:
+        notes.add("a file is empty", str(path))
+    parts = sorted({part.number: part for part in parts}.values())
+    if parts[-1].number != len(parts):
+        notes.add("parts of the recording are missing, so the estimates differ from the live ones")
+
+    def events() -> Iterator[Event]:
+        for part in parts:
+            with located(part.path), open_file(part.path) as file:
+                yield from watched(
+                    _events(model, file, notes, part.version), [file], progress, 1024
+                )
+
+    return Recording(events(), parts[0].settings)
+
+
+def _part(path: Path, metadata: dict[str, str]) -> _Part:
     try:
-        version = int(metadata["version"])
+        version, number = int(metadata["version"]), int(metadata.get("part", 1))
         stored = _UNLESS_STATED | {"join": version > 1} | json.loads(metadata["settings"])
         valid = version > FORMAT_VERSION or all(
             isinstance(stored[key], kind) for key, kind in _SETTINGS.items()
@@ -64,7 +108,8 @@ def open_recording(model: Model, file: BinaryIO, notes: Notes) -> Recording | No
             f"the recording has format version {version}, newer than the {FORMAT_VERSION} that "
             "this jumpfilter reads; upgrade jumpfilter"
         )
-    return Recording(_events(model, file, notes, version), {key: stored[key] for key in _SETTINGS})
+    settings = {key: stored[key] for key in _SETTINGS}
+    return _Part(number, path, metadata.get("start", str(path)), version, settings)
 
 
 def _events(model: Model, file: BinaryIO, notes: Notes, version: int) -> Iterator[Event]:

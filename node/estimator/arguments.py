@@ -5,6 +5,7 @@ pandas and numpy.ma are never imported here: whoever holds one of their objects 
 
 import sys
 from collections.abc import Hashable, Mapping, Sequence, Sized
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -50,6 +51,16 @@ def deviations(value: Any, names: Sequence[str], steps: int | None = None) -> Fl
     return array
 
 
+def listed(key: str, value: Any, names: Sequence[str]) -> list[float] | None:
+    """One step's values for a message. Its reader checks their number."""
+    if value is None:
+        return None
+    with suppress(TypeError):
+        value = _floats(_by_name(key, value, names, (len(names),)))
+    values: list[float] = np.array(value, np.float64, ndmin=1).tolist()
+    return values
+
+
 def _labels(value: Any) -> list[str]:
     """The names of a DataFrame's columns, or of a Series' items. Anything else has none."""
     return list(map(str, value.keys())) if _is_pandas(value) else []
@@ -79,6 +90,10 @@ def _is_missing(value: Any) -> bool:
     return marked or value is None
 
 
+def is_no_mode(mode: Any) -> bool:
+    return _is_missing(mode) or (isinstance(mode, float | np.floating) and bool(np.isnan(mode)))
+
+
 def mode_indices(model: Model, modes: Any) -> Indices:
     """With -1 for the modes that are not given."""
     if type(modes) is list and all(mode is None for mode in modes):
@@ -88,7 +103,7 @@ def mode_indices(model: Model, modes: Any) -> Indices:
     def index(mode: Any) -> int:
         if isinstance(mode, Hashable) and (type(mode), mode) in known:
             return known[type(mode), mode]
-        if _is_missing(mode) or (isinstance(mode, float | np.floating) and np.isnan(mode)):
+        if is_no_mode(mode):
             return -1
         j = model.mode_index(mode)
         if isinstance(mode, Hashable):

@@ -52,7 +52,8 @@ class Server:
             "version": VERSION,
             "kernel": KERNEL,
             "model": model.name,
-            "states": model.states,
+            **{key: getattr(model, key) for key in ("states", "modes", "outputs", "inputs")},
+            "sensor_outputs": {sensor.name: sensor.outputs for sensor in model.sensors},
             "checksum": checksum(table),
         }
         self._stale_after = max(0.5, 3 * model.dt) if model.dt else 1.0

@@ -15,28 +15,33 @@ from typing import Any
 import msgpack
 
 from ...gains_store.errors import InputError
-from ...gains_store.files import FilePath
 from ..stream.wire import Malformed, Message
 
+PART_MIB = 256
 _MAX_BACKLOG = 16 * 2**20
 
 
 class Recorder:
-    def __init__(self, path: FilePath, settings: dict[str, Any]) -> None:
-        try:
-            file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)
-        except OSError as error:
-            raise InputError(f"cannot record to {os.fspath(path)}: {error.strerror}") from None
+    def __init__(self, path: str, settings: dict[str, Any], part_mib: float | None = None) -> None:
+        """`path` is a new file, or a folder: one that exists, or a name that ends with a slash."""
+        place = [path]
+        if os.path.isdir(path) or path.endswith(os.sep):
+            place.append(str((part_mib or PART_MIB) * 2**20))
+        elif part_mib is not None:
+            raise InputError(f"--record-limit needs a folder; write {path}{os.sep} to make one")
+        elif os.path.lexists(path):
+            raise InputError(
+                f"cannot record to {path}: the file exists; give a folder, for a new file each time"
+            )
         source, self._pipe = os.pipe()
         self._writer = subprocess.Popen(
-            [sys.executable, "-P", "-m", f"{__package__}.recording"],
+            [sys.executable, "-P", "-m", f"{__package__}.recording", *place],
             stdin=source,
-            stdout=file,
+            stdout=subprocess.DEVNULL,
             stderr=subprocess.PIPE,
             process_group=0,  # Ctrl-C is for the node, which then lets the writer finish
         )
         os.close(source)
-        os.close(file)
         os.set_blocking(self._pipe, False)
         with suppress(OSError, AttributeError):  # Linux only; the default holds 64 KiB
             fcntl.fcntl(self._pipe, fcntl.F_SETPIPE_SZ, 2**20)
@@ -45,12 +50,11 @@ class Recorder:
         # Stamps follow the steady clock that the stream saw, set once to the time of day.
         self._epoch = time.time_ns() - time.monotonic_ns()
         self.state = "on"
-        # The writer answers once the header is on disk, so a recording is never an empty file.
+        # The writer answers once the header is on disk.
         self.pump()
         if self._writer.stderr is not None and (answer := self._writer.stderr.readline().strip()):
             self.close()
-            os.unlink(path)
-            raise InputError(f"cannot record to {os.fspath(path)}: {answer.decode()}")
+            raise InputError(f"cannot record to {path}: {answer.decode()}")
 
     def add(self, topic: bytes, payload: bytes, now: int) -> None:
         if self.state == "on":

@@ -17,6 +17,14 @@ MAX_STEP = 2**62
 INPUT_TOPICS = (b"meas", b"mode", b"reset", b"input")
 INPUT, MODE = "input", "mode"  # sources of reports, like the sensors
 
+# Fields that are not ours may hold anything: keys of any type, and text in any encoding.
+_LENIENT = {
+    "strict_map_key": False,
+    "object_pairs_hook": lambda pairs: {key: v for key, v in pairs if type(key) is str},
+    "unicode_errors": "backslashreplace",
+    "ext_hook": lambda code, data: (code, data),
+}
+
 Run = str | int | None
 
 
@@ -141,11 +149,14 @@ def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
     return Report(INPUT, given, numbered) if model.sensors or not numbered else given
 
 
-def unpack(payload: bytes) -> dict[str, Any]:
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise InputError(f"a frame is larger than the limit of {size_text(MAX_MESSAGE_BYTES)}")
+def unpack(payload: bytes, limit: int = MAX_MESSAGE_BYTES) -> dict[str, Any]:
+    if len(payload) > limit:
+        raise InputError(f"a frame is larger than the limit of {size_text(limit)}")
     try:
-        fields = msgpack.unpackb(payload)
+        try:
+            fields = msgpack.unpackb(payload)
+        except ValueError:
+            fields = msgpack.unpackb(payload, **_LENIENT)
     except (ValueError, OverflowError, msgpack.UnpackException):
         raise InputError(f"the second frame is not msgpack: {shown(payload)}") from None
     if type(fields) is not dict:
@@ -153,10 +164,15 @@ def unpack(payload: bytes) -> dict[str, Any]:
     return fields
 
 
+def _plain(value: object) -> Any:
+    """MATLAB and JavaScript send whole numbers as floats, and some libraries text as bytes."""
+    if type(value) is float and value.is_integer() and -(2**63) <= value < 2**64:
+        return int(value)
+    return value.decode(errors="backslashreplace") if type(value) is bytes else value
+
+
 def step_number(fields: dict[str, Any]) -> int:
-    k = fields.get("k")
-    if type(k) is float and k.is_integer():  # MATLAB and JavaScript have no other numbers
-        k = int(k)
+    k = _plain(fields.get("k"))
     if type(k) is not int or not 0 <= k <= MAX_STEP:
         raise InputError(f"k must be a whole number from 0 to 2^62, found {shown(k)}")
     return k
@@ -171,11 +187,13 @@ def input_values(model: Model, fields: dict[str, Any], key: str) -> list[float]:
 
 def _measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Measurement:
     get, m = fields.get, len(model.outputs)
-    mode, t, sd, sensor = get("mode"), get("t"), get("sd"), get("sensor") if model.sensors else None
+    mode, t, sd, sensor = get("mode"), get("t"), get("sd"), None
+    if model.sensors:
+        sensor = _plain(get("sensor"))
     if sensor is None:
-        y = _numbers(fields, "y", m, "output")
         if sd is not None:
             sd = _numbers(fields, "sd", m, "output") if _is_deviations(model, fields) else None
+        y = _numbers(fields, "y", m, "output")
     else:
         places = model.sensor_outputs(sensor)
         y = _spread(_numbers(fields, "y", len(places), f"output of {sensor!r}"), places, m)
@@ -199,6 +217,8 @@ def _measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Meas
 def _is_deviations(model: Model, fields: dict[str, Any]) -> bool:
     """A numbered message may have a field `sd` of its sender's own, which is ignored."""
     sd, numbered = fields["sd"], fields.get("k") is not None and not model.sensors
+    if type(fields.get("y")) in (int, float):
+        sd = sd if type(sd) is list else [sd]
     fits = type(sd) is list and len(sd) == len(model.outputs)
     return not numbered or (
         fits and all(v is None or (type(v) in (int, float) and not v < 0) for v in sd)
@@ -227,6 +247,8 @@ def _sole_sensor(model: Model, y: Sequence[float | None]) -> str:
 
 
 def _stamp(t: Any) -> float | None:
+    if type(t) is msgpack.Timestamp:
+        return float(t.to_unix())
     if t is None or type(t) is int or (type(t) is float and isfinite(t)):
         return t
     raise InputError(f"t must be a finite number, found {shown(t)}")
@@ -235,6 +257,8 @@ def _stamp(t: Any) -> float | None:
 def _numbers(fields: dict[str, Any], key: str, length: int, kind: str) -> list[Any]:
     """A list of floats, with None in place of nil, NaN and absurd magnitudes."""
     values = fields.get(key)
+    if length == 1 and type(values) in (int, float):
+        values = [values]
     if type(values) is not list or len(values) != length:
         raise InputError(
             f"{key} must be a list of length {length}, one number for each {kind}, "
@@ -252,14 +276,14 @@ def _numbers(fields: dict[str, Any], key: str, length: int, kind: str) -> list[A
 
 
 def _mode(model: Model, name: object) -> str:
-    if type(name) is float and name.is_integer():
-        name = int(name)
+    name = _plain(name)
     if type(name) is not str and type(name) is not int:
         raise InputError(f"mode must be a name or an integer, found {shown(name)}")
     return model.modes[model.mode_index(name)]
 
 
 def _run(run: object) -> Run:
+    run = _plain(run)
     if type(run) is int or (type(run) is str and len(run) <= 200):
         return run
     raise InputError(f"run must be an integer or short text, found {shown(run)}")

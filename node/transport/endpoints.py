@@ -26,10 +26,24 @@ class Endpoint(NamedTuple):
         if self.address.startswith("ipc://"):
             return True
         try:
-            host = self.address.removeprefix("tcp://").rpartition(":")[0]
-            return ip_address(host.strip("[]")).is_loopback
+            return ip_address(self.host.strip("[]")).is_loopback
         except ValueError:
             return False
+
+    @property
+    def host(self) -> str:
+        return self.address.removeprefix("tcp://").rpartition(":")[0]
+
+
+def needs_ipv6(endpoint: Endpoint) -> bool:
+    """A name does only if it has no IPv4 address, which libzmq would then never try."""
+    if endpoint.bind or not endpoint.address.startswith("tcp://") or endpoint.host[0] == "[":
+        return endpoint.address.startswith("tcp://[")
+    try:
+        found = socket.getaddrinfo(endpoint.host, None, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):  # it may come up later, and libzmq keeps asking
+        return False
+    return all(family == socket.AF_INET6 for family, *_ in found)
 
 
 def parse_endpoint(text: str, bind: bool) -> Endpoint:

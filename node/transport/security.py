@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ...gains_store.files import FilePath, read_bytes
 from .endpoints import Endpoint
 
 Socket = zmq.Socket[bytes]
+_DOMAIN = "jumpfilter"  # by the ZAP standard, a socket without a domain checks no client
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,9 @@ def secure(socket: Socket, endpoint: Endpoint, security: Security) -> None:
     socket.set(zmq.CURVE_PUBLICKEY, _read_key(security.key, "public"))
     if endpoint.bind:
         socket.set(zmq.CURVE_SERVER, 1)
+        socket.set(zmq.ZAP_DOMAIN, _DOMAIN.encode())
+        with suppress(zmq.ZMQError):  # where libzmq can, it then admits nobody without a doorman
+            socket.set(zmq.ZAP_ENFORCE_DOMAIN, 1)
     elif security.server_key is not None:
         socket.set(zmq.CURVE_SERVERKEY, _read_key(security.server_key, "public"))
 
@@ -69,7 +74,7 @@ def start_doorman(context: zmq.Context[Socket], security: Security) -> Callable[
 
     allowed = _AllowList(security.allow)
     doorman = ThreadAuthenticator(context)
-    doorman.configure_curve_callback("*", allowed)
+    doorman.configure_curve_callback(_DOMAIN, allowed)
     doorman.start()
     return doorman.stop
 

@@ -12,7 +12,7 @@ from typing import Self
 import zmq
 
 from ...gains_store.errors import InputError
-from .endpoints import Endpoint, claim, parse_endpoint
+from .endpoints import Endpoint, claim, needs_ipv6, parse_endpoint
 from .security import Security, Socket, secure, start_doorman
 
 # libzmq drops the connection over a larger frame, and with it the messages behind that frame. So
@@ -67,7 +67,7 @@ class _Channel:
         """Bind or connect. Returns the address, with the port that a * stood for."""
         try:
             secure(self._socket, endpoint, self._security)
-            self._socket.set(zmq.IPV6, endpoint.address.startswith("tcp://["))
+            self._socket.set(zmq.IPV6, needs_ipv6(endpoint))
             if endpoint.bind:
                 with claim(endpoint.address):
                     self._socket.bind(endpoint.address)
@@ -176,6 +176,7 @@ class Subscriber(_Channel):
         super().__init__(zmq.SUB, security, events)
         self.addresses: list[str] = []
         self._connecting: set[str] = set()
+        self._resolved: dict[str, str] = {}  # from what events call a connection, to its name
         self._live: set[str] = set()
         self._dropped: dict[str, tuple[float, bool]] = {}  # when, and whether it had been live
         self._timeout = -1
@@ -224,7 +225,8 @@ class Subscriber(_Channel):
         does, and the silence is the only sign.
         """
         now, severed = time.monotonic(), 0
-        for kind, _, address in self._events():
+        for kind, _, label in self._events():
+            address = self._address(kind, label)
             if kind == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._live.add(address)
             elif kind == zmq.EVENT_CONNECT_RETRIED:
@@ -233,10 +235,21 @@ class Subscriber(_Channel):
                 self._dropped[address] = (now, address in self._live)
                 self._live.discard(address)
         for address, (when, was_live) in list(self._dropped.items()):
-            if now - when > (0.05 if was_live else 1):
+            # To disconnect discards what is queued, so that is read first.
+            if now - when > (0.05 if was_live else 1) and not self._socket.poll(0):
                 del self._dropped[address]
                 with suppress(zmq.ZMQError):
                     self._socket.disconnect(address)
                 self._attach(Endpoint(address, bind=False))
                 severed += was_live
         return severed
+
+    def _address(self, kind: int, label: str) -> str:
+        """The address as it was given. After each drop, events call it by what it resolved to."""
+        if kind == zmq.EVENT_DISCONNECTED:
+            return self._resolved.pop(label, label)
+        if kind == zmq.EVENT_CONNECT_RETRIED and label not in {*self._connecting, *self._resolved}:
+            port = label[label.rfind(":") :]
+            if dropped := [address for address in self._dropped if address.endswith(port)]:
+                self._resolved[label] = dropped[0]
+        return self._resolved.get(label, label)

@@ -1,5 +1,7 @@
 """Models from Windows editors, MATLAB, numpy, python-control and scipy, and in continuous time."""
 
+import struct
+
 import control
 import numpy as np
 import pytest
@@ -16,7 +18,7 @@ from jumpfilter.gains_store import (
     save_model,
     save_table,
 )
-from support import EXAMPLES, assert_same, example, random_model
+from support import EXAMPLES, assert_same, example, public_file, random_model
 
 pytestmark = pytest.mark.once
 
@@ -127,11 +129,52 @@ def test_pickles_truncation_and_version_7_3_are_refused(tmp_path):
         "stack the matrices": (tmp_path / "m.npz").read_bytes(),
         "cannot read it as a .mat file": (tmp_path / "m.mat").read_bytes()[:300],
         "-v7.3": b"MATLAB 7.3 MAT-file",
+        "Octave's own format; use save\\('-v7'": b"# Created by Octave 9.2.0\n# name: A\n",
     }
     for words, data in cases.items():
         (tmp_path / "m").write_bytes(data)
         with pytest.raises(InputError, match=words):
             load_model(tmp_path / "m")
+
+
+def matlab_object(name):
+    """A variable as MATLAB saves a string or a datetime: an opaque class, and a reference."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    texts = b"".join(element(1, text.encode()) for text in (name, "MCOS", "string"))
+    number = [
+        (6, struct.pack("<II", 13, 0)),
+        (5, struct.pack("<ii", 1, 1)),
+        (1, b""),
+        (6, bytes(4)),
+    ]
+    inner = element(14, b"".join(element(*part) for part in number))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + texts + inner)
+
+
+def test_matlabs_objects_are_ignored_with_a_note_unless_they_are_keys(tmp_path):
+    path = tmp_path / "gnss.mat"
+    scipy.io.savemat(path, {key: value for key, value in CELLS.items() if key != "missing"})
+    plain = path.read_bytes()
+    path.write_bytes(plain + matlab_object("operator") + matlab_object("when"))
+    with pytest.warns(UserWarning, match="'operator', 'when'"):
+        assert load_model(path).modes == GNSS.modes
+    path.write_bytes(plain + matlab_object("missing"))
+    with pytest.raises(InputError, match=r"missing is a MATLAB object.*single quotes"):
+        load_model(path)
+
+
+@pytest.mark.parametrize("name", ["with_string.mat", "with_time.mat"])
+def test_files_that_matlab_itself_wrote(name):
+    with pytest.warns(UserWarning, match="no part of a model"):
+        assert load_model(public_file(f"cases/outside/{name}")).states
+
+
+def test_python_controls_unspecified_time_is_refused():
+    with pytest.raises(InputError, match=r"dt is None.*dt=0"):
+        make_model(system=control.ss(0.5, 1, 1, 0, dt=None), Q=1, R=1, initial_covariance=1, dt=1)
 
 
 def test_continuous_time_is_discretised_exactly_noise_included():

@@ -192,6 +192,14 @@ def test_files_of_sensors_are_merged_by_time_less_their_delays(monkeypatch):
         )
 
 
+@pytest.mark.once
+def test_the_unit_of_stamps_is_found_among_the_rows_of_two_topics():
+    eye, k = np.eye(2), np.arange(60)
+    model = make_model(A=eye, C=eye, Q=eye, R=eye, initial_covariance=eye, dt=0.1)
+    topics = [pd.DataFrame({"t": 100 * k + late, y: k}) for y, late in (("y1", 0), ("y2", 10))]
+    np.testing.assert_array_equal(read_log(model, pd.concat(topics).sort_values("t")).y.T, [k, k])
+
+
 def test_the_parts_of_one_log_are_joined():
     frame = simulate(BURST, 200).to_frame().drop(columns="k")
     np.testing.assert_array_equal(replay(BURST, frame[90:], frame[:90]).x, replay(BURST, frame).x)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jumpfilter.gains_store import InputError, compile_table, make_model, save_table
 from jumpfilter.logs import read_log
-from jumpfilter.logs.reading.reader import MAX_LOG_BYTES
+from jumpfilter.logs.reading.opening import MAX_LOG_BYTES
 from support import CONSTANT_VELOCITY, EXAMPLES, columns, example, public_data, read_csv
 
 pytestmark = pytest.mark.once

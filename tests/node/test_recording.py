@@ -126,6 +126,33 @@ def test_a_full_disk_stops_the_recording_and_not_the_node(rig, table_file, cli):
     assert rows == [as_row(est) for est in live[: len(rows)]]
 
 
+@pytest.mark.once
+def test_a_folder_gets_new_files_at_each_start_and_at_the_limit(rig, table_file, cli):
+    table, folder = table_file("burst"), rig.folder / "runs"
+    node = rig.node(table, "--record", f"{folder}/", "--record-limit", 0.02)
+    for k in range(400):
+        node.send(k=k, mode="received", y=[k % 7])
+    live = [as_row(node.receive()) for _ in range(400)]
+    node.stop()
+    parts = sorted(folder.iterdir())
+    assert len(parts) > 3
+    assert max(part.stat().st_size for part in parts) < 0.022 * 2**20
+    (folder / "000001_cut.mcap").touch()
+    assert replayed(cli, table, folder) == live
+    assert cli("replay", table, *reversed(parts), "--json").json["steps"] == 400
+    assert "parts of the recording are missing" in cli("replay", table, parts[1]).err
+
+    node = rig.node(table, "--record", folder)
+    node.send(k=0, mode="received", y=[0])
+    node.receive()
+    node.stop()
+    cli("replay", table, folder).refused("2 starts", f"{folder}/000002_")
+    assert replayed(cli, table, *folder.glob("000002_*")) == live[:1]
+    endpoints = ("--sub", rig.address(), "--pub", rig.address())
+    cli("node", table, *endpoints, "--record", "a.mcap", "--record-limit", 1).refused("a folder")
+    cli("node", table, *endpoints, "--record", "no/a.mcap").refused("No such file")
+
+
 def test_an_existing_file_is_never_overwritten(rig, table_file, cli):
     Path("run.mcap").write_text("mine")
     endpoints = ("--sub", rig.address(), "--pub", rig.address())
@@ -153,8 +180,9 @@ def test_the_fixtures_replay_to_their_own_estimates(cli, table, recording):
 
 def test_a_recording_without_patience_had_none():
     model = load_table(FIXTURES / "table-v1.gains").model
-    with open(FIXTURES / "recording-v1.mcap", "rb") as file:
-        assert open_recording(model, file, Notes()).settings["patience"] == 0
+    assert (
+        open_recording(model, [FIXTURES / "recording-v1.mcap"], Notes()).settings["patience"] == 0
+    )
 
 
 def test_a_newer_recording_is_refused(cli):

@@ -1,6 +1,7 @@
 """Keys, the allow-list, and the refusal to bind beyond this machine without them."""
 
 import stat
+from contextlib import suppress
 from pathlib import Path
 
 import msgpack
@@ -11,6 +12,7 @@ from jumpfilter.gains_store import InputError
 from jumpfilter.node import Client, Security
 from jumpfilter.node.transport.endpoints import parse_endpoint
 from jumpfilter.node.transport.security import secure
+from jumpfilter.node.transport.sockets import Subscriber
 from zmq.utils.monitor import recv_monitor_message
 
 
@@ -32,6 +34,15 @@ def test_addresses_default_to_this_machine(address):
     assert parse_endpoint(address, bind=True).local
 
 
+def test_a_keyed_socket_has_a_domain_and_enforces_it(rig, cli):
+    cli("keygen", "a")
+    socket = rig.socket(zmq.XPUB)
+    secure(socket, parse_endpoint("5556", bind=True), Security("a.key_secret", ("a.key",)))
+    assert socket.get(zmq.ZAP_DOMAIN)
+    with suppress(zmq.ZMQError):  # a draft option, which a libzmq may lack
+        assert socket.get(zmq.ZAP_ENFORCE_DOMAIN)
+
+
 def test_keygen_keeps_the_secret_private_and_overwrites_nothing(cli, table_file):
     assert cli("keygen", "a").status == 0
     public, secret = zmq.auth.load_certificate("a.key_secret")
@@ -42,6 +53,15 @@ def test_keygen_keeps_the_secret_private_and_overwrites_nothing(cli, table_file)
     assert zmq.auth.load_certificate("a.key")[0] == public
     assert not Path("a.key_secret").exists()
     cli("node", table_file("burst"), "--key", "a.key").refused("--allow")
+
+
+def test_a_keyed_bind_leaves_a_plain_connection_working(rig, cli):
+    cli("keygen", "a")
+    sender, address = rig.sender()
+    keys = Security("a.key_secret", ("a.key",))
+    with Subscriber([f"@{rig.address()}", address], [b"meas"], keys) as reader:
+        reader.wait_connected()
+        assert sender.recv() == b"\x01meas"
 
 
 def test_a_client_with_the_wrong_key_receives_nothing_and_changes_nothing(rig, table_file, cli):

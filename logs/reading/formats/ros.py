@@ -21,7 +21,7 @@ _MAX_UNPACKED_BYTES = 16 * 2**30
 
 def sources(opened: Opened) -> list[Source]:
     if opened.file is None and not (opened.path / "metadata.yaml").exists():
-        raise InputError("this is a folder, and not that of a ROS 2 bag")
+        raise InputError("this is a folder, and not that of a ROS 2 bag or of a node's recordings")
     with extra("ros", "a ROS bag"):
         from .ros_types import check_distro
     if distro := opened.options.ros_distro:
