@@ -5,14 +5,15 @@ PACKAGES := gains_store node logs sim cli examples
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check -e
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint sanitize bench soak clean
+.PHONY: demo test lint sanitize lowest bench soak clean
 
-demo: .venv/installed
-	$(BIN)/jumpfilter demo
+demo: .venv/installed$(if $(PLOT),-plot)
+	$(BIN)/jumpfilter demo $(if $(PLOT),--plot "$(PLOT)")
 
 test: .venv/installed-dev
+	@$(BIN)/python -m compileall -q $(PACKAGES) # or each process that a test starts may do it again
 	$(BIN)/pytest -q -n 3 --dist worksteal
-	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -n 3 --dist worksteal -m "not once"
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -n 2 --dist worksteal -m "not once"
 
 # mypy needs the folders under their installed name, so it runs beside a link to the checkout.
 lint: .venv/installed-dev
@@ -25,6 +26,9 @@ lint: .venv/installed-dev
 
 sanitize: .venv/installed-dev
 	tests/sanitize.sh $(BIN)/python
+
+lowest:
+	tests/lowest.sh $(PYTHON)
 
 bench: .venv/installed-bench
 	set -e; for part in steps real_log offline inference honesty build latency scaling accuracy compiling; do $(BIN)/python benchmarks/$$part.py; done

@@ -32,12 +32,15 @@ def executor(arguments: Namespace) -> Iterator[Executor | None]:
         with client:
             yield client.get_executor(pure=False)
     elif arguments.jobs > 1:
-        ignore_interrupts = (signal.SIGINT, signal.SIG_IGN)
         context = multiprocessing.get_context("spawn")
-        pool = ProcessPoolExecutor(arguments.jobs, context, signal.signal, ignore_interrupts)
+        pool = ProcessPoolExecutor(arguments.jobs, context, _ignore_interrupts)
         try:
             yield pool
         finally:
             pool.shutdown(cancel_futures=True)
     else:
         yield None
+
+
+def _ignore_interrupts() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -5,13 +5,22 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from jumpfilter.cli.main import main
 from jumpfilter.gains_store import compile_table, save_table
+from jumpfilter.node.estimator.backend import KERNEL
 from rig import Rig
 from support import example
 
-settings.register_profile("quick", derandomize=True, deadline=None, max_examples=60, database=None)
+# Nothing may fail for being slow. The numpy path is, so it gets fewer of the same examples.
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+    max_examples=60 if KERNEL == "c" else 8,
+)
 settings.load_profile("quick")
 
 

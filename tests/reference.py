@@ -1,6 +1,7 @@
 """Textbook filters and a simulator, written apart from the product and sharing no code with it."""
 
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 from numpy.linalg import inv
@@ -18,39 +19,52 @@ def simulate(model, steps, seed, modes=None):
         for Q, S, R in zip(model.Q, model.S, model.R, strict=True)
     ]
     jumps = [rng.choice(N, steps, p=row) for row in model.transition]
-    names, xs, ys = [], [], []
+    js = []
     for k in range(steps):
-        j = j if modes is None else model.modes.index(modes[k])
-        names.append(model.modes[j])
-        xs.append(x)
-        y = model.C[j] @ x + model.D[j] @ us[k] + model.output_offset[j] + noises[j][k, n:]
-        ys.append(np.where(model.measured[j], y, np.nan))
-        x = model.A[j] @ x + model.B[j] @ us[k] + model.state_offset[j] + noises[j][k, :n]
-        j = jumps[j][k]
-    return names, np.array(xs), np.array(ys), us
+        js.append(j if modes is None else model.modes.index(modes[k]))
+        j = jumps[js[-1]][k]
+    noise, xs = np.array(noises)[js, np.arange(steps)], np.empty((steps, n))
+    pushes = times(model.B[js], us) + model.state_offset[js] + noise[:, :n]
+    for k, j in enumerate(js):
+        xs[k], x = x, model.A[j].dot(x) + pushes[k]
+    ys = times(model.C[js], xs) + times(model.D[js], us) + model.output_offset[js] + noise[:, n:]
+    return [model.modes[j] for j in js], xs, np.where(model.measured[js], ys, np.nan), us
+
+
+def times(matrices, vectors):
+    return np.einsum("kab,kb->ka", matrices, vectors)
+
+
+def selector(model):
+    """From a mode and the outputs that it has, to their rows and the matrices A, C, Q, R, S."""
+
+    @cache
+    def select(j, *present):
+        rows = np.flatnonzero(present)
+        R = model.R[j][np.ix_(rows, rows)]
+        return rows, model.A[j], model.C[j][rows], model.Q[j], R, model.S[j][:, rows]
+
+    return select
 
 
 def kalman(model, modes, ys, us=None):
     """Filtered states and covariances, predictions (before the input), NIS, innovations and the
     log-likelihood of each step."""
-    x, P = model.initial_state, model.initial_covariance
-    results = []
-    for k, (name, y) in enumerate(zip(modes, np.array(ys, dtype=float), strict=True)):
-        j = model.modes.index(name)
-        rows = np.flatnonzero(model.measured[j] & np.isfinite(y))
-        A, C, S = model.A[j], model.C[j][rows], model.S[j][:, rows]
-        Phi = C @ P @ C.T + model.R[j][np.ix_(rows, rows)]
-        u = np.zeros(len(model.inputs)) if us is None else us[k]
-        innovation = y - model.C[j] @ x - model.D[j] @ u - model.output_offset[j]
-        innovation[~model.measured[j]] = np.nan
-        e = innovation[rows]
-        K, M = P @ C.T @ inv(Phi), (A @ P @ C.T + S) @ inv(Phi)
-        nis = e @ inv(Phi) @ e if len(rows) else np.nan
-        likelihood = -(np.linalg.slogdet(2 * np.pi * Phi)[1] + np.nan_to_num(nis)) / 2
-        x_next = A @ x + M @ e + model.state_offset[j]
-        results.append((x + K @ e, P - K @ C @ P, x_next, nis, innovation, likelihood))
-        x = x_next + model.B[j] @ u
-        P = A @ P @ A.T + model.Q[j] - M @ Phi @ M.T
+    x, P, select = model.initial_state, model.initial_covariance, selector(model)
+    js, results = [model.modes.index(name) for name in modes], []
+    us = np.zeros((len(js), len(model.inputs))) if us is None else np.asarray(us)
+    ys = np.array(ys, dtype=float) - times(model.D[js], us) - model.output_offset[js]
+    ys, pushes = np.where(model.measured[js], ys, np.nan), times(model.B[js], us)
+    for j, y, present, push in zip(js, ys, np.isfinite(ys).tolist(), pushes, strict=True):
+        rows, A, C, Q, R, S = select(j, *present)
+        innovation, PC = y - model.C[j] @ x, P @ C.T
+        e, Phi = innovation[rows], C @ PC + R
+        weight = inv(Phi)
+        K, M, nis = PC @ weight, (A @ PC + S) @ weight, e @ weight @ e
+        likelihood = -(np.linalg.slogdet(2 * np.pi * Phi)[1] + nis) / 2
+        x_next, nis = A @ x + M @ e + model.state_offset[j], nis if len(rows) else np.nan
+        results.append((x + K @ e, P - K @ PC.T, x_next, nis, innovation, likelihood))
+        x, P = x_next + push, A @ P @ A.T + Q - M @ Phi @ M.T
         P = (P + P.T) / 2
     return [np.array(field) for field in zip(*results, strict=True)]
 
@@ -138,13 +152,12 @@ def real_covariances(model, modes, ys, estimates):
     Those are K = cov C' R^-1 for the published cov, which is checked against how the state moved.
     """
     P, x, found = model.initial_covariance, model.initial_state, []
-    for k, name in enumerate(modes):
-        j = model.modes.index(name)
-        rows = np.flatnonzero(model.measured[j] & np.isfinite(ys[k]))
-        rows = rows[: 0 if "rejected" in estimates.flags[k] else None]
-        A, C, S, R = model.A[j], model.C[j][rows], model.S[j][:, rows], model.R[j][rows][:, rows]
-        K = estimates.cov[k] @ C.T @ inv(R)
-        M = A @ K + S @ inv(R) @ (np.eye(len(rows)) - C @ K)
+    select = selector(model)
+    for k, j in enumerate(map(model.modes.index, modes)):
+        used = model.measured[j] & np.isfinite(ys[k]) & ("rejected" not in estimates.flags[k])
+        rows, A, C, Q, R, S = select(j, *used.tolist())
+        K = estimates.cov[k] @ C.T @ (weight := inv(R))
+        M = A @ K + S @ weight @ (np.eye(len(rows)) - C @ K)
         e = ys[k, rows] - C @ x
         for moved, gain in ((estimates.x[k] - x, K), (estimates.x_next[k] - A @ x, M)):
             slack = 1e-4 * (abs(gain) @ abs(e) + estimates.sd[k]) + 1e-12 * (
@@ -153,7 +166,7 @@ def real_covariances(model, modes, ys, estimates):
             assert (abs(moved - gain @ e) <= slack).all()
         F, G, x = np.eye(len(x)) - K @ C, A - M @ C, estimates.x_next[k]
         found.append(F @ P @ F.T + K @ R @ K.T)
-        P = G @ P @ G.T + model.Q[j] + M @ R @ M.T - M @ S.T - S @ M.T
+        P = G @ P @ G.T + Q + M @ R @ M.T - M @ S.T - S @ M.T
     return np.array(found)
 
 

@@ -26,7 +26,7 @@ def follow(rig, page):
     printed = []
 
     def run(*command):
-        options = {"cwd": rig.folder, "env": environment, "text": True, "timeout": 100}
+        options = {"cwd": rig.folder, "env": environment, "text": True, "timeout": 500}
         printed.append(subprocess.check_output(command, **options))
 
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):

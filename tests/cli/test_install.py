@@ -11,7 +11,9 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
-pytestmark = [pytest.mark.once, pytest.mark.timeout(600)]
+pytestmark = pytest.mark.once
+
+ALONE = ("-q", "--no-deps", "--no-build-isolation", "--no-index")
 
 
 def call(*words, **options):
@@ -31,10 +33,10 @@ def demo_installed_from(tmp_path, target, **environment):
     """Installs in a new environment that borrows our dependencies, and runs in an empty folder."""
     venv, elsewhere = tmp_path / "venv", tmp_path / "elsewhere"
     call(sys.executable, "-m", "venv", "--without-pip", venv)
-    pip = (sys.executable, "-m", "pip", "--python", venv / "bin" / "python")
-    call(*pip, "install", "-q", "--no-deps", target, env=os.environ | environment)
     packages = Path(sysconfig.get_path("purelib", vars={"base": venv}))
+    pip = (sys.executable, "-m", "pip", "--python", venv / "bin" / "python")
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    call(*pip, "install", *ALONE, "--ignore-installed", target, env=os.environ | environment)
     elsewhere.mkdir()
     command = venv / "bin" / "jumpfilter"
     report = json.loads(
@@ -42,6 +44,7 @@ def demo_installed_from(tmp_path, target, **environment):
     )
     assert (report["steps"], report["lost"]) == (3000, 0)
     assert abs(report["measured_mse"] - report["predicted_mse"]) < 4 * report["measured_error"]
+    assert abs(report["measured_mse"] - report["path_mse"]) < 4 * report["path_error"]
     assert report["measured_mse"] == pytest.approx(report["kalman_mse"], rel=0.05)
     assert (packages / "jumpfilter/node/estimator/export/templates/filter.c.in").exists()
     return call(command, "--version")
@@ -49,7 +52,9 @@ def demo_installed_from(tmp_path, target, **environment):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_demo_runs_from_a_wheel(tmp_path, source):
-    call(sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, source)
+    (tmp_path / "cc").write_text('exec cc "$@" -O0')  # which builds in a fifth of the time
+    quick = os.environ | {"CC": f"sh {tmp_path}/cc"}
+    call(sys.executable, "-m", "pip", "wheel", *ALONE, "-w", tmp_path, source, env=quick)
     assert "C kernel" in demo_installed_from(tmp_path, *tmp_path.glob("*.whl"))
 
 

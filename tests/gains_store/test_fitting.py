@@ -1,6 +1,5 @@
 """Fitted tables, their certificates, and the ranking of clusterings."""
 
-import json
 from functools import cache
 from pathlib import Path
 
@@ -181,19 +180,16 @@ def test_the_guided_search_finds_what_the_exhaustive_one_does():
         assert ours.cost <= 1.01 * best.cost
 
 
-def test_results_do_not_depend_on_the_workers(rig):
+def test_results_do_not_depend_on_the_workers(cli):
     distributed = pytest.importorskip("distributed")
-    (rig.folder / "m.toml").write_bytes(SCALED.read_bytes())
 
     def results(*workers):
         commands = [
-            ("compile", "m.toml", "-o", "t", "--max-gains", 24),
-            ("clusters", "m.toml"),
+            ("compile", SCALED, "-o", "t", "--max-gains", 24),
+            ("clusters", SCALED),
             ("verify", "t", "--steps", 20_000),
         ]
-        return [
-            json.loads(rig.start(*words, "--json", *workers).communicate()[0]) for words in commands
-        ]
+        return [cli(*words, "--json", *workers).json for words in commands]
 
     alone = results()
     assert results("--jobs", 2) == alone

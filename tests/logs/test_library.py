@@ -225,6 +225,7 @@ def test_a_verdict_says_which_sensor_and_what_to_try(change, misfit, advice):
     assert advice in " ".join(report["advice"])
 
 
+@pytest.mark.once
 def test_the_report_has_each_sensors_health():
     frame = simulate(rover(), 2000).to_frame()
     assert replay(rover(), frame, gate=5).report["fits"]
@@ -245,6 +246,7 @@ def test_outputs_that_take_turns_count_in_the_verdict():
     assert replay(replace(model, R=model.R / 50), frame).report["nis"]["1"] > 5
 
 
+@pytest.mark.once
 def test_held_modes_bring_the_advice_to_infer_them(cli):
     gnss = EXAMPLES / "gnss.toml"
     cli("sim", gnss, "-o", "log.csv", "--steps", 2000, "--hide-modes", 0.5)
@@ -264,7 +266,7 @@ def test_estimates_as_an_indexed_mcap_file(tmp_path):
     with open(tmp_path / "out.mcap", "rb") as file:
         reader = make_reader(file)
         assert reader.get_summary().chunk_indexes
-        found = list(reader.iter_messages(start_time=5 * 10**9))
+        found = list(reader.iter_messages(None, 5 * 10**9))
     schema, channel, message = found[0]
     fields = json.loads(message.data)
     assert (len(found), channel.message_encoding, schema.encoding) == (50, "json", "jsonschema")

@@ -69,12 +69,14 @@ def test_names_stay_text_in_csv_plots_and_the_terminal(cli):
     assert {row["mode"] for row in rows} == {"'+cmd", "-1"}
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("name", ["burst", "gnss", "paper"])
 def test_on_a_simulated_log_the_model_fits(cli, name):
     prepare(cli, example(name), 3000)
     assert "The model fits this log." in cli("replay", "table", "log.csv").out
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("change", "words"),
     [
@@ -91,6 +93,7 @@ def test_each_kind_of_misfit_is_named(cli, change, words):
     assert words in text
 
 
+@pytest.mark.once
 def test_a_white_noise_model_does_not_fit_the_rtk_drive(cli):
     eye, counts = np.eye(2), np.array([[1657, 139, 2], [139, 3439, 18], [2, 18, 736]])
     keys = {

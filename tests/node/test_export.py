@@ -17,9 +17,12 @@ from jumpfilter.node.estimator.prepared import prepare
 from jumpfilter.sim.vectors import make_vectors
 from support import case, example, random_model, sensed, sensor_model
 
-pytestmark = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C and a C++ compiler")
+pytestmark = [
+    pytest.mark.once,
+    pytest.mark.skipif(not shutil.which("c++"), reason="needs a C and a C++ compiler"),
+]
 
-STRICT = ["-O2", "-Wall", "-Wextra", "-Werror", "-pedantic"]
+STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 LANGUAGES = {"c": ["cc", "-std=c99", *STRICT], "c++": ["c++", "-x", "c++", "-std=c++11", *STRICT]}
 FLAGS = {"missing": 1, "rejected": 2, "impossible": 4, "outage": 8, "diffuse": 32}
 FLAGS["reacquired"] = 128
@@ -39,9 +42,10 @@ def run_example(language):
 class Exported:
     """The filter named f, called through ctypes."""
 
-    def __init__(self, n, dtype, gate, language="c"):
+    def __init__(self, n, dtype, gate, language="c", level="-O0"):
         subprocess.run(
-            [*LANGUAGES[language], "-shared", "-fPIC", "out/f_filter.c", "-o", "f.so"], check=True
+            [*LANGUAGES[language], level, "-shared", "-fPIC", "out/f_filter.c", "-o", "f.so"],
+            check=True,
         )
         self.library, self.n, self.dtype = ctypes.CDLL(str(Path("f.so").resolve())), n, dtype
         self.filter = ctypes.create_string_buffer(8192)
@@ -85,7 +89,7 @@ def test_every_step_agrees_with_python(cli, use, language, dtype, n, tolerance):
     modes, _, ys, us = reference.simulate(model, 500, seed=1)
     ys[::17, 1], ys[::29, 1], ys[300:320, 1] = np.nan, 100, 60
     gate = float(re.search(r"F_GATE ([\d.]+)", Path("out/f_filter.h").read_text())[1])
-    ours, seen, sources = Exported(n, dtype, gate, language), 0, set()
+    ours, seen, sources = Exported(n, dtype, gate, language, "-O2"), 0, set()
     python = Estimator(table, "99.99%", patience=4, table_only=only)
     for k, mode in enumerate(modes):
         y, u = None if k % 31 == 0 else ys[k], None if k % 7 == 0 else us[k]
@@ -102,7 +106,6 @@ def test_every_step_agrees_with_python(cli, use, language, dtype, n, tolerance):
     assert len(sources) == 1 + (use == "table")
 
 
-@pytest.mark.once
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 def test_tight_and_wide_priors(cli, dtype, tolerance):
     model, random = case("wide_prior"), np.random.default_rng(0)
@@ -121,7 +124,6 @@ def test_tight_and_wide_priors(cli, dtype, tolerance):
         assert ours.call("f_set_prior", x, P) == NO_STEP
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("name", ["wide_prior", "constbias", "thermal"])
 def test_a_prior_that_the_table_ignores_needs_exact_steps_and_table_only_says_so(cli, name):
     table = compile_table(case(name), memory=0)
@@ -140,7 +142,6 @@ def test_a_prior_that_the_table_ignores_needs_exact_steps_and_table_only_says_so
         assert (np.abs(steps[-1][1][:n] - x[-1]) < 0.1 * np.sqrt(P[-1].diagonal())).all()
 
 
-@pytest.mark.once
 def test_table_only_warns_of_jumps_and_is_silent_where_it_is_safe(cli):
     (*_, warning) = export(cli, compile_table(case("parked")), "--table-only")["warnings"]
     assert "after some jumps" in warning
@@ -150,14 +151,12 @@ def test_table_only_warns_of_jumps_and_is_silent_where_it_is_safe(cli):
     cli("export", "model.toml", "-o", "out", "--table-only").refused("needs a table")
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("options", [[], ["--table-only"], ["--float32"]])
 def test_the_self_test_allows_for_rounding_in_a_badly_scaled_model(cli, options):
     export(cli, compile_table(case("dcmotor"), memory=3), *options)
     assert run_example("c").returncode == 0
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("name", ["burst", "gnss", "paper", "paper_scaled", "pendulum", "uwb"])
 def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
     target = Target(load_table(table_file(name)))
@@ -171,7 +170,6 @@ def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
         assert (np.abs(out[:2] - x) <= 0.1 * sd).all()
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("options", [[], ["--table-only"], ["--infer-mode"]])
 def test_it_needs_no_library_and_its_ram_is_as_reported(cli, options):
     model = random_model(0, n=9, m=5, q=2, partial=True, shifts=True)
@@ -195,7 +193,6 @@ int main(void) {
 }"""
 
 
-@pytest.mark.once
 @pytest.mark.skipif(
     not (shutil.which("avr-gcc") and shutil.which("simavr")), reason="needs avr-gcc and simavr"
 )
@@ -218,7 +215,6 @@ def test_on_an_8_bit_avr(cli, options):
     assert b"passed" in subprocess.check_output(simulated, stderr=subprocess.STDOUT, timeout=60)
 
 
-@pytest.mark.once
 def test_bad_calls_change_nothing_and_a_finite_table_ends(cli):
     export(
         cli,
@@ -237,7 +233,6 @@ def test_bad_calls_change_nothing_and_a_finite_table_ends(cli):
     assert [ours.step(0, [1, 2])[0] for _ in range(3)] == [0, 0, NO_STEP]
 
 
-@pytest.mark.once
 def test_it_is_deterministic_and_floats_read_back_exactly(cli):
     table = compile_table(example("paper_scaled"), memory=1)
     for options, dtype in (([], np.float64), (["--float32"], np.float32)):
@@ -253,7 +248,6 @@ def test_it_is_deterministic_and_floats_read_back_exactly(cli):
         assert run_example("c").returncode == 0
 
 
-@pytest.mark.once
 def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     table = compile_table(example("burst"), memory=2)
     reported = export(cli, table, "--float32", "--name", "f")["float32_loss"]
@@ -265,7 +259,6 @@ def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     assert reported["largest"] == pytest.approx(np.abs(x - vectors.x).max(), rel=0.5)
 
 
-@pytest.mark.once
 @pytest.mark.parametrize("options", [[], ["--table-only"]])
 def test_the_self_test_notices_a_wrong_table(cli, options):
     export(cli, compile_table(example("burst"), memory=3), "--float32", *options)
@@ -275,7 +268,6 @@ def test_the_self_test_notices_a_wrong_table(cli, options):
 
 
 @pytest.mark.parametrize("language", LANGUAGES)
-@pytest.mark.once
 def test_any_name_becomes_a_safe_identifier_and_comment(cli, language):
     names = {"states": ["a b", "a-b", "*/ #error ??/"], "outputs": ["höhe\\", "高度"]}
     modes = [{"name": name} for name in ("int", "INT", "/* $x")]

@@ -94,6 +94,7 @@ def test_it_reconnects_after_a_frame_that_makes_libzmq_give_up(rig, table_file):
     assert node.status()["counters"]["bad"] == 1
 
 
+@pytest.mark.once
 def test_it_follows_a_sender_that_goes_and_comes_back(rig, table_file):
     node = rig.node(table_file("burst"), tcp=True)
     first = served(node, 0, run=1)
@@ -125,6 +126,7 @@ def test_a_killed_node_is_restarted_on_its_own_ipc_path(rig, table_file):
     assert est["sd"][1] > 100
 
 
+@pytest.mark.once
 def test_in_silence_predictions_go_out_and_the_input_shows_as_stale(rig, table_file):
     node = rig.node(table_file("burst"), "--free-run")
     last = served(node, 0)
@@ -246,6 +248,7 @@ def test_monitor_shows_the_health(rig, table_file, cli):
     assert "no node is heard" in cli("monitor", rig.address(), "--count", 1, "--timeout", 0.1).out
 
 
+@pytest.mark.once
 def test_the_client_sends_waits_resets_and_skips_a_backlog(rig, table_file):
     source = rig.address()
     node = rig.node(table_file("burst"), sub=source)
@@ -266,6 +269,7 @@ def test_the_client_sends_waits_resets_and_skips_a_backlog(rig, table_file):
         Client(rig.address(), timeout=0.05)
 
 
+@pytest.mark.once
 def test_the_uwb_log_by_replay_and_through_a_live_node(rig, table_file, cli):
     log = public_data("uwb/range_10hz.csv")
     cli("compile", EXAMPLES / "uwb.toml", "-o", "uwb.gains")

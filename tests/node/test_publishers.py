@@ -23,6 +23,7 @@ with Client(sys.argv[1], sys.argv[2], timeout=30) as node:
         node.send_sensor(sys.argv[3], y, t)"""
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("restarting", [None, "wheel", "gps"])
 def test_two_processes_with_jitter_and_a_late_one_match_the_kalman_filter(rig, restarting):
     model, random = rover(), np.random.default_rng(0)

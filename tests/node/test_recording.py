@@ -191,6 +191,7 @@ def test_a_newer_recording_is_refused(cli):
     cli("replay", FIXTURES / "table-v1.gains", "new.mcap").refused("version 3", "upgrade")
 
 
+@pytest.mark.once
 def test_replay_plays_a_log_into_a_live_node(rig, table_file, cli):
     cli("sim", EXAMPLES / "pendulum.toml", "-o", "log.csv", "--steps", 100, "--loss", 0.1)
     source, table = rig.address(), table_file("pendulum")

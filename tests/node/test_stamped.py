@@ -1,5 +1,7 @@
 """Streams of several sensors, each with its own process and clock, driven in memory."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import reference
@@ -13,8 +15,14 @@ ROVER, EPOCH = rover(), 1.7e9
 _, XS, YS, _ = sensed(ROVER, 1200, 0)
 
 
-def kalman(ys=YS, model=ROVER):
-    return reference.kalman(model, ["1"] * len(ys), ys)[0]
+@cache
+def _kalman(data):
+    ys = np.frombuffer(data).reshape(-1, 2)
+    return reference.kalman(ROVER, ["1"] * len(ys), ys)[0]
+
+
+def kalman(ys=YS):
+    return _kalman(ys.tobytes())
 
 
 def without(sensor, span):
@@ -75,6 +83,7 @@ def test_a_silent_sensor_is_not_waited_for_for_ever_and_raises_an_alarm():
     assert feed.status()["alarms"] == []
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("pace", [0, 0.05], ids=["at once", "in real time"])
 @pytest.mark.parametrize("sensor", [0, 1], ids=["wheel", "gps"])
 def test_one_sensors_silence_stalls_nothing(sensor, pace):
@@ -84,6 +93,7 @@ def test_one_sensors_silence_stalls_nothing(sensor, pace):
     assert_follows(got, kalman(ys), range(600, 700))
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("pace", [0, 0.05], ids=["at once", "in real time"])
 @pytest.mark.parametrize("seconds", [-1e300, -EPOCH, -60, 3, 60, 1e9, 1e300])
 @pytest.mark.parametrize("span", [range(400, 401), range(400, 800)], ids=["once", "for 20 s"])
@@ -166,13 +176,13 @@ def test_two_reports_in_a_step_are_counted_and_the_earlier_counts():
 
 
 def test_a_delay_puts_a_report_where_its_value_belongs():
-    model, feed = rover(gps={"delay": 0.15}), Feed(rover(gps={"delay": 0.15}))
+    feed = Feed(rover(gps={"delay": 0.15}))
     for k in range(54):
         (est,) = feed.send(sensor="wheel", y=[YS[k, 0]], t=0.05 * k)
         if k % 10 == 3:
             feed.send(sensor="gps", y=[YS[k - 3, 1]], t=0.05 * k)
     (est,) = feed.send(sensor="wheel", y=[YS[54, 0]], t=2.7)
-    assert est["x"] == pytest.approx(kalman(model=model)[54])
+    assert est["x"] == pytest.approx(kalman()[54])
 
 
 def test_reports_without_a_stamp_get_the_time_of_their_arrival():

@@ -286,6 +286,7 @@ def test_no_bytes_raise_or_poison_the_stream(messages):
     assert sum(stream.counters[name] for name in MESSAGE_COUNTERS) == len(messages)
 
 
+@pytest.mark.once
 @pytest.mark.parametrize(
     ("noise", "period", "alarms"), [(1, None, []), (3, None, ["nis"]), (1, 3, ["transitions"])]
 )

@@ -129,6 +129,7 @@ def closed_loop(rig, table_file, steps, input_timeout):
     return node, (abs(receive(truth, "truth")["x"][0]) for _ in range(steps))
 
 
+@pytest.mark.once
 def test_the_closed_loop_stays_up_with_the_node(rig, table_file):
     _, angles = closed_loop(rig, table_file, 2000, input_timeout=30)
     assert max(angles) < 0.2

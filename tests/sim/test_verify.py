@@ -22,6 +22,7 @@ from support import CONSTANT_VELOCITY, EXAMPLES, case, example, lossy, packet_lo
 QUICK = ("--steps", 50_000)
 
 
+@pytest.mark.once
 def test_a_right_table_agrees_in_its_trie_and_its_steady_part(cli):
     save_table(
         compile_table(random_model(0, q=1, partial=True), clusters="1,2|3", horizon=3, memory=1),
@@ -69,6 +70,7 @@ def test_a_plant_at_the_edge_of_stability_raises_no_false_alarm(cli):
     assert [cli("verify", "t", *QUICK, "--seed", seed).status for seed in range(5)] == [0] * 5
 
 
+@pytest.mark.once
 def test_another_plant_gets_its_exact_error(cli, table_file):
     text = (EXAMPLES / "burst.toml").read_text()
     Path("plant.toml").write_text(
