@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 NOISE_STEPS = 100_000  # the first steps, from which the noise levels are estimated
 INFERRED_STEPS = 20_000  # or these, where modes are inferred
 HELD_OUT = 0.25  # the last share of them, on which the fit is judged
+_MANY_OUTLIERS = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +87,11 @@ def fit(
         for sensor, count in found
     }
     fitted = replace(fitted, sensors=tuple(sensor for sensor, _ in found))
+    if report["outlier_share"] > _MANY_OUTLIERS:
+        reading.notes.add(
+            f"the levels describe only the {1 - report['outlier_share']:.0%} of the measurements "
+            "that are no outliers; give the rest a mode of their own, and use --infer-mode"
+        )
     return Fit(make_model(**model_keys(fitted)), report | {"notes": list(reading.notes)})
 
 

@@ -95,7 +95,20 @@ def maximum(
             clean, rejected, share = screened.cleaned(), screened.rejected, screened.share()
         if len(start):
             start, covariance = _climb(terms, start)
+    for i in np.flatnonzero(covariance.diagonal()[: len(unknowns.levels)] > 1):
+        start = _largest_alike(terms, start, int(i))
     return start, covariance, share
+
+
+def _largest_alike(terms: Callable[[Floats], Floats], x: Floats, i: int) -> Floats:
+    """Raise a level that the log hardly determines, while that costs one standard error at most.
+
+    Its maximum often lies at 0, where the filter would claim an sd that nothing supports.
+    """
+    least, step = terms(x).sum() - 0.5, np.eye(len(x))[i]
+    while x[i] < 0 and terms(raised := x + min(1, -x[i]) * step).sum() > least:
+        x = raised
+    return x
 
 
 def _climb(terms: Callable[[Floats], Floats], x: Floats) -> tuple[Floats, Floats]:

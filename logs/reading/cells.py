@@ -190,6 +190,7 @@ def modes(model: Model, column: Column) -> Indices:
                     return model.mode_index(hits[0])
         if is_missing(cell):
             return -1
-        raise unknown("mode", texts[0], model.modes)
+        error = unknown("mode", texts[0], model.modes)
+        raise InputError(f"{error} (--column mode=- ignores the column)")
 
     return each_distinct(as_texts(column), index, np.int32)

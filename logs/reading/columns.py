@@ -69,6 +69,8 @@ class Plan:
             if name not in model.outputs:
                 raise unknown("output in --sd", name, model.outputs)
         given = {**options.columns, **{f"--sd {name}": c for name, c in options.sd.items()}}
+        if given.get("mode", "") in ("-", ["-"], None):  # the log's own are to be ignored
+            del given["mode"], self._usual["mode"]
         given |= dict(zip(geodetic_roles(options), options.geodetic, strict=True))
         self._given: Wanted = {
             role: tuple(map(_cleaned, [names] if isinstance(names, str) else names))
@@ -120,7 +122,7 @@ class Plan:
         nested = any(source.label for source in file.sources)
         others = {role: names for role, names in wanted.items() if role not in _CLOCKS}
         if nested and len(self._model.modes) == 1 and "mode" not in self._given:
-            del others["mode"]  # many a topic has one of its own
+            others.pop("mode", None)  # many a topic has one of its own
         found = match_columns(others, [source.names[i] for source, i in places], fields=nested)
         roles: dict[Source, dict[str, int]] = {}
         for role, place in found.items():

@@ -333,11 +333,19 @@ def test_fit_learns_modes_that_nobody_reported():
 
 
 @pytest.mark.once
+def test_fit_claims_no_more_than_the_log_supports():
+    """The sensor is too good to be told from the process noise, and a fifth of it is wild."""
+    frame = simulate(line(R=1e-9), 2000).to_frame()
+    found = fit(line(), frame.assign(y1=frame.y1 + 50.0 * (frame.k % 5 == 4)))
+    assert 1e-7 < found.model.R.item() < 1e-4
+    assert found.report["levels"][1]["relative_error"] > 1
+    assert "only the 80% of the measurements" in found.report["notes"][0]
+
+
+@pytest.mark.once
 def test_fit_finds_the_wild_mode_of_the_uwb_log(cli):
-    log, given = (
-        pd.read_csv(public_data("uwb/range_10hz.csv")).drop(columns="mode"),
-        case("uwb_outlier_mode"),
-    )
+    path, given = public_data("uwb/range_10hz.csv"), case("uwb_outlier_mode")
+    log = pd.read_csv(path).drop(columns="mode")
     rough = replace(
         given,
         Q=30 * given.Q,
@@ -347,6 +355,9 @@ def test_fit_finds_the_wild_mode_of_the_uwb_log(cli):
     save_model(rough, "rough.toml")
     log.to_csv("log.csv", index=False)
     cli("replay", "rough.toml", "log.csv").refused("no mode column", "--infer-mode")
+    cli("replay", "rough.toml", path, "--infer-mode").refused("'received'", "--column mode=-")
+    ignored = cli("replay", "rough.toml", path, "--infer-mode", "--column", "mode=-", "--json")
+    assert ignored.json["rms"] == pytest.approx(replay(rough, log, infer_mode=True).report["rms"])
     assert cli("fit", "rough.toml", "log.csv", "--infer-mode", "-o", "fitted.toml").status == 0
     assert (
         cli("replay", "fitted.toml", "log.csv", "--infer-mode", "--json").json["rms"]["range"]
