@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numba
 import numpy as np
@@ -13,6 +15,7 @@ from scipy.linalg import expm
 
 FIRST_RELEASE = "a9fc686"
 RANDOM_MODELS = 32
+RUNS = 200  # rare long outages rule the mean, and with few runs its standard error is too small
 
 
 def lossy(leave: float, back: float, **keys: object) -> Model:
@@ -122,7 +125,7 @@ def outage_model(seed: int) -> Model:
     )
 
 
-@numba.njit
+@numba.njit(nogil=True)
 def mean_trace(A, c, Q, r, sees, limits, steps, seed):
     """One long path of a plain Kalman filter with one output, less its first tenth."""
     np.random.seed(seed)
@@ -155,7 +158,9 @@ def limits() -> None:
         model = outage_model(seed)
         arrays = model.A[0], model.C[0, 0], model.Q[0], model.R[:, 0, 0], model.measured[:, 0]
         arguments = [X.copy() for X in (*arrays, model.transition.cumsum(axis=1)[:, :-1])]
-        runs = [mean_trace(*arguments, 500_000, 40 * seed + run) for run in range(40)]
+        with ThreadPoolExecutor() as pool:
+            seeds = range(RUNS * seed, RUNS * (seed + 1))
+            runs = list(pool.map(partial(mean_trace, *arguments, 500_000), seeds))
         found = certify(compile_table(model, max_gains=16))
         spread = np.hypot(np.std(runs, ddof=1) / np.sqrt(len(runs)), found.kalman_limit_error)
         scores.append(abs(np.mean(runs) - found.kalman_limit) / spread)

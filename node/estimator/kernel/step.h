@@ -64,9 +64,9 @@ JF_INLINE unsigned jf_judge(jf_index m, const jf_gate *gate, jf_memory *s, int c
 }
 
 /* The Kalman filter's step from the prior in s->x_next, behind the gate. */
-JF_INLINE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_memory *s,
-                                 jf_index mode, const jf_real *y, const jf_real *sd,
-                                 const jf_result *out)
+JF_RARE unsigned jf_exact_step(const jf_design *t, const jf_gate *gate, jf_memory *s,
+                               jf_index mode, const jf_real *y, const jf_real *sd,
+                               const jf_result *out)
 {
     const jf_index n = t->n, m = t->m;
     jf_real mean[JF_MAX_HEIGHT], *shift = s->work;
@@ -121,8 +121,8 @@ JF_INLINE void jf_take_inputs(const jf_design *t, jf_index last, const jf_real *
  *
  * `mode` is one that jf_place gives. `sd` may be null, and a negative or absent one changes nothing.
  */
-JF_INLINE unsigned jf_step(const jf_design *t, const jf_gate *gate, jf_memory *s, jf_index mode,
-                           const jf_real *y, const jf_real *sd, const jf_result *out)
+JF_RARE unsigned jf_step(const jf_design *t, const jf_gate *gate, jf_memory *s, jf_index mode,
+                         const jf_real *y, const jf_real *sd, const jf_result *out)
 {
     const jf_index n = t->n, m = t->m;
     const int in_machine = jf_in_machine(t, &s->at), was_on = s->footing == JF_ON_TABLE;
