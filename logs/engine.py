@@ -79,6 +79,11 @@ class Engine:
         timeline.rewind()
         self._note(timeline.revised)
         yield from self._gathered(everything=True)
+        if any("input_held" in words for words in self.words):
+            self._reading.notes.add(
+                "where the log lacks an input, the last was held; sd does not allow for that, and "
+                "a fit takes it for process noise"
+            )
 
     def _events(self, events: Iterable[Any]) -> Iterator[Block]:
         from .reading.recorded import Timeout

@@ -200,6 +200,13 @@ def test_the_unit_of_stamps_is_found_among_the_rows_of_two_topics():
     np.testing.assert_array_equal(read_log(model, pd.concat(topics).sort_values("t")).y.T, [k, k])
 
 
+def test_inputs_that_a_gap_hides_get_a_note():
+    frame = simulate(model := case("battery"), 100).to_frame()
+    assert replay(model, frame).report["notes"] == []
+    for work in (replay, fit):
+        assert "the last was held" in work(model, frame.drop(range(40, 50))).report["notes"][0]
+
+
 def test_the_parts_of_one_log_are_joined():
     frame = simulate(BURST, 200).to_frame().drop(columns="k")
     np.testing.assert_array_equal(replay(BURST, frame[90:], frame[:90]).x, replay(BURST, frame).x)
