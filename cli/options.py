@@ -178,12 +178,11 @@ def check_outputs(outputs: list[str | None], inputs: list[str]) -> None:
             raise InputError(f"cannot write {output}: it is a folder")
         if not os.path.isdir(os.path.dirname(output) or "."):
             raise InputError(f"cannot write {output}: its folder does not exist")
-        for source in inputs:
-            if (
-                os.path.isfile(output)
-                and os.path.exists(source)
-                and os.path.samefile(output, source)
-            ):
+        places = [output] * os.path.isfile(output)
+        if places and output.endswith(".mcap"):  # it may be part of a bag or of a recording
+            places.append(os.path.dirname(output) or ".")
+        for source in filter(os.path.exists, inputs):
+            if any(os.path.samefile(place, source) for place in places):
                 raise InputError(f"{output} is also an input; write to another file")
 
 

@@ -139,6 +139,7 @@ def test_a_folder_gets_new_files_at_each_start_and_at_the_limit(rig, table_file,
     assert max(part.stat().st_size for part in parts) < 0.022 * 2**20
     (folder / "000001_cut.mcap").touch()
     assert replayed(cli, table, folder) == live
+    cli("replay", table, folder, "-o", parts[0]).refused("also an input")
     assert cli("replay", table, *reversed(parts), "--json").json["steps"] == 400
     assert "parts of the recording are missing" in cli("replay", table, parts[1]).err
 
