@@ -84,11 +84,9 @@ def race(
 
 
 def commands(folder: str) -> None:
-    log, out, model = (
-        there_and_back(f"{folder}/log.csv", STEPS),
-        f"{folder}/out.csv",
-        example_path("uwb"),
-    )
+    log = there_and_back(f"{folder}/log.csv", STEPS)
+    out = f"{folder}/out.csv"
+    model = example_path("uwb")
     save_table(compile_table(example("uwb")), f"{folder}/table")
     replay = (*COMMAND, "replay", f"{folder}/table", log, "--gate", 5, "-o", out)
     if json.loads(usage(*replay, "--json").output)["rms"]["range"] > 0.21:
@@ -133,11 +131,9 @@ def commands(folder: str) -> None:
 
 
 def bag(folder: str) -> None:
-    store, kind, path = (
-        get_typestore(Stores.ROS1_NOETIC),
-        "geometry_msgs/msg/PoseStamped",
-        Path(folder, "log.bag"),
-    )
+    store = get_typestore(Stores.ROS1_NOETIC)
+    kind = "geometry_msgs/msg/PoseStamped"
+    path = Path(folder, "log.bag")
     types = {name.rpartition("/")[2]: made for name, made in store.types.items()}
     types["Time"] = store.types["builtin_interfaces/msg/Time"]
     with rosbag1.Writer(path) as writer:

@@ -80,11 +80,9 @@ def _sensor(sensor: Sensor) -> str:
 
 
 def _estimator(certificate: Certificate) -> list[tuple[str, str]]:
-    mse, limit, first = (
-        certificate.estimator_mse,
-        certificate.kalman_limit,
-        certificate.first_on_table,
-    )
+    mse = certificate.estimator_mse
+    limit = certificate.kalman_limit
+    first = certificate.first_on_table
     state, mode = certificate.worst_state or "", certificate.worst_mode or ""
     gap = None if certificate.gap is None or not (mse and limit) else mse / limit - 1
     modes, share = certificate.by_mode, f"{certificate.on_table:.1%}"

@@ -32,10 +32,8 @@ def read_log(model: Model | Table, *logs: Any, **options: Any) -> Log:
             track = whole_track(
                 model, in_memory(model, (t for _, t in engine.blocks()), "read_log", reading)
             )
-            mode, (rows, n) = (
-                np.where(track.told, track.mode, np.int32(-1)),
-                (size(track), len(model.states)),
-            )
+            mode = np.where(track.told, track.mode, np.int32(-1))
+            rows, n = size(track), len(model.states)
             unknown = np.full((rows, n), np.nan)
             blocks = [
                 Steps(

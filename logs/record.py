@@ -84,10 +84,8 @@ class Log:
         names = log_columns(self.model, bool(clock))
         values = [self.k, *clock, self.modes, *self.y.T, *self.u.T, *self.truth.T]
         if not np.isnan(self.sd).all():
-            names, values = (
-                names + [f"sd_{name}" for name in self.model.outputs],
-                [*values, *self.sd.T],
-            )
+            names = names + [f"sd_{name}" for name in self.model.outputs]
+            values = [*values, *self.sd.T]
         return frame(names, values)
 
     def plot(self, path: FilePath | None = None) -> "Figure":

@@ -168,10 +168,8 @@ def replay(
             raise InputError(f"{reading.name}: the log holds no measurement")
         report, kept, x, sd = reporter.summary(), None, None, None
         if blocks:
-            found, track = (
-                joined([b[0] for b in blocks]),
-                whole_track(model, [b[1] for b in blocks]),
-            )
+            found = joined([b[0] for b in blocks])
+            track = whole_track(model, [b[1] for b in blocks])
             kept = (found, track, engine.words)
         if smooth:
             rows = rows_of(track, found.run, found.k)

@@ -22,10 +22,8 @@ class SensorReport:
         follows = np.diff(track.run, prepend=run) == 0
         clock = self._span + np.cumsum(np.where(follows, np.diff(track.k, prepend=k), 1.0))
         present = track.nis[:, self._number] >= 0
-        heard, rejected = (
-            np.append(self._heard, clock[present]),
-            track.rejected[present, self._number],
-        )
+        heard = np.append(self._heard, clock[present])
+        rejected = track.rejected[present, self._number]
         self._longest = max(self._longest, float(np.diff(heard).max(initial=0)))
         self._span, self._heard = float(clock[-1]), float(heard[-1])
         self._last = (int(track.run[-1]), int(track.k[-1]))

@@ -118,11 +118,9 @@ def _backward(L: Floats, news: Floats, H: Floats) -> tuple[Floats, Floats]:
         return padded.reshape(lanes, length, *X.shape[1:]).swapaxes(0, 1)
 
     L, news, H = cut(L), cut(news), cut(H)
-    whole, r, N = (
-        np.broadcast_to(np.eye(n), L.shape[1:]),
-        np.zeros(news.shape[1:]),
-        np.zeros(H.shape[1:]),
-    )
+    whole = np.broadcast_to(np.eye(n), L.shape[1:])
+    r = np.zeros(news.shape[1:])
+    N = np.zeros(H.shape[1:])
     for i in reversed(range(length)):
         whole, r, N = whole @ L[i], news[i] + L[i].mT @ r, H[i] + L[i].mT @ N @ L[i]
     rs, Ns = np.zeros(news.shape), np.zeros(H.shape)

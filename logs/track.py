@@ -124,10 +124,8 @@ def transition_counts(model: Model, track: Track, sparse: bool) -> Floats:
     counts = count(before, after, waits == 0)
     if model.missing is None:
         return counts + sparse * (count(before, after, waits > 0) + count(before, before, waits))
-    lost, gap = (
-        np.full(len(waits), model.mode_index(model.missing)),
-        (waits > 0) & (waits <= MAX_GAP),
-    )
+    lost = np.full(len(waits), model.mode_index(model.missing))
+    gap = (waits > 0) & (waits <= MAX_GAP)
     return (
         counts
         + count(before, lost, gap)

@@ -114,10 +114,8 @@ def _task(
     estimator = Estimator(table, table_only=True)
     if steady is None:
         state, mode = np.zeros(runs, dtype=int), random.choice(N, runs, p=plant.initial_mode)
-        root, bias = (
-            square_root(plant.initial_covariance),
-            table.model.initial_state - plant.initial_state,
-        )
+        root = square_root(plant.initial_covariance)
+        bias = table.model.initial_state - plant.initial_state
     else:
         state, mode = np.divmod(random.choice(steady.p.size, runs, p=steady.p.ravel()), N)
         root, bias = square_root(steady.Z[state, mode]), np.zeros(n)
@@ -155,9 +153,7 @@ class _Weigher:
 
     def __call__(self, entries: Indices, errors: Floats) -> Floats:
         if len(new := np.unique(entries[~self._known[entries]])):
-            self._inverses[new], self._known[new] = (
-                information(self._covariances[new], self._floor),
-                True,
-            )
+            self._inverses[new] = information(self._covariances[new], self._floor)
+            self._known[new] = True
         weighed: Floats = np.einsum("ka,kab,kb->k", errors, self._inverses[entries], errors)
         return weighed

@@ -92,10 +92,8 @@ def _run(
     error = square_root(plant.initial_covariance) @ random.standard_normal(n)
     for estimator in estimators:
         estimator.reset(error + table.model.initial_state - plant.initial_state)
-    jumps, mode = (
-        thresholds(plant.transition),
-        int(random.choice(len(plant.A), p=plant.initial_mode)),
-    )
+    jumps = thresholds(plant.transition)
+    mode = int(random.choice(len(plant.A), p=plant.initial_mode))
     sums = np.zeros(3 * n + 2)
     for start in range(0, length, _BLOCK):
         js = np.zeros(min(_BLOCK, length - start), np.int32)

@@ -36,10 +36,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    source, precision = (
-        load_table_or_model(arguments.table, dt=arguments.dt),
-        SINGLE if arguments.float32 else DOUBLE,
-    )
+    source = load_table_or_model(arguments.table, dt=arguments.dt)
+    precision = SINGLE if arguments.float32 else DOUBLE
     patience = PATIENCE if arguments.patience is None else arguments.patience
     target = Target(
         source, precision, arguments.gate, patience, arguments.table_only, arguments.infer_mode

@@ -21,10 +21,8 @@ def draw(
 ) -> None:
     """`squares` has the last steps' squared errors, and `spans` the steps to shade, by label."""
     k, x = (np.array([truth[key] for truth in truths]) for key in ("k", "x"))
-    errors, sd = (
-        np.array([est["x"] for est in estimates]) - x,
-        np.array([est["sd"] for est in estimates]),
-    )
+    errors = np.array([est["x"] for est in estimates]) - x
+    sd = np.array([est["sd"] for est in estimates])
     modes = np.array([model.mode_index(est["mode"]) for est in estimates], np.int32)
     time, states = k * (model.dt or 1), model.states[:_STATES]
     panels = len(states) + bool(squares)

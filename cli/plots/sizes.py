@@ -10,10 +10,8 @@ from ...logs.plots.canvas import canvas, log_scale
 
 def draw(path: str, curves: SizeCurves, report: dict[str, Any]) -> None:
     figures = report.get("weighted", report)
-    limit, what = (
-        figures["kalman_limit"] or np.nan,
-        "weighted MSE" if "weighted" in report else "MSE",
-    )
+    limit = figures["kalman_limit"] or np.nan
+    what = "weighted MSE" if "weighted" in report else "MSE"
     this = [(report["gains"] - report["trie_gains"], figures["steady_mse"])]
     series = [
         (curves.tries, "C3^:", 6, f"the paper's tries, at step {TRIE_HORIZON}"),

@@ -54,10 +54,8 @@ class Screened:
         pivots = np.abs(self._pass(lambda part: part.pivots)[rows]) * (
             model.owners == sensors[:, None]
         )
-        d, volume = (
-            np.count_nonzero(pivots, axis=1),
-            np.log(np.where(pivots > 0, pivots, 1)).sum(axis=1),
-        )
+        d = np.count_nonzero(pivots, axis=1)
+        volume = np.log(np.where(pivots > 0, pivots, 1)).sum(axis=1)
         factors = [
             lgamma((i + 1) / 2) - (i + 1) / 2 * log(pi) - i * log(_OUTLIER_WIDTH)
             for i in range(len(model.outputs) + 1)

@@ -107,10 +107,8 @@ def _fit(
     fitted = unknowns.model(best)
     if infers:
         visits = Pass(Estimator(fitted, infer_mode=True), whole)(lambda part: part.probabilities)
-        counts, error = (
-            visits.sum(axis=0)[:, None] * fitted.transition,
-            _errors(unknowns, best, covariance),
-        )
+        counts = visits.sum(axis=0)[:, None] * fitted.transition
+        error = _errors(unknowns, best, covariance)
     else:
         later = transition_counts(model, pick(whole, slice(split - 1, None)), sparse)
         chains = (model.transition, _smoothed(model, transition_counts(model, training, sparse)))
@@ -119,10 +117,8 @@ def _fit(
             for own, T in zip(judged, chains, strict=True)
         ]
         T = _smoothed(model, counts := transition_counts(model, track, sparse))
-        fitted, error = (
-            replace(fitted, transition=T),
-            np.sqrt(T * (1 - T) / (counts.sum(1, keepdims=True) + 1)),
-        )
+        fitted = replace(fitted, transition=T)
+        error = np.sqrt(T * (1 - T) / (counts.sum(1, keepdims=True) + 1))
 
     def scale(chosen: list[bool]) -> dict[str, float] | None:
         """The geometric mean of these levels."""

@@ -32,11 +32,9 @@ def rough_start(unknowns: Unknowns, track: Track, progress: Progress) -> Floats:
     So Q is first tried at each power of ten times R, with both scaled to the typical innovation.
     A level that is far too small makes all its reports outliers, so each is then tried alone.
     """
-    first, start, size = (
-        int(np.isfinite(track.y).any(axis=1).argmax()),
-        unknowns.start(),
-        len(unknowns.levels),
-    )
+    first = int(np.isfinite(track.y).any(axis=1).argmax())
+    start = unknowns.start()
+    size = len(unknowns.levels)
     part, levels = pick(track, slice(first + _GRID_ROWS)), np.eye(len(start))[:size]
 
     def best(vectors: list[Floats]) -> int:

@@ -11,10 +11,8 @@ from .unknowns import FEW
 
 def fitted_sensor(model: Model, number: int, track: Track) -> tuple[Sensor, int]:
     """Also its count of reports. One with too few stays as it is."""
-    sensor, heard = (
-        model.sensors[number],
-        np.isfinite(track.y[:, model.owners == number]).any(axis=1),
-    )
+    sensor = model.sensors[number]
+    heard = np.isfinite(track.y[:, model.owners == number]).any(axis=1)
     gaps = np.sort(np.diff(track.k[heard])[np.diff(track.run[heard]) == 0])
     if len(gaps) < FEW:
         return sensor, int(heard.sum())

@@ -18,10 +18,8 @@ def draw(
     clock = np.cumsum(track.waits + 1.0) * (model.dt or 1)
     clock -= clock[rows := rows_of(track, found.run, found.k)][0]
     x, band, time, rejected = found.x, 2 * found.sd, clock[rows], track.rejected[:, model.owners]
-    y, fitted = (
-        track.y,
-        model.C[found.mode] @ x[..., None] + model.D[found.mode] @ track.u[rows, :, None],
-    )
+    y = track.y
+    fitted = model.C[found.mode] @ x[..., None] + model.D[found.mode] @ track.u[rows, :, None]
     fitted = np.where(
         model.measured[found.mode], fitted[..., 0] + model.output_offset[found.mode], np.nan
     )

@@ -26,10 +26,8 @@ class Clock:
     def __init__(
         self, source: Source, column: int, options: Options, dt: float | None, notes: Notes
     ) -> None:
-        self._name, self._beside = (
-            plain(readings(source.names[column])[0]),
-            source.units.get(column),
-        )
+        self._name = plain(readings(source.names[column])[0])
+        self._beside = source.units.get(column)
         self._numbers = Numbers(self._name, options.decimal, source.decimal)
         self._unit, self._dt, self._notes = options.time_unit, dt, notes
         self._stated = True

@@ -47,14 +47,10 @@ class LocalFrame:
 
 
 def _earth_fixed(latitude: Floats, longitude: Floats, height: Floats) -> Floats:
-    latitude, longitude, squared = (
-        np.radians(latitude),
-        np.radians(longitude),
-        _FLATTENING * (2 - _FLATTENING),
-    )
+    latitude = np.radians(latitude)
+    longitude = np.radians(longitude)
+    squared = _FLATTENING * (2 - _FLATTENING)
     normal = _RADIUS / np.sqrt(1 - squared * np.sin(latitude) ** 2)
-    across, up = (
-        (normal + height) * np.cos(latitude),
-        (normal * (1 - squared) + height) * np.sin(latitude),
-    )
+    across = (normal + height) * np.cos(latitude)
+    up = (normal * (1 - squared) + height) * np.sin(latitude)
     return np.stack([across * np.cos(longitude), across * np.sin(longitude), up], axis=-1)

@@ -191,10 +191,8 @@ class RowReader:
                 needed = (mode >= 0) & model.measured[mode, model.outputs.index(role)]
             lacking |= (widths <= i) & needed
         if lacking.any():
-            row, has = (
-                int(lacking.argmax()),
-                "the header has" if any(source.names) else "others have",
-            )
+            row = int(lacking.argmax())
+            has = "the header has" if any(source.names) else "others have"
             raise RowError(f"has {widths[row]} cells, but {has} {width}", row)
         if any(source.names) and (short := widths <= max(self.bound.roles.values())).any():
             place = self.place(block.places[short][0], named)

@@ -48,11 +48,9 @@ class Joiner:
             )
             repeats = np.zeros(size(rows), np.int64)
             if last is not None:
-                rows, off, repeats = (
-                    joined([last[0], rows]),
-                    np.append(last[1], off),
-                    np.append(last[2], repeats),
-                )
+                rows = joined([last[0], rows])
+                off = np.append(last[1], off)
+                repeats = np.append(last[2], repeats)
             if (np.diff(rows.k) == 0).any():
                 rows, off, repeats = self._join(rows, off, repeats)
             last = pick(rows, slice(-1, None)), off[-1:], repeats[-1:]
@@ -81,10 +79,8 @@ class Joiner:
         speaks, given = self.speaks(rows) & ~rows.repeated, np.isfinite(rows.values)
         first = best(speaks, np.abs(off) > _OFF_THE_BEAT)
         clash = (speaks & (first[step] != number[:, None])).any(axis=1)
-        inputs, nearest = (
-            last(given[:, self._u]),
-            best(given[:, self._truth], (np.abs(off) * 1000).astype(int)),
-        )
+        inputs = last(given[:, self._u])
+        nearest = best(given[:, self._truth], (np.abs(off) * 1000).astype(int))
         values = np.take_along_axis(rows.values, np.hstack([first, first, inputs, nearest]), axis=0)
         changed = (given[:, self._u] & (rows.values[:, self._u] != values[step, self._u])).any(
             axis=1

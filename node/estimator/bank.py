@@ -32,11 +32,9 @@ class Bank:
         self, prepared: Prepared, gate: Gate, memory: Memory, precision: Precision, exact: Exact
     ) -> None:
         self._t, self._memory, self._precision, self._exact = prepared, memory, precision, exact
-        self._at, self._n, self._phases = (
-            memory.counts.data,
-            prepared.sizes.n,
-            prepared.sizes.phases,
-        )
+        self._at = memory.counts.data
+        self._n = prepared.sizes.n
+        self._phases = prepared.sizes.phases
         self._view = Memory(prepared, precision)  # one filter at a time, in which no gate objects
         self._alone = Exact(prepared, gate, self._view, precision)
 
@@ -83,10 +81,8 @@ class Bank:
         steps, logs, least = self._try(starts, priors, y, y, sd)
         total, shares = _shares(logs)
         evidence = total
-        first, flags = (
-            steps[int(logs.argmax())],
-            int(np.bitwise_or.reduce([s.flags for s in steps.values()])),
-        )
+        first = steps[int(logs.argmax())]
+        flags = int(np.bitwise_or.reduce([s.flags for s in steps.values()]))
         assert first.details is not None
         e, nis, pivots = first.e.copy(), first.nis, first.details[-m:]
         for step in steps.values():
@@ -164,12 +160,10 @@ class Bank:
 
     def _load(self, factor: Floats, x: Floats) -> None:
         view, memory = self._view, self._memory
-        view.upper[:], view.x_next[:], view.u[:], view.ceiling[:] = (
-            factor,
-            x,
-            memory.u,
-            memory.ceiling,
-        )
+        view.upper[:] = factor
+        view.x_next[:] = x
+        view.u[:] = memory.u
+        view.ceiling[:] = memory.ceiling
         view.counts[FOOTING], view.counts[UNGATED] = EXACT, 1
 
     def _try(

@@ -129,10 +129,8 @@ def test_a_wrong_call_is_refused_with_the_cause(call, words):
 
 def test_uneven_samples_with_a_fine_dt_match_exact_intervals():
     random = np.random.default_rng(0)
-    t, ys = (
-        1.7e9 + np.cumsum(random.integers(20, 2500, 600)) / 1000,
-        random.normal(size=600).cumsum(),
-    )
+    t = 1.7e9 + np.cumsum(random.integers(20, 2500, 600)) / 1000
+    ys = random.normal(size=600).cumsum()
     result = replay(line(), pd.DataFrame({"t": t, "y1": ys}), dt=0.001)
     np.testing.assert_allclose(result.x, reference.uneven_kalman(t, ys, 1.0, 0.25), atol=1e-6)
     assert set(result.flags) == {()}
@@ -318,10 +316,8 @@ def test_fit_gives_each_block_of_q_a_level():
 
 @pytest.mark.once
 def test_fit_on_uneven_samples_in_small_units():
-    random, true = (
-        np.random.default_rng(0),
-        line(0.01, Q=np.diag([0, 1e-12]), R=1e-14, initial_covariance=1e-12 * np.eye(2)),
-    )
+    random = np.random.default_rng(0)
+    true = line(0.01, Q=np.diag([0, 1e-12]), R=1e-14, initial_covariance=1e-12 * np.eye(2))
     frame = simulate(true, 30_000).to_frame().drop(columns="k")[random.random(30_000) < 0.05]
     rough = line(1.0, Q=np.diag([0, 1e-9]), R=1e-16, initial_covariance=1e-10 * np.eye(2))
     within_errors(fit(rough, frame, dt=0.01), {"Q": 1e-3, "R": 100})

@@ -78,10 +78,8 @@ def as_exported(estimate):
     [("c", np.float64, 9, 1e-12), ("c++", np.float32, 3, 2e-5)],
 )
 def test_every_step_agrees_with_python(cli, use, language, dtype, n, tolerance):
-    model, only = (
-        random_model(0, n=n, q=2, partial=True, shifts=True, angles=["y1"]),
-        use == "table_only",
-    )
+    model = random_model(0, n=n, q=2, partial=True, shifts=True, angles=["y1"])
+    only = use == "table_only"
     table = model if use == "model" else compile_table(model, horizon=2, memory=3)
     options = ["--float32"] * (dtype == np.float32) + ["--table-only"] * only
     export(cli, table, "--name", "f", "--gate", "99.99%", "--patience", 4, *options)
@@ -251,10 +249,8 @@ def test_it_is_deterministic_and_floats_read_back_exactly(cli):
 def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     table = compile_table(example("burst"), memory=2)
     reported = export(cli, table, "--float32", "--name", "f")["float32_loss"]
-    vectors, ours = (
-        make_vectors(Target(table), reported["steps"]),
-        Exported(2, np.float32, TEST_GATE),
-    )
+    vectors = make_vectors(Target(table), reported["steps"])
+    ours = Exported(2, np.float32, TEST_GATE)
     x = [ours.step(int(j), y)[1][:2] for j, y in zip(vectors.modes, vectors.y, strict=True)]
     assert reported["largest"] == pytest.approx(np.abs(x - vectors.x).max(), rel=0.5)
 

@@ -54,14 +54,12 @@ def test_it_is_filterpys_imm_where_only_the_measurement_switches():
     _, _, ys, _ = reference.simulate(model, 100, 0)
     filters = [kalman.KalmanFilter(3, 2) for _ in range(3)]
     for f, C, R in zip(filters, model.C, model.R, strict=True):
-        f.F, f.Q, f.H, f.R, f.x, f.P = (
-            model.A[0],
-            model.Q[0],
-            C,
-            R,
-            model.initial_state,
-            model.initial_covariance,
-        )
+        f.F = model.A[0]
+        f.Q = model.Q[0]
+        f.H = C
+        f.R = R
+        f.x = model.initial_state
+        f.P = model.initial_covariance
     theirs = kalman.IMMEstimator(filters, model.initial_mode, model.transition)
     # It takes its first probabilities as those of the step before.
     ours = Estimator(
@@ -97,10 +95,8 @@ def test_reports_collapse_the_bank_and_it_returns_to_the_table():
 @pytest.mark.parametrize(("share", "within"), [(0.2, 0.02), (1, 0.1)])
 def test_on_gnss_it_is_close_to_knowing_the_modes(share, within):
     modes, xs, ys, _ = reference.simulate(GNSS, 100_000, 0)
-    best, ours = (
-        Estimator(GNSS).run(modes, ys),
-        Estimator(GNSS, infer_mode=True).run(hide(modes, share), ys),
-    )
+    best = Estimator(GNSS).run(modes, ys)
+    ours = Estimator(GNSS, infer_mode=True).run(hide(modes, share), ys)
     known, inferred = (np.mean((out.x - xs)[:, 0] ** 2) for out in (best, ours))
     assert 0.99 * known < inferred < (1 + within) * known
     assert np.mean(((ours.x - xs) / ours.sd) ** 2, axis=0) == pytest.approx([1, 1], abs=0.05)
@@ -219,10 +215,8 @@ def test_c_and_numpy_agree(seed, sensors, tabled, gate):
         if sensors
         else random_model(seed, 4, 5, 3, 1, partial=True, shifts=True, transition=SPARSE, dt=0.1)
     )
-    source, (modes, _, ys, us) = (
-        compile_table(model, memory=0) if tabled else model,
-        sensed(model, 60, seed),
-    )
+    source = compile_table(model, memory=0) if tabled else model
+    (modes, _, ys, us) = sensed(model, 60, seed)
     random = np.random.default_rng(seed)
     ys[random.random(ys.shape) < 0.03] = np.nan
     ys[::23, 1] += 20

@@ -65,10 +65,8 @@ def test_c_and_numpy_agree(seed, size, q, horizon, angle, shifts, gate, use):
     model = random_model(
         seed, 3, *size, q, partial=True, shifts=shifts, angles=["y1"] * angle, transition=sparse
     )
-    table, use = (
-        model if use is None else compile_table(model, horizon=horizon, memory=2),
-        use or {},
-    )
+    table = model if use is None else compile_table(model, horizon=horizon, memory=2)
+    use = use or {}
     modes, _, ys, us = reference.simulate(model, 80, seed)
     modes[40:50] = ["2"] + ["3"] * 9  # an impossible jump, then an outage
     ys[np.random.default_rng(seed).random(ys.shape) < 0.03] = np.nan

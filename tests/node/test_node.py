@@ -29,10 +29,8 @@ def served(node, k, y=1.0, **fields):
 
 @pytest.mark.parametrize(("tcp", "number"), [(False, signal.SIGINT), (True, signal.SIGTERM)])
 def test_it_serves_what_the_estimator_computes_and_exits_cleanly(rig, table_file, tcp, number):
-    node, estimator = (
-        rig.node(table_file("burst"), "--cov", tcp=tcp),
-        Estimator(load_table(table_file("burst"))),
-    )
+    node = rig.node(table_file("burst"), "--cov", tcp=tcp)
+    estimator = Estimator(load_table(table_file("burst")))
     for k in range(40):
         est, expected = served(node, k, np.sin(k), t=k / 4), estimator.step("received", [np.sin(k)])
         assert est == {

@@ -40,11 +40,9 @@ def _worst_excess(table: Table) -> float:
     keep = table.possible[table.trie_states :].ravel()[entry]
     entry, mode = entry[keep], mode[keep]
     target = (table.next[table.trie_states :].ravel()[entry] - table.trie_states) * N + mode
-    high, kept, up = (
-        np.ones(len(prepared.edges)),
-        prepared.fading[entry, 1],
-        prepared.edges[entry, mode, 1],
-    )
+    high = np.ones(len(prepared.edges))
+    kept = prepared.fading[entry, 1]
+    up = prepared.edges[entry, mode, 1]
     for _ in range(_SWEEPS):
         np.maximum.at(high, target, (1 + kept * (high[entry] - 1)) * up)
         if high.max() > STAY:
