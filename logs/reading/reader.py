@@ -128,7 +128,7 @@ def _pipeline(
                         "to before the log's first row; split the log where its clock was reset"
                     )
             yield rows._replace(k=k), off
-        if frame.origin is not None and not options.origin:
+        if frame.origin is not None and not len(options.origin):
             notes.add(
                 "east and north count from the first fix, at {:.9g}, {:.9g}".format(*frame.origin)
             )

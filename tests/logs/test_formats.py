@@ -272,6 +272,14 @@ def test_local_metres_agree_with_the_published_ones():
     assert np.abs(log.y[:, :2] - (theirs - theirs[0])).max() < 0.02
 
 
+def test_the_origin_may_be_an_array():
+    frame = pd.DataFrame({"t": [0, 0.1], "lat": [1.0, 1.0], "lon": [0.001, 0.002]})
+    options = {"geodetic": ["lat", "lon"], "columns": {"z": "east"}, "origin": np.array([1, 0.001])}
+    assert read_log(example("burst"), frame, **options).y[:, 0] == pytest.approx(
+        [0, 111.3], abs=0.1
+    )
+
+
 def test_the_origin_may_be_given_and_no_fix_is_no_place():
     frame = pd.DataFrame({"k": range(3), "lat": [0, 10**7, 10**7], "lon": [0, 0, 10**4]})
     options = {"geodetic": ["lat", "lon"], "columns": {"z": "east"}, "origin": (1, 0.001)}
