@@ -1,9 +1,9 @@
 """The model, the offline compiler, the gain table and its file."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .errors import InputError, UnstableError
+from .lazy import on_first_use
 from .model import Model
 from .model.keys import make_model
 from .table import Table
@@ -36,8 +36,4 @@ _OFFLINE = {
     "save_model": ".model.file",
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _OFFLINE:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_OFFLINE[name], __name__), name)
+__getattr__ = on_first_use(__name__, _OFFLINE)

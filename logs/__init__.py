@@ -1,7 +1,8 @@
 """All offline work on logs: reading, replaying and smoothing them, and fitting a model."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ..gains_store.lazy import on_first_use
 
 if TYPE_CHECKING:
     from .fitting import Fit, fit
@@ -17,8 +18,4 @@ _HOMES = {
     **{"Log": ".record", "Replay": ".replaying", "replay": ".replaying"},
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+__getattr__ = on_first_use(__name__, _HOMES)

@@ -1,7 +1,8 @@
 """Simulation: the plant, and checks of a table and the estimator against it."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from ..gains_store.lazy import on_first_use
 
 if TYPE_CHECKING:
     from .simulation import simulate
@@ -12,8 +13,4 @@ __all__ = ["simulate", "verify"]
 # Imported on first use, so that a publishing plant starts without scipy.
 _HOMES = {"simulate": ".simulation", "verify": ".verification"}
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name], __name__), name)
+__getattr__ = on_first_use(__name__, _HOMES)
