@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,11 @@ import numpy as np
 from ..gains_store.errors import InputError, shown
 from ..gains_store.model import Model
 from ..gains_store.model.keys import with_dt
+from ..gains_store.progress import Progress
 from ..gains_store.table import Table
 from ..node.estimator import Estimator
 from .blocks import Block, in_pieces, joined, size
 from .engine import Engine
-from .reading.opening import Progress
 from .reading.reader import Reading, open_log
 from .reading.source import Notes
 from .record import Log, Steps
@@ -49,6 +50,12 @@ def model_of(source: Model | Table) -> Model:
     if not isinstance(source, Model | Table):
         raise InputError(f"expected a Model or a Table, as load_model gives, found {shown(source)}")
     return source.model if isinstance(source, Table) else source
+
+
+def with_fixed_dt(source: Model | Table) -> Model:
+    """Its model, less what would let it be made again for a log's own rate."""
+    model = model_of(source)
+    return replace(model) if model.continuous_keys else model
 
 
 def memory_limit(model: Model) -> int:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..gains_store.errors import extra
 from ..gains_store.files import FilePath
 from ..gains_store.model import Model
 from ..gains_store.riccati import Floats, Indices
+from ..node.estimator.estimate import frame
 from . import plots
 from .blocks import Whole
 
@@ -96,9 +96,3 @@ class Log:
 def log_columns(model: Model, timed: bool) -> list[str]:
     truths = [f"true_{name}" for name in model.states]
     return ["k", *["t"] * timed, "mode", *model.outputs, *model.inputs, *truths]
-
-
-def frame(names: list[str], columns: list[Any]) -> "DataFrame":
-    with extra("pandas", "to_frame"):
-        from pandas import DataFrame
-    return DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)

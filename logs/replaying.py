@@ -1,7 +1,7 @@
 """Filtering a log: its estimates, the smoother's, and the report."""
 
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,19 +10,19 @@ from numpy.typing import NDArray
 from ..gains_store.errors import InputError
 from ..gains_store.files import FilePath
 from ..gains_store.model import Model
+from ..gains_store.progress import Progress
 from ..gains_store.riccati import Floats
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum
 from ..node.estimator import Estimator
+from ..node.estimator.estimate import frame
 from ..node.estimator.gate import PATIENCE
 from ..node.stream import MESSAGE_COUNTERS
 from . import plots
 from .blocks import Whole, joined, size
 from .engine import Engine, Estimated
-from .loading import memory_limit, model_of, opened
-from .reading.opening import Progress
+from .loading import memory_limit, opened, with_fixed_dt
 from .reading.reader import Reading
-from .record import frame
 from .report import Reporter
 from .smoother import smooth as smoothed
 from .track import Track, check_length, rows_of, track_limit, whole_track
@@ -138,9 +138,9 @@ def replay(
     keep: hold them in memory. Without this, `smooth` and `plot`, memory stays flat.
     The other arguments are the estimator's. They override those that a recording brings.
     """
-    if isinstance(table, Table) and options.get("dt") not in (None, table.model.dt):
-        raise InputError("a table is for its own dt; give --dt to `compile`, or use the model")
-    given = table if isinstance(table, Model) else fixed_dt(model_of(table))
+    if isinstance(table, Table):
+        table.check_dt(options.get("dt"))
+    given = table if isinstance(table, Model) else with_fixed_dt(table)
     with ExitStack() as closing:
         options |= {"infer_mode": infer_mode}
         reading = closing.enter_context(opened(given, logs, options, progress))
@@ -193,11 +193,6 @@ def replay(
         *(f"{counters[name]:,} of the measurements {text}" for name, text in unused.items()),
     ]
     return Replay(model, report, x, sd, kept)
-
-
-def fixed_dt(model: Model) -> Model:
-    """A table's model, which must not be made again for a log's own rate."""
-    return replace(model) if model.continuous_keys else model
 
 
 def _settings(

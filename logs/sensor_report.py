@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..gains_store.model import Model
-from ..node.stream.sensor_health import longest_silence
+from ..node.stream.sensor_health import OF_LAST, REJECTIONS, longest_silence
 from .track import Track
 
 
@@ -30,14 +30,14 @@ class SensorReport:
         self._reports += len(rejected)
         self._rejected += int(rejected.sum())
         if len(recent := np.append(self._recent, rejected)):
-            self._refused |= bool(np.convolve(recent, np.ones(10)).max() >= 8)
-        self._recent = recent[-9:]
+            self._refused |= bool(np.convolve(recent, np.ones(OF_LAST)).max() >= REJECTIONS)
+        self._recent = recent[1 - OF_LAST :]
 
     def fields(self, nis: float | None, misfits: bool) -> dict[str, Any]:
         dt, age = self._dt, self._span - self._heard
         gap = self._span / max(self._reports, 1)
         period = self._sensor.period(dt) if self._sensor.rate or not self._reports else 2 * gap
-        allowed = max(longest_silence(self._sensor, period), 0.5 / dt if dt else 0)
+        allowed = longest_silence(self._sensor, period, dt)
         silence = max(self._longest, age)
         alarms = {"silent": silence > allowed, "rejected": self._refused, "nis": misfits}
         return {

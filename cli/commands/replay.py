@@ -3,12 +3,11 @@ import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
-from ...gains_store.table import Table
 from ...gains_store.table.file import load_table_or_model
 from ...logs import replay
+from ...logs.loading import with_fixed_dt
 from ...logs.reading.reader import Reading, open_log
 from .. import options, plots
 from ..terminal import aligned, note, number, print_json, progress
@@ -42,7 +41,7 @@ def run(arguments: Namespace) -> None:
     with ExitStack() as closing:
         shown = closing.enter_context(progress())
         if arguments.pub:  # the node has the model's own dt, so it is not made again for the log
-            model = replace(table.model if isinstance(table, Table) else table)
+            model = with_fixed_dt(table)
             reading |= {"infer_mode": arguments.infer_mode}
             log = closing.enter_context(open_log(model, logs, reading, shown))
             logs, reading = [closing.enter_context(_played(arguments, log))], {}

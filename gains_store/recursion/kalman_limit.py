@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model import Model
+from ..progress import Progress, quiet
 from ..riccati import Floats, variances
 from .chain import mode_chain
 from .kalman_paths import ISLANDS, Paths, kalman_paths, sweep_order, sweep_work
 from .long_run import LongRun
 from .steady import Steady
-from .step import Progress, quiet
 
 _WORK, _MOST_WORK = 1.3e6, 2e7
 TRUSTED = 0.01  # the largest relative standard error with which a gap is given

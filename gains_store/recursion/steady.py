@@ -7,10 +7,11 @@ import numpy as np
 
 from ..errors import UnstableError
 from ..model import Model
+from ..progress import Progress, quiet
 from ..riccati import Floats, Indices, optimal_gains, predicted_covariance, variances
 from .long_run import LongRun
 from .stein import SingularError
-from .step import Progress, check_innovations, fill_impossible, mean_square, quiet, solve_entries
+from .step import check_innovations, fill_impossible, mean_square, solve_entries
 from .work import Work, products
 
 EXACT = 1e-12  # the error of Z, relative to its standard deviations

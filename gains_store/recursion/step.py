@@ -21,17 +21,10 @@ from ..riccati import (
     variances,
 )
 
-Progress = Callable[[str, float | None], None]
-"""Told what is being done, and the share of it that is finished if that is known."""
-
 Mapper = Callable[..., Iterable[Any]]
 """`map`, or an executor's. Each task is seeded by itself, so the choice changes no result."""
 
 NEGLIGIBLE = 1e-290  # smaller probabilities have lost their precision, and count as 0
-
-
-def quiet(task: str, share: float | None) -> None:
-    """The Progress that shows nothing."""
 
 
 class Entries(NamedTuple):

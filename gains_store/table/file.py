@@ -56,10 +56,7 @@ def load_table_or_model(
         data = read_bytes(path, _MAX_FILE_BYTES)
         if FORMAT.encode() in data[:32]:
             table = _table(_verified_fields(data))
-            if dt not in (None, table.model.dt):
-                raise InputError(
-                    "a table is for its own dt; give --dt to `compile`, or use the model"
-                )
+            table.check_dt(dt)
             return table
         from ..model.file import MAX_MODEL_BYTES, parse_model
 

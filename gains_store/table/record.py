@@ -65,6 +65,10 @@ class Table:
         """The model whose modes number the entries: with sensors, those say what arrives too."""
         return chained(self.model)
 
+    def check_dt(self, dt: float | None) -> None:
+        if dt not in (None, self.model.dt):
+            raise InputError("a table is for its own dt; give --dt to `compile`, or use the model")
+
     def for_chain(self) -> "Table":
         """The same gains, for an estimator that is told the chain's modes."""
         return replace(self, model=self.chain) if self.model.sensors else self

@@ -15,7 +15,7 @@ from ...node.estimator import Estimator
 from ...node.estimator.estimate import REACQUIRED
 from ..track import Pass, Track
 
-_GATE, _PATIENCE = "99.99%", 10
+_GATE, PATIENCE = "99.99%", 10
 _OUTLIER_CHANCE, _OUTLIER_WIDTH = 0.01, 10.0  # the width is in standard deviations
 
 
@@ -39,7 +39,7 @@ class Screened:
 
     def __init__(self, model: Model, track: Track) -> None:
         self._model, self._track = model, track
-        self._pass = found = Pass(Estimator(model, _GATE, patience=_PATIENCE), track)
+        self._pass = found = Pass(Estimator(model, _GATE, patience=PATIENCE), track)
         self._nis = found(lambda part: part.verdicts()[0])
         self.rejected: Bools = found(lambda part: part.verdicts()[1])
         self._anew = found(lambda part: part.flag_bits) & REACQUIRED > 0

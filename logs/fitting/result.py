@@ -8,17 +8,17 @@ import numpy as np
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
 from ...gains_store.model.keys import make_model, model_keys
+from ...gains_store.progress import Progress, quiet
 from ...gains_store.riccati import Floats
 from ...gains_store.table import Table
 from ...node.estimator import Estimator
+from ...node.estimator.estimate import frame
 from .. import plots
 from ..blocks import pick, size
 from ..engine import Engine
 from ..loading import in_memory, model_of, opened
-from ..reading.opening import Progress
-from ..record import frame
 from ..track import Pass, Track, track_limit, transition_counts, whole_track
-from .search import maximum, robust_terms, rough_start
+from .search import PSEUDO_COUNT, maximum, robust_terms, rough_start
 from .sensors import fitted_sensor
 from .unknowns import Level, Unknowns
 
@@ -73,9 +73,7 @@ def fit(
         track = whole_track(model, in_memory(model, blocks, "fit", reading, track_limit(model)))
     infers = estimator.infers and not track.told.all()
     with np.errstate(all="ignore"):  # a wild candidate may overflow; it then simply loses
-        fitted, report = _fit(
-            model, track, engine.sparse, split_q, infers, progress or (lambda *_: None)
-        )
+        fitted, report = _fit(model, track, engine.sparse, split_q, infers, progress or quiet)
     found = [fitted_sensor(model, number, track) for number in range(len(model.sensors))]
     report["sensors"] = {
         sensor.name: {
@@ -169,6 +167,8 @@ def _errors(unknowns: Unknowns, best: Floats, covariance: Floats) -> Floats:
 
 def _smoothed(model: Model, counts: Floats) -> Floats:
     """With half a count more, so that no jump is impossible. A mode never left keeps its row."""
-    counts = np.where(counts.any(axis=1, keepdims=True), counts, 100 * model.transition) + 0.5
+    counts = (
+        np.where(counts.any(axis=1, keepdims=True), counts, 100 * model.transition) + PSEUDO_COUNT
+    )
     transition: Floats = counts / counts.sum(axis=1, keepdims=True)
     return transition

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ...gains_store.errors import InputError
+from ...gains_store.progress import Progress
 from ...gains_store.riccati import Floats
 from ..blocks import pick
-from ..reading.opening import Progress
 from ..track import Track
 from . import likelihood
 from .unknowns import Unknowns
@@ -15,7 +15,7 @@ from .unknowns import Unknowns
 _GRID_ROWS, _LEAP_ROWS = 2000, 20_000
 _NUDGE = 1e-4  # in a logarithm, for differences
 _BOUND = np.log(1e10)
-_PSEUDO_COUNT = 0.5  # of each jump: Jeffreys' prior, so that none is impossible
+PSEUDO_COUNT = 0.5  # of each jump: Jeffreys' prior, so that none is impossible
 
 
 def robust_terms(unknowns: Unknowns, vector: Floats, track: Track) -> Floats:
@@ -78,7 +78,7 @@ def maximum(
     def terms(vector: Floats) -> Floats:
         progress("Maximising the likelihood", None)
         model = unknowns.model(vector)
-        prior = _PSEUDO_COUNT * np.log(model.transition).ravel() if infers else np.zeros(0)
+        prior = PSEUDO_COUNT * np.log(model.transition).ravel() if infers else np.zeros(0)
         return np.append(likelihood.terms(model, clean, infers), prior)
 
     covariance = np.zeros((0, 0))

@@ -9,10 +9,10 @@ from ...gains_store.errors import InputError
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats
 from ..track import Track
+from .likelihood import PATIENCE
 
 FEW = 20  # measurements, below which a noise is left as it is
 _MOST_LEVELS = 60  # beyond which each mode's outputs share one
-_PATIENCE = 10
 
 
 class Level(NamedTuple):
@@ -27,7 +27,7 @@ class Unknowns:
     def __init__(self, model: Model, track: Track, split_q: bool, infers: bool) -> None:
         self.given, self.infers, N = model, infers, len(model.modes)
         # While it is fitted, each sensor has the fit's gate, and soon gets another hearing.
-        sensors = tuple(replace(s, gate=None, patience=_PATIENCE) for s in model.sensors)
+        sensors = tuple(replace(s, gate=None, patience=PATIENCE) for s in model.sensors)
         self._plain = replace(model, sensors=sensors)
         measured = np.isfinite(track.y)
         if (count := measured.any(axis=1).sum()) < 2 * FEW:

@@ -2,14 +2,14 @@
 
 import io
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeVar
 
 from ...gains_store.errors import InputError, size_text
+from ...gains_store.progress import Progress
 
 MAX_LOG_BYTES = 16 * 2**30
 
-Progress = Callable[[str, float | None], None]
 Item = TypeVar("Item")
 
 

@@ -17,6 +17,7 @@ import numpy as np
 from ...gains_store.errors import InputError, located, shown, unknown
 from ...gains_store.model import Model
 from ...gains_store.model.keys import with_dt
+from ...gains_store.progress import Progress
 from ...gains_store.riccati import Floats
 from ..blocks import at_least, joined, pick, size
 from ..record import Steps
@@ -26,7 +27,7 @@ from .formats.arrays import of_frame
 from .geodetic import LocalFrame
 from .grid import Grid
 from .merge import merged
-from .opening import Progress, open_file, watched
+from .opening import open_file, watched
 from .rows import RowReader, Rows
 from .source import Notes, Options
 from .steps import Joiner

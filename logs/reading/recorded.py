@@ -7,10 +7,11 @@ from typing import Any, BinaryIO, NamedTuple
 
 from ...gains_store.errors import InputError, located
 from ...gains_store.model import Model
+from ...gains_store.progress import Progress
 from ...node.server.recording import FORMAT_VERSION, METADATA
 from ...node.stream import wire
 from .formats.mcap_file import leading_metadata, messages
-from .opening import Progress, open_file, watched
+from .opening import open_file, watched
 from .source import Notes
 
 _SETTINGS: dict[str, Any] = {

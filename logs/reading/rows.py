@@ -139,10 +139,10 @@ class RowReader:
     def _rows(self, block: Cells, columns: Mapping[int, Column], named: bool) -> Rows:
         model, roles, count = self._model, self.bound.roles, len(block.places)
         m, mode = len(model.outputs), np.full(count, -1, np.int32)
-        self._check_widths(block, None, named)
+        self._check_misfits(block)
         if "mode" in roles:
             mode = cells.modes(model, columns[roles["mode"]])
-        self._check_widths(block, mode, named)
+        self._check_short(block, mode, named)
 
         def numbers(role: str) -> Floats:
             return self._numbers[role].floats(columns[roles[role]]) * self._scales[role]
@@ -174,15 +174,18 @@ class RowReader:
         number = np.full(count, self._number, np.int32)
         return Rows(k, time, t, mode, values, self._repeated(y), number, block.places)
 
-    def _check_widths(self, block: Cells, mode: Indices | None, named: bool) -> None:
+    def _check_misfits(self, block: Cells) -> None:
+        source, widths = self.bound.source, block.widths
+        if widths is None:
+            return
+        for count in set(widths[widths != len(source.names)].tolist()):
+            if problem := source.misfit(count):
+                raise RowError(problem, int((widths == count).argmax()))
+
+    def _check_short(self, block: Cells, mode: Indices, named: bool) -> None:
         """A row may leave out empty cells at its end, but none that it needs."""
         source, widths, width = self.bound.source, block.widths, len(self.bound.source.names)
         if widths is None or (widths == width).all():
-            return
-        if mode is None:
-            for count in set(widths[widths != width].tolist()):
-                if problem := source.misfit(count):
-                    raise RowError(problem, int((widths == count).argmax()))
             return
         model, lacking = self._model, np.zeros(len(widths), np.bool_)
         for role, i in self.bound.roles.items():

@@ -10,7 +10,7 @@ logarithm of the candidates' chance, and what the mixture adds to the log-likeli
 """
 
 from functools import cache, cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -272,17 +272,19 @@ class Estimates:
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with the columns of `replay`. k counts from this run's start, or
         from the first stamp."""
-        with extra("pandas", "to_frame"):
-            from pandas import DataFrame
         (k, origin), model = self._grid or (np.arange(len(self)), 0.0), self._model
         values = [k, origin + k * (model.dt or np.nan), np.array(model.modes)[self.mode_numbers]]
         values += [*self.x.T, *self.x_next.T, *self.sd.T, self.nis, self.source]
         words = np.array([" ".join(flags) for flags in FLAG_WORDS], dtype=object)[self.flag_bits]
         chances = [] if self.probabilities is None else list(self.probabilities.T)
         values += [words, *chances]
-        return DataFrame(dict(enumerate(values))).set_axis(
-            column_names(model, bool(chances)), axis=1
-        )
+        return frame(column_names(model, bool(chances)), values)
+
+
+def frame(names: list[str], columns: list[Any]) -> "DataFrame":
+    with extra("pandas", "to_frame"):
+        from pandas import DataFrame
+    return DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
 
 def column_names(model: Model, inferred: bool) -> list[str]:

@@ -11,6 +11,7 @@ from .sources import Source
 NIS_BAND = (0.5, 2.0)  # of the mean NIS per output; 1 if the model is right
 NIS_CAP = 25.0  # per output, so that one wild point raises no alarm by itself
 FALSE_ALARM = 1e-6
+REJECTIONS, OF_LAST = 8, 10  # reports, which raise the alarm `rejected`
 ADVICE = {
     "silent": "it has stopped reporting",
     "rejected": "the gate rejects nearly all its reports",
@@ -30,10 +31,11 @@ def nis_misfits(mean: float, freedom: int) -> bool:
     return min(tail, 1 - tail) < FALSE_ALARM
 
 
-def longest_silence(sensor: Sensor, period: float) -> float:
-    """The steps without a report that its losses can explain."""
+def longest_silence(sensor: Sensor, period: float, dt: float | None) -> float:
+    """The steps without a report that its losses can explain, and half a second at least."""
     again = sensor.chance_of_loss(after_a_loss=True)
-    return period * (1 + max(4, ceil(log(FALSE_ALARM) / log(again)) if again else 0))
+    missed = max(4, ceil(log(FALSE_ALARM) / log(again)) if again else 0)
+    return max(period * (1 + missed), 0.5 / dt if dt else 0)
 
 
 def source_fields(source: Source, dt: float | None) -> dict[str, Any]:
@@ -49,7 +51,7 @@ class SensorHealth:
     def __init__(self, sensor: Sensor, dt: float | None) -> None:
         self._sensor, self._dt = sensor, dt
         self._used = self._rejected = 0
-        self._verdicts: deque[bool] = deque(maxlen=10)
+        self._verdicts: deque[bool] = deque(maxlen=OF_LAST)
         self._steps: deque[int] = deque(maxlen=_WINDOW)
         self._heard: int | None = None
         self.fits: deque[tuple[float, int]] = deque(maxlen=_WINDOW)  # NIS per output, and outputs
@@ -76,12 +78,12 @@ class SensorHealth:
         nis = sum(ratio for ratio, _ in fits) / len(fits) if fits else None
 
         period = source.period or max(source.long_gap, gap or 1)
-        allowed = max(longest_silence(self._sensor, period), 0.5 / dt if dt else 0) + source.delay
+        allowed = longest_silence(self._sensor, period, dt) + source.delay
         quiet = newest - max(steps[-1] if steps else first, source.last or first)
         stopped = dt is not None and age is not None and age > max(allowed * dt, 2)
         alarms = {
             "silent": (quiet > allowed or stopped) and "clock" not in fields["alarms"],
-            "rejected": sum(self._verdicts) >= 8,
+            "rejected": sum(self._verdicts) >= REJECTIONS,
             "nis": nis is not None and nis_misfits(nis, sum(count for _, count in fits)),
         }
         return fields | {
