@@ -8,7 +8,7 @@ import peers
 from jumpfilter.gains_store import Table, certify, compile_table
 from jumpfilter.node import Estimator
 from jumpfilter.node.estimator import backend, stepper
-from jumpfilter.sim.plant import Plant
+from jumpfilter.sim.plant.plant import Plant
 from measure import against, interleaved, random_model, table
 
 SIZES = ((2, 1), (6, 3), (12, 6))

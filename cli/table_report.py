@@ -10,7 +10,7 @@ from ..gains_store.model import Sensor
 from ..gains_store.recursion.clustering import clusters_text
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum, file_size
-from ..sim.certificate import Certificate, Errors, ModeErrors
+from ..sim.checks.certificate import Certificate, Errors, ModeErrors
 from .terminal import aligned, number
 
 STABILITY = {

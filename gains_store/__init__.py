@@ -10,7 +10,7 @@ from .table import Table
 from .table.file import load_table, save_table
 
 if TYPE_CHECKING:
-    from ..sim.certificate import certify
+    from ..sim.checks.certificate import certify
     from .compiler import compile_table
     from .model.file import load_model, save_model
 
@@ -30,7 +30,7 @@ __all__ = [
 
 # Imported on first use, so that a running node loads neither the compiler nor scipy.
 _OFFLINE = {
-    "certify": "..sim.certificate",
+    "certify": "..sim.checks.certificate",
     "compile_table": ".compiler",
     "load_model": ".model.file",
     "save_model": ".model.file",

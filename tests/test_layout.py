@@ -11,7 +11,7 @@ ORDER = [
     "gains_store",
     *(f"gains_store/{name}" for name in ("model", "table", "recursion", "search", "compiler")),
     *(f"node/{name}" for name in ("estimator", "transport", "stream", "server")),
-    *("node", "logs", "sim", "cli"),
+    *("node", "logs", "sim/plant", "sim/checks", "sim", "cli"),
 ]
 SOURCES = [
     path.relative_to(ROOT) for top in ORDER if "/" not in top for path in (ROOT / top).rglob("*.py")

@@ -6,7 +6,7 @@ from ...gains_store.model.file import load_model
 from ...gains_store.recursion import Mapper
 from ...gains_store.search.size_curves import size_curves
 from ...gains_store.table.file import save_table
-from ...sim.certificate import certify
+from ...sim.checks.certificate import certify
 from .. import options, plots, workers
 from ..table_report import describe, table_report
 from ..terminal import note, print_json, progress

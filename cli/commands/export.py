@@ -15,7 +15,7 @@ from ...node.estimator.export.target import Target
 from ...node.estimator.export.text import prefix
 from ...node.estimator.gate import PATIENCE
 from ...node.estimator.precision import DOUBLE, SINGLE
-from ...sim.vectors import make_vectors, rounding_loss, tolerance
+from ...sim.checks.vectors import make_vectors, rounding_loss, tolerance
 from .. import options
 from ..terminal import aligned, note, print_json
 

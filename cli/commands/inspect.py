@@ -1,7 +1,7 @@
 from argparse import ArgumentParser, Namespace
 
 from ...gains_store.table.file import load_table
-from ...sim.certificate import certify
+from ...sim.checks.certificate import certify
 from .. import options
 from ..table_report import describe, table_report
 from ..terminal import print_json, progress

@@ -11,11 +11,11 @@ import numpy as np
 from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model
 from ...node.transport.sockets import Publisher, Subscriber
-from ...sim.faults import Faults, Link
-from ...sim.plant import Plant
-from ...sim.publisher import Controller, Speaker, Timing, publish
-from ...sim.sensors import Breaker, Sender, SensorFaults, Spell
-from ...sim.simulation import LOG_STEPS, write_log
+from ...sim.plant.faults import Faults, Link
+from ...sim.plant.plant import Plant
+from ...sim.plant.publisher import Controller, Speaker, Timing, publish
+from ...sim.plant.sensors import Breaker, Sender, SensorFaults, Spell
+from ...sim.plant.simulation import LOG_STEPS, write_log
 from .. import options
 from ..options import bounded
 from ..terminal import note, print_json

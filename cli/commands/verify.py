@@ -5,11 +5,11 @@ from typing import Any
 from ...gains_store.errors import located
 from ...gains_store.model.file import load_model
 from ...gains_store.table.file import load_table
-from ...sim.expectations import check_plant
-from ...sim.honesty import Honesty, Worst
-from ...sim.monte_carlo import Check
-from ...sim.verification import MAX_STEPS, MIN_STEPS, Verification, verify
-from ...sim.what_if import Measured
+from ...sim.checks.expectations import check_plant
+from ...sim.checks.honesty import Honesty, Worst
+from ...sim.checks.monte_carlo import Check
+from ...sim.checks.verification import MAX_STEPS, MIN_STEPS, Verification, verify
+from ...sim.checks.what_if import Measured
 from .. import options, plots, workers
 from ..table_report import STABILITY
 from ..terminal import aligned, print_json, progress

@@ -11,7 +11,7 @@ from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
 from ...gains_store.table.file import file_size
 from ...node.estimator import Estimator
-from ...sim.expectations import expect_path
+from ...sim.checks.expectations import expect_path
 from .. import plots
 from ..terminal import aligned, progress
 from .processes import Messages, address, listen, node, process

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...logs.plots.canvas import canvas
-from ...sim.monte_carlo import QUANTITIES, Check
+from ...sim.checks.monte_carlo import QUANTITIES, Check
 
 
 def draw(path: str, name: str, checks: dict[str, dict[str, Check]]) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from jumpfilter.gains_store import compile_table, load_table
 from jumpfilter.node import Estimator
-from jumpfilter.sim.expectations import expect_path
-from jumpfilter.sim.runs import Noises, held_at_zero
+from jumpfilter.sim.checks.expectations import expect_path
+from jumpfilter.sim.checks.runs import Noises, held_at_zero
 from rig import COMMAND
 from support import EXAMPLES, random_model
 

@@ -14,7 +14,7 @@ from jumpfilter.node import Estimator
 from jumpfilter.node.estimator.export.sources import TEST_GATE
 from jumpfilter.node.estimator.export.target import Target
 from jumpfilter.node.estimator.prepared import prepare
-from jumpfilter.sim.vectors import make_vectors
+from jumpfilter.sim.checks.vectors import make_vectors
 from support import case, example, random_model, sensed, sensor_model
 
 pytestmark = [

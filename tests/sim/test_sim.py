@@ -12,8 +12,8 @@ from jumpfilter.gains_store import InputError
 from jumpfilter.node import Estimator
 from jumpfilter.node.transport import pacing
 from jumpfilter.sim import simulate
-from jumpfilter.sim.faults import Faults, Link
-from jumpfilter.sim.plant import Plant
+from jumpfilter.sim.plant.faults import Faults, Link
+from jumpfilter.sim.plant.plant import Plant
 from rig import receive
 from support import EXAMPLES, columns, example, random_model, read_csv
 

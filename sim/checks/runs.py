@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import SHIFTS, Model
-from ..gains_store.riccati import Floats, Indices
-from ..gains_store.table import Table
-from ..node.estimator import Estimator
-from ..node.estimator.backend import KERNEL
-from ..node.estimator.estimate import Estimates
-from .plant import noise_factors
+from ...gains_store.model import SHIFTS, Model
+from ...gains_store.riccati import Floats, Indices
+from ...gains_store.table import Table
+from ...node.estimator import Estimator
+from ...node.estimator.backend import KERNEL
+from ...node.estimator.estimate import Estimates
+from ..plant.plant import noise_factors
 
 
 class Noise(NamedTuple):

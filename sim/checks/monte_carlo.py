@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import Model, thresholds
-from ..gains_store.recursion import Mapper, Progress
-from ..gains_store.riccati import Floats, Indices, variances
-from ..gains_store.table import Table
-from ..node.estimator import Estimator
-from ..node.estimator.estimate import places
-from ..node.estimator.memory import STATE
-from ..node.estimator.prepared import prepare
+from ...gains_store.model import Model, thresholds
+from ...gains_store.recursion import Mapper, Progress
+from ...gains_store.riccati import Floats, Indices, variances
+from ...gains_store.table import Table
+from ...node.estimator import Estimator
+from ...node.estimator.estimate import places
+from ...node.estimator.memory import STATE
+from ...node.estimator.prepared import prepare
+from ..plant.plant import square_root
 from .expectations import Expected, information, residue
-from .plant import square_root
 from .runs import Noises, held_at_zero
 
 SIGMAS = 4.0  # the half-width of a band, in standard errors

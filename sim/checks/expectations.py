@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.errors import InputError
-from ..gains_store.model import SHIFTS, Model
-from ..gains_store.recursion import Flow, mean_square
-from ..gains_store.recursion.assessment import error_radius, stability, true_covariances
-from ..gains_store.recursion.long_run import LongRun, model_start
-from ..gains_store.recursion.steady import Steady
-from ..gains_store.recursion.structure import learnt
-from ..gains_store.riccati import (
+from ...gains_store.errors import InputError
+from ...gains_store.model import SHIFTS, Model
+from ...gains_store.recursion import Flow, mean_square
+from ...gains_store.recursion.assessment import error_radius, stability, true_covariances
+from ...gains_store.recursion.long_run import LongRun, model_start
+from ...gains_store.recursion.steady import Steady
+from ...gains_store.recursion.structure import learnt
+from ...gains_store.riccati import (
     Floats,
     Indices,
     filtered_covariance,
@@ -19,7 +19,7 @@ from ..gains_store.riccati import (
     predicted_covariance,
     variances,
 )
-from ..gains_store.table import Table
+from ...gains_store.table import Table
 
 
 class Expected(NamedTuple):

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from ..gains_store.model import Model, thresholds
-from ..gains_store.recursion import Mapper, Progress
-from ..gains_store.riccati import Floats
-from ..gains_store.table import Table
-from ..node.estimator import Estimator
-from .arrivals import Arrivals
-from .plant import square_root
+from ...gains_store.model import Model, thresholds
+from ...gains_store.recursion import Mapper, Progress
+from ...gains_store.riccati import Floats
+from ...gains_store.table import Table
+from ...node.estimator import Estimator
+from ..plant.arrivals import Arrivals
+from ..plant.plant import square_root
 from .runs import Noises, held_at_zero, step_work
 
 _RUNS = 16  # each with its own offsets between the sensors

@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from ..gains_store.compiler.options import why_too_large
-from ..gains_store.errors import InputError, shown
-from ..gains_store.model import Model
-from ..gains_store.model.schedule import mode_groups, schedule
-from ..gains_store.recursion import Progress, quiet
-from ..gains_store.recursion.assessment import error_radius, stability
-from ..gains_store.recursion.chain import RESTART, mode_chain
-from ..gains_store.recursion.kalman_limit import KalmanErrors, Limit, kalman_errors
-from ..gains_store.recursion.structure import learnt, unobservable
-from ..gains_store.riccati import Bools, Floats, variances
-from ..gains_store.table import Table
+from ...gains_store.compiler.options import why_too_large
+from ...gains_store.errors import InputError, shown
+from ...gains_store.model import Model
+from ...gains_store.model.schedule import mode_groups, schedule
+from ...gains_store.recursion import Progress, quiet
+from ...gains_store.recursion.assessment import error_radius, stability
+from ...gains_store.recursion.chain import RESTART, mode_chain
+from ...gains_store.recursion.kalman_limit import KalmanErrors, Limit, kalman_errors
+from ...gains_store.recursion.structure import learnt, unobservable
+from ...gains_store.riccati import Bools, Floats, variances
+from ...gains_store.table import Table
 from .expectations import steady_part
 from .service import Service, observe
 

@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import Model, thresholds
-from ..gains_store.recursion import Progress
-from ..gains_store.recursion.chain import mode_chain
-from ..gains_store.recursion.kalman_paths import Paths
-from ..gains_store.riccati import Bools, Floats, Indices, variances
-from ..gains_store.table import Table
-from ..node.estimator import Estimator
-from ..node.estimator.memory import STATE
+from ...gains_store.model import Model, thresholds
+from ...gains_store.recursion import Progress
+from ...gains_store.recursion.chain import mode_chain
+from ...gains_store.recursion.kalman_paths import Paths
+from ...gains_store.riccati import Bools, Floats, Indices, variances
+from ...gains_store.table import Table
+from ...node.estimator import Estimator
+from ...node.estimator.memory import STATE
+from ..plant.plant import square_root
 from .expectations import information
-from .plant import square_root
 from .runs import Noises, held_at_zero, step_work
 
 _WORK = 1.3e6  # for the runs from the prior, and again for those in the long run

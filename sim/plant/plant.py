@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.errors import InputError
-from ..gains_store.model import SHIFTS, Model, thresholds, wrap
-from ..gains_store.riccati import Floats, variances
+from ...gains_store.errors import InputError
+from ...gains_store.model import SHIFTS, Model, thresholds, wrap
+from ...gains_store.riccati import Floats, variances
 from .arrivals import Arrivals
 
 _OVERFLOW = 1e90

@@ -12,16 +12,16 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtri
 
-from ..gains_store.model import Model
-from ..gains_store.recursion import Mapper, Progress
-from ..gains_store.recursion.structure import learnt
-from ..gains_store.riccati import Floats, Indices
-from ..gains_store.table import Table
-from ..node.estimator import Estimator
-from ..node.estimator.bracket import STAY
-from ..node.estimator.prepared import prepare
+from ...gains_store.model import Model
+from ...gains_store.recursion import Mapper, Progress
+from ...gains_store.recursion.structure import learnt
+from ...gains_store.riccati import Floats, Indices
+from ...gains_store.table import Table
+from ...node.estimator import Estimator
+from ...node.estimator.bracket import STAY
+from ...node.estimator.prepared import prepare
+from ..plant.plant import square_root
 from .expectations import steady_part
-from .plant import square_root
 from .runs import Noises, held_at_zero, step_work
 
 _FALSE_ALARM = 1e-4  # the chance that noise alone fails an estimator which is at its bound

@@ -8,9 +8,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from ..gains_store.errors import InputError
-from ..gains_store.model import Model
-from ..gains_store.riccati import variances
+from ...gains_store.errors import InputError
+from ...gains_store.model import Model
+from ...gains_store.riccati import variances
 from .plant import Sample
 
 T = TypeVar("T")

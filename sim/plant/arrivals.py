@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..gains_store.model import Model, Sensor
-from ..gains_store.riccati import Bools
+from ...gains_store.model import Model, Sensor
+from ...gains_store.riccati import Bools
 
 
 class Beat:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any, NamedTuple
 
-from ..gains_store.errors import InputError
-from ..gains_store.model import Model
+from ...gains_store.errors import InputError
+from ...gains_store.model import Model
 from .plant import Sample
 
 _RESTART_REPORTS = 5  # that a sensor misses while it restarts

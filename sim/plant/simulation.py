@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..gains_store.errors import InputError, shown
-from ..gains_store.files import FilePath
-from ..gains_store.model import Model, checks
-from ..logs.csv_output import as_text, csv_writer
-from ..logs.record import Log, Steps, log_columns
-from ..node.estimator import arguments
+from ...gains_store.errors import InputError, shown
+from ...gains_store.files import FilePath
+from ...gains_store.model import Model, checks
+from ...logs.csv_output import as_text, csv_writer
+from ...logs.record import Log, Steps, log_columns
+from ...node.estimator import arguments
 from .faults import Link
 from .plant import Plant, Sample
 from .sensors import Breaker

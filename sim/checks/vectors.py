@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..gains_store.riccati import Floats, variances
-from ..gains_store.table import Table
-from ..node.estimator import Estimator
-from ..node.estimator.estimate import FLAG_WORDS, INFERRED
-from ..node.estimator.export.sources import TEST_GATE, Vectors
-from ..node.estimator.export.target import Target
-from ..node.estimator.gate import make_gate
-from ..node.estimator.memory import Memory
-from ..node.estimator.stepper import Stepper
-from .plant import Plant
+from ...gains_store.riccati import Floats, variances
+from ...gains_store.table import Table
+from ...node.estimator import Estimator
+from ...node.estimator.estimate import FLAG_WORDS, INFERRED
+from ...node.estimator.export.sources import TEST_GATE, Vectors
+from ...node.estimator.export.target import Target
+from ...node.estimator.gate import make_gate
+from ...node.estimator.memory import Memory
+from ...node.estimator.stepper import Stepper
+from ..plant.plant import Plant
 
 _RUNAWAY = 1e4  # standard deviations from its start, at which an unstable plant is started again
 _TRIALS = 8  # ways to round, from which the self-test's tolerance is taken

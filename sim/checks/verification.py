@@ -6,12 +6,12 @@ from numbers import Real
 
 import numpy as np
 
-from ..gains_store.errors import InputError, shown
-from ..gains_store.model import Model, checks
-from ..gains_store.model.schedule import chained, schedule
-from ..gains_store.recursion import Mapper, Progress, quiet
-from ..gains_store.recursion.assessment import stability
-from ..gains_store.table import Table
+from ...gains_store.errors import InputError, shown
+from ...gains_store.model import Model, checks
+from ...gains_store.model.schedule import chained, schedule
+from ...gains_store.recursion import Mapper, Progress, quiet
+from ...gains_store.recursion.assessment import stability
+from ...gains_store.table import Table
 from .expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
 from .honesty import Honesty, check_honesty
 from .monte_carlo import Check, check_part

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
-from ..gains_store.errors import InputError
-from ..gains_store.model import Model
-from ..node.stream import wire
-from ..node.transport.pacing import Pacer
-from ..node.transport.sockets import Publisher, Subscriber
+from ...gains_store.errors import InputError
+from ...gains_store.model import Model
+from ...node.stream import wire
+from ...node.transport.pacing import Pacer
+from ...node.transport.sockets import Publisher, Subscriber
 from .faults import Link
 from .plant import Plant, Sample
 from .sensors import Breaker, Sender
