@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD := pyproject.toml setup.py $(wildcard node/estimator/kernel/*.[ch]) node/stream/codec.c
+BUILD := pyproject.toml setup.py $(wildcard node/estimator/*/*.[ch]) node/stream/codec.c
 PACKAGES := gains_store node logs sim cli examples
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check -e
 export OPENBLAS_NUM_THREADS := 1

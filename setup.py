@@ -7,8 +7,8 @@ from setuptools import Extension, setup
 
 kernel = Extension(
     "jumpfilter.node.estimator._kernel",
-    sources=sorted(glob("node/estimator/kernel/*.c")),
-    depends=sorted(glob("node/estimator/kernel/*.h")),
+    sources=sorted(glob("node/estimator/extension/*.c")),
+    depends=sorted(glob("node/estimator/*/*.h")),
     include_dirs=[numpy.get_include()],
     extra_compile_args=[
         # The kernel spells out its own vectors, and no loop over them may become a memcpy.

@@ -7,7 +7,8 @@ import numpy as np
 import peers
 from jumpfilter.gains_store import Table, certify, compile_table
 from jumpfilter.node import Estimator
-from jumpfilter.node.estimator import backend, stepper
+from jumpfilter.node.estimator import backend
+from jumpfilter.node.estimator.reference import stepper
 from jumpfilter.sim.plant.plant import Plant
 from measure import against, interleaved, random_model, table
 

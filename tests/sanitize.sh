@@ -15,7 +15,7 @@ build() {
         -I"$("$python" -c 'import sysconfig; print(sysconfig.get_path("include"))')" \
         -I"$("$python" -c 'import numpy; print(numpy.get_include())')" "$@"
 }
-build node/estimator/kernel/*.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
+build node/estimator/extension/*.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
 build node/stream/codec.c -o "$scratch/jumpfilter/node/stream/_codec.so"
 
 # Python keeps memory until exit on purpose, so leaks are left to the test that counts them.

@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from .stepper import Stepper
+from .reference.stepper import Stepper
 
 __all__ = ["KERNEL", "Stepper"]
 

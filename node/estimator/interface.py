@@ -17,12 +17,12 @@ from ...gains_store.riccati import Bools, Floats, Indices, predicted_covariance
 from ...gains_store.table import Table
 from . import arguments, backend
 from .clock import Clock, place
+from .design.prepared import inferring, prepare
 from .estimate import MODE_HELD, SPARE_ROWS, Estimate, Estimates, empty_columns, triangle
 from .factors import as_sum, factorise, padded
 from .forecast import Forecast, forecast
 from .gate import PATIENCE, make_gate
 from .memory import BANKED, ENTRY, FOOTING, MODE, Memory
-from .prepared import inferring, prepare
 
 Mode = str | int | float | Enum | None
 Values = ArrayLike | Sequence[float | None] | Mapping[str, Any] | None

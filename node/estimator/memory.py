@@ -3,9 +3,9 @@
 import numpy as np
 
 from ...gains_store.riccati import Floats
+from .design.prepared import Prepared
 from .factors import Sum, aligned, as_sum, factor_variances
 from .precision import DOUBLE, Precision
-from .prepared import Prepared
 
 # The places in `counts`. jf_memory in kernel/bracket.h describes them, and the footings.
 STATE, ENTRY, MODE, STAY, FOOTING, UNGATED, REFUSED = range(7)

@@ -18,8 +18,8 @@ from ...gains_store.recursion.structure import learnt
 from ...gains_store.riccati import Floats, Indices
 from ...gains_store.table import Table
 from ...node.estimator import Estimator
-from ...node.estimator.bracket import STAY
-from ...node.estimator.prepared import prepare
+from ...node.estimator.design.bounds import STAY
+from ...node.estimator.design.prepared import prepare
 from ..plant.plant import square_root
 from .expectations import steady_part
 from .runs import Noises, held_at_zero, step_work

@@ -10,9 +10,9 @@ from ...gains_store.recursion import Mapper, Progress
 from ...gains_store.riccati import Floats, Indices, variances
 from ...gains_store.table import Table
 from ...node.estimator import Estimator
+from ...node.estimator.design.prepared import prepare
 from ...node.estimator.estimate import places
 from ...node.estimator.memory import STATE
-from ...node.estimator.prepared import prepare
 from ..plant.plant import square_root
 from .expectations import Expected, information, residue
 from .runs import Noises, held_at_zero

@@ -13,7 +13,7 @@ from ...node.estimator.export.sources import TEST_GATE, Vectors
 from ...node.estimator.export.target import Target
 from ...node.estimator.gate import make_gate
 from ...node.estimator.memory import Memory
-from ...node.estimator.stepper import Stepper
+from ...node.estimator.reference.stepper import Stepper
 from ..plant.plant import Plant
 
 _RUNAWAY = 1e4  # standard deviations from its start, at which an unstable plant is started again

@@ -17,11 +17,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table
 from jumpfilter.node import Estimator
-from jumpfilter.node.estimator import backend, bracket, stepper
+from jumpfilter.node.estimator import backend
+from jumpfilter.node.estimator.design import bounds as bracket
+from jumpfilter.node.estimator.design.prepared import prepare
 from jumpfilter.node.estimator.estimate import empty_columns
 from jumpfilter.node.estimator.gate import make_gate
 from jumpfilter.node.estimator.memory import ENTRY, FOOTING, MODE, ON_TABLE, Memory
-from jumpfilter.node.estimator.prepared import prepare
+from jumpfilter.node.estimator.reference import stepper
 from support import ROOT, random_model
 
 pytestmark = pytest.mark.skipif(backend.KERNEL != "c", reason="the numpy path is running")

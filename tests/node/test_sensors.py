@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table, make_model
 from jumpfilter.node import Estimator
-from jumpfilter.node.estimator import backend, stepper
+from jumpfilter.node.estimator import backend
+from jumpfilter.node.estimator.reference import stepper
 from support import rover, sensed, sensor_model
 
 MODEL = sensor_model(0)

@@ -111,7 +111,9 @@ def test_one_way_branches_and_the_rarest_jumps_are_all_made():
 @pytest.mark.once
 def test_an_estimator_that_stays_on_the_table_as_it_parks_fails(cli, monkeypatch):
     """As the first release's did. The table's own long-run figures are all in order."""
-    monkeypatch.setattr("jumpfilter.sim.checks.honesty.Estimator", partial(Estimator, table_only=True))
+    monkeypatch.setattr(
+        "jumpfilter.sim.checks.honesty.Estimator", partial(Estimator, table_only=True)
+    )
     save_table(table := compile_table(case("parked")), "t")
     result = verify(table, steps=100_000)
     assert all(check.agrees for check in result.steady.values())

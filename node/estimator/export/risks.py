@@ -4,8 +4,8 @@ import numpy as np
 
 from ....gains_store.riccati import variances
 from ....gains_store.table import Table
-from ..bracket import NEVER, STAY
-from ..prepared import prepare
+from ..design.bounds import NEVER, STAY
+from ..design.prepared import prepare
 
 _SWEEPS = 300  # steps along which the worst path is sought
 

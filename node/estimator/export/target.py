@@ -11,10 +11,10 @@ from ....gains_store.errors import InputError, size_text
 from ....gains_store.model import Model
 from ....gains_store.riccati import variances
 from ....gains_store.table import Table
+from ..design.prepared import Prepared, inferring, prepare
 from ..estimate import diagonal, triangle
 from ..gate import PATIENCE, Gate, make_gate
 from ..precision import DOUBLE, Precision
-from ..prepared import Prepared, inferring, prepare
 
 MAX_EXPORT_BYTES = 16 * 2**20  # of constant data
 

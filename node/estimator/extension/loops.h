@@ -12,13 +12,13 @@ typedef double jf_real;
 #define JF_MAX_INPUTS 100
 #include <string.h>
 
-#include "algebra.h"
-#include "table.h"
-#include "factors.h"
-#include "bracket.h"
-#include "sensors.h"
-#include "step.h"
-#include "bank.h"
+#include "../kernel/algebra.h"
+#include "../kernel/table.h"
+#include "../kernel/factors.h"
+#include "../kernel/bracket.h"
+#include "../kernel/sensors.h"
+#include "../kernel/step.h"
+#include "../kernel/bank.h"
 
 /* Consecutive steps. Each array has one row a step, and a loop moves `k` on past what it takes. */
 typedef struct {

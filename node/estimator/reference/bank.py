@@ -16,15 +16,15 @@ from typing import Any
 
 import numpy as np
 
-from ...gains_store.riccati import Floats
-from . import factors
-from .estimate import DIFFUSE, IMPOSSIBLE, REACQUIRED, REJECTED
+from ....gains_store.riccati import Floats
+from .. import factors
+from ..design.prepared import NEVER, Prepared
+from ..estimate import DIFFUSE, IMPOSSIBLE, REACQUIRED, REJECTED
+from ..factors import Sum
+from ..gate import Gate
+from ..memory import BANKED, EXACT, FOOTING, MODE, UNGATED, Memory
+from ..precision import Precision
 from .exact import Exact, Step
-from .factors import Sum
-from .gate import Gate
-from .memory import BANKED, EXACT, FOOTING, MODE, UNGATED, Memory
-from .precision import Precision
-from .prepared import NEVER, Prepared
 
 
 class Bank:

@@ -6,10 +6,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gains_store.errors import InputError
-from ...gains_store.model import Model
-from ...gains_store.model.schedule import schedule
-from ...gains_store.riccati import (
+from ....gains_store.errors import InputError
+from ....gains_store.model import Model
+from ....gains_store.model.schedule import schedule
+from ....gains_store.riccati import (
     Bools,
     Floats,
     Indices,
@@ -19,11 +19,11 @@ from ...gains_store.riccati import (
     variances,
     with_real_deviations,
 )
-from ...gains_store.table import Table
-from .bracket import bracket
-from .estimate import Sensing, as_details
-from .factors import aligned, factorise, padded
-from .sensing import marginal_whiteners, sensor_arrays
+from ....gains_store.table import Table
+from ..estimate import Sensing, as_details
+from ..factors import aligned, factorise, padded
+from .bounds import bracket
+from .sensors import marginal_whiteners, sensor_arrays
 
 Use = Literal["both", "table_only", "online"]
 

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gains_store.riccati import Floats, Indices
-from . import bracket, factors
-from .bank import Bank
-from .estimate import (
+from ....gains_store.riccati import Floats, Indices
+from .. import factors
+from ..design import bounds as bracket
+from ..design.prepared import NEVER, Prepared
+from ..estimate import (
     DIFFUSE,
     FLAG_WORDS,
     IMPOSSIBLE,
@@ -26,9 +27,8 @@ from .estimate import (
     Columns,
     Estimate,
 )
-from .exact import Exact, Step
-from .gate import Gate
-from .memory import (
+from ..gate import Gate
+from ..memory import (
     ENTRY,
     FOOTING,
     MODE,
@@ -39,8 +39,9 @@ from .memory import (
     UNGATED,
     Memory,
 )
-from .precision import DOUBLE, Precision
-from .prepared import NEVER, Prepared
+from ..precision import DOUBLE, Precision
+from .bank import Bank
+from .exact import Exact, Step
 
 
 class Stepper:

@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...gains_store.model import wrap
-from ...gains_store.riccati import Bools, Floats
-from . import factors
-from .estimate import DIFFUSE, MISSING, REACQUIRED, REJECTED, as_details
-from .factors import Sum, factor_variances
-from .gate import Gate
-from .memory import (
+from ....gains_store.model import wrap
+from ....gains_store.riccati import Bools, Floats
+from .. import factors
+from ..design.prepared import Prepared
+from ..design.sensors import Sensed
+from ..estimate import DIFFUSE, MISSING, REACQUIRED, REJECTED, as_details
+from ..factors import Sum, factor_variances
+from ..gate import Gate
+from ..memory import (
     BRACKETED,
     ENTRY,
     EXACT,
@@ -25,9 +27,7 @@ from .memory import (
     UNKNOWN,
     Memory,
 )
-from .precision import Precision
-from .prepared import Prepared
-from .sensing import Sensed
+from ..precision import Precision
 
 
 class Step(NamedTuple):

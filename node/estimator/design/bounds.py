@@ -27,7 +27,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gains_store.riccati import (
+from ....gains_store.riccati import (
     Bools,
     Floats,
     System,
@@ -35,8 +35,8 @@ from ...gains_store.riccati import (
     predicted_covariance,
     variances,
 )
-from ...gains_store.table import Table
-from .factors import factorise, padded
+from ....gains_store.table import Table
+from ..factors import factorise, padded
 
 STAY, JOIN = 2.0, 1.3  # as in kernel/bracket.h
 NEVER = 1e30  # an edge that is never taken on the table

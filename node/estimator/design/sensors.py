@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ...gains_store.model import Model
-from ...gains_store.model.schedule import schedule
-from ...gains_store.riccati import Bools, Floats, innovation_covariance
-from .gate import make_gate
+from ....gains_store.model import Model
+from ....gains_store.model.schedule import schedule
+from ....gains_store.riccati import Bools, Floats, innovation_covariance
+from ..gate import make_gate
 
 REFUSED, AGE, INTERVAL = range(3)  # the counts that the memory has for each sensor
 _TRUSTED_STEPS = 1000  # or 8 of its own intervals, after which a sensor has fallen silent

@@ -1,0 +1,1 @@
+"""The step in numpy: the reference for kernel/, and what runs where there is no compiler."""
