@@ -6,6 +6,7 @@ from heapq import heappop, heappush
 
 from ...gains_store.errors import InputError
 from ..estimator import Estimator
+from ..estimator.flags import Flag
 from .joining import filled, senders
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
 from .sources import Source, sources_of
@@ -46,14 +47,21 @@ class Flow:
         # Half a step of grace, so that jitter does not replace measurements with predictions.
         return heard + round((self.timeline.head - self.newest + 0.5) * dt * 1e9)
 
-    def count(self, counter: str) -> None:
-        """Count a message, and flag the next result."""
-        self.counters[counter] += 1
-        self.notes[counter] = None
+    def note(self, flag: Flag) -> None:
+        """Flag the next result."""
+        self.notes[flag.word] = None
 
-    def uncount(self, counter: str) -> None:
-        self.counters[counter] -= 1
-        self.notes.pop(counter, None)
+    def count(self, flag: Flag | str) -> None:
+        """Count a message under this flag, and flag the next result."""
+        word = flag if isinstance(flag, str) else flag.word
+        self.counters[word] += 1
+        self.notes[word] = None
+
+    def uncount(self, flag: Flag | str) -> None:
+        """Take back `count`, for a message that has turned out to be in line."""
+        word = flag if isinstance(flag, str) else flag.word
+        self.counters[word] -= 1
+        self.notes.pop(word, None)
 
     def move_to(self, k: int, now: int) -> None:
         if self.newest >= 0:
