@@ -1,6 +1,6 @@
 """Messages, their order and their time."""
 
 from .core import Stream
-from .rules import MAX_GAP, MAX_HISTORY, MESSAGE_COUNTERS, Rules
+from .rules import COUNTERS, MAX_GAP, MAX_HISTORY, MESSAGE_COUNTERS, Rules
 
-__all__ = ["MAX_GAP", "MAX_HISTORY", "MESSAGE_COUNTERS", "Rules", "Stream"]
+__all__ = ["COUNTERS", "MAX_GAP", "MAX_HISTORY", "MESSAGE_COUNTERS", "Rules", "Stream"]

@@ -7,62 +7,94 @@ from ...gains_store.model import Model
 from ..estimator.estimate import ALL
 from .wire import INPUT, MODE, Run
 
-SILENT = 8  # of its usual gaps, after which a source is no longer expected
+SILENT_GAPS = 8  # of a source's own gaps, after which it is no longer expected
+_REMEMBERED = 16  # of a source's latest runs, and of its latest gaps
 
 
 @dataclass(eq=False)
 class Source:
-    """Times are in steps, but for `heard`."""
+    """One source's beat and clock, as its reports have shown them.
+
+    Times are in steps, but for `heard`. A restart of the stream forgets `last`, and nothing else.
+    """
 
     name: str
     period: float | None = None  # as the model states it
-    delay: float = 0.0
+    delay: float = 0.0  # by which its values are older than their stamps
+    # Of its messages: "received", "restarts", and the word of each flag that one has got.
     counts: Counter[str] = field(default_factory=Counter)
-    runs: deque[Run] = field(default_factory=lambda: deque(maxlen=16))
-    gaps: deque[int] = field(default_factory=lambda: deque(maxlen=16))
+    runs: deque[Run] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
+    gaps: deque[int] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
     last: int | None = None  # the highest step of a report that was in line
-    heard: int = 0  # when such a report last came
+    heard: int = 0  # when such a report last came, in nanoseconds
     offset: float = 0.0  # by which its latest stamp was ahead of the stream
     astray: int = 0  # reports in a row that were far from the stream
     crowded: int = 0  # reports to go, until two in one step are forgotten
 
     @property
     def usual_gap(self) -> float:
-        return sorted(self.gaps)[len(self.gaps) // 2] if self.gaps else self.period or 1.0
+        """The median of its latest gaps. Before there are any, what the model says."""
+        if not self.gaps:
+            return self.period or 1.0
+        return sorted(self.gaps)[len(self.gaps) // 2]
 
     @property
     def long_gap(self) -> float:
-        """One long gap alone does not make them usual."""
-        return max(sorted(self.gaps)[-2] if len(self.gaps) > 1 else 1, self.usual_gap)
+        """The second longest of its latest gaps, since one long gap does not make them usual."""
+        second_longest = sorted(self.gaps)[-2] if len(self.gaps) > 1 else 1
+        return max(second_longest, self.usual_gap)
 
-    def note_run(self, run: Run) -> None:
+    def note_received(self, run: Run) -> None:
+        """A report has come, whatever becomes of it. A new run is a restart of this source only."""
+        self.counts["received"] += 1
         if run not in self.runs:
-            self.counts["restarts"] += bool(self.runs)
+            if self.runs:
+                self.counts["restarts"] += 1
             self.runs.append(run)
 
+    def note_offset(self, k: int, newest: int, numbered: bool) -> None:
+        """A report for step k has come, while the stream was at step `newest`."""
+        ahead = k - newest if newest >= 0 else 0
+        # A stamp lies its source's delay after its step. A number names the step itself.
+        delay = 0.0 if numbered else self.delay
+        self.offset = ahead + delay
+
+    def note_clock(self, is_far: bool) -> None:
+        self.astray = self.astray + 1 if is_far else 0
+
     def note_step(self, k: int, now: int) -> None:
-        if self.last is None or k > self.last:
-            if self.last is not None:
-                self.gaps.append(k - self.last)
-            self.last = k
+        """A report for step k was in line."""
         self.heard = now
+        if self.last is None:
+            self.last = k
+        elif k > self.last:
+            self.gaps.append(k - self.last)
+            self.last = k
 
     def is_alive(self, newest: int) -> bool:
-        return self.last is not None and newest - self.last <= SILENT * self.long_gap + self.delay
+        """Whether it is keeping up with a stream that is at step `newest`."""
+        if self.last is None:
+            return False
+        return newest - self.last <= SILENT_GAPS * self.long_gap + self.delay
 
     def is_due(self, k: int, age: int) -> bool:
         """Whether a report is expected for step k, which is `age` steps into the run."""
         period = self.period or self.usual_gap
         if self.last is None:
-            return age < period
-        turns = round((k - self.last) / period)
-        return 1 <= turns <= SILENT and abs(k - self.last - turns * period) < 1
+            return age < period  # its first report may come at any step of its first period
+        steps_since = k - self.last
+        beats = round(steps_since / period)
+        is_on_beat = abs(steps_since - beats * period) < 1
+        return is_on_beat and 1 <= beats <= SILENT_GAPS
 
 
 def sources_of(model: Model) -> dict[str, Source]:
-    dt = model.dt
-    sensors = [
-        Source(s.name, s.period(dt) if s.rate else None, s.delay / dt if dt else 0.0)
-        for s in model.sensors
-    ]
-    return {source.name: source for source in (*sensors, *map(Source, (ALL, INPUT, MODE)))}
+    """Each sensor, and then the sources that every model has, by name."""
+    sources = {}
+    for sensor in model.sensors:
+        period = sensor.period(model.dt) if sensor.rate else None
+        delay = sensor.delay / model.dt if model.dt else 0.0
+        sources[sensor.name] = Source(sensor.name, period, delay)
+    for name in (ALL, INPUT, MODE):
+        sources[name] = Source(name)
+    return sources
