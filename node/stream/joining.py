@@ -1,4 +1,4 @@
-"""Measurements of one step that came in separate messages."""
+"""Measurements of one step that came in separate messages. Each is a part of that step."""
 
 from collections.abc import Sequence
 
@@ -7,61 +7,95 @@ from .wire import Measurement
 
 
 def filled(message: Measurement) -> set[int]:
-    return {i for i, value in enumerate(message.y) if value is not None}
+    """The outputs for which it has a value."""
+    return {output for output, value in enumerate(message.y) if value is not None}
 
 
 def senders(model: Model, message: Measurement) -> set[str]:
     """The model's sensors that it speaks for."""
     if message.sensor is not None:
         return {message.sensor}
-    return {model.sensors[model.owners[i]].name for i in filled(message) if model.sensors}
+    if not model.sensors:
+        return set()
+    return {model.sensors[model.owners[output]].name for output in filled(message)}
 
 
 def rival(parts: Sequence[Measurement], message: Measurement) -> Measurement | None:
-    """The part that speaks for any of the same outputs. A plain, empty one speaks for all."""
+    """The first part that speaks for any of the same outputs as the message."""
     for part in parts:
-        if part.sensor is not None and message.sensor is not None:
-            if part.sensor == message.sensor:
-                return part
-            continue
-        ours, theirs = filled(message), filled(part)
-        if ours & theirs or not (ours or message.sensor) or not (theirs or part.sensor):
+        if _overlap(part, message):
             return part
     return None
+
+
+def _overlap(one: Measurement, other: Measurement) -> bool:
+    if one.sensor is not None and other.sensor is not None:
+        return one.sensor == other.sensor
+    if _speaks_for_all(one) or _speaks_for_all(other):
+        return True
+    return not filled(one).isdisjoint(filled(other))
+
+
+def _speaks_for_all(message: Measurement) -> bool:
+    """With no sensor and no value, it says that nothing was measured at its step."""
+    return message.sensor is None and not filled(message)
 
 
 def join(
     model: Model, parts: Sequence[Measurement], told: str | None, held: str | None
 ) -> Measurement:
-    """One measurement, whatever the order of the parts. `told` is the mode last sent for it."""
-    k, size = parts[0].k, len(model.outputs)
-    y: list[float | None] = [None] * size
-    sd: list[float | None] = [None] * size
-    first = {}
+    """One measurement, whatever the order of the parts.
+
+    `told` is the mode that was last sent for the step. `held` is the one that the step would have
+    without any, or None if that would be inferred.
+    """
+    y: list[float | None] = [None] * len(model.outputs)
+    sd: list[float | None] = [None] * len(model.outputs)
+    givers = {}  # of each output that has a value
     for part in parts:
-        for i, value in enumerate(part.y):
+        for output, value in enumerate(part.y):
             if value is not None:
-                y[i], sd[i] = value, part.sd[i] if part.sd else None
-                first[i] = part
-    ordered = [first[i] for i in sorted(first)] or parts
-    mode = told
-    if len(model.modes) > 1:
-        mode = _mode(model, y, {part.mode for part in parts if part.mode} or {told}, held)
-    u_prev = next((part.u_prev for part in ordered if part.u_prev), None)
-    u = next((part.u for part in ordered if part.u), None)
-    given = sd if any(part.sd for part in parts) else None
-    return Measurement(k, y, mode, u_prev, u, ordered[0].t, ordered[0].run, given)
+                y[output] = value
+                sd[output] = part.sd[output] if part.sd else None
+                givers[output] = part
+    # Where the parts differ, the one with the lowest output wins, whichever came first.
+    ranked = [givers[output] for output in sorted(givers)] if givers else parts
+    leader = ranked[0]
+    mode = told if len(model.modes) == 1 else _joint_mode(model, parts, y, told, held)
+    u_prev = next((part.u_prev for part in ranked if part.u_prev), None)
+    u = next((part.u for part in ranked if part.u), None)
+    has_sd = any(part.sd for part in parts)
+    return Measurement(leader.k, y, mode, u_prev, u, leader.t, leader.run, sd if has_sd else None)
 
 
-def _mode(
-    model: Model, y: list[float | None], told: set[str | None], held: str | None
+def _joint_mode(
+    model: Model,
+    parts: Sequence[Measurement],
+    y: list[float | None],
+    told: str | None,
+    held: str | None,
 ) -> str | None:
-    """Each sender may have named the mode of its own outputs. The step's must measure them all."""
-    present, named = [value is not None for value in y], [m for m in model.modes if m in told]
-    if not (choices := named or ([held] if held else [])):
+    """Each sender may have named the mode of its own outputs. The step's must measure them all.
+
+    None leaves the step to hold its mode, or to infer it.
+    """
+    present = [value is not None for value in y]
+    sent = {part.mode for part in parts if part.mode}
+    if not sent and told is not None:
+        sent = {told}
+    named = [mode for mode in model.modes if mode in sent]  # in an order that arrival cannot change
+    for mode in named:
+        if _measures_all(model, mode, present):
+            return mode
+    if not named and (held is None or _measures_all(model, held, present)):
         return None
-    for mode in choices:
-        if (model.measured[model.mode_index(mode)] >= present).all():
-            return mode if named else None
-    fitting = [] if model.sensors else model.modes_implied(present)
-    return next(iter(fitting + named), None)
+    # With sensors, what has arrived says nothing of the mode.
+    implied = [] if model.sensors else model.modes_implied(present)
+    if implied:
+        return implied[0]
+    return named[0] if named else None
+
+
+def _measures_all(model: Model, mode: str, present: list[bool]) -> bool:
+    measured = model.measured[model.mode_index(mode)]
+    return bool((measured >= present).all())
