@@ -1,4 +1,14 @@
-"""The messages: two frames, a topic and a msgpack map. docs/messages.md has the fields."""
+"""The messages: two frames, a topic and a msgpack map. docs/messages.md has the fields.
+
+Each topic that a node reads has a record, whose fields have their names on the wire, and one
+function that reads it, such as `Measurement` and `_read_measurement`.
+
+- A new field of such a message goes at the end of its record, with a default, and gets a line in
+  that function. `pack_message` then writes it too. codec.c makes a Measurement by position, so it
+  must know how many fields there are.
+- A new field of `est` goes in `estimate_fields`. codec.c writes the usual `est` too, so either it
+  gets the field as well, or codec.py leaves the results that have it to this file.
+"""
 
 from collections.abc import Sequence
 from math import isfinite
@@ -15,32 +25,42 @@ from ..estimator.precision import HUGE
 MAX_MESSAGE_BYTES = 2**17  # room for a reset with the covariance of 100 states
 MAX_STEP = 2**62
 INPUT_TOPICS = (b"meas", b"mode", b"reset", b"input")
-INPUT, MODE = "input", "mode"  # sources of reports, like the sensors
+# These two are sources of reports, like the sensors.
+INPUT = "input"
+MODE = "mode"
+_MAX_RUN_LENGTH = 200  # characters; a stream remembers old runs, and repeats its own in each `est`
 
 # Fields that are not ours may hold anything: keys of any type, and text in any encoding.
 _LENIENT = {
     "strict_map_key": False,
-    "object_pairs_hook": lambda pairs: {key: v for key, v in pairs if type(key) is str},
+    "object_pairs_hook": lambda pairs: {key: value for key, value in pairs if type(key) is str},
     "unicode_errors": "backslashreplace",
     "ext_hook": lambda code, data: (code, data),
 }
 
-Run = str | int | None
+Run = str | int | None  # names one life of a sender
+
+
+# What comes in
 
 
 class Measurement(NamedTuple):
+    """A `meas` message."""
+
     k: int
     y: Sequence[float | None]  # for all the outputs, with None for the missing, and never NaN
     mode: str | None = None
-    u_prev: Sequence[float] | None = None
-    u: Sequence[float] | None = None
+    u_prev: Sequence[float] | None = None  # the input from step k - 1 to k
+    u: Sequence[float] | None = None  # the input from step k to k + 1
     t: float | None = None
     run: Run = None
-    sd: Sequence[float | None] | None = None
+    sd: Sequence[float | None] | None = None  # for all the outputs, in place of the model's noise
     sensor: str | None = None
 
 
 class ModeReport(NamedTuple):
+    """A `mode` message."""
+
     k: int
     mode: str
     run: Run = None
@@ -48,6 +68,8 @@ class ModeReport(NamedTuple):
 
 
 class Input(NamedTuple):
+    """An `input` message, which holds from its step until the next one."""
+
     k: int
     u: Sequence[float]
     run: Run = None
@@ -63,15 +85,23 @@ class Report(NamedTuple):
 
 
 class Reset(NamedTuple):
+    """A `reset` message: the prior of the next measurement. None stands for the model's."""
+
     x: Floats | None = None
     cov: Floats | None = None
 
 
 class Malformed(NamedTuple):
+    """A message that could not be read."""
+
     reason: str
 
 
 Message = Measurement | ModeReport | Input | Report | Reset | Malformed
+_TOPIC_OF = {Measurement: b"meas", ModeReport: b"mode", Input: b"input"}
+
+
+# What goes out
 
 
 class Revision(NamedTuple):
@@ -96,22 +126,14 @@ class Result(NamedTuple):
     companions: tuple[Run, ...] = ()  # the runs of other senders, which fill other outputs
 
 
-def pack_message(message: Measurement | ModeReport | Input | Report, model: Model) -> list[bytes]:
-    """The frames that decode to this message."""
-    numbered, body = True, message
-    if isinstance(body, Report):
-        numbered, body = body.numbered, body.message
-    fields = body._asdict() | ({} if numbered else {"k": None})
-    if isinstance(body, Measurement) and body.sensor is not None:
-        places = model.sensor_outputs(body.sensor)
-        fields["y"] = [body.y[i] for i in places]
-        fields["sd"] = body.sd and [body.sd[i] for i in places]
-    topic = {Measurement: b"meas", ModeReport: b"mode", Input: b"input"}[type(body)]
-    return [topic, pack_fields(**fields)]
+# Reading a message
 
 
 def topics(model: Model) -> tuple[bytes, ...]:
-    return INPUT_TOPICS if model.inputs else INPUT_TOPICS[:-1]
+    """Those that a node with this model subscribes to."""
+    if model.inputs:
+        return INPUT_TOPICS
+    return tuple(topic for topic in INPUT_TOPICS if topic != b"input")
 
 
 def decode(model: Model, frames: Sequence[bytes]) -> Message:
@@ -127,29 +149,8 @@ def decode(model: Model, frames: Sequence[bytes]) -> Message:
         return Malformed(str(error))
 
 
-def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
-    if topic == b"reset":
-        return _reset(model, fields)
-    k, run = fields.get("k"), fields.get("run")
-    if not (numbered := k is not None) and model.dt is None:
-        raise InputError("k is missing, and a model without dt cannot go by time")
-    if type(k) is not int or not 0 <= k <= MAX_STEP:
-        k = step_number(fields) if numbered else 0
-    run = None if run is None else _run(run)
-    if topic == b"meas":
-        message = _measurement(model, fields, k, run)
-        if numbered and message.sensor is None:
-            return message
-        return Report(message.sensor or _sole_sensor(model, message.y), message, numbered)
-    t = None if numbered else _stamp(fields.get("t"))
-    if topic == b"mode":
-        source, told = MODE, ModeReport(k, _mode(model, fields.get("mode")), run, t)
-        return Report(source, told, numbered) if model.sensors or not numbered else told
-    given = Input(k, input_values(model, fields, "u"), run, t)
-    return Report(INPUT, given, numbered) if model.sensors or not numbered else given
-
-
 def unpack(payload: bytes, limit: int = MAX_MESSAGE_BYTES) -> dict[str, Any]:
+    """The map in a message's second frame."""
     if len(payload) > limit:
         raise InputError(f"a frame is larger than the limit of {size_text(limit)}")
     try:
@@ -164,11 +165,112 @@ def unpack(payload: bytes, limit: int = MAX_MESSAGE_BYTES) -> dict[str, Any]:
     return fields
 
 
-def _plain(value: object) -> Any:
-    """MATLAB and JavaScript send whole numbers as floats, and some libraries text as bytes."""
-    if type(value) is float and value.is_integer() and -(2**63) <= value < 2**64:
-        return int(value)
-    return value.decode(errors="backslashreplace") if type(value) is bytes else value
+def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
+    """A message's record. It is wrapped in a Report if the rules for sensors apply to it."""
+    if topic == b"reset":
+        return _read_reset(model, fields)
+    numbered = fields.get("k") is not None
+    if not numbered and model.dt is None:
+        raise InputError("k is missing, and a model without dt cannot go by time")
+    k = step_number(fields) if numbered else 0
+    run = _run(fields.get("run"))
+    if topic == b"meas":
+        measurement = _read_measurement(model, fields, k, run)
+        if numbered and measurement.sensor is None:
+            return measurement
+        source = measurement.sensor or _sole_sensor(model, measurement.y)
+        return Report(source, measurement, numbered)
+    t = None if numbered else _stamp(fields.get("t"))
+    is_report = bool(model.sensors) or not numbered
+    if topic == b"mode":
+        mode = _read_mode(model, fields, k, run, t)
+        return Report(MODE, mode, numbered) if is_report else mode
+    given = _read_input(model, fields, k, run, t)
+    return Report(INPUT, given, numbered) if is_report else given
+
+
+def _read_measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Measurement:
+    # In a model without sensors, a field `sensor` is the sender's own.
+    sensor = _plain(fields.get("sensor")) if model.sensors else None
+    if sensor is None:
+        sd = _all_outputs(model, fields, "sd") if _has_deviations(model, fields) else None
+        y = _all_outputs(model, fields, "y")
+    else:
+        y = _sensor_outputs(model, fields, "y", sensor)
+        sd = None if fields.get("sd") is None else _sensor_outputs(model, fields, "sd", sensor)
+    if sd is not None and any(value < 0 for value in sd if value is not None):
+        raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
+    mode = None if fields.get("mode") is None else _mode(model, fields["mode"])
+    u_prev = None if fields.get("u_prev") is None else input_values(model, fields, "u_prev")
+    u = None if fields.get("u") is None else input_values(model, fields, "u")
+    t = _stamp(fields.get("t"))
+    return Measurement(k, y, mode, u_prev, u, t, run, sd, sensor)
+
+
+def _read_mode(
+    model: Model, fields: dict[str, Any], k: int, run: Run, t: float | None
+) -> ModeReport:
+    mode = _mode(model, fields.get("mode"))
+    return ModeReport(k, mode, run, t)
+
+
+def _read_input(model: Model, fields: dict[str, Any], k: int, run: Run, t: float | None) -> Input:
+    u = input_values(model, fields, "u")
+    return Input(k, u, run, t)
+
+
+def _read_reset(model: Model, fields: dict[str, Any]) -> Reset:
+    n = len(model.states)
+    x = None if fields.get("x") is None else checks.vector("x", fields["x"], n, "states")
+    cov = None if fields.get("cov") is None else checks.state_covariance("cov", fields["cov"], n)
+    return Reset(x, cov)
+
+
+def _has_deviations(model: Model, fields: dict[str, Any]) -> bool:
+    """Whether a measurement that names no sensor has an `sd` that is meant for the node.
+
+    A plain numbered message may have an `sd` of its sender's own. So there, one that does not
+    look like a deviation for each output is ignored, as any unknown field is.
+    """
+    sd = fields.get("sd")
+    if sd is None:
+        return False
+    if model.sensors or fields.get("k") is None:
+        return True
+    if type(fields.get("y")) in (int, float) and type(sd) is not list:
+        sd = [sd]
+    if type(sd) is not list or len(sd) != len(model.outputs):
+        return False
+    return all(_is_deviation(value) for value in sd)
+
+
+def _is_deviation(value: Any) -> bool:
+    """Nil and NaN are too: they stand for an output that has none."""
+    if type(value) in (int, float):
+        return not value < 0
+    return value is None
+
+
+def _sole_sensor(model: Model, y: Sequence[float | None]) -> str:
+    """The source of a stamped measurement that names no sensor."""
+    if not model.sensors:
+        return ALL
+    sensors = {
+        model.sensors[int(owner)]
+        for owner, value in zip(model.owners, y, strict=True)
+        if value is not None
+    }
+    if len(sensors) == 1:
+        return sensors.pop().name
+    delayed = [sensor.name for sensor in sensors if sensor.delay]
+    if delayed:
+        raise InputError(
+            f"{min(delayed)!r} has a delay, so it needs a message of its own, with `sensor`"
+        )
+    return ALL
+
+
+# Reading one field
 
 
 def step_number(fields: dict[str, Any]) -> int:
@@ -185,73 +287,20 @@ def input_values(model: Model, fields: dict[str, Any], key: str) -> list[float]:
     return u
 
 
-def _measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Measurement:
-    get, m = fields.get, len(model.outputs)
-    mode, t, sd, sensor = get("mode"), get("t"), get("sd"), None
-    if model.sensors:
-        sensor = _plain(get("sensor"))
-    if sensor is None:
-        if sd is not None:
-            sd = _numbers(fields, "sd", m, "output") if _is_deviations(model, fields) else None
-        y = _numbers(fields, "y", m, "output")
-    else:
-        places = model.sensor_outputs(sensor)
-        y = _spread(_numbers(fields, "y", len(places), f"output of {sensor!r}"), places, m)
-        if sd is not None:
-            sd = _spread(_numbers(fields, "sd", len(places), f"output of {sensor!r}"), places, m)
-    if sd is not None and any(value < 0 for value in sd if value):
-        raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
-    return Measurement(
-        k,
-        y,
-        mode if mode is None or mode in model.modes else _mode(model, mode),
-        None if get("u_prev") is None else input_values(model, fields, "u_prev"),
-        None if get("u") is None else input_values(model, fields, "u"),
-        None if t is None else _stamp(t),
-        run,
-        sd,
-        sensor,
-    )
+def _all_outputs(model: Model, fields: dict[str, Any], key: str) -> list[float | None]:
+    return _numbers(fields, key, len(model.outputs), "output")
 
 
-def _is_deviations(model: Model, fields: dict[str, Any]) -> bool:
-    """A numbered message may have a field `sd` of its sender's own, which is ignored."""
-    sd, numbered = fields["sd"], fields.get("k") is not None and not model.sensors
-    if type(fields.get("y")) in (int, float):
-        sd = sd if type(sd) is list else [sd]
-    fits = type(sd) is list and len(sd) == len(model.outputs)
-    return not numbered or (
-        fits and all(v is None or (type(v) in (int, float) and not v < 0) for v in sd)
-    )
-
-
-def _spread(values: list[Any], places: Sequence[int], size: int) -> list[Any]:
-    spread = [None] * size
-    for place, value in zip(places, values, strict=True):
-        spread[place] = value
+def _sensor_outputs(
+    model: Model, fields: dict[str, Any], key: str, sensor: str
+) -> list[float | None]:
+    """A sensor's values at their places among all the outputs, with None at the others."""
+    places = model.sensor_outputs(sensor)
+    values = _numbers(fields, key, len(places), f"output of {sensor!r}")
+    spread: list[float | None] = [None] * len(model.outputs)
+    for i, place in enumerate(places):
+        spread[place] = values[i]
     return spread
-
-
-def _sole_sensor(model: Model, y: Sequence[float | None]) -> str:
-    """The source of a stamped measurement that names no sensor."""
-    if not model.sensors:
-        return ALL
-    found = {model.sensors[int(s)] for s, v in zip(model.owners, y, strict=True) if v is not None}
-    if len(found) == 1:
-        return next(iter(found)).name
-    if late := sorted(sensor.name for sensor in found if sensor.delay):
-        raise InputError(
-            f"{late[0]!r} has a delay, so it needs a message of its own, with `sensor`"
-        )
-    return ALL
-
-
-def _stamp(t: Any) -> float | None:
-    if type(t) is msgpack.Timestamp:
-        return float(t.to_unix())
-    if t is None or type(t) is int or (type(t) is float and isfinite(t)):
-        return t
-    raise InputError(f"t must be a finite number, found {shown(t)}")
 
 
 def _numbers(fields: dict[str, Any], key: str, length: int, kind: str) -> list[Any]:
@@ -275,7 +324,19 @@ def _numbers(fields: dict[str, Any], key: str, length: int, kind: str) -> list[A
     return values
 
 
+def _stamp(t: Any) -> float | None:
+    if type(t) is float and isfinite(t):
+        return t
+    if t is None or type(t) is int:
+        return t
+    if type(t) is msgpack.Timestamp:
+        return float(t.to_unix())
+    raise InputError(f"t must be a finite number, found {shown(t)}")
+
+
 def _mode(model: Model, name: object) -> str:
+    if type(name) is str and name in model.modes:
+        return name
     name = _plain(name)
     if type(name) is not str and type(name) is not int:
         raise InputError(f"mode must be a name or an integer, found {shown(name)}")
@@ -283,48 +344,71 @@ def _mode(model: Model, name: object) -> str:
 
 
 def _run(run: object) -> Run:
+    if run is None:
+        return None
     run = _plain(run)
-    if type(run) is int or (type(run) is str and len(run) <= 200):
+    if type(run) is int or (type(run) is str and len(run) <= _MAX_RUN_LENGTH):
         return run
     raise InputError(f"run must be an integer or short text, found {shown(run)}")
 
 
-def _reset(model: Model, fields: dict[str, Any]) -> Reset:
-    x, cov, n = fields.get("x"), fields.get("cov"), len(model.states)
-    return Reset(
-        None if x is None else checks.vector("x", x, n, "states"),
-        None if cov is None else checks.state_covariance("cov", cov, n),
-    )
+def _plain(value: object) -> Any:
+    """MATLAB and JavaScript send whole numbers as floats, and some libraries text as bytes."""
+    if type(value) is bytes:
+        return value.decode(errors="backslashreplace")
+    # The range is that of msgpack's integers, so that the number can be sent on.
+    if type(value) is float and value.is_integer() and -(2**63) <= value < 2**64:
+        return int(value)
+    return value
+
+
+# Writing a message
 
 
 def pack_fields(**fields: Any) -> bytes:
     """A msgpack map of the fields that are not None."""
-    payload: bytes = msgpack.packb({key: v for key, v in fields.items() if v is not None})
+    given = {key: value for key, value in fields.items() if value is not None}
+    payload: bytes = msgpack.packb(given)
     return payload
 
 
+def pack_message(message: Measurement | ModeReport | Input | Report, model: Model) -> list[bytes]:
+    """The frames that decode to this message."""
+    body = message.message if isinstance(message, Report) else message
+    fields = body._asdict()
+    if isinstance(message, Report) and not message.numbered:
+        del fields["k"]
+    if isinstance(body, Measurement) and body.sensor is not None:
+        places = model.sensor_outputs(body.sensor)
+        fields["y"] = [body.y[place] for place in places]
+        if body.sd:
+            fields["sd"] = [body.sd[place] for place in places]
+    return [_TOPIC_OF[type(body)], pack_fields(**fields)]
+
+
 def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
-    k, t, mode, estimate, flags, run = result[:6]
-    nis = estimate.nis
+    """The map of an `est` message."""
+    estimate = result.estimate
     fields = {
-        "k": k,
-        "t": t,
-        "mode": mode,
+        "k": result.k,
+        "t": result.t,
+        "mode": result.mode,
         "x": estimate.x.tolist(),
         "x_next": estimate.x_next.tolist(),
         "sd": estimate.sd.tolist(),
-        "nis": nis if isfinite(nis) else None,
+        "nis": estimate.nis if isfinite(estimate.nis) else None,
         "source": estimate.source,
-        "flags": flags,
+        "flags": result.flags,
     }
     if with_cov:
         fields["cov"] = estimate.cov.tolist()
-    if run is not None:
-        fields["run"] = run
+    if result.run is not None:
+        fields["run"] = result.run
     if result.companions:
-        fields["runs"] = (run, *result.companions)
-    if (chances := estimate.probabilities) is not None:
-        fields["probabilities"] = chances.tolist()
+        fields["runs"] = (result.run, *result.companions)
+    probabilities = estimate.probabilities
+    if probabilities is not None:
+        fields["probabilities"] = probabilities.tolist()
     if estimate.sensing.names:
         verdicts = estimate.verdicts()
         fields["sensors"] = [name for name, _, _, rejected in verdicts if not rejected]
