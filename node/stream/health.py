@@ -1,6 +1,7 @@
 """Whether the recent stream fits the model, and how fast it is being served."""
 
 from collections import Counter, deque
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -8,131 +9,202 @@ import numpy as np
 
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
+from ..estimator.flags import Flag
 from .flow import Flow
 from .joining import senders
-from .sensor_health import ADVICE, NIS_BAND, NIS_CAP, SensorHealth, source_fields
+from .sensor_health import ADVICE, NIS_CAP, SensorHealth, nis_is_in_band, source_fields
 from .wire import Result
 
 _WINDOW = 1000  # recent steps that the figures are taken over
 _ENOUGH = 200  # measured steps before the NIS can raise an alarm
-_GUESSED = {"mode_held", "inferred"}
+# The alarm `mode_held` needs more than this share of the recent steps, and more than this many.
+_HELD_SHARE = 0.1
+_HELD_STEPS = 20
+_GUESSED = {Flag.MODE_HELD.word, Flag.INFERRED.word}  # a step's mode was not reported
+_PERCENTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 _ALARMS = {
     "nis": "the innovations do not fit the model's noise",
     "transitions": "the modes do not switch as the model says",
     "mode_held": "many steps had no mode, and held the last; --infer-mode estimates it instead",
 }
 
+# The test of the modes' jumps.
+_SURPRISE = 14  # a false alarm has a chance of at most exp(-14), which is below 1 in 10^6
+_LEAST_CHANCE = 1e-12  # stands for a chance of 0, so that an impossible jump has a finite weight
+_LEAST_MISFIT = 0.005  # of the statistic for each jump; a smaller misfit does not matter
+
 
 def explained(alarm: str) -> str:
+    """An alarm, such as `nis` or `silent:gps`, in words for the user."""
     kind, _, sensor = alarm.partition(":")
-    return f"{sensor}: {ADVICE.get(kind, kind)}" if sensor else _ALARMS.get(alarm, alarm)
+    if sensor:
+        return f"{sensor}: {ADVICE.get(kind, kind)}"
+    return _ALARMS.get(alarm, alarm)
+
+
+@dataclass(slots=True)
+class _Step:
+    """What is kept of a recent result."""
+
+    k: int
+    mode: str
+    flags: tuple[str, ...]
 
 
 class Health:
+    """Watches the results that go out, and gives the figures and alarms of a `status` message.
+
+    It only reads the flow, so no alarm changes an estimate.
+    """
+
     def __init__(self, flow: Flow) -> None:
-        self._flow, self._model = flow, flow.model
-        self._recent: deque[tuple[int, str, tuple[str, ...]]] = deque(maxlen=_WINDOW)
+        model = flow.model
+        self._flow = flow
+        self._model = model
+        self._output_counts = model.output_counts  # of each mode
+        self._recent: deque[_Step] = deque(maxlen=_WINDOW)
         self._fits: deque[float] = deque(maxlen=_WINDOW)  # the NIS per output, without sensors
-        self._outputs = flow.model.output_counts
-        self._latencies: deque[int] = deque(maxlen=_WINDOW)
-        self._sensors = {s.name: SensorHealth(s, flow.model.dt) for s in flow.model.sensors}
+        self._latencies: deque[int] = deque(maxlen=_WINDOW)  # in nanoseconds
+        self._sensors = {sensor.name: SensorHealth(sensor, model.dt) for sensor in model.sensors}
         self.published = 0
-        self._online = 0
+        self._off_table = 0
 
     def observe(self, result: Result, nanoseconds: int, now: int = 0) -> None:
-        k, _, mode, estimate, flags = result[:5]
-        self._recent.append((k, mode, flags))
+        """Take note of a result that went out `nanoseconds` after the event that released it."""
+        estimate = result.estimate
+        self._recent.append(_Step(result.k, result.mode, result.flags))
         self._latencies.append(nanoseconds)
         self.published += 1
-        self._online += estimate.source != "table"
-        if not (self._sensors or flags):
-            if estimate.nis >= 0:
-                self._fits.append(estimate.nis / self._outputs[mode])
-            return
-        for sensor in self._sensors.values() if "reset" in flags else ():
-            sensor.restart()
-        for measurement, news, revised, _ in result.revised:
-            late = {name for part in news for name in senders(self._model, part)}
-            self._judge(measurement.k, revised, now, late)
-        self._judge(k, estimate, now, None)
+        if estimate.source != "table":
+            self._off_table += 1
+        if self._sensors:
+            self._observe_sensors(result, now)
+        elif result.flags:
+            for revision in result.revised:
+                self._observe_fit(revision.estimate)
+            self._observe_fit(estimate)
+        elif estimate.nis >= 0:  # which NaN is not
+            # A short cut for the usual step: without a flag, it used all its mode's outputs.
+            self._fits.append(estimate.nis / self._output_counts[result.mode])
 
-    def _judge(self, k: int, estimate: Estimate, now: int, only: set[str] | None) -> None:
-        for name, outputs, nis, rejected in estimate.verdicts():
-            if not self._sensors:
-                self._fits.extend([nis / outputs] * (nis >= 0))
-            elif only is None or name in only:
-                self._sensors[name].observe(k, outputs, nis, rejected, now)
+    def _observe_fit(self, estimate: Estimate) -> None:
+        for _, outputs, nis, _ in estimate.verdicts():
+            if nis >= 0:
+                self._fits.append(nis / outputs)
+
+    def _observe_sensors(self, result: Result, now: int) -> None:
+        if result.flags and Flag.RESET.word in result.flags:
+            for sensor in self._sensors.values():
+                sensor.restart()
+        for revision in result.revised:
+            # The step's other sensors were observed when it first went out.
+            late = {name for part in revision.news for name in senders(self._model, part)}
+            for name, outputs, nis, rejected in revision.estimate.verdicts():
+                if name in late:
+                    self._sensors[name].observe(revision.measurement.k, outputs, nis, rejected, now)
+        for name, outputs, nis, rejected in result.estimate.verdicts():
+            self._sensors[name].observe(result.k, outputs, nis, rejected, now)
 
     def fields(self, now: int = 0) -> dict[str, Any]:
         """The health part of a `status` message."""
-        nis, sensors = self._nis_per_output(), self._sensor_fields(now)
-        alarms = ["nis"] if nis is not None and not NIS_BAND[0] <= nis <= NIS_BAND[1] else []
-        if transitions_misfit(self._model.transition, self._transition_counts()):
-            alarms.append("transitions")
-        if sum("mode_held" in flags for _, _, flags in self._recent) > max(
-            0.1 * len(self._recent), 20
-        ):
-            alarms.append("mode_held")
-        alarms += [f"{alarm}:{name}" for name, own in sensors.items() for alarm in own["alarms"]]
+        nis = self._nis_per_output()
+        sensors = self._sensor_fields(now)
+        alarms = self._stream_alarms(nis)
+        for name, sensor in sensors.items():
+            alarms += [f"{alarm}:{name}" for alarm in sensor["alarms"]]
         return {
-            "k": self._recent[-1][0] if self._recent else None,
+            "k": self._recent[-1].k if self._recent else None,
             "published": self.published,
-            "table_share": 1 - self._online / self.published if self.published else None,
+            "table_share": 1 - self._off_table / self.published if self.published else None,
             "latency_us": self._latency_percentiles(),
             "nis": nis,
             "alarms": alarms,
             "sensors": sensors,
         }
 
+    def _stream_alarms(self, nis: float | None) -> list[str]:
+        """The alarms that are about no one sensor."""
+        alarms = []
+        if nis is not None and not nis_is_in_band(nis):
+            alarms.append("nis")
+        if transitions_misfit(self._model.transition, self._transition_counts()):
+            alarms.append("transitions")
+        if self._holds_many_modes():
+            alarms.append("mode_held")
+        return alarms
+
+    def _holds_many_modes(self) -> bool:
+        mode_held = Flag.MODE_HELD.word
+        held = [step for step in self._recent if mode_held in step.flags]
+        return len(held) > max(_HELD_SHARE * len(self._recent), _HELD_STEPS)
+
     def _sensor_fields(self, now: int) -> dict[str, dict[str, Any]]:
-        flow, found = self._flow, {}
+        """The fields of every sensor, and of each other source that has been heard."""
+        flow = self._flow
+        first = flow.timeline.begin or 0
+        fields = {}
         for name, source in flow.sources.items():
             if name in self._sensors:
-                span = flow.timeline.begin or 0, flow.newest
-                found[name] = self._sensors[name].fields(source, *span, now)
+                fields[name] = self._sensors[name].fields(source, first, flow.newest, now)
             elif source.counts["received"]:
-                found[name] = source_fields(source, self._model.dt)
-        return found
+                fields[name] = source_fields(source, self._model.dt)
+        return fields
 
     def _latency_percentiles(self) -> dict[str, float]:
+        """In microseconds."""
+        if not self._latencies:
+            return {}
         ordered = sorted(self._latencies)
-        shares = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0} if ordered else {}
-        return {name: ordered[round(q * (len(ordered) - 1))] / 1e3 for name, q in shares.items()}
+        last = len(ordered) - 1
+        return {name: ordered[round(share * last)] / 1e3 for name, share in _PERCENTILES.items()}
 
     def _nis_per_output(self) -> float | None:
-        ratios = [min(ratio, NIS_CAP) for ratio in self._fits]
-        ratios += [ratio for sensor in self._sensors.values() for ratio, _ in sensor.fits]
-        return sum(ratios) / len(ratios) if len(ratios) >= _ENOUGH else None
+        fits = [min(fit, NIS_CAP) for fit in self._fits]
+        for sensor in self._sensors.values():
+            fits += sensor.fits
+        return sum(fits) / len(fits) if len(fits) >= _ENOUGH else None
 
     def _transition_counts(self) -> Floats:
+        """(modes, modes): how often each mode has lately led to each."""
         model = self._model
-        pairs: list[tuple[str, str]] = []
-        stays: Counter[str] = Counter()
-        if len(model.modes) == 1:
-            return np.zeros((1, 1))
-        for (k, before, flags), (later, after, later_flags) in pairwise(self._recent):
-            if not _GUESSED.isdisjoint(flags + later_flags):
-                continue
-            if (lost := later - k - 1) == 0:
-                pairs.append((before, after))
-            elif 0 < lost <= _WINDOW and model.missing is not None:
-                pairs += pairwise([before, *[model.missing] * lost, after])
-            elif 0 < lost <= _WINDOW and self._flow.sparse:
-                stays[before] += lost
-                pairs.append((before, after))
         counts = np.zeros(model.transition.shape)
-        jumps = Counter(pairs) + Counter({(mode, mode): count for mode, count in stays.items()})
-        for (before_mode, after_mode), count in jumps.items():
-            counts[model.mode_index(before_mode), model.mode_index(after_mode)] = count
+        if len(model.modes) > 1:
+            for (before, after), count in self._recent_jumps().items():
+                counts[model.mode_index(before), model.mode_index(after)] = count
         return counts
+
+    def _recent_jumps(self) -> Counter[tuple[str, str]]:
+        """The pairs of modes at steps in a row. Those that were held or inferred show nothing."""
+        missing = self._model.missing
+        jumps: list[tuple[str, str]] = []
+        stays: Counter[tuple[str, str]] = Counter()
+        for before, after in pairwise(self._recent):
+            skipped = after.k - before.k - 1
+            is_reported = _GUESSED.isdisjoint(before.flags + after.flags)
+            if not (is_reported and 0 <= skipped <= _WINDOW):
+                continue
+            if skipped == 0:
+                jumps.append((before.mode, after.mode))
+            elif missing is not None:
+                # The steps between them were lost, which the model has a mode for.
+                jumps += pairwise([before.mode, *[missing] * skipped, after.mode])
+            elif self._flow.sparse:
+                # Nothing was due between them, and a mode holds until the next.
+                stays[before.mode, before.mode] += skipped
+                jumps.append((before.mode, after.mode))
+        return Counter(jumps) + stays
 
 
 def transitions_misfit(transition: Floats, counts: Floats) -> bool:
     """A likelihood-ratio test of counted jumps, with a false alarm in less than 1 of 10^6."""
+    # The statistic, 2 sum(counts log(counts / expected)), is chi-square if the model is right.
     seen = counts > 0
-    expected = counts.sum(axis=1, keepdims=True) * np.maximum(transition, 1e-12)
+    expected = counts.sum(axis=1, keepdims=True) * np.maximum(transition, _LEAST_CHANCE)
     statistic = 2 * np.sum(counts[seen] * np.log(counts[seen] / expected[seen]))
-    freedom = np.sum((transition > 0).sum(axis=1)[seen.any(axis=1)] - 1)
-    # Laurent and Massart's bound on the tail of a chi-square, at exp(-14).
-    beyond_chance = statistic > freedom + 2 * np.sqrt(14 * freedom) + 28
-    return bool(beyond_chance and statistic > 0.005 * counts.sum())  # and large enough to matter
+    # Each mode that was seen gives one degree of freedom fewer than it has possible jumps.
+    possible_jumps = (transition > 0).sum(axis=1)
+    freedom = np.sum(possible_jumps[seen.any(axis=1)] - 1)
+    # Laurent and Massart: P(statistic > freedom + 2 sqrt(x freedom) + 2 x) <= exp(-x).
+    is_beyond_chance = statistic > freedom + 2 * np.sqrt(_SURPRISE * freedom) + 2 * _SURPRISE
+    matters = statistic > _LEAST_MISFIT * counts.sum()
+    return bool(is_beyond_chance and matters)

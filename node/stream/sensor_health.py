@@ -5,13 +5,15 @@ from math import ceil, log
 from typing import Any
 
 from ...gains_store.model import Sensor
+from ..estimator.flags import Flag
 from ..estimator.gate import chi_square_tail
 from .sources import Source
 
-NIS_BAND = (0.5, 2.0)  # of the mean NIS per output; 1 if the model is right
 NIS_CAP = 25.0  # per output, so that one wild point raises no alarm by itself
-FALSE_ALARM = 1e-6
-REJECTIONS, OF_LAST = 8, 10  # reports, which raise the alarm `rejected`
+FALSE_ALARM = 1e-6  # the chance that a test fails a healthy sensor
+# The alarm `rejected` needs this many rejections among this many of the last reports.
+REJECTIONS = 8
+OF_LAST = 10
 ADVICE = {
     "silent": "it has stopped reporting",
     "rejected": "the gate rejects nearly all its reports",
@@ -19,13 +21,35 @@ ADVICE = {
     "clock": "its clock is far from the rest; synchronise it, or leave out t",
     "crowded": "two of its reports fall in one step, and one is unused; make dt finer",
 }
-_WINDOW = 200  # reports
-_COUNTS = ("received", "late", "duplicate", "crowded", "too_late", "stray", "restarts")
+# The mean NIS per output is 1 if the model is right. Between these two, a misfit does not matter.
+_LOWEST_NIS = 0.5
+_HIGHEST_NIS = 2.0
+_LEAST_FREEDOM = 10  # measured values, before their NIS is tested
+_WINDOW = 200  # recent reports that the figures are taken over
+_ASTRAY_REPORTS = 3  # in a row, far from the stream, which raise the alarm `clock`
+# A sensor is silent only once it has missed this many reports, and for this long.
+_MISSED_REPORTS = 4
+_SILENT_SECONDS = 0.5
+_STOPPED_SECONDS = 2  # the least silence by the node's own clock, where no steps show it
+_COUNTS = (
+    "received",
+    Flag.LATE.word,
+    Flag.DUPLICATE.word,
+    Flag.CROWDED.word,
+    Flag.TOO_LATE.word,
+    Flag.STRAY.word,
+    "restarts",
+)
+
+
+def nis_is_in_band(mean: float) -> bool:
+    """Whether a mean NIS per output is too near 1 to matter."""
+    return _LOWEST_NIS <= mean <= _HIGHEST_NIS
 
 
 def nis_misfits(mean: float, freedom: int) -> bool:
     """Whether a mean NIS per output is both beyond chance and far enough from 1 to matter."""
-    if NIS_BAND[0] <= mean <= NIS_BAND[1] or freedom < 10:
+    if nis_is_in_band(mean) or freedom < _LEAST_FREEDOM:
         return False
     tail = chi_square_tail(mean * freedom, freedom)
     return min(tail, 1 - tail) < FALSE_ALARM
@@ -33,64 +57,106 @@ def nis_misfits(mean: float, freedom: int) -> bool:
 
 def longest_silence(sensor: Sensor, period: float, dt: float | None) -> float:
     """The steps without a report that its losses can explain, and half a second at least."""
-    again = sensor.chance_of_loss(after_a_loss=True)
-    missed = max(4, ceil(log(FALSE_ALARM) / log(again)) if again else 0)
-    return max(period * (1 + missed), 0.5 / dt if dt else 0)
+    # A run of n losses has a chance of about p^n, where p is that of one loss after another.
+    p = sensor.chance_of_loss(after_a_loss=True)
+    lost_by_chance = ceil(log(FALSE_ALARM) / log(p)) if p else 0
+    missed = max(_MISSED_REPORTS, lost_by_chance)
+    least_steps = _SILENT_SECONDS / dt if dt else 0
+    return max(period * (1 + missed), least_steps)
 
 
 def source_fields(source: Source, dt: float | None) -> dict[str, Any]:
     """What the messages alone tell."""
-    return {
-        **{name: source.counts[name] for name in _COUNTS},
-        "offset": source.offset * dt if dt and source.counts["received"] else None,
-        "alarms": ["clock"] * (source.astray >= 3) + ["crowded"] * (source.crowded > 0),
-    }
+    fields: dict[str, Any] = {name: source.counts[name] for name in _COUNTS}
+    fields["offset"] = source.offset * dt if dt and source.counts["received"] else None
+    fields["alarms"] = _source_alarms(source)
+    return fields
+
+
+def _source_alarms(source: Source) -> list[str]:
+    alarms = []
+    if _has_wrong_clock(source):
+        alarms.append("clock")
+    if source.crowded > 0:
+        alarms.append("crowded")
+    return alarms
+
+
+def _has_wrong_clock(source: Source) -> bool:
+    return source.astray >= _ASTRAY_REPORTS
 
 
 class SensorHealth:
+    """What the gate has made of one sensor's reports, and the alarms that follow from it."""
+
     def __init__(self, sensor: Sensor, dt: float | None) -> None:
-        self._sensor, self._dt = sensor, dt
-        self._used = self._rejected = 0
-        self._verdicts: deque[bool] = deque(maxlen=OF_LAST)
+        self._sensor = sensor
+        self._dt = dt
+        self._used = 0
+        self._rejected = 0
+        self._heard: int | None = None  # when a report was last judged, in nanoseconds
+        # Of the latest reports: whether each was rejected, and its step in this run.
+        self._rejections: deque[bool] = deque(maxlen=OF_LAST)
         self._steps: deque[int] = deque(maxlen=_WINDOW)
-        self._heard: int | None = None
-        self.fits: deque[tuple[float, int]] = deque(maxlen=_WINDOW)  # NIS per output, and outputs
+        # Of the latest that were used: the NIS per output, and the number of outputs.
+        self.fits: deque[float] = deque(maxlen=_WINDOW)
+        self._outputs: deque[int] = deque(maxlen=_WINDOW)
 
     def observe(self, k: int, outputs: int, nis: float, rejected: bool, now: int) -> None:
         self._steps.append(k)
-        self._verdicts.append(rejected)
+        self._rejections.append(rejected)
         self._heard = now
         if rejected:
             self._rejected += 1
         else:
             self._used += 1
-            self.fits.append((min(nis / outputs, NIS_CAP), outputs))
+            self.fits.append(min(nis / outputs, NIS_CAP))
+            self._outputs.append(outputs)
 
     def restart(self) -> None:
+        """A new run counts its steps afresh."""
         self._steps.clear()
 
     def fields(self, source: Source, first: int, newest: int, now: int) -> dict[str, Any]:
-        """`first` and `newest` are the steps that the run has spanned."""
-        dt, steps, fits = self._dt, sorted(self._steps), self.fits
-        fields = source_fields(source, dt)
-        gap = (steps[-1] - steps[0]) / (len(steps) - 1) if steps[1:] else None
-        age = None if self._heard is None else (now - self._heard) / 1e9
-        nis = sum(ratio for ratio, _ in fits) / len(fits) if fits else None
-
-        period = source.period or max(source.long_gap, gap or 1)
-        allowed = longest_silence(self._sensor, period, dt) + source.delay
-        quiet = newest - max(steps[-1] if steps else first, source.last or first)
-        stopped = dt is not None and age is not None and age > max(allowed * dt, 2)
-        alarms = {
-            "silent": (quiet > allowed or stopped) and "clock" not in fields["alarms"],
-            "rejected": sum(self._verdicts) >= REJECTIONS,
-            "nis": nis is not None and nis_misfits(nis, sum(count for _, count in fits)),
-        }
-        return fields | {
+        """The sensor's part of a `status` message, in a run from step `first` to `newest`."""
+        gap = self._mean_gap()
+        nis = sum(self.fits) / len(self.fits) if self.fits else None
+        alarms = []
+        # A sensor whose clock is wrong gets no report in, but it has not stopped.
+        if self._is_silent(source, first, newest, now) and not _has_wrong_clock(source):
+            alarms.append("silent")
+        if sum(self._rejections) >= REJECTIONS:
+            alarms.append("rejected")
+        if nis is not None and nis_misfits(nis, sum(self._outputs)):
+            alarms.append("nis")
+        return source_fields(source, self._dt) | {
             "used": self._used,
             "rejected": self._rejected,
-            "rate": 1 / (gap * dt) if gap and dt else None,
-            "age": age,
+            "rate": 1 / (gap * self._dt) if gap and self._dt else None,
+            "age": self._age(now),
             "nis": nis,
-            "alarms": [name for name, raised in alarms.items() if raised] + fields["alarms"],
+            "alarms": alarms + _source_alarms(source),
         }
+
+    def _mean_gap(self) -> float | None:
+        """The steps from one of its latest reports to the next."""
+        if len(self._steps) < 2:
+            return None
+        return (max(self._steps) - min(self._steps)) / (len(self._steps) - 1)
+
+    def _age(self, now: int) -> float | None:
+        """The seconds since a report was last judged."""
+        return None if self._heard is None else (now - self._heard) / 1e9
+
+    def _is_silent(self, source: Source, first: int, newest: int, now: int) -> bool:
+        period = source.period or max(source.long_gap, self._mean_gap() or 1)
+        allowed_steps = longest_silence(self._sensor, period, self._dt) + source.delay
+        last_judged = max(self._steps, default=first)
+        last_in_line = source.last or first
+        if newest - max(last_judged, last_in_line) > allowed_steps:
+            return True
+        # When all the sources stop, so do the steps, and only the node's own clock shows it.
+        age = self._age(now)
+        if age is None or self._dt is None:
+            return False
+        return age > max(allowed_steps * self._dt, _STOPPED_SECONDS)
