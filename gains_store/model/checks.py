@@ -1,6 +1,6 @@
 """Checks on the single values of a model: names, matrices, covariances, probabilities."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
@@ -14,12 +14,38 @@ MAX_MAGNITUDE = 1e20
 MAX_NAME_LENGTH = 200
 MAX_PATIENCE = 2**31 - 1
 _MIN_PROBABILITY = 1e-100  # smaller ones count as 0, so that no product of two underflows
+_MIN_GATE_CHANCE = 1e-9
+_ASYMMETRY = 1e-9  # that a covariance may have, relative to its standard deviations
+_SUM_AS_TYPED = 2e-6  # probabilities that sum to 1 this closely are accepted, and rescaled
+_SUM_TO_ROUNDING = 1e-13  # those that do so this closely are left as they are
+_JOINERS = ("\u200c", "\u200d")  # they do not print, but are part of the spelling in some scripts
 
 
-def known_keys(keys: Mapping[str, Any], allowed: Iterable[str]) -> None:
-    for key in keys:
-        if key not in allowed:
-            raise unknown("key", key, allowed)
+def known_keys(keys: Mapping[str, Any], allowed: Collection[str]) -> None:
+    among("key", keys, allowed)
+
+
+def sections(kind: str, value: object) -> Sequence[Mapping[str, Any]]:
+    """The `[[mode]]` or `[[sensor]]` sections."""
+    if not (isinstance(value, list | tuple) and all(isinstance(item, dict) for item in value)):
+        raise InputError(f"{kind} must be a list of tables: write [[{kind}]], with two brackets")
+    return value
+
+
+def section_keys(
+    kind: str, section: Mapping[str, Any], allowed: Collection[str], top_keys: Collection[str]
+) -> None:
+    """In TOML, a key of the whole model lands in a section if it is written below one."""
+    for key in section:
+        if key in top_keys and key not in allowed:
+            raise InputError(f"{key} belongs to the whole model: put it above the first [[{kind}]]")
+    known_keys(section, allowed)
+
+
+def among(kind: str, chosen: Iterable[str], known: Collection[str]) -> None:
+    for item in chosen:
+        if item not in known:
+            raise unknown(kind, item, known)
 
 
 def name(key: str, value: object) -> str:
@@ -27,9 +53,7 @@ def name(key: str, value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
         raise InputError(f"{key} must be a name in quotes, found {shown(value)}")
     text = str(value)
-    printable = (
-        text.replace("\u200c", "").replace("\u200d", "").isprintable()
-    )  # joiners are spelling
+    printable = all(letter.isprintable() or letter in _JOINERS for letter in text)
     if not (0 < len(text) <= MAX_NAME_LENGTH and printable and text == text.strip()):
         raise InputError(
             f"{key} must be 1 to {MAX_NAME_LENGTH} printable characters with no space at "
@@ -41,13 +65,13 @@ def name(key: str, value: object) -> str:
 def names(key: str, value: object) -> tuple[str, ...]:
     if not isinstance(value, list | tuple):
         raise InputError(f'{key} must be a list of names such as ["a", "b"], found {shown(value)}')
-    found: dict[str, None] = {}
+    seen: dict[str, None] = {}  # a set that keeps its order
     for item in value:
         text = name(f"each of {key}", item)
-        if text in found:
+        if text in seen:
             raise InputError(f"{key} has the name {text!r} twice")
-        found[text] = None
-    return tuple(found)
+        seen[text] = None
+    return tuple(seen)
 
 
 def count(option: str, value: object, most: int) -> int:
@@ -58,10 +82,11 @@ def count(option: str, value: object, most: int) -> int:
 
 def chance(key: str, gate: object) -> float:
     """The share of healthy measurements that a gate such as "99.9%" passes."""
-    with suppress(ValueError):
-        share = float(gate[:-1]) / 100 if isinstance(gate, str) and gate.endswith("%") else 0
-        if 1e-9 < share < 1:
-            return share
+    if isinstance(gate, str) and gate.endswith("%"):
+        with suppress(ValueError):
+            share = float(gate.removesuffix("%")) / 100
+            if _MIN_GATE_CHANCE < share < 1:
+                return share
     raise InputError(
         f"{key} must be a positive distance such as 5, or a chance below 100% such as 99.9%, "
         f"found {shown(gate)}"
@@ -70,27 +95,34 @@ def chance(key: str, gate: object) -> float:
 
 def numbers(key: str, value: object) -> Floats:
     """An array of any shape whose items are all real, finite and of a plausible size."""
-    if not (isinstance(value, np.ndarray) and value.dtype.kind in "fiu"):
-        try:
-            value = np.array(value, dtype=object)
-        except ValueError:
-            raise InputError(f"{key} has rows or matrices of different sizes") from None
-        for item in value.reshape(-1):
-            if isinstance(item, list | tuple | np.ndarray):
-                raise InputError(f"{key} has rows of different lengths")
-            if isinstance(item, bool) or not isinstance(item, Real):
-                raise InputError(f"{key} must hold numbers, found {shown(item)}")
+    is_numeric_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
+    if not is_numeric_array:
+        value = _real_items(key, value)
     try:
         array = np.array(value, dtype=np.float64, order="C")
     except OverflowError:
         array = np.array(np.inf)
-    bad = array[~(np.abs(array) <= MAX_MAGNITUDE)]
+    bad = array[~(np.abs(array) <= MAX_MAGNITUDE)]  # written so as to catch NaN too
     if bad.size:
         raise InputError(
             f"{key} holds {bad[0]:g}; numbers must be finite and at most {MAX_MAGNITUDE:g} "
             "in magnitude"
         )
     return array
+
+
+def _real_items(key: str, value: object) -> Any:
+    """An array of the items as they are, since numpy would turn text and booleans into numbers."""
+    try:
+        items = np.array(value, dtype=object)
+    except ValueError:
+        raise InputError(f"{key} has rows or matrices of different sizes") from None
+    for item in items.reshape(-1):
+        if isinstance(item, list | tuple | np.ndarray):
+            raise InputError(f"{key} has rows of different lengths")
+        if isinstance(item, bool) or not isinstance(item, Real):
+            raise InputError(f"{key} must hold numbers, found {shown(item)}")
+    return items
 
 
 def matrix(key: str, value: object) -> Floats:
@@ -108,7 +140,8 @@ def matrix(key: str, value: object) -> Floats:
 
 def shaped(key: str, array: Floats, shape: tuple[int, ...], meaning: str) -> Floats:
     if array.shape != shape:
-        expected, found = ("x".join(map(str, sizes)) for sizes in (shape, array.shape))
+        expected = "x".join(map(str, shape))
+        found = "x".join(map(str, array.shape))
         raise InputError(f"{key} must have shape {expected} ({meaning}), found {found}")
     return array
 
@@ -119,8 +152,9 @@ def vector(key: str, value: object, length: int, meaning: str) -> Floats:
 
 def covariance(key: str, X: Floats) -> Floats:
     """Symmetric and positive semidefinite. Singular is fine."""
-    scale = np.sqrt(variances(np.abs(X)))
-    lopsided = np.argwhere(np.abs(X - X.T) > 1e-9 * np.outer(scale, scale))
+    sd = np.sqrt(variances(np.abs(X)))
+    scale = np.outer(sd, sd)
+    lopsided = np.argwhere(np.abs(X - X.T) > _ASYMMETRY * scale)
     if len(lopsided):
         a, b = lopsided[0]
         raise InputError(
@@ -128,7 +162,8 @@ def covariance(key: str, X: Floats) -> Floats:
             f"but row {b + 1}, column {a + 1} is {X[b, a]:.12g}"
         )
     X = symmetric(X)
-    bounded = np.all(np.abs(X) <= 2 * np.outer(scale, scale)) and np.all(X.diagonal() >= 0)
+    # `at_most` divides by the diagonal, so what is far out of proportion to it is refused first.
+    bounded = np.all(np.abs(X) <= 2 * scale) and np.all(X.diagonal() >= 0)
     if not (bounded and at_most(np.zeros_like(X), X)):
         raise InputError(
             f"{key} is not positive semidefinite, so it is no covariance: its smallest "
@@ -147,7 +182,7 @@ def probabilities(key: str, p: Floats) -> Floats:
         raise InputError(f"{key} holds a negative probability, {p.min():g}")
     p = np.where(p < _MIN_PROBABILITY, 0.0, p)
     sums = p.sum(axis=-1, keepdims=True)
-    wrong = np.flatnonzero(np.abs(sums - 1) > 2e-6)
+    wrong = np.flatnonzero(np.abs(sums - 1) > _SUM_AS_TYPED)
     if len(wrong) and p.ndim == 1:
         raise InputError(f"{key} must sum to 1, but sums to {sums[0]:.9g}")
     if len(wrong):
@@ -157,4 +192,4 @@ def probabilities(key: str, p: Floats) -> Floats:
             message += "; its columns do sum to 1, so transpose it (row = from, column = to)"
         raise InputError(message)
     # Leaving sums that are right to rounding alone makes a saved model read back bit for bit.
-    return np.where(np.abs(sums - 1) > 1e-13, p / sums, p)
+    return np.where(np.abs(sums - 1) > _SUM_TO_ROUNDING, p / sums, p)

@@ -13,13 +13,19 @@ def discretise(A: Floats, B: Floats, Q: Floats, dt: float) -> tuple[Floats, Floa
     short step, which is then doubled up to dt.
     """
     n, q = B.shape
-    doublings = int(np.ceil(np.log2(max(float(np.linalg.norm(A, 1)) * dt, 1))))
-    step, scale = dt / 2**doublings, float(np.abs(Q).max()) or 1.0
-    moved = expm(step * np.block([[A, B], [np.zeros((q, n + q))]]))
+    norm = float(np.linalg.norm(A, 1))
+    doublings = int(np.ceil(np.log2(max(norm * dt, 1))))
+    step = dt / 2**doublings
+    scale = float(np.abs(Q).max()) or 1.0  # keeps the units of Q out of the exponential
+
+    motion = expm(step * np.block([[A, B], [np.zeros((q, n + q))]]))
     noise = expm(step * np.block([[-A, Q / scale], [np.zeros((n, n)), A.T]]))
-    A, B = moved[:n, :n], moved[:n, n:]
+    A = motion[:n, :n]
+    B = motion[:n, n:]
     Q = scale * A @ noise[:n, n:]
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(doublings):
-            A, B, Q = A @ A, A @ B + B, A @ Q @ A.T + Q
+            Q = A @ Q @ A.T + Q
+            B = A @ B + B
+            A = A @ A
         return A, B, symmetric(Q)

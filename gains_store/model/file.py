@@ -10,10 +10,16 @@ import numpy as np
 
 from ..errors import InputError, located
 from ..files import FilePath, atomic_writer, marked_encoding, read_bytes
+from .checks import MAX_NAME_LENGTH
 from .keys import make_model, model_keys
-from .record import SHIFTS, Model
+from .record import MATRICES, SHIFTS, Model
 
 MAX_MODEL_BYTES = 8 * 2**20
+
+_MAT_START = rb"MATLAB \d|# Created by Octave"
+_ZIP_START = b"PK\x03\x04"  # an .npz file is a zip file
+_MOTION_KEYS = ("A", "B", "Q", "state_offset")  # a mode needs these even if it measures nothing
+_LONGEST_INLINE_MATRIX = 80  # characters; a longer one is written with a line for each row
 
 
 def load_model(path: FilePath, *, dt: float | None = None) -> Model:
@@ -26,21 +32,28 @@ def load_model(path: FilePath, *, dt: float | None = None) -> Model:
 
 
 def parse_model(data: bytes, path: FilePath, dt: float | None = None) -> Model:
-    is_mat = Path(path).suffix.lower() == ".mat" or re.match(
-        rb"MATLAB \d|# Created by Octave", data
-    )
-    if is_mat or data.startswith(b"PK\x03\x04"):
-        from .array_files import mat_keys, npz_keys
-
-        keys = mat_keys(data) if is_mat else npz_keys(data)
-    else:
-        keys = _text_keys(data)
+    """The model in a file's bytes. The path gives its default name, and hints at its kind."""
+    keys = _read_keys(data, Path(path))
     if dt is not None:
-        if keys.get("continuous") is not True and keys.get("dt", dt) != dt:
+        has_another_dt = keys.get("dt", dt) != dt
+        if keys.get("continuous") is not True and has_another_dt:
             raise InputError("--dt needs a continuous model; this one's A and Q are for its own dt")
         keys["dt"] = dt
-    stem = "".join(filter(str.isprintable, Path(path).stem[:200])).strip()
-    return make_model(**{"name": stem or None, **keys})
+    return make_model(**{"name": _default_name(Path(path)), **keys})
+
+
+def _default_name(path: Path) -> str | None:
+    printable = "".join(filter(str.isprintable, path.stem[:MAX_NAME_LENGTH]))
+    return printable.strip() or None
+
+
+def _read_keys(data: bytes, path: Path) -> dict[str, Any]:
+    is_mat = path.suffix.lower() == ".mat" or re.match(_MAT_START, data)
+    if not (is_mat or data.startswith(_ZIP_START)):
+        return _text_keys(data)
+    from .array_files import mat_keys, npz_keys  # they need scipy
+
+    return mat_keys(data) if is_mat else npz_keys(data)
 
 
 def _text_keys(data: bytes) -> dict[str, Any]:
@@ -55,14 +68,17 @@ def _text_keys(data: bytes) -> dict[str, Any]:
     # A Windows code page. In comments any will do, and single accented letters in names are taken
     # as Western. Whole words of such bytes are another script, which cannot be guessed.
     text = data.decode("cp1252", "replace")
-    if re.search(r"[^\0-\x7f]{3}|\ufffd", re.sub(r"#.*", "", text)):
+    without_comments = re.sub(r"#.*", "", text)
+    if re.search(r"[^\0-\x7f]{3}|\ufffd", without_comments):
         raise InputError("it is not text in UTF-8 or a Western code page; save it as UTF-8")
     return _parse(text)
 
 
 def _parse(text: str) -> dict[str, Any]:
+    text = re.sub(r"\r+\n?", "\n", text)
     # Text pasted from a web page or a word processor brings no-break spaces with it.
-    text = re.sub(r"\r+\n?", "\n", text).replace("\u00a0", " ").rstrip("\0\x1a")
+    text = text.replace("\u00a0", " ")
+    text = text.rstrip("\0\x1a")  # padding, and DOS's mark for the end of a file
     if not text.strip():
         raise InputError("the file is empty")
     is_json = text.lstrip().startswith(("{", "[{", "//"))
@@ -90,41 +106,69 @@ def save_model(model: Model, path: FilePath) -> None:
     if Path(path).suffix.lower() == ".json":
         text = json.dumps(keys, indent=2, ensure_ascii=False) + "\n"
     else:
-        sections = [(kind, part) for kind in ("mode", "sensor") for part in keys.pop(kind, ())]
-        text = _toml(keys) + "".join(f"\n[[{kind}]]\n{_toml(part)}" for kind, part in sections)
+        text = _toml(keys)
     with atomic_writer(path) as file:
         file.write(text.encode())
 
 
 def _file_keys(model: Model) -> dict[str, Any]:
-    """A matrix stands at the top if all the modes that need it agree, and else in each."""
+    """The model's keys as a person would write them, in plain lists, numbers and text."""
     keys = model_keys(model)
     sections = keys.pop("mode")
-    for letter in (*"ABCQRS", *(key for key in SHIFTS if key in keys)):
-        stack = keys.pop(letter)
-        needed = model.measured.any(axis=1) | (letter in ("A", "B", "Q", "state_offset"))
-        if not (needed.any() and stack.size) or (letter == "S" and not stack.any()):
-            continue
-        if (stack[needed] == stack[needed][0]).all():
-            keys[letter] = stack[needed][0]
-        else:
-            for j in np.flatnonzero(needed):
-                sections[j][letter] = stack[j].tolist()
+    for letter in (*MATRICES, *SHIFTS):
+        if letter in keys:
+            _unstack(model, letter, keys, sections)
     for section, measured in zip(sections, model.measured, strict=True):
         if measured.all():
             del section["outputs"]
-    plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in keys.items()}
-    return {key: value for key, value in plain.items() if value not in (None, ())} | {
-        "mode": sections
-    }
+
+    plain = {}
+    for key, value in keys.items():
+        if isinstance(value, np.ndarray):
+            plain[key] = value.tolist()
+        elif value not in (None, ()):
+            plain[key] = value
+    plain["mode"] = sections
+    return plain
+
+
+def _unstack(
+    model: Model, letter: str, keys: dict[str, Any], sections: list[dict[str, Any]]
+) -> None:
+    """A matrix stands at the top if all the modes that need it agree, and else in each."""
+    stack = keys.pop(letter)
+    if letter in _MOTION_KEYS:
+        needing = np.arange(len(stack))
+    else:
+        needing = np.flatnonzero(model.measured.any(axis=1))
+    matrices = stack[needing]
+    is_default = letter == "S" and not stack.any()
+    if matrices.size == 0 or is_default:
+        return
+    if (matrices == matrices[0]).all():
+        keys[letter] = matrices[0]
+    else:
+        for j in needing:
+            sections[j][letter] = stack[j].tolist()
 
 
 def _toml(keys: dict[str, Any]) -> str:
+    kinds = ("mode", "sensor")
+    text = _toml_lines({key: value for key, value in keys.items() if key not in kinds})
+    for kind in kinds:
+        for section in keys.get(kind, ()):
+            text += f"\n[[{kind}]]\n{_toml_lines(section)}"
+    return text
+
+
+def _toml_lines(keys: dict[str, Any]) -> str:
     """For finite numbers, printable text and lists of them, JSON's notation is TOML's."""
     lines = []
     for key, value in keys.items():
         text = json.dumps(value, ensure_ascii=False)
-        if len(text) > 80 and text.startswith("[["):
-            text = "[\n" + "".join(f"  {json.dumps(row)},\n" for row in value) + "]"
+        is_matrix = text.startswith("[[")
+        if is_matrix and len(text) > _LONGEST_INLINE_MATRIX:
+            rows = "".join(f"  {json.dumps(row)},\n" for row in value)
+            text = f"[\n{rows}]"
         lines.append(f"{key} = {text}\n")
     return "".join(lines)

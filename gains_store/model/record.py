@@ -12,10 +12,13 @@ from ..errors import InputError, shown, unknown
 from ..riccati import Bools, Floats, Indices, System
 
 MAX_MODES = 256
+MATRICES = ("A", "B", "C", "Q", "R", "S")
 SHIFTS = ("D", "output_offset", "state_offset")  # they move the mean, and change no gain
+_WHOLE_PERIOD = 1e-3  # steps
 
 
-def _none() -> Floats:
+def _not_given() -> Floats:
+    """Model replaces it with zeros of the right shape."""
     return np.zeros(0)
 
 
@@ -34,13 +37,18 @@ class Sensor:
 
     def period(self, dt: float | None) -> float:
         """In steps. One that is whole to a thousandth, as 33.33 Hz is meant to be, is made so."""
-        steps = 1 / (self.rate * dt) if self.rate and dt else 1.0
-        return round(steps) if abs(steps - round(steps)) <= 1e-3 else steps
+        if not (self.rate and dt):
+            return 1
+        steps = 1 / (self.rate * dt)
+        return round(steps) if abs(steps - round(steps)) <= _WHOLE_PERIOD else steps
 
     def chance_of_loss(self, after_a_loss: bool) -> float:
+        """Of the next report, such that `loss` is the share lost and `burst` the mean run."""
         if not (self.burst and self.loss):
             return self.loss
-        return 1 - 1 / self.burst if after_a_loss else self.loss / (self.burst * (1 - self.loss))
+        if after_a_loss:
+            return 1 - 1 / self.burst
+        return self.loss / (self.burst * (1 - self.loss))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,17 +80,18 @@ class Model:
     initial_covariance: Floats  # (n, n)
     missing: str | None  # the mode of a step of which nothing arrived
     dt: float | None
-    D: Floats = field(default_factory=_none)  # (N, m, q)
-    output_offset: Floats = field(default_factory=_none)  # (N, m)
-    state_offset: Floats = field(default_factory=_none)  # (N, n)
+    D: Floats = field(default_factory=_not_given)  # (N, m, q)
+    output_offset: Floats = field(default_factory=_not_given)  # (N, m)
+    state_offset: Floats = field(default_factory=_not_given)  # (N, n)
     sensors: tuple[Sensor, ...] = ()  # with none, all outputs come together
 
     # A continuous model's own keys, from which it can be made for another dt.
     continuous_keys: ClassVar[Mapping[str, Any] | None] = None
 
     def __post_init__(self) -> None:
-        (N, m, n), q = self.C.shape, len(self.inputs)
-        for key, shape in zip(SHIFTS, ((N, m, q), (N, m), (N, n)), strict=True):
+        N, m, n = self.C.shape
+        shapes = {"D": (N, m, len(self.inputs)), "output_offset": (N, m), "state_offset": (N, n)}
+        for key, shape in shapes.items():
             if not getattr(self, key).any():
                 object.__setattr__(self, key, np.zeros(shape))
         for value in vars(self).values():
@@ -99,12 +108,16 @@ class Model:
     @cached_property
     def owners(self) -> Indices:
         """For each output, the number of its sensor."""
-        found = {output: s for s, sensor in enumerate(self.sensors) for output in sensor.outputs}
-        return np.array([found.get(output, 0) for output in self.outputs], dtype=np.int32)
+        owners = np.zeros(len(self.outputs), dtype=np.int32)
+        for number, sensor in enumerate(self.sensors):
+            owners[np.isin(self.outputs, sensor.outputs)] = number
+        return owners
 
     @cached_property
     def _places(self) -> dict[str, tuple[int, ...]]:
-        return {s.name: tuple(map(self.outputs.index, s.outputs)) for s in self.sensors}
+        return {
+            sensor.name: tuple(map(self.outputs.index, sensor.outputs)) for sensor in self.sensors
+        }
 
     def sensor_outputs(self, name: object) -> tuple[int, ...]:
         """Where a sensor's outputs stand among the model's, in the sensor's own order."""
@@ -131,13 +144,14 @@ class Model:
 
     def modes_implied(self, present: Sequence[bool] | Bools) -> list[str]:
         """The modes that measure these outputs and, without sensors, the fewest others."""
-        if self.sensors:
-            return [self.modes[j] for j in np.flatnonzero((self.measured >= present).all(axis=1))]
-        if self.missing is not None and not any(present):
+        if not self.sensors and self.missing is not None and not any(present):
             return [self.missing]
-        covers, sizes = (self.measured >= present).all(axis=1), self.measured.sum(axis=1)
-        fewest = covers & (sizes == sizes[covers].min(initial=len(present)))
-        return [self.modes[j] for j in np.flatnonzero(fewest)]
+        implied = (self.measured >= present).all(axis=1)
+        if not self.sensors:
+            sizes = self.measured.sum(axis=1)
+            fewest = sizes[implied].min(initial=len(present))
+            implied = implied & (sizes == fewest)
+        return [self.modes[j] for j in np.flatnonzero(implied)]
 
 
 def find_mode(name: object, indices: Mapping[str, int]) -> int:
@@ -148,19 +162,25 @@ def find_mode(name: object, indices: Mapping[str, int]) -> int:
     for text in (str(name), _spelt(name)):
         if text in indices:
             return indices[text]
-    found = set()
-    if isinstance(name, Enum):
-        alike = [mode for mode in indices if mode.casefold() == str(name.name).casefold()]
-        spellings = [*([name.name] if name.name in alike else alike), _spelt(name.value)]
-        found = {indices[text] for text in spellings if text in indices}
-    if len(found) > 1:
+    matches = _enum_matches(name, indices) if isinstance(name, Enum) else set()
+    if len(matches) > 1:
         raise InputError(f"{shown(name)} fits more than one mode; give the mode's name")
-    if not found:
+    if not matches:
         raise unknown("mode", name, indices)
-    return found.pop()
+    return matches.pop()
+
+
+def _enum_matches(member: Enum, indices: Mapping[str, int]) -> set[int]:
+    if member.name in indices:
+        spellings = [member.name]
+    else:
+        spellings = [mode for mode in indices if mode.casefold() == str(member.name).casefold()]
+    spellings.append(_spelt(member.value))
+    return {indices[text] for text in spellings if text in indices}
 
 
 def _spelt(name: object) -> str:
+    """As text, with a whole float such as 4.0 written as an integer."""
     if isinstance(name, float | np.floating) and float(name).is_integer():
         return str(int(name))
     return str(name)

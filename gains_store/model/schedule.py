@@ -9,17 +9,20 @@ from dataclasses import replace
 from functools import reduce
 from itertools import product
 from math import ceil, floor, prod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..riccati import Bools, Floats, Indices
-from .record import MAX_MODES, SHIFTS, Model, Sensor
+from .record import MATRICES, MAX_MODES, SHIFTS, Model, Sensor
 
 
 class Schedule(NamedTuple):
-    """Mode j of `chain` is the model's mode j // `phases`."""
+    """A model's chain of modes and phases. Mode j of `chain` is the model's mode j // `phases`.
+
+    The chain's modes are numbered like digits: the model's mode first, then each sensor's phase.
+    """
 
     chain: Model  # has no sensors; each mode measures what arrives in it
     phases: int  # 1 if the chain would have been too large, and then all arrives at every step
@@ -33,11 +36,18 @@ class Schedule(NamedTuple):
         return self.needed > len(self.chain.modes)
 
 
-class _Phases(NamedTuple):
-    """Of one sensor. It has arrived in the first."""
+class _Phase(NamedTuple):
+    """Where one sensor stands in its cycle."""
+
+    age: int  # steps since a report was last due
+    lost: bool  # whether that report was lost
+
+
+class _Cycle(NamedTuple):
+    """The Markov chain of one sensor's phases. The sensor has arrived in phase 0."""
 
     transition: Floats
-    if_absent: list[int]  # the next phase
+    if_absent: list[int]  # for each phase, the next one if no report arrives
 
 
 _schedules: WeakKeyDictionary[Model, Schedule] = WeakKeyDictionary()
@@ -52,11 +62,14 @@ def mode_groups(model: Model) -> dict[str, Bools]:
     """The modes of the chain, by what a user sees of them: the mode, and what has arrived."""
     if not model.sensors:
         return dict(zip(model.modes, np.eye(len(model.modes), dtype=np.bool_), strict=True))
-    found, names = schedule(model), []
-    for j, arrived in enumerate(found.arrived):
-        heard = " + ".join(s.name for s, on in zip(model.sensors, arrived, strict=True) if on)
-        mode = f"{model.modes[j // found.phases]}: " * (len(model.modes) > 1)
-        names.append(mode + (heard or "no sensor"))
+    plan = schedule(model)
+    names = []
+    for j, arrived in enumerate(plan.arrived):
+        heard = [model.sensors[number].name for number in np.flatnonzero(arrived)]
+        name = " + ".join(heard) if heard else "no sensor"
+        if len(model.modes) > 1:
+            name = f"{model.modes[j // plan.phases]}: {name}"
+        names.append(name)
     return {name: np.array(names) == name for name in dict.fromkeys(names)}
 
 
@@ -67,76 +80,115 @@ def schedule(model: Model) -> Schedule:
 
 
 def _schedule(model: Model) -> Schedule:
-    sizes = [_size(sensor, model.dt) for sensor in model.sensors]
-    needed = len(model.modes) * prod(sizes)
-    each = [
-        _phases(sensor, model.dt) if needed <= MAX_MODES else _Phases(np.ones((1, 1)), [0])
-        for sensor in model.sensors
-    ]
-    sizes = [len(phases.transition) for phases in each]
-    modes, *phases = np.array(list(product(range(len(model.modes)), *map(range, sizes)))).T
-    arrived = np.array(phases).reshape(len(each), len(modes)).T == 0
-    hops = np.zeros((1 + len(modes), len(each), 2), np.int32)
-    for s, (own, phase) in enumerate(zip(each, phases, strict=True)):
-        hops[:, s, 0] = np.take(own.if_absent, np.append(0, phase)) * prod(sizes[s + 1 :])
+    phase_counts = [_phase_count(sensor, model.dt) for sensor in model.sensors]
+    needed = len(model.modes) * prod(phase_counts)
+    if needed <= MAX_MODES:
+        cycles = [_cycle(sensor, model.dt) for sensor in model.sensors]
+    else:
+        always_arrives = _Cycle(transition=np.ones((1, 1)), if_absent=[0])
+        cycles = [always_arrives] * len(model.sensors)
+    sizes = [len(cycle.transition) for cycle in cycles]
 
-    measured = model.measured[modes] & (arrived[:, model.owners] if each else True)
-    rows, stacks = measured[..., None], (*"ABCQRS", *SHIFTS)
-    arrays = {key: getattr(model, key)[modes] for key in stacks}
-    masks = {"C": rows, "D": rows, "R": rows & rows.mT, "S": rows.mT, "output_offset": measured}
-    arrays |= {key: arrays[key] * mask for key, mask in masks.items()}
+    # Each mode of the chain has a row of digits.
+    digits = np.array(list(product(range(len(model.modes)), *map(range, sizes))))
+    modes = digits[:, 0]
+    phases = digits[:, 1:]
+    arrived = phases == 0
+    names = [_name(model, sizes, j, row) for j, row in zip(modes, phases, strict=True)]
     chain = replace(
         model,
-        modes=tuple(_name(model, sizes, j, at) for j, *at in zip(modes, *phases, strict=True)),
-        measured=measured,
-        transition=_kron(model.transition, *(own.transition for own in each)),
-        initial_mode=_kron(model.initial_mode, *(_shares(own.transition) for own in each)),
+        modes=tuple(names),
+        transition=_kron(model.transition, *(cycle.transition for cycle in cycles)),
+        initial_mode=_kron(model.initial_mode, *(_shares(cycle.transition) for cycle in cycles)),
         missing=None,
         sensors=(),
-        **arrays,
+        **_chain_matrices(model, modes, arrived),
     )
-    return Schedule(chain, prod(sizes), needed, arrived, hops)
+    return Schedule(chain, prod(sizes), needed, arrived, _hops(cycles, phases))
 
 
-def _name(model: Model, sizes: list[int], j: int, phases: list[int]) -> str:
+def _chain_matrices(model: Model, modes: Indices, arrived: Bools) -> dict[str, Any]:
+    """The matrices of these modes, with 0 for the outputs of sensors that have not arrived."""
+    measured = model.measured[modes]
+    if model.sensors:
+        measured = measured & arrived[:, model.owners]
+    rows = measured[..., None]
+    columns = rows.mT
+    masks = {"C": rows, "D": rows, "R": rows & columns, "S": columns, "output_offset": measured}
+    arrays = {key: getattr(model, key)[modes] for key in (*MATRICES, *SHIFTS)}
+    for key, mask in masks.items():
+        arrays[key] = arrays[key] * mask
+    return arrays | {"measured": measured}
+
+
+def _hops(cycles: list[_Cycle], phases: Indices) -> Indices:
+    """Each sensor's next phase, times the place value of its digit. After an arrival it is 0."""
+    hops = np.zeros((1 + len(phases), len(cycles), 2), np.int32)
+    hops_if_absent = hops[:, :, 0]
+    for number, cycle in enumerate(cycles):
+        place_value = prod(len(later.transition) for later in cycles[number + 1 :])
+        last_phase = np.append(0, phases[:, number])  # the first row is for "no last mode"
+        hops_if_absent[:, number] = np.take(cycle.if_absent, last_phase) * place_value
+    return hops
+
+
+def _name(model: Model, sizes: list[int], j: int, phases: Indices) -> str:
     """Such as "gps+3 baro+0": each slow sensor with its phase."""
-    slow = zip(model.sensors, sizes, phases, strict=True)
-    words = [f"{sensor.name}+{phase}" for sensor, size, phase in slow if size > 1]
-    return " ".join(words if words and len(model.modes) == 1 else [model.modes[j], *words])
+    words = []
+    for sensor, size, phase in zip(model.sensors, sizes, phases, strict=True):
+        if size > 1:
+            words.append(f"{sensor.name}+{phase}")
+    if len(model.modes) > 1 or not words:
+        words.insert(0, model.modes[j])
+    return " ".join(words)
 
 
 def _kron(*factors: Floats) -> Floats:
     return reduce(lambda a, b: np.kron(a, b).astype(np.float64), factors)
 
 
-def _size(sensor: Sensor, dt: float | None) -> int:
+def _phase_count(sensor: Sensor, dt: float | None) -> int:
     ages = ceil(sensor.period(dt))
-    return ages if not sensor.loss else 2 * ages if sensor.burst else ages + 1
+    return ages + _ages_after_a_loss(sensor, ages)
 
 
-def _phases(sensor: Sensor, dt: float | None) -> _Phases:
+def _ages_after_a_loss(sensor: Sensor, ages: int) -> int:
+    """Only bursts need a loss to be remembered beyond its own step."""
+    if not sensor.loss:
+        return 0
+    return ages if sensor.burst else 1
+
+
+def _cycle(sensor: Sensor, dt: float | None) -> _Cycle:
     """A period between two whole numbers is the one or the other by chance."""
     period = sensor.period(dt)
-    early, late = floor(period), ceil(period)
-    states = [(age, False) for age in range(late)]
-    if sensor.loss:  # only bursts need a loss to be remembered
-        states += [(age, True) for age in range(late if sensor.burst else 1)]
-    transition, if_absent = np.zeros((len(states),) * 2), []
-    for i, (age, lost) in enumerate(states):
-        loss = sensor.chance_of_loss(lost)
-        soon = (late - period) * (1 - loss)  # the chance of an arrival at the early step
-        if age + 1 < late:
-            absent, arrives = (age + 1, lost and bool(sensor.burst)), soon * (age + 1 == early)
+    early = floor(period)
+    late = ceil(period)
+    phases = [_Phase(age, lost=False) for age in range(late)]
+    phases += [_Phase(age, lost=True) for age in range(_ages_after_a_loss(sensor, late))]
+
+    transition = np.zeros((len(phases), len(phases)))
+    if_absent = []
+    for i, phase in enumerate(phases):
+        loss = sensor.chance_of_loss(phase.lost)
+        arrives_early = (late - period) * (1 - loss)
+        next_age = phase.age + 1
+        if next_age < late:
+            arrives = arrives_early if next_age == early else 0.0
+            absent = _Phase(next_age, lost=phase.lost and bool(sensor.burst))
         else:
-            absent, arrives = (0, bool(sensor.loss)), 1 - loss / (1 - soon)
-        if_absent.append(states.index(absent))
+            arrives = 1 - loss / (1 - arrives_early)
+            absent = _Phase(0, lost=bool(sensor.loss))
+        if_absent.append(phases.index(absent))
         transition[i, 0] += arrives
-        transition[i, if_absent[-1]] += 1 - arrives
-    return _Phases(transition, if_absent)
+        transition[i, if_absent[i]] += 1 - arrives
+    return _Cycle(transition, if_absent)
 
 
 def _shares(transition: Floats) -> Floats:
-    balance = transition.T - np.eye(len(transition))
+    """The long-run distribution. One balance equation is redundant, and gives way to "sum = 1"."""
+    eye = np.eye(len(transition))
+    balance = transition.T - eye
     balance[-1] = 1
-    shares: Floats = np.linalg.solve(balance, np.eye(len(balance))[-1]).clip(0)
+    shares: Floats = np.linalg.solve(balance, eye[-1]).clip(0)
     return shares

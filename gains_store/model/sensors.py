@@ -1,7 +1,10 @@
-"""The `[[sensor]]` sections of a model: which outputs come together, how often, and how late."""
+"""The `[[sensor]]` sections of a model: which outputs come together, how often, and how late.
+
+Each field of Sensor is a key. `_read_sensor` reads and checks it, and `sensor_keys` writes it back.
+"""
 
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
@@ -12,81 +15,136 @@ from . import checks
 from .record import Sensor
 
 MAX_DELAY_STEPS = 50_000
-_KEYS = ("name", "outputs", "rate", "loss", "burst", "delay", "gate", "patience")
+_MAX_REPORTS_A_STEP = 1.001  # one, with room for a rate or a dt that was rounded
+
+_KEYS = tuple(field.name for field in fields(Sensor))
+_OFTEN_MISPLACED = ("A", "B", "C", "D", "Q", "R", "S", "dt", "transition", "initial_covariance")
+_RESERVED_NAMES = ("all", "input", "mode")
+
+Section = Mapping[str, Any]
 
 
 def read_sensors(
-    sections: Any, outputs: tuple[str, ...], R: Floats, dt: float | None
+    value: object, outputs: tuple[str, ...], R: Floats, dt: float | None
 ) -> tuple[Sensor, ...]:
-    if not (isinstance(sections, list | tuple) and all(isinstance(s, dict) for s in sections)):
-        raise InputError("sensor must be a list of tables: write [[sensor]], with two brackets")
-    names = checks.names("sensor", [s.get("name", i) for i, s in enumerate(sections, 1)])
-    sensors, owners = [], dict[str, str]()
+    """Either no sensors, or such that each output belongs to exactly one."""
+    sections = checks.sections("sensor", value)
+    given_names = [section.get("name", number) for number, section in enumerate(sections, 1)]
+    names = checks.names("sensor", given_names)
+    sensors = []
+    owners: dict[str, str] = {}  # from an output to its sensor's name
     for name, section in zip(names, sections, strict=True):
         with located(f"sensor {name!r}"):
-            sensors.append(sensor := _sensor(name, section, dt))
-            for output in sensor.outputs:
-                if output not in outputs:
-                    raise unknown("output", output, outputs)
-                if owners.setdefault(output, name) != name:
-                    raise InputError(f"{output!r} already belongs to sensor {owners[output]!r}")
+            sensor = _read_sensor(name, section, dt)
+            _claim_outputs(sensor, outputs, owners)
+        sensors.append(sensor)
     if sensors:
-        if spare := [output for output in outputs if output not in owners]:
-            raise InputError(f"the output {spare[0]!r} has no sensor; each output needs one")
-        owner = np.array([names.index(owners[output]) for output in outputs])
-        if len(shared := np.argwhere(R.any(axis=0) & (owner != owner[:, None]))):
-            a, b = (outputs[i] for i in shared[0])
-            raise InputError(
-                f"R links {a!r} with {b!r}, but the noises of different sensors must be "
-                "independent; make them one sensor"
-            )
+        _check_all_owned(outputs, owners)
+        _check_independent(outputs, owners, R)
     return tuple(sensors)
 
 
 def sensor_keys(sensor: Sensor) -> dict[str, Any]:
+    """The sensor's section, without the keys that have their default."""
     keys = asdict(sensor) | {"outputs": list(sensor.outputs)}
-    usual = asdict(Sensor("", ()))
-    return {key: value for key, value in keys.items() if value != usual[key]}
+    defaults = asdict(Sensor(name="", outputs=()))
+    return {key: value for key, value in keys.items() if value != defaults[key]}
 
 
-def _sensor(name: str, section: Mapping[str, Any], dt: float | None) -> Sensor:
-    for key in section:
-        if key in ("A", "B", "C", "D", "Q", "R", "S", "dt", "transition", "initial_covariance"):
-            raise InputError(f"{key} belongs to the whole model: put it above the first [[sensor]]")
-    checks.known_keys(section, _KEYS)
-    if name in ("all", "input", "mode"):
+def _read_sensor(name: str, section: Section, dt: float | None) -> Sensor:
+    checks.section_keys("sensor", section, _KEYS, _OFTEN_MISPLACED)
+    if name in _RESERVED_NAMES:
         raise InputError("the status uses this name for another source; choose another")
-
-    def number(key: str, least: float, most: float, meaning: str) -> float | None:
-        if section.get(key) is None:
-            return None
-        value = checks.numbers(key, section[key])
-        if value.ndim or not least <= value <= most:
-            raise InputError(f"{key} must be {meaning}, found {shown(section[key])}")
-        return float(value)
-
-    if not (outputs := checks.names("outputs", section.get("outputs", ()))):
+    outputs = checks.names("outputs", section.get("outputs", ()))
+    if not outputs:
         raise InputError("outputs is missing; list the outputs that this sensor gives")
-    rate = number("rate", 1e-12, np.inf, "a positive number of reports a second")
-    loss = number("loss", 0, 1 - 1e-9, "a share, at least 0 and below 1") or 0.0
-    burst = number("burst", 1, 1e12, "the mean number of losses in a row, at least 1")
-    delay = number("delay", 0, np.inf, "a number of seconds, at least 0") or 0.0
-    if dt is None and (rate or delay):
-        raise InputError("rate and delay are in seconds, so the model needs a dt")
-    if dt and rate and rate * dt > 1.001:
+
+    rate = _number(section, "rate", 1e-12, np.inf, "a positive number of reports a second")
+    loss = _number(section, "loss", 0, 1 - 1e-9, "a share, at least 0 and below 1") or 0.0
+    burst = _number(section, "burst", 1, 1e12, "the mean number of losses in a row, at least 1")
+    delay = _number(section, "delay", 0, np.inf, "a number of seconds, at least 0") or 0.0
+    _check_timing(rate, delay, dt)
+    _check_burst(loss, burst)
+    return Sensor(
+        name=name,
+        outputs=outputs,
+        rate=rate,
+        loss=loss,
+        burst=burst,
+        delay=delay,
+        gate=_read_gate(section),
+        patience=_read_patience(section),
+    )
+
+
+def _number(section: Section, key: str, least: float, most: float, meaning: str) -> float | None:
+    """None if the key is not given."""
+    if section.get(key) is None:
+        return None
+    value = checks.numbers(key, section[key])
+    if value.ndim != 0 or not least <= value <= most:
+        raise InputError(f"{key} must be {meaning}, found {shown(section[key])}")
+    return float(value)
+
+
+def _read_gate(section: Section) -> float | str | None:
+    gate = section.get("gate")
+    if isinstance(gate, str):
+        checks.chance("gate", gate)
+        return gate
+    meaning = 'a positive distance such as 5, or a chance as "99.9%"'
+    return _number(section, "gate", 1e-9, np.inf, meaning)
+
+
+def _read_patience(section: Section) -> int | None:
+    if section.get("patience") is None:
+        return None
+    return checks.count("patience", section["patience"], checks.MAX_PATIENCE)
+
+
+def _check_timing(rate: float | None, delay: float, dt: float | None) -> None:
+    if dt is None:
+        if rate is not None or delay > 0:
+            raise InputError("rate and delay are in seconds, so the model needs a dt")
+        return
+    if rate is not None and rate * dt > _MAX_REPORTS_A_STEP:
         raise InputError(
             f"{rate:g} Hz is more than one report in a step of {dt:g} s; make dt at most "
             f"{1 / rate:g}"
         )
-    if dt and delay > MAX_DELAY_STEPS * dt:
+    if delay > MAX_DELAY_STEPS * dt:
         raise InputError(f"delay is at most {MAX_DELAY_STEPS:,} steps, found {delay:g} s")
-    if burst and burst * (1 - loss) < loss:
+
+
+def _check_burst(loss: float, burst: float | None) -> None:
+    """A report arrives between any two bursts, so short bursts cannot make up a large loss."""
+    if burst is not None and burst * (1 - loss) < loss:
         raise InputError(f"with a loss of {loss:g}, burst is at least {loss / (1 - loss):.3g}")
-    gate, patience = section.get("gate"), section.get("patience")
-    if isinstance(gate, str):
-        checks.chance("gate", gate)
-    else:
-        gate = number("gate", 1e-9, np.inf, 'a positive distance such as 5, or a chance as "99.9%"')
-    if patience is not None:
-        patience = checks.count("patience", patience, checks.MAX_PATIENCE)
-    return Sensor(name, outputs, rate, loss, burst, delay, gate, patience)
+
+
+def _claim_outputs(sensor: Sensor, outputs: tuple[str, ...], owners: dict[str, str]) -> None:
+    """Enter the sensor in `owners`."""
+    for output in sensor.outputs:
+        if output not in outputs:
+            raise unknown("output", output, outputs)
+        if output in owners:
+            raise InputError(f"{output!r} already belongs to sensor {owners[output]!r}")
+        owners[output] = sensor.name
+
+
+def _check_all_owned(outputs: tuple[str, ...], owners: Mapping[str, str]) -> None:
+    for output in outputs:
+        if output not in owners:
+            raise InputError(f"the output {output!r} has no sensor; each output needs one")
+
+
+def _check_independent(outputs: tuple[str, ...], owners: Mapping[str, str], R: Floats) -> None:
+    linked_in_some_mode = R.any(axis=0)
+    for row, column in np.argwhere(linked_in_some_mode):
+        first = outputs[row]
+        second = outputs[column]
+        if owners[first] != owners[second]:
+            raise InputError(
+                f"R links {first!r} with {second!r}, but the noises of different sensors must be "
+                "independent; make them one sensor"
+            )
