@@ -5,8 +5,12 @@ from contextlib import contextmanager
 from reprlib import Repr
 from typing import Any
 
+_LONGEST_QUOTE = 60  # characters
+_LONGEST_COMPARED = 80  # of a name for which a near match is sought
+
 _brief = Repr()  # bounded in depth and length, however large or nested the value
-_brief.maxstring = _brief.maxother = 60
+_brief.maxstring = _LONGEST_QUOTE
+_brief.maxother = _LONGEST_QUOTE
 
 
 class InputError(ValueError):
@@ -37,7 +41,9 @@ def located(place: object) -> Iterator[None]:
 def shown(value: object) -> str:
     """Quote a user's value, escaped and cut short, for an error message."""
     text = _brief.repr(value)
-    return text if len(text) <= 60 else text[:57] + "..."
+    if len(text) <= _LONGEST_QUOTE:
+        return text
+    return text[: _LONGEST_QUOTE - len("...")] + "..."
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
@@ -46,7 +52,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
 
     known = list(known)
     by_lower_case = {choice.lower(): choice for choice in known}
-    close = get_close_matches(str(name)[:80].lower(), by_lower_case, n=1)
+    close = get_close_matches(str(name)[:_LONGEST_COMPARED].lower(), by_lower_case, n=1)
     if close:
         remedy = f"did you mean {by_lower_case[close[0]]!r}?"
     else:
@@ -74,9 +80,8 @@ def reading(kind: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(
-            f"cannot read it as {kind}: {str(error) or type(error).__name__}"
-        ) from None
+        cause = str(error) or type(error).__name__
+        raise InputError(f"cannot read it as {kind}: {cause}") from None
 
 
 def size_text(size: float) -> str:

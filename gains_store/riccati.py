@@ -14,6 +14,9 @@ Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 Indices = NDArray[np.int32]
 
+_ORDER_SLACK = 1e-9  # that `at_most` leaves for rounding, relative to the variances
+_LEAST_SD = 1e-75  # keeps it from dividing by a variance of 0
+
 
 class System(NamedTuple):
     """The matrices that decide the error, of one mode or stacked over all."""
@@ -33,7 +36,8 @@ class System(NamedTuple):
 
         Its gain is then exactly 0, so all modes keep one shape and need no special case.
         """
-        rows, columns = present[..., :, None], present[..., None, :]
+        rows = present[..., :, None]
+        columns = present[..., None, :]
         R = np.where(rows & columns, self.R, np.eye(present.shape[-1]))
         return System(self.A, self.C * rows, self.Q, R, self.S * columns)
 
@@ -95,9 +99,9 @@ def filtered_covariance(system: System, Z: Floats, K: Floats) -> Floats:
 
 def at_most(X: Floats, Y: Floats) -> Bools:
     """Whether X <= Y in the matrix order, up to rounding and whatever the states' units."""
-    scale = np.sqrt(variances(np.abs(X) + np.abs(Y))) + 1e-75
+    scale = np.sqrt(variances(np.abs(X) + np.abs(Y))) + _LEAST_SD
     gap = (Y - X) / (scale[..., :, None] * scale[..., None, :])
-    return np.linalg.eigvalsh(gap)[..., 0] >= -1e-9
+    return np.linalg.eigvalsh(gap)[..., 0] >= -_ORDER_SLACK
 
 
 def with_real_deviations(X: Floats) -> Floats:

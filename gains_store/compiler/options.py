@@ -10,37 +10,30 @@ from ..errors import CompileInterrupt, InputError, UnstableError, shown
 from ..model import Model, checks
 from ..model.record import MAX_MODES
 from ..model.schedule import chained, schedule
-from ..recursion import Mapper, Progress, quiet
-from ..recursion.clustering import Clusters, cluster_names, clusters_text, parse_clusters
-from ..recursion.histories import window
-from ..recursion.impossibility import why_no_filter_is_stable
+from ..progress import Progress, quiet
+from ..recursion import Mapper
+from ..recursion.clustering import Clusters, cluster_names, is_finest, parse_clusters
 from ..recursion.limits import MAX_HORIZON, trie_size, window_size
-from ..recursion.steady import Steady, solve_steady
 from ..recursion.structure import unobservable
 from ..riccati import Floats, Indices
-from ..search.budget import (
-    DEFAULT_GAINS,
-    WITHIN_GAINS,
-    Found,
-    TooSmallError,
-    Weights,
-    allowance,
-    best_in,
-    parse_size,
-    parse_weights,
-    smallest_within,
-)
+from ..search.budget import INTERRUPTED, Found, TooSmallError, Weights, parse_size, parse_weights
 from ..search.clusterings import Question, rank_clusterings
 from ..search.fitting import NotFoundError
-from ..search.rewiring import Problem
 from ..table import Table
-from ..table.file import planned_size
 from .assembly import assemble
+from .steady_part import Plan, find_steady_part
 
+MIN_EFFORT = 0.01
 MAX_EFFORT = 1000
+_MAX_GAINS = 10**12
+_MAX_WITHIN = 1e6
+
 AUTO_GAINS = 2**16  # the largest clustering that "auto" considers
 AUTO_MEMORY = 2  # of the windows by which it ranks them for a fitted table
 AUTO_SLACK = 0.01  # it takes the smallest that is this close to the best
+
+_NO_SHAPE = {"horizon": 0}  # the options of shape, if the user gave none
+_EXACT_STEPS = {"horizon": 1, "finite": True, "exact": True}  # those of a table of step 0 alone
 _WITHOUT_A_TABLE = "The model can run without a table: give its file to node, replay or export"
 
 
@@ -83,51 +76,26 @@ def compile_table(
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, as load_model gives, found {shown(model)}")
-    asked = _checked(horizon or 0, finite, memory, max_gains, max_size, within)
     mapper: Mapper = map if executor is None else executor.map
-    weighting = parse_weights(model, weights)
-    given, model = model, chained(model)
-    too_large = bool(given.sensors) and schedule(given).too_large
-    if given.sensors and clusters != "all":
-        raise InputError("--clusters does not apply to a model with sensors")
-    if too_large and asked != {"horizon": 0}:
-        raise InputError(f"{why_too_large(given)}. {_WITHOUT_A_TABLE}")
-    if clusters == "auto":
-        by_trie = asked["horizon"] or None
-        by_window = None if by_trie else AUTO_MEMORY if memory is None else memory
-        question = Question(model, weighting, by_trie, by_window, AUTO_GAINS)
-        labels = _auto_clusters(question, progress, mapper)
-    else:
-        labels = parse_clusters(model, clusters)
-    options = {"clusters": [] if given.sensors else cluster_names(model, labels), **asked}
-    if weights is not None:
-        options["weights"] = weighting.tolist()
-    if effort is not None:
-        if not (isinstance(effort, Real) and 0.01 <= float(effort) <= MAX_EFFORT):
-            raise InputError(f"--effort must be from 0.01 to {MAX_EFFORT}, found {shown(effort)}")
-        options["effort"] = float(effort)
+    shape = _shape_options(horizon or 0, finite, memory, max_gains, max_size, within)
+    state_weights = parse_weights(model, weights)
+    _check_sensors(model, clusters, shape)
 
-    reserved = window_size(model, labels, options["memory"]) if memory is not None else 0
-    trie_states = trie_size(model, labels, options["horizon"], reserved)
-    by_default = asked == {"horizon": 0} and (clusters == "auto" or labels.max() + 1 == len(labels))
-    steady, ending = None, None
-    try:
-        if memory is not None:
-            steady = _solve_window(model, labels, options["memory"], progress)
-        elif not (finite or too_large or (by_default and unobservable(model))):
-            steady, ending = _fit(given, labels, weighting, options, trie_states, progress, mapper)
-    except UnstableError as error:
-        if not (by_default and isinstance(error, NotFoundError | TooSmallError)):
-            advice = "" if isinstance(error, TooSmallError) else f". {_WITHOUT_A_TABLE}"
-            raise UnstableError(f"{error}{advice}") from None
-    if steady is None and not finite:
-        options, trie_states = options | {"horizon": 1, "finite": True, "exact": True}, 1
-    if ending:
-        options[ending] = True
-    table = assemble(given, options, labels, trie_states, steady, progress)
-    if ending == "interrupted":
-        raise CompileInterrupt(table)
-    return table
+    chain = chained(model)
+    if clusters == "auto":
+        labels = _auto_clusters(chain, state_weights, shape, progress, mapper)
+    else:
+        labels = parse_clusters(chain, clusters)
+
+    options = {"clusters": [] if model.sensors else cluster_names(chain, labels), **shape}
+    if weights is not None:
+        options["weights"] = state_weights.tolist()
+    if effort is not None:
+        options["effort"] = _checked_effort(effort)
+
+    plan = Plan(model, labels, state_weights, options, _trie_states(chain, labels, shape))
+    any_table_will_do = shape == _NO_SHAPE and (clusters == "auto" or is_finest(labels))
+    return _compile(plan, any_table_will_do, progress, mapper)
 
 
 def why_too_large(model: Model) -> str:
@@ -137,7 +105,11 @@ def why_too_large(model: Model) -> str:
     )
 
 
-def _checked(
+def _is_too_large(model: Model) -> bool:
+    return bool(model.sensors) and schedule(model).too_large
+
+
+def _shape_options(
     horizon: int,
     finite: bool,
     memory: int | None,
@@ -145,80 +117,99 @@ def _checked(
     max_size: int | str | None,
     within: float | None,
 ) -> dict[str, Any]:
-    """The options that were given, as a table stores them."""
-    asked: dict[str, Any] = {"horizon": checks.count("--horizon", horizon, MAX_HORIZON)}
+    """The horizon, and the option that says what follows the trie, as a table stores them."""
+    horizon = checks.count("--horizon", horizon, MAX_HORIZON)
+    after_trie: dict[str, Any] = {}
     if finite:
-        asked["finite"] = True
+        after_trie["finite"] = True
     if memory is not None:
-        asked["memory"] = checks.count("--memory", memory, MAX_HORIZON)
+        after_trie["memory"] = checks.count("--memory", memory, MAX_HORIZON)
     if max_gains is not None:
-        asked["max_gains"] = checks.count("--max-gains", max_gains, 10**12)
+        after_trie["max_gains"] = checks.count("--max-gains", max_gains, _MAX_GAINS)
     if max_size is not None:
-        asked["max_size"] = parse_size(max_size)
+        after_trie["max_size"] = parse_size(max_size)
     if within is not None:
-        if not (isinstance(within, Real) and 0 < within < 1e6):
-            raise InputError(f"--within must be a share above 0, found {shown(within)}")
-        asked["within"] = float(within)
-    if len(asked) > 2:
-        flags = [f"--{name.replace('_', '-')}" for name in list(asked)[1:]]
+        after_trie["within"] = _checked_within(within)
+    if len(after_trie) > 1:
+        flags = [f"--{name.replace('_', '-')}" for name in after_trie]
         raise InputError(f"{' and '.join(flags)} exclude each other")
-    if finite and not horizon:
+    if finite and horizon == 0:
         raise InputError("--finite needs a --horizon of 1 or more")
-    return asked
+    return {"horizon": horizon, **after_trie}
 
 
-def _auto_clusters(question: Question, progress: Progress, mapper: Mapper) -> Indices:
-    front = rank_clusterings(question, progress=progress, mapper=mapper).front()
-    good = [score.labels for score in front if score.cost <= (1 + AUTO_SLACK) * front[-1].cost]
-    # If all diverge, the finest clustering has the best chance, and the clearest error.
-    return np.array(good[0] if good else range(len(question.model.modes)), dtype=np.int32)
+def _checked_within(within: float) -> float:
+    if not (isinstance(within, Real) and 0 < within < _MAX_WITHIN):
+        raise InputError(f"--within must be a share above 0, found {shown(within)}")
+    return float(within)
 
 
-def _solve_window(model: Model, labels: Indices, memory: int, progress: Progress) -> Steady:
-    try:
-        return solve_steady(model, window(model, labels, memory), progress)
-    except UnstableError as error:
-        finer = "finer --clusters, " if labels.max() + 1 < len(labels) else ""
-        advice = f"Try {finer}a larger --memory, or no --memory for a fitted table"
-        if reason := why_no_filter_is_stable(model):
-            advice = f"No filter can be stable for this model: {reason}"
-        raise UnstableError(
-            f"the filter with clusters {clusters_text(cluster_names(model, labels))[:200]} and "
-            f"memory {memory} diverges: {error}. {advice}"
-        ) from None
+def _checked_effort(effort: float) -> float:
+    if not (isinstance(effort, Real) and MIN_EFFORT <= float(effort) <= MAX_EFFORT):
+        raise InputError(
+            f"--effort must be from {MIN_EFFORT} to {MAX_EFFORT}, found {shown(effort)}"
+        )
+    return float(effort)
 
 
-def _fit(
-    given: Model,
-    labels: Indices,
-    weights: Floats,
-    options: dict[str, Any],
-    trie_states: int,
-    progress: Progress,
-    mapper: Mapper,
-) -> Found:
-    model, N, effort = chained(given), len(labels), options.get("effort", 1)
-    if "within" in options:
-        problem = Problem(model, labels, weights, allowance(model, WITHIN_GAINS, effort))
-        return smallest_within(problem, options["within"], effort, progress, mapper)
+def _check_sensors(model: Model, clusters: Clusters, shape: dict[str, Any]) -> None:
+    if model.sensors and clusters != "all":
+        raise InputError("--clusters does not apply to a model with sensors")
+    if _is_too_large(model) and shape != _NO_SHAPE:
+        raise InputError(f"{why_too_large(model)}. {_WITHOUT_A_TABLE}")
 
-    def size(states: int) -> int:
-        return planned_size(given, options | {"out_of_effort": True}, trie_states + states)
 
-    if "max_size" in options:
-        states = (options["max_size"] - size(0)) // (size(1) - size(0))
+def _auto_clusters(
+    chain: Model, weights: Floats, shape: dict[str, Any], progress: Progress, mapper: Mapper
+) -> Indices:
+    """Clusterings are ranked by their tries if there is a horizon, and else by their windows."""
+    if shape["horizon"]:
+        question = Question(chain, weights, shape["horizon"], None, AUTO_GAINS)
     else:
-        states = options.get("max_gains", DEFAULT_GAINS + trie_states * N) // N - trie_states
-    problem = Problem(model, labels, weights, allowance(model, states * N, effort))
+        question = Question(chain, weights, None, shape.get("memory", AUTO_MEMORY), AUTO_GAINS)
+    smallest_first = rank_clusterings(question, progress=progress, mapper=mapper).front()
+    for score in smallest_first:
+        if score.cost <= (1 + AUTO_SLACK) * smallest_first[-1].cost:
+            return np.array(score.labels, dtype=np.int32)
+    # If all diverge, the finest clustering has the best chance, and the clearest error.
+    return np.arange(len(chain.modes), dtype=np.int32)
+
+
+def _trie_states(chain: Model, labels: Indices, shape: dict[str, Any]) -> int:
+    """Refuses a trie or a window that is too large, before any of it is computed."""
+    window_states = window_size(chain, labels, shape["memory"]) if "memory" in shape else 0
+    return trie_size(chain, labels, shape["horizon"], reserved=window_states)
+
+
+def _compile(plan: Plan, any_table_will_do: bool, progress: Progress, mapper: Mapper) -> Table:
+    if "finite" in plan.options:
+        return assemble(plan.model, plan.options, plan.labels, plan.trie_states, None, progress)
+    found = _steady_part(plan, any_table_will_do, progress, mapper)
+    options = dict(plan.options)
+    if found is None:
+        return assemble(plan.model, options | _EXACT_STEPS, plan.labels, 1, None, progress)
+    if found.ending is not None:
+        options[found.ending] = True
+    table = assemble(plan.model, options, plan.labels, plan.trie_states, found.machine, progress)
+    if found.ending == INTERRUPTED:
+        raise CompileInterrupt(table)
+    return table
+
+
+def _steady_part(
+    plan: Plan, any_table_will_do: bool, progress: Progress, mapper: Mapper
+) -> Found | None:
+    """None if the estimator is to take exact steps instead."""
+    if _is_too_large(plan.model):
+        return None
+    if any_table_will_do and unobservable(plan.chain):
+        return None
     try:
-        return best_in(problem, states, effort, progress, mapper)
-    except TooSmallError as error:
-        reason = "no stable table was found that fits the budget"
-        if states < 1:
-            beside = f", beside the trie's {trie_states * N:,}" if trie_states else ""
-            reason = f"the budget is too small: it needs a gain for each of the {N} modes{beside}"
-        enough = f"--max-gains {(trie_states + error.states) * N}"
-        if "max_size" in options:
-            enough = f"--max-size {size(error.states) + 8}"  # the larger number takes room too
-        kind = InputError if states < 1 else TooSmallError
-        raise kind(f"{reason}. A stable filter does exist, and {enough} would work") from None
+        return find_steady_part(plan, progress, mapper)
+    except UnstableError as error:
+        may_exist = isinstance(error, NotFoundError | TooSmallError)
+        if may_exist and any_table_will_do:
+            return None
+        if isinstance(error, TooSmallError):  # its text already names a budget that works
+            raise UnstableError(str(error)) from None
+        raise UnstableError(f"{error}. {_WITHOUT_A_TABLE}") from None

@@ -6,12 +6,28 @@ Only histories that the chain can produce get a state.
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..model import Model
 from ..riccati import Bools, Indices
+from .clustering import cluster_count, membership
+
+# A window's history has a code: a number in base c, for c clusters, whose leading digit is the
+# newest cluster.
+Codes = NDArray[np.int64]
+CODE_BITS = 62
+
+
+class Children(NamedTuple):
+    """The histories that are one cluster longer than some others, their parents."""
+
+    next: Indices  # (parents, N) the child that each mode leads to
+    parent: Indices  # of each child
+    mode: Indices  # for each child, one mode that leads to it
 
 
 def history_counts(model: Model, labels: Indices, first: Bools) -> Iterator[int]:
@@ -30,25 +46,26 @@ def history_counts(model: Model, labels: Indices, first: Bools) -> Iterator[int]
     counts = Counter({first.tobytes(): 1})
     while True:
         yield counts.total()
-        parents, counts = counts, Counter()
+        parents = counts
+        counts = Counter()
         for allowed, count in parents.items():
             for child in children(allowed):
                 counts[child] += count
 
 
-def branch(allowed: Bools, labels: Indices) -> tuple[Indices, Indices, Indices]:
+def branch(allowed: Bools, labels: Indices) -> Children:
     """Extend histories by one cluster, given the modes (histories, N) that each allows.
 
-    Returns `next` (histories, N), and for each child its parent and one mode that leads to it.
     A cluster that cannot follow a history leads to a sibling, so the machine stays total.
     """
-    member = labels[:, None] == np.arange(labels.max() + 1)
-    exists = allowed @ member
-    child = np.cumsum(exists, dtype=np.int32).reshape(exists.shape) - 1
-    child = np.where(exists, child, child[:, -1:])
+    member = membership(labels)
+    exists = allowed @ member  # (histories, clusters)
+    number = np.cumsum(exists, dtype=np.int32).reshape(exists.shape) - 1
+    last_sibling = number[:, -1:]
+    child = np.where(exists, number, last_sibling)
     parent, cluster = np.nonzero(exists)
     mode = member.argmax(axis=0)[cluster]
-    return child[:, labels], parent.astype(np.int32), mode.astype(np.int32)
+    return Children(child[:, labels], parent.astype(np.int32), mode.astype(np.int32))
 
 
 def chance_window(model: Model, room: int) -> Indices | None:
@@ -58,41 +75,64 @@ def chance_window(model: Model, room: int) -> Indices | None:
     None if there are no such modes.
     """
     by_chance = ((model.transition > 0) & (model.transition < 1)).any(axis=0)
-    if by_chance.all() or not 2 <= (kinds := int(by_chance.sum())) <= room:
+    kinds = int(by_chance.sum())
+    if by_chance.all() or not 2 <= kinds <= room:
         return None
-    states = np.arange(kinds ** int(np.log(room + 0.5) / np.log(kinds)))[:, None]
-    shifted = (states * kinds + by_chance.cumsum() - 1) % len(states)
+    # A state is a number in base `kinds`. Each jump by chance pushes in a digit.
+    depth = int(np.log(room + 0.5) / np.log(kinds))  # the half guards against rounding
+    states = np.arange(kinds**depth)[:, None]
+    digit = by_chance.cumsum() - 1
+    shifted = (states * kinds + digit) % len(states)
     return np.where(by_chance, shifted, states).astype(np.int32)
 
 
 def deepest_window(labels: Indices) -> int:
-    """The longest memory whose histories can be numbered in 62 bits."""
-    clusters = int(labels.max()) + 1
-    return 0 if clusters == 1 else int(62 / np.log2(clusters))
+    """The longest memory whose histories have a code."""
+    clusters = cluster_count(labels)
+    return 0 if clusters == 1 else int(CODE_BITS / np.log2(clusters))
 
 
 def window(model: Model, labels: Indices, depth: int) -> Indices:
     """`next` for the machine that remembers the last `depth` clusters."""
-    c, N = int(labels.max()) + 1, len(labels)
+    c = cluster_count(labels)
     if depth == 0 or c == 1:
-        return np.zeros((1, N), dtype=np.int32)
+        return np.zeros((1, len(labels)), dtype=np.int32)
     if depth > deepest_window(labels):
         raise InputError(f"with {c} clusters, --memory is at most {deepest_window(labels)}")
-    # A history is a number in base c whose leading digit is the newest cluster.
-    codes, allowed = np.zeros(1, dtype=np.int64), np.ones((1, N), dtype=np.bool_)
+    codes = _possible_codes(model, labels, depth)
+    without_oldest = codes[:, None] // c
+    newest = labels.astype(np.int64) * c ** (depth - 1)
+    return _nearest(codes, without_oldest + newest, c, depth)
+
+
+def _possible_codes(model: Model, labels: Indices, depth: int) -> Codes:
+    """Sorted. A code's place among them is its machine state."""
+    c = cluster_count(labels)
+    codes = np.zeros(1, dtype=np.int64)
+    allowed = np.ones((1, len(labels)), dtype=np.bool_)  # the modes that may follow each history
     for digit in range(depth):
-        _, parent, mode = branch(allowed, labels)
-        codes = codes[parent] + labels[mode].astype(np.int64) * c**digit
-        allowed = (allowed[parent] & (labels == labels[mode, None])) @ (model.transition > 0)
+        children = branch(allowed, labels)
+        cluster = labels[children.mode]
+        codes = codes[children.parent] + cluster.astype(np.int64) * c**digit
+        last_modes = allowed[children.parent] & (labels == cluster[:, None])
+        allowed = last_modes @ (model.transition > 0)
     codes.sort()
-    wanted = codes[:, None] // c + labels.astype(np.int64) * c ** (depth - 1)
-    # An impossible history takes the stored one that agrees with it furthest back. In sorted
-    # order that is one of its two neighbours.
+    return codes
+
+
+def _nearest(codes: Codes, wanted: Codes, c: int, depth: int) -> Indices:
+    """The state of each wanted history.
+
+    An impossible history takes the stored one that agrees with it furthest back. In sorted order
+    that is one of its two neighbours.
+    """
     above = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
     below = np.maximum(above - 1, 0)
-    agreement = [
-        sum(codes[side] // c**digit == wanted // c**digit for digit in range(depth))
-        for side in (above, below)
-    ]
-    next: Indices = np.where(agreement[0] >= agreement[1], above, below).astype(np.int32)
-    return next
+
+    def digits_alike(states: Codes) -> Codes:
+        alike = np.zeros(wanted.shape, dtype=np.int64)
+        for digit in range(depth):
+            alike += codes[states] // c**digit == wanted // c**digit
+        return alike
+
+    return np.where(digits_alike(above) >= digits_alike(below), above, below).astype(np.int32)

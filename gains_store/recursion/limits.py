@@ -1,6 +1,7 @@
 """Working out a table's size before any of it is allocated."""
 
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,10 +9,18 @@ from ..errors import InputError, size_text
 from ..model import Model
 from ..riccati import Indices
 from ..table import MAX_TABLE_BYTES, bytes_per_gain
+from .clustering import cluster_count
 from .histories import deepest_window, history_counts
 
 MAX_HORIZON = 100_000
 MAX_STEADY_BYTES = 128 * 2**20  # the fixed point is solved with all its entries in memory
+
+
+class WindowSize(NamedTuple):
+    """A window's depth, and the machine states that it takes."""
+
+    memory: int
+    states: int
 
 
 def trie_size(model: Model, labels: Indices, horizon: int, reserved: int = 0) -> int:
@@ -31,28 +40,30 @@ def trie_size(model: Model, labels: Indices, horizon: int, reserved: int = 0) ->
 
 def window_size(model: Model, labels: Indices, depth: int) -> int:
     """The number of states of a window. Refuses one that is too large."""
-    fits, states = largest_window(model, labels, states_in(model, MAX_STEADY_BYTES), depth)
-    if fits < depth and labels.any():
+    largest = largest_window(model, labels, states_in(model, MAX_STEADY_BYTES), depth)
+    if largest.memory < depth and cluster_count(labels) > 1:
         raise InputError(
             f"--memory {depth} is past the limit for a steady part, which is "
             f"{size_text(MAX_STEADY_BYTES)} and {deepest_window(labels)} steps; use --memory "
-            f"{fits}, which needs {_cost(model, states)}, or fewer --clusters"
+            f"{largest.memory}, which needs {_cost(model, largest.states)}, or fewer --clusters"
         )
-    return states
+    return largest.states
 
 
-def largest_window(model: Model, labels: Indices, room: int, depth: int) -> tuple[int, int]:
-    """The memory, up to `depth`, and the states of the deepest window in `room` states."""
+def largest_window(model: Model, labels: Indices, room: int, depth: int) -> WindowSize:
+    """The deepest window in `room` states, with a memory of at most `depth`."""
     counts = history_counts(model, labels, np.ones(len(labels), dtype=np.bool_))
-    best = (0, 1)
-    for memory, states in enumerate(islice(counts, min(depth, deepest_window(labels)) + 1)):
+    deepest = min(depth, deepest_window(labels))
+    largest = WindowSize(memory=0, states=1)
+    for memory, states in enumerate(islice(counts, deepest + 1)):
         if states > room:
             break
-        best = (memory, states)
-    return best
+        largest = WindowSize(memory, states)
+    return largest
 
 
 def states_in(model: Model, size: int) -> int:
+    """The machine states that fit in so many bytes."""
     return size // (len(model.modes) * bytes_per_gain(model))
 
 

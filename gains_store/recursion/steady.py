@@ -15,6 +15,7 @@ from .step import check_innovations, fill_impossible, mean_square, solve_entries
 from .work import Work, products
 
 EXACT = 1e-12  # the error of Z, relative to its standard deviations
+ROUNDS = 150  # after which a machine is taken to have no fixed point
 _ROUNDING = 1e-5  # an error that is accepted once Newton's method gains nothing more
 _DIVERGED = 1e40  # times the scale of the noises and the prior
 _STILL = 1e-14  # a change in one step that is mere rounding
@@ -47,7 +48,7 @@ def solve_steady(
     *,
     guess: Floats | None = None,
     tolerance: float = EXACT,
-    rounds: int = 150,
+    rounds: int = ROUNDS,
     work: Work | None = None,
 ) -> Steady:
     """Find the best steady gains of the machine `next`, or raise UnstableError.

@@ -8,32 +8,50 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, UnstableError, shown, unknown
+from ..errors import InputError, UnstableError, shown
 from ..model import Model, checks
 from ..recursion import Mapper, Progress
 from ..recursion.assessment import error_radius
-from ..recursion.histories import chance_window, window
+from ..recursion.clustering import is_finest
+from ..recursion.histories import CODE_BITS, chance_window, window
 from ..recursion.kalman_limit import Limit, kalman_errors
 from ..recursion.limits import MAX_STEADY_BYTES, largest_window, states_in
 from ..recursion.long_run import LongRun
 from ..recursion.steady import Steady, solve_steady
 from ..recursion.work import SpentError, Work, products
 from ..riccati import Floats
-from .fitting import ladder
+from .fitting import is_better, ladder
 from .rewiring import Problem
 
 Weights = Sequence[float] | Mapping[str, float]
 
-_UNITS = {"": 1, "b": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 DEFAULT_GAINS = 1024
 WITHIN_GAINS = 2**13  # the largest table that --within tries
 _WORK = 7e6  # of a search for the default budget, at an effort of 1
+_LARGE_MODEL = 20  # states, from which that work grows, until it has doubled
+
+# A window competes with the fit if it can be solved with this share of the search's work.
+_WINDOW_SHARE = 0.25
 _WINDOW_PRODUCTS = 1000  # to solve a window from a fair guess
+_WINDOW_ROUNDS = 60
+
+# For --within. The Kalman limit is an estimate, whose margins are in standard errors.
+_SHOWN_BY = 2  # a machine must be within the share by this margin
+_IN_REACH = 3  # one that misses by less than this may pass, once the estimate is sharper
+_REGROWN = 1.4  # a machine this many times larger is expected to sharpen the estimate
+_NO_GAP = 1e-9  # the machine is the Kalman filter, to rounding
+
+# How a search was cut short. The table stores the word among its options.
+OUT_OF_EFFORT = "out_of_effort"
+INTERRUPTED = "interrupted"
 
 
 class Found(NamedTuple):
+    """The result of a search."""
+
     machine: Steady
-    ending: str | None  # "out_of_effort" or "interrupted", if the search was cut short
+    ending: str | None  # OUT_OF_EFFORT or INTERRUPTED, if it was cut short
 
 
 class TooSmallError(UnstableError):
@@ -44,18 +62,17 @@ class TooSmallError(UnstableError):
 
 def parse_size(size: int | str) -> int:
     """Bytes, from a number or from text such as 64KB (64,000) or 64KiB (65,536)."""
-    found = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?((?:[kmg]i?)?)b?", str(size).strip().lower())
-    if found is None:
+    match = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) ?((?:[kmg]i?)?)b?", str(size).strip().lower())
+    if match is None:
         raise InputError(f"--max-size takes a size such as 64KB or 1MiB, found {shown(size)}")
-    return int(float(found[1]) * _UNITS[found[2]])
+    number, prefix = match.groups()
+    return int(float(number) * _UNITS[prefix])
 
 
 def parse_weights(model: Model, weights: Weights | None) -> Floats:
     """One for each state: in order, or by name with 1 for the others."""
     if isinstance(weights, Mapping):
-        for name in weights:
-            if name not in model.states:
-                raise unknown("state in --weights", name, model.states)
+        checks.among("state in --weights", weights, model.states)
         weights = [weights.get(state, 1.0) for state in model.states]
     n = len(model.states)
     array = np.ones(n) if weights is None else checks.vector("--weights", weights, n, "states")
@@ -66,9 +83,9 @@ def parse_weights(model: Model, weights: Weights | None) -> Floats:
 
 def allowance(model: Model, gains: int, effort: float) -> Work:
     """More for a budget above the default, and up to twice as much for a large model."""
-    return Work(
-        _WORK * effort * max(gains / DEFAULT_GAINS, 1) * np.clip(len(model.states) / 20, 1, 2)
-    )
+    for_budget = max(gains / DEFAULT_GAINS, 1)
+    for_model = np.clip(len(model.states) / _LARGE_MODEL, 1, 2)
+    return Work(_WORK * effort * for_budget * for_model)
 
 
 def best_in(
@@ -76,79 +93,108 @@ def best_in(
 ) -> Found:
     """The best machine found with at most `states` states: fitted, or else a window."""
     machines = ladder(problem, max(states, 1), effort, progress, mapper)
-    best, ending = next(machines), None
+    best = next(machines)
     if len(best.next) > states:
         error = TooSmallError()
         error.states = len(best.next)
         raise error
+    ending = None
     try:
         try:
             for machine in machines:
                 best = machine
         except SpentError:
-            ending = "out_of_effort"
+            ending = OUT_OF_EFFORT
         for rival in _windows(problem, states, best, progress):
-            if problem.cost(rival) < problem.cost(best) * (1 - 1e-8):
+            if is_better(problem, rival, best):
                 best = rival
     except KeyboardInterrupt:
-        ending = "interrupted"
+        ending = INTERRUPTED
     return Found(best, ending)
 
 
 def _windows(problem: Problem, states: int, best: Steady, progress: Progress) -> Iterator[Steady]:
     """The deepest that fit the budget, and that can be solved with a part of the search's work."""
-    model, labels, limit = problem.model, problem.labels, problem.work.limit / 4
-    each = products(_WINDOW_PRODUCTS, 1000 * len(labels), len(model.states)) / 1000
-    room = min(states, states_in(model, MAX_STEADY_BYTES), int(limit / each))
-    shapes = [window(model, labels, largest_window(model, labels, room, 62)[0])]
-    if labels.max() + 1 == len(labels) and (shape := chance_window(model, room)) is not None:
-        shapes.append(shape)
-    guess = np.einsum("sj,sjab->jab", best.p / best.p.sum(axis=0), best.Z)
+    model = problem.model
+    labels = problem.labels
+    work_limit = problem.work.limit * _WINDOW_SHARE
+    batch = 1000  # states; so many that the fixed work of a product hardly counts
+    per_state = products(_WINDOW_PRODUCTS, batch * len(labels), len(model.states)) / batch
+    room = min(states, states_in(model, MAX_STEADY_BYTES), int(work_limit / per_state))
+
+    shapes = [window(model, labels, largest_window(model, labels, room, CODE_BITS).memory)]
+    by_chance = chance_window(model, room) if is_finest(labels) else None
+    if by_chance is not None:
+        shapes.append(by_chance)
+    mean_by_mode = np.einsum("sj,sjab->jab", best.p / best.p.sum(axis=0), best.Z)
     for shape in shapes:
+        work = Work(work_limit)
         with suppress(UnstableError, SpentError):
-            yield solve_steady(model, shape, progress, guess=guess, rounds=60, work=Work(limit))
+            yield solve_steady(
+                model, shape, progress, guess=mean_by_mode, rounds=_WINDOW_ROUNDS, work=work
+            )
 
 
 def smallest_within(
     problem: Problem, share: float, effort: float, progress: Progress, mapper: Mapper
 ) -> Found:
     """The first machine on the ladder that its certificate shows within `share` of the limit."""
-    model, weights = problem.model, problem.weights
-
-    def limit_by(machine: Steady) -> Limit | None:
-        run = LongRun(model, machine.next)
-        errors = kalman_errors(model, machine, run, error_radius(machine, run), progress)
-        return errors and errors.limit(weights)
-
-    machines = ladder(problem, WITHIN_GAINS // len(model.modes), effort, progress, mapper)
-    best, limit, estimated_at, remedy = next(machines), None, 0, "Ask for less"
+    machines = ladder(problem, WITHIN_GAINS // len(problem.model.modes), effort, progress, mapper)
+    best = next(machines)
+    limit = None
+    estimated_at = 0  # the states of the machine with which the limit was estimated
+    remedy = "Ask for less"
     try:
         for machine in chain([best], machines):
-            best, least = machine, problem.cost(machine) / (1 + share)
-            # The estimate sharpens as the machines improve, so it is renewed where it may decide.
-            grown = len(best.next) >= 1.4 * estimated_at
-            if limit and least > limit.value + (3 if grown else -2) * limit.error:
+            best = machine
+            needed = problem.cost(best) / (1 + share)  # the least limit with which it passes
+            has_grown = len(best.next) >= _REGROWN * estimated_at
+            if limit is not None and not _may_pass(needed, limit, has_grown):
                 continue
-            limit, estimated_at = limit_by(best), len(best.next)
+            limit = _estimate_limit(problem, best, progress)
+            estimated_at = len(best.next)
             if limit is None:
                 break
-            if limit.gap is not None and (
-                least <= limit.value - 2 * limit.error or limit.gap < 1e-9
-            ):
+            if _passes(needed, limit):
                 return Found(best, None)
     except SpentError:
         remedy = "Raise --effort, ask for less"
     except KeyboardInterrupt:
-        return Found(best, "interrupted")
-    if limit and len(best.next) > estimated_at:
-        limit = limit_by(best)
-    found = "the limit cannot be estimated well enough to tell. Use --max-gains"
-    if limit and limit.gap is not None:
-        found = (
+        return Found(best, INTERRUPTED)
+    if limit is not None and len(best.next) > estimated_at:
+        limit = _estimate_limit(problem, best, progress)
+    raise _not_within(share, best, limit, remedy)
+
+
+def _estimate_limit(problem: Problem, machine: Steady, progress: Progress) -> Limit | None:
+    """None if the model is too large."""
+    run = LongRun(problem.model, machine.next)
+    errors = kalman_errors(problem.model, machine, run, error_radius(machine, run), progress)
+    return None if errors is None else errors.limit(problem.weights)
+
+
+def _may_pass(needed: float, limit: Limit, has_grown: bool) -> bool:
+    """The estimate sharpens as the machines improve, so it is renewed where it may decide."""
+    margin = _IN_REACH if has_grown else -_SHOWN_BY
+    out_of_reach = needed > limit.value + margin * limit.error
+    return not out_of_reach
+
+
+def _passes(needed: float, limit: Limit) -> bool:
+    if limit.gap is None:
+        return False
+    return needed <= limit.value - _SHOWN_BY * limit.error or limit.gap < _NO_GAP
+
+
+def _not_within(share: float, best: Steady, limit: Limit | None, remedy: str) -> InputError:
+    if limit is None or limit.gap is None:
+        finding = "the limit cannot be estimated well enough to tell. Use --max-gains"
+    else:
+        finding = (
             f"the best, with {best.next.size:,} gains, is {limit.gap:.3%} above it, give or take "
-            f"{2 * limit.error / limit.value:.3%}. {remedy}"
+            f"{_SHOWN_BY * limit.error / limit.value:.3%}. {remedy}"
         )
-    raise InputError(
-        f"no table was shown to be within {100 * share:g}% of the Kalman limit: {found}, or run "
+    return InputError(
+        f"no table was shown to be within {100 * share:g}% of the Kalman limit: {finding}, or run "
         "the model without a table"
     )

@@ -8,15 +8,17 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, UnstableError
 from ..recursion import Mapper, Progress
+from ..recursion.clustering import cluster_count, is_finest
 from ..recursion.histories import window
 from ..recursion.impossibility import why_no_filter_is_stable
 from ..recursion.limits import largest_window
-from ..recursion.steady import Steady, solve_steady
+from ..recursion.steady import ROUNDS, Steady, solve_steady
 from ..recursion.stein import SingularError
 from ..recursion.work import SpentError, Work
 from .annealing import annealed, annealing_work
@@ -24,21 +26,49 @@ from .quantising import Sample, sample_covariances
 from .rewiring import Problem, polish, resize
 
 _MAX_PRICES = 2**24  # states x clusters x states; the ladder ends here
-_STABLE_SEARCH = 2**14  # gains of the largest window in which stability is sought
+_BETTER = 1e-8  # a machine must lower the cost by this share to replace another
 
-# Shares by which doubling the size lowers the cost. Below the first, fresh starts are not worth
-# their time. Below the second, the ladder ends.
-_PROMISING, _PLATEAU = 3e-3, 1e-4
+# Shares by which doubling the size lowers the cost, and the states from which they are heeded.
+_PROMISING = 3e-3  # below this, fresh starts are not worth their time
+_FRESH_FROM = 16
+_PLATEAU = 1e-4  # below this, the ladder ends
+_PLATEAU_FROM = 32
 
 # The size of a rung, as gains x (states + outputs)^2, above which it gets less effort.
-_MODERATE, _HEAVY = 1_200, 12_000
+_MODERATE = 1_200
+_HEAVY = 12_000
 
 # At an effort of 1, the most fresh starts for one rung, and the work that they may take.
-_FRESH_STARTS, _FRESH_WORK = 3, 1.1e6
+_FRESH_STARTS = 3
+_FRESH_WORK = 1.1e6
+
+_POLISH_ROUNDS = 2  # for a fresh machine, and for one that is being shrunk
+_EXACT_ROUNDS = 30  # to solve a machine exactly, from its rough solution
+
+# The search for a first stable machine.
+_STABLE_GAINS = 2**14  # of the largest window that is tried
+_STABLE_MEMORY = 16  # of the deepest
+_WINDOW_ROUNDS = 60  # before a window with some memory is taken to diverge
+_SHED = 8  # it then sheds one state in so many at a time
 
 
 class NotFoundError(UnstableError):
     """No stable machine was found, but one may exist."""
+
+
+class _Rung(NamedTuple):
+    """One size of machine that the search tries."""
+
+    states: int
+    is_octave: bool  # whether its gains are a power of two
+    size: int  # gains x (states + outputs)^2 of the model, a measure of its work
+
+
+class _Trial(NamedTuple):
+    """The outcome of one start, which may have run in another process."""
+
+    machine: Steady | None  # solved roughly; None if the start failed
+    work: float  # which is not yet counted in the problem's
 
 
 def ladder(
@@ -49,74 +79,122 @@ def ladder(
     The first is the smallest stable one that is found, whatever its size. The others have at most
     `most` states. Raises UnstableError if none is found.
     """
-    model, clusters, work = problem.model, int(problem.labels.max()) + 1, problem.work
     best = _smallest_stable(problem, progress)
     yield best
-    sample, cost_at_half, gained = None, np.inf, 1.0
-    for states, octave, size in _rungs(problem) if clusters > 1 else ():
-        if states > most or states * clusters * states > _MAX_PRICES:
-            return
-        if states <= len(best.next):
+    sample = None
+    cost_at_half = np.inf  # at the last octave
+    gained = 1.0  # the share by which the last doubling lowered the cost
+    for rung in _rungs(problem, most):
+        if rung.states <= len(best.next):
             continue
-        share = min(max(states / most, work.done / work.limit), 1)
-        progress(f"Fitting {states * len(model.modes):,} gains", share)
-        starts: list[Steady | int] = [best]
-        if octave and states >= 16 and gained > _PROMISING:
-            fresh = int(effort * min(_FRESH_STARTS, _FRESH_WORK / annealing_work(problem, states)))
-            sample = (sample or sample_covariances(problem, best)) if fresh else None
-            starts += range(fresh)
-        rounds = 4 if size <= effort * _MODERATE else 2 if size <= effort * _HEAVY else 1
-        task = partial(_fit, problem, sample if len(starts) > 1 else None, states, rounds)
-        fitted, spent = zip(*mapper(task, starts), strict=True)
-        if all(trial is not None and np.array_equal(trial.next, best.next) for trial in fitted):
+        share = max(rung.states / most, problem.work.done / problem.work.limit)
+        progress(f"Fitting {rung.states * len(problem.model.modes):,} gains", min(share, 1))
+
+        fresh_starts = 0
+        if rung.is_octave and rung.states >= _FRESH_FROM and gained > _PROMISING:
+            fresh_starts = _affordable_starts(problem, rung, effort)
+            if fresh_starts == 0:
+                sample = None
+            elif sample is None:
+                sample = sample_covariances(problem, best)
+        rounds = _polish_rounds(rung, effort)
+        task = partial(_fit, problem, sample if fresh_starts else None, rung.states, rounds)
+        trials = list(mapper(task, [best, *range(fresh_starts)]))
+        if all(_is_unchanged(trial, best) for trial in trials):
             return  # no state gains from a split
-        for trial in sorted(filter(None, fitted), key=problem.cost):
-            if (exact := _exactly(problem, trial)) is not None:
-                if problem.cost(exact) < problem.cost(best) * (1 - 1e-8):
-                    best = exact
-                    yield best
-                break
-        work.spend(sum(spent))
-        if octave:
+
+        winner = _winner(problem, trials)
+        if winner is not None and is_better(problem, winner, best):
+            best = winner
+            yield best
+        problem.work.spend(sum(trial.work for trial in trials))
+
+        if rung.is_octave:
             gained = 1 - problem.cost(best) / cost_at_half if cost_at_half else 0
-            if states >= 32 and gained < _PLATEAU:
+            if rung.states >= _PLATEAU_FROM and gained < _PLATEAU:
                 return
             cost_at_half = problem.cost(best)
 
 
-def _rungs(problem: Problem) -> Iterator[tuple[int, bool, int]]:
-    """The states of each rung, whether its gains are a power of two, and its size."""
+def is_better(problem: Problem, machine: Steady, other: Steady) -> bool:
+    return problem.cost(machine) < problem.cost(other) * (1 - _BETTER)
+
+
+def _rungs(problem: Problem, most: int) -> Iterator[_Rung]:
+    """Four to each doubling while they are small, then two, and then one."""
+    if cluster_count(problem.labels) == 1:
+        return  # the machine has nothing to tell apart
     N, m, n = problem.model.C.shape
     for power in count():
-        for quarters in (4, 5, 6, 7):
-            gains = (quarters << power) // 4
-            size = gains * (n + m) ** 2
-            if quarters == 4 or size <= _MODERATE or (quarters == 6 and size <= _HEAVY):
-                yield gains // N, quarters == 4, size
+        for quarters, largest in ((4, np.inf), (5, _MODERATE), (6, _HEAVY), (7, _MODERATE)):
+            gains = 2**power * quarters // 4
+            rung = _Rung(states=gains // N, is_octave=quarters == 4, size=gains * (n + m) ** 2)
+            if rung.size > largest:
+                continue
+            if rung.states > most or not _can_be_priced(problem, rung.states):
+                return
+            yield rung
+
+
+def _can_be_priced(problem: Problem, states: int) -> bool:
+    return states * cluster_count(problem.labels) * states <= _MAX_PRICES
+
+
+def _affordable_starts(problem: Problem, rung: _Rung, effort: float) -> int:
+    return int(effort * min(_FRESH_STARTS, _FRESH_WORK / annealing_work(problem, rung.states)))
+
+
+def _polish_rounds(rung: _Rung, effort: float) -> int:
+    if rung.size <= effort * _MODERATE:
+        return 4
+    if rung.size <= effort * _HEAVY:
+        return 2
+    return 1
 
 
 def _fit(
     problem: Problem, sample: Sample | None, states: int, rounds: int, start: Steady | int
-) -> tuple[Steady | None, float]:
-    """Bring a machine to `states`: one that is given, or a fresh one with this seed.
-
-    Also returns the work done, which is counted apart, since this may run in another process.
-    """
+) -> _Trial:
+    """Bring a machine to `states`: one that is given, or a fresh one with this seed."""
     work = Work(problem.work.limit - problem.work.done)
     problem = problem._replace(work=work)
+    machine = None
     with suppress(SpentError, SingularError):
         if isinstance(start, Steady):
-            return resize(problem, start, states, rounds), work.done
-        if sample and (machine := annealed(problem, sample, states, start)):
-            return resize(problem, polish(problem, machine, 2), states, 2), work.done
-    return None, work.done
+            machine = resize(problem, start, states, rounds)
+        elif sample is not None:
+            machine = _fresh_machine(problem, sample, states, seed=start)
+    return _Trial(machine, work.done)
+
+
+def _fresh_machine(problem: Problem, sample: Sample, states: int, seed: int) -> Steady | None:
+    machine = annealed(problem, sample, states, seed)
+    if machine is None:
+        return None
+    return resize(problem, polish(problem, machine, _POLISH_ROUNDS), states, _POLISH_ROUNDS)
+
+
+def _is_unchanged(trial: _Trial, start: Steady) -> bool:
+    return trial.machine is not None and np.array_equal(trial.machine.next, start.next)
+
+
+def _winner(problem: Problem, trials: list[_Trial]) -> Steady | None:
+    """The cheapest machine that can be solved exactly."""
+    machines = [trial.machine for trial in trials if trial.machine is not None]
+    for machine in sorted(machines, key=problem.cost):
+        exact = _exactly(problem, machine)
+        if exact is not None:
+            return exact
+    return None
 
 
 def _exactly(problem: Problem, machine: Steady) -> Steady | None:
     """Its work is counted, but a machine that has been found is never given up for want of it."""
     work = Work()
     try:
-        return solve_steady(problem.model, machine.next, guess=machine.Z, rounds=30, work=work)
+        return solve_steady(
+            problem.model, machine.next, guess=machine.Z, rounds=_EXACT_ROUNDS, work=work
+        )
     except InputError:
         return None
     finally:
@@ -125,36 +203,45 @@ def _exactly(problem: Problem, machine: Steady) -> Steady | None:
 
 def _smallest_stable(problem: Problem, progress: Progress) -> Steady:
     """The first stable window, less every state that it can do without."""
-    model, labels, _, work = problem
-    deepest, _ = largest_window(model, labels, _STABLE_SEARCH // len(labels), 16)
-    machine, memory, failed = None, 0, "within the effort"
+    machine = _first_stable_window(problem, progress)
     with suppress(SpentError):
-        while machine is None and memory <= deepest:
-            try:
-                next = window(model, labels, memory)
-                machine = solve_steady(
-                    model, next, progress, rounds=60 if memory else 150, work=work
-                )
-            except UnstableError:
-                if not memory and (reason := why_no_filter_is_stable(model)):
-                    raise UnstableError(
-                        f"no filter can be stable for this model, whatever its size: {reason}"
-                    ) from None
-                failed = f"up to --memory {memory} with {next.size:,} gains: every window diverges"
-                memory += 1
-        while machine and 1 < (size := len(machine.next)) <= np.sqrt(
-            _MAX_PRICES / (labels.max() + 1)
-        ):
+        while len(machine.next) > 1 and _can_be_priced(problem, len(machine.next)):
             progress(f"Looking for a stable table of under {machine.next.size:,} gains", None)
-            smaller, spent = _fit(problem, None, size - max(1, size // 8), 2, machine)
-            if (smaller := smaller and _exactly(problem, smaller)) is None:
+            states = len(machine.next)
+            fewer = states - max(1, states // _SHED)
+            trial = _fit(problem, None, fewer, _POLISH_ROUNDS, machine)
+            smaller = _winner(problem, [trial])
+            if smaller is None:
                 break
             machine = smaller
-            work.spend(spent)
-    if machine is None:
-        remedy = "finer --clusters" if labels.max() + 1 < len(labels) else "a larger --memory"
-        raise NotFoundError(
-            f"no stable table was found {failed}. It is not proven that none exists. Try "
-            f"{'more --effort' if memory <= deepest else remedy}, or --finite with a --horizon"
-        )
+            problem.work.spend(trial.work)
     return machine
+
+
+def _first_stable_window(problem: Problem, progress: Progress) -> Steady:
+    model = problem.model
+    labels = problem.labels
+    deepest = largest_window(model, labels, _STABLE_GAINS // len(labels), _STABLE_MEMORY).memory
+    tried = "within the effort"
+    for memory in range(deepest + 1):
+        next = window(model, labels, memory)
+        rounds = ROUNDS if memory == 0 else _WINDOW_ROUNDS
+        try:
+            return solve_steady(model, next, progress, rounds=rounds, work=problem.work)
+        except SpentError:
+            raise _not_found(tried, "more --effort") from None
+        except UnstableError:
+            reason = why_no_filter_is_stable(model) if memory == 0 else None
+            if reason:
+                raise UnstableError(
+                    f"no filter can be stable for this model, whatever its size: {reason}"
+                ) from None
+            tried = f"up to --memory {memory} with {next.size:,} gains: every window diverges"
+    raise _not_found(tried, "a larger --memory" if is_finest(labels) else "finer --clusters")
+
+
+def _not_found(tried: str, remedy: str) -> NotFoundError:
+    return NotFoundError(
+        f"no stable table was found {tried}. It is not proven that none exists. Try {remedy}, "
+        "or --finite with a --horizon"
+    )

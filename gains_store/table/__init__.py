@@ -1,5 +1,13 @@
 """The gain table and its file."""
 
-from .record import END, MAX_TABLE_BYTES, REJOIN, Table, array_layout, bytes_per_gain
+from .record import END, MAX_TABLE_BYTES, REJOIN, Table, array_layout, bytes_per_gain, empty_arrays
 
-__all__ = ["END", "MAX_TABLE_BYTES", "REJOIN", "Table", "array_layout", "bytes_per_gain"]
+__all__ = [
+    "END",
+    "MAX_TABLE_BYTES",
+    "REJOIN",
+    "Table",
+    "array_layout",
+    "bytes_per_gain",
+    "empty_arrays",
+]

@@ -13,11 +13,13 @@ from ..errors import InputError, located, shown, size_text
 from ..files import FilePath, atomic_writer, read_bytes
 from ..model import Model, checks
 from ..model.keys import make_model, model_keys
-from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain
+from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain, empty_arrays
 
 FORMAT = "jumpfilter-table"
-VERSION = 2  # which only the tables of models with sensors need
+VERSION = 2  # the newest, which only the tables of models with sensors need
+_VERSION_WITHOUT_SENSORS = 1
 
+# The fields of Table that are not arrays, with the types that a file may have for them.
 _SCALARS: dict[str, list[type]] = {
     "options": [dict],
     "trie_states": [int],
@@ -27,6 +29,13 @@ _SCALARS: dict[str, list[type]] = {
 _DTYPES = ("<f8", "<i4", "|b1")
 _CHECKSUM_BYTES = len(msgpack.packb("0" * 64))
 _MAX_FILE_BYTES = MAX_TABLE_BYTES + 2**27  # the gains, and room for the largest model
+_MAX_ITEMS = 2**16  # of a list or a map in the file; the arrays are bytes, and do not count
+_LONGER_HEADERS = 40  # bytes that a large table adds, as msgpack spends more on larger counts
+_SMALL_FILE_BYTES = 2**22  # below this, a file is hashed without OpenSSL
+
+# From this size on, msgpack stores bytes as a "bin 32": a marker, the length, and the bytes.
+_BIN32_BYTES = 2**16
+_BIN32_MARKER = b"\xc6"
 
 
 def save_table(table: Table, path: FilePath) -> None:
@@ -58,18 +67,22 @@ def load_table_or_model(
             table = _table(_verified_fields(data))
             table.check_dt(dt)
             return table
-        from ..model.file import MAX_MODEL_BYTES, parse_model
-
         with located("not a gain table, and not usable as a model"):
-            if len(data) > MAX_MODEL_BYTES:
-                raise InputError(f"a model's file has at most {size_text(MAX_MODEL_BYTES)}")
-            if not apart:
-                return parse_model(data, path, dt)
-            from concurrent.futures import ProcessPoolExecutor
-            from multiprocessing import get_context
+            return _model(data, path, apart, dt)
 
-            with ProcessPoolExecutor(1, get_context("fork")) as child:
-                return child.submit(parse_model, data, path, dt).result()
+
+def _model(data: bytes, path: FilePath, apart: bool, dt: float | None) -> Model:
+    from ..model.file import MAX_MODEL_BYTES, parse_model
+
+    if len(data) > MAX_MODEL_BYTES:
+        raise InputError(f"a model's file has at most {size_text(MAX_MODEL_BYTES)}")
+    if not apart:
+        return parse_model(data, path, dt)
+    from concurrent.futures import ProcessPoolExecutor
+    from multiprocessing import get_context
+
+    with ProcessPoolExecutor(1, get_context("fork")) as child:
+        return child.submit(parse_model, data, path, dt).result()
 
 
 def file_size(table: Table) -> int:
@@ -78,12 +91,10 @@ def file_size(table: Table) -> int:
 
 def planned_size(model: Model, options: Mapping[str, Any], states: int) -> int:
     """A tight upper bound on the file size of a table that is yet to be computed."""
-    layout = array_layout(model, 1, options["horizon"] + 1)
-    arrays: dict[str, Any] = {name: np.zeros(shape, kind) for name, (kind, shape) in layout.items()}
+    arrays = empty_arrays(model, states=1, steps=options["horizon"] + 1)
     smallest = Table(model, options, trie_states=0, settled=False, steady_mse=0.0, **arrays)
-    longer_headers = 40  # msgpack spends more bytes on larger counts
     per_state = len(smallest.chain.modes) * bytes_per_gain(model)
-    return file_size(smallest) + longer_headers + (states - 1) * per_state
+    return file_size(smallest) + _LONGER_HEADERS + (states - 1) * per_state
 
 
 def checksum(table: Table | Model) -> str:
@@ -94,15 +105,19 @@ def checksum(table: Table | Model) -> str:
 
 
 def _sha256(pieces: list[bytes | memoryview]) -> str:
-    """hashlib loads OpenSSL, a tenth of a node's memory. Python's own code does for small files."""
-    small = sum(map(len, pieces)) < 2**22
-    for name in ("_sha2", "_sha256", "hashlib") if small else ("hashlib",):
-        with suppress(ImportError):
-            digest = import_module(name).sha256()
-            break
+    digest = _new_sha256(sum(map(len, pieces)))
     for piece in pieces:
         digest.update(piece)
     return str(digest.hexdigest())
+
+
+def _new_sha256(size: int) -> Any:
+    """hashlib loads OpenSSL, a tenth of a node's memory. Python's own code does for small files."""
+    if size < _SMALL_FILE_BYTES:
+        for module in ("_sha2", "_sha256"):  # its name depends on the version of Python
+            with suppress(ImportError):
+                return import_module(module).sha256()
+    return import_module("hashlib").sha256()
 
 
 def _pieces(table: Table) -> Iterator[bytes | memoryview]:
@@ -110,25 +125,33 @@ def _pieces(table: Table) -> Iterator[bytes | memoryview]:
     packer = msgpack.Packer(default=_array_fields)
     head = {
         "format": FORMAT,
-        "version": VERSION if table.model.sensors else 1,
+        "version": VERSION if table.model.sensors else _VERSION_WITHOUT_SENSORS,
         "model": model_keys(table.model),
     }
     head |= {name: getattr(table, name) for name in _SCALARS}
-    arrays = array_layout(table.model, 0, 0)
-    yield packer.pack_map_header(len(head) + len(arrays) + 1)
+    array_names = _array_names(table.model)
+    yield packer.pack_map_header(len(head) + len(array_names) + 1)  # the last is the checksum
     for key, value in head.items():
         yield packer.pack(key) + packer.pack(value)
-    for name in arrays:
-        array = np.ascontiguousarray(getattr(table, name))
+    for name in array_names:
         yield packer.pack(name)
-        if array.nbytes < 2**16:
-            yield packer.pack(array)
-        else:
-            # Swap the empty bin 8 at the end of the map for the header of a bin 32.
-            stub = packer.pack({"dtype": array.dtype.str, "shape": array.shape, "data": b""})
-            yield stub[:-2] + b"\xc6" + array.nbytes.to_bytes(4, "big")
-            yield array.data.cast("B")
+        yield from _array_pieces(packer, np.ascontiguousarray(getattr(table, name)))
     yield packer.pack("checksum")
+
+
+def _array_names(model: Model) -> list[str]:
+    return list(array_layout(model, states=0, steps=0))
+
+
+def _array_pieces(packer: Any, array: NDArray[Any]) -> Iterator[bytes | memoryview]:
+    if array.nbytes < _BIN32_BYTES:
+        yield packer.pack(array)
+        return
+    # The map is packed with empty data, and that last value is then written by hand.
+    stub = packer.pack({"dtype": array.dtype.str, "shape": array.shape, "data": b""})
+    up_to_data = stub.removesuffix(packer.pack(b""))
+    yield up_to_data + _BIN32_MARKER + array.nbytes.to_bytes(4, "big")
+    yield array.data.cast("B")
 
 
 def _array_fields(array: NDArray[Any]) -> dict[str, Any]:
@@ -138,7 +161,7 @@ def _array_fields(array: NDArray[Any]) -> dict[str, Any]:
 def _verified_fields(data: bytes) -> dict[str, Any]:
     foreign = InputError("not a gain table; make one with `jumpfilter compile MODEL -o TABLE`")
     try:
-        fields = msgpack.unpackb(data, max_array_len=2**16, max_map_len=2**16)
+        fields = msgpack.unpackb(data, max_array_len=_MAX_ITEMS, max_map_len=_MAX_ITEMS)
     except (ValueError, msgpack.UnpackException):
         if FORMAT.encode() not in data[:64]:
             raise foreign from None
@@ -163,26 +186,27 @@ def _table(fields: dict[str, Any]) -> Table:
     for name, kinds in (_SCALARS | {"model": [dict]}).items():
         if type(fields.get(name)) not in kinds:
             raise InputError(f"{name} cannot be {shown(fields.get(name))}")
-    model = make_model(
-        **{
-            str(key): _array(key, value) if isinstance(value, dict) else value
-            for key, value in fields["model"].items()
-        }
-    )
-    arrays = {name: _array(name, fields.get(name)) for name in array_layout(model, 0, 0)}
+    keys = {
+        str(key): _array(key, value) if isinstance(value, dict) else value
+        for key, value in fields["model"].items()
+    }
+    model = make_model(**keys)
+    arrays: dict[str, Any] = {name: _array(name, fields.get(name)) for name in _array_names(model)}
     _check_options(model, fields["options"])
-    return Table(model=model, **{name: fields.get(name) for name in _SCALARS}, **arrays)  # type: ignore[arg-type]
+    scalars: dict[str, Any] = {name: fields.get(name) for name in _SCALARS}
+    return Table(model=model, **scalars, **arrays)
 
 
 def _check_options(model: Model, options: dict[Any, Any]) -> None:
     """They are only a record, but reports read them."""
     for key, value in options.items():
+        is_named_number = isinstance(key, str) and isinstance(value, int | float)
         if key == "clusters" and isinstance(value, list):
             for group in value:
                 checks.names("clusters", group)
         elif key == "weights":
             checks.vector("weights", value, len(model.states), "states")
-        elif key == "clusters" or not (isinstance(key, str) and isinstance(value, int | float)):
+        elif key == "clusters" or not is_named_number:
             raise InputError(f"the option {shown(key)} cannot be {shown(value)}")
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,10 @@ class Table:
 
     def __post_init__(self) -> None:
         states = len(self.next) if self.next.ndim else 0
+        self._check_and_freeze_arrays(states)
+        self._check_machine(states)
+
+    def _check_and_freeze_arrays(self, states: int) -> None:
         for name, (dtype, shape) in array_layout(self.model, states, self.mse.size).items():
             array = getattr(self, name)
             if array.dtype != dtype or array.shape != shape:
@@ -50,9 +54,12 @@ class Table:
             if not np.isfinite(array).all():
                 raise InputError(f"{name} holds numbers that are not finite")
             array.flags.writeable = False
-        if not (states and 0 <= self.trie_states <= states):
+
+    def _check_machine(self, states: int) -> None:
+        if states == 0 or not 0 <= self.trie_states <= states:
             raise InputError(f"a table of {states} states cannot have {self.trie_states} in a trie")
-        if self.next.min() < (END if self.finite else 0) or self.next.max() >= states:
+        lowest = END if self.finite else 0
+        if self.next.min() < lowest or self.next.max() >= states:
             raise InputError(f"next points outside the table's {states} states")
         if np.any(self.next[self.trie_states :] < self.trie_states):
             raise InputError("next leads from the steady part back into the trie")
@@ -83,21 +90,36 @@ class Table:
         return self.trie_states == len(self.next)
 
 
-def array_layout(model: Model, states: int, steps: int) -> dict[str, tuple[str, tuple[int, ...]]]:
-    """The dtype and shape of each of a table's arrays."""
+class ArrayLayout(NamedTuple):
+    """How one of a table's arrays is stored."""
+
+    dtype: str
+    shape: tuple[int, ...]
+
+
+def array_layout(model: Model, states: int, steps: int) -> dict[str, ArrayLayout]:
+    """Each of a table's arrays, in the order of the file."""
     N, m, n = chained(model).C.shape
     return {
-        "mse": ("<f8", (steps,)),
-        "outage_steps": ("<i4", (N,)),
-        "outage_covariance": ("<f8", (N, n, n)),
-        "next": ("<i4", (states, N)),
-        "possible": ("|b1", (states, N)),
-        "K": ("<f8", (states, N, n, m)),
-        "M": ("<f8", (states, N, n, m)),
-        "Z": ("<f8", (states, N, n, n)),
+        "mse": ArrayLayout("<f8", (steps,)),
+        "outage_steps": ArrayLayout("<i4", (N,)),
+        "outage_covariance": ArrayLayout("<f8", (N, n, n)),
+        "next": ArrayLayout("<i4", (states, N)),
+        "possible": ArrayLayout("|b1", (states, N)),
+        "K": ArrayLayout("<f8", (states, N, n, m)),
+        "M": ArrayLayout("<f8", (states, N, n, m)),
+        "Z": ArrayLayout("<f8", (states, N, n, n)),
     }
 
 
+def empty_arrays(model: Model, states: int, steps: int) -> dict[str, Any]:
+    """A table's arrays by name, filled with zeros."""
+    layouts = array_layout(model, states, steps)
+    return {name: np.zeros(layout.shape, layout.dtype) for name, layout in layouts.items()}
+
+
 def bytes_per_gain(model: Model) -> int:
-    m, n = len(model.outputs), len(model.states)
+    """4 for `next`, 1 for `possible`, and 8 for each element of K, M and Z."""
+    m = len(model.outputs)
+    n = len(model.states)
     return 4 + 1 + 8 * (2 * n * m + n * n)
