@@ -13,10 +13,12 @@ from ...gains_store.errors import InputError, shown
 
 DEFAULT_INPUT = "tcp://127.0.0.1:5555"  # what a node subscribes to
 DEFAULT_OUTPUT = "tcp://127.0.0.1:5556"  # where a node publishes
-_MAX_IPC_PATH = 107
+_MAX_IPC_PATH = 107  # bytes; a Unix socket's address holds 108, with the null at its end
 
 
 class Endpoint(NamedTuple):
+    """An address, and whether this side binds it or connects to it."""
+
     address: str
     bind: bool
 
@@ -37,34 +39,50 @@ class Endpoint(NamedTuple):
 
 def needs_ipv6(endpoint: Endpoint) -> bool:
     """A name does only if it has no IPv4 address, which libzmq would then never try."""
-    if endpoint.bind or not endpoint.address.startswith("tcp://") or endpoint.host[0] == "[":
-        return endpoint.address.startswith("tcp://[")
+    if not endpoint.address.startswith("tcp://"):
+        return False
+    if endpoint.host.startswith("["):  # an IPv6 address in figures
+        return True
+    if endpoint.bind:
+        return False
     try:
-        found = socket.getaddrinfo(endpoint.host, None, type=socket.SOCK_STREAM)
+        resolved = socket.getaddrinfo(endpoint.host, None, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):  # it may come up later, and libzmq keeps asking
         return False
-    return all(family == socket.AF_INET6 for family, *_ in found)
+    return all(family == socket.AF_INET6 for family, *_ in resolved)
 
 
 def parse_endpoint(text: str, bind: bool) -> Endpoint:
     """Read an address. A leading @ (bind) or > (connect) overrides `bind`."""
     address = text
     if text.startswith(("@", ">")):
-        bind, address = text[0] == "@", text[1:]
-    if address.removeprefix(":").isdecimal():
-        address = f"tcp://127.0.0.1:{address.removeprefix(':')}"
-    address = address.replace("tcp://localhost:", "tcp://127.0.0.1:")
-    scheme, _, rest = address.partition("://")
-    host, _, port = rest.rpartition(":")
-    if scheme == "ipc" and rest:
-        if len(os.fsencode(rest)) > _MAX_IPC_PATH:
+        bind = text.startswith("@")
+        address = text[1:]
+    address = _in_full(address)
+    scheme, _, place = address.partition("://")
+    if scheme == "ipc" and place:
+        if len(os.fsencode(place)) > _MAX_IPC_PATH:
             raise InputError(f"{address}: an ipc path has at most {_MAX_IPC_PATH} bytes")
-    elif not (scheme == "tcp" and host and (port == "*" or _is_port(port))):
+    elif not (scheme == "tcp" and _is_host_and_port(place)):
         raise InputError(
             f"{shown(text)} is not an endpoint; write a port such as 5555, tcp://HOST:PORT "
             "or ipc://PATH"
         )
     return Endpoint(address, bind)
+
+
+def _in_full(address: str) -> str:
+    """A bare port, as 5555 or :5555, and `localhost` both stand for the loopback address."""
+    port = address.removeprefix(":")
+    if port.isdecimal():
+        return f"tcp://127.0.0.1:{port}"
+    return address.replace("tcp://localhost:", "tcp://127.0.0.1:")
+
+
+def _is_host_and_port(place: str) -> bool:
+    """A port of * is any that is free."""
+    host, _, port = place.rpartition(":")
+    return bool(host) and (port == "*" or _is_port(port))
 
 
 def _is_port(text: str) -> bool:
@@ -75,7 +93,9 @@ def _is_port(text: str) -> bool:
 def claim(address: str) -> Iterator[None]:
     """Guard a bind. Left alone, libzmq deletes whatever stands at an ipc path."""
     path = address.removeprefix("ipc://")
-    if path == address or path.startswith(("@", "*")):
+    # An abstract socket (@) has no file, and for a * libzmq makes up a new path.
+    names_a_file = address.startswith("ipc://") and not path.startswith(("@", "*"))
+    if not names_a_file:
         yield
         return
     folder = os.open(os.path.dirname(path) or ".", os.O_RDONLY)

@@ -15,6 +15,9 @@ from .endpoints import Endpoint
 
 Socket = zmq.Socket[bytes]
 _DOMAIN = "jumpfilter"  # by the ZAP standard, a socket without a domain checks no client
+_MAX_KEY_FILE_BYTES = 2**16
+# A key is 40 characters of Z85, in quotes. This takes any printable ones but a space or a quote.
+_QUOTED_KEY = rb"""["'](?P<key>[!#-&(-~]{40})["']"""
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,8 @@ class Security:
 
 def secure(socket: Socket, endpoint: Endpoint, security: Security) -> None:
     """Set a socket's options for its next bind or connect."""
-    keyed = security.allow if endpoint.bind else security.server_key
-    if not keyed or security.key is None:
+    peer_keys = security.allow if endpoint.bind else security.server_key
+    if not peer_keys or security.key is None:
         if endpoint.bind and not (endpoint.local or security.insecure):
             raise InputError(
                 f"binding {endpoint.address} would let anyone on the network in; give --key and "
@@ -80,10 +83,15 @@ def start_doorman(context: zmq.Context[Socket], security: Security) -> Callable[
 
 
 class _AllowList:
+    """The public keys of the clients that may connect. pyzmq asks `callback` about each client."""
+
     def __init__(self, places: tuple[FilePath, ...]) -> None:
         files: list[Path] = []
         for place in map(Path, places):
-            files += sorted(place.glob("*.key")) if place.is_dir() else [place]
+            if place.is_dir():
+                files += sorted(place.glob("*.key"))
+            else:
+                files.append(place)
         if not files:
             raise InputError("--allow names no .key file, so nobody could connect")
         self._keys = {_read_key(file, "public") for file in files}
@@ -94,29 +102,33 @@ class _AllowList:
 
 def generate_keys(stem: FilePath) -> tuple[str, str]:
     """Write STEM.key and STEM.key_secret as ZeroMQ certificates. Nothing is overwritten."""
-    public, secret = (key.decode() for key in zmq.curve_keypair())
-    shared = f'curve\n    public-key = "{public}"\n'
-    public_path, secret_path = f"{os.fspath(stem)}.key", f"{os.fspath(stem)}.key_secret"
-    files = {secret_path: (f'{shared}    secret-key = "{secret}"\n', 0o600)}
-    files[public_path] = (shared, 0o644)
-    written: list[str] = []
+    public, secret = zmq.curve_keypair()
+    public_text = f'curve\n    public-key = "{public.decode()}"\n'
+    secret_text = f'{public_text}    secret-key = "{secret.decode()}"\n'
+    public_path = f"{os.fspath(stem)}.key"
+    secret_path = f"{os.fspath(stem)}.key_secret"
+    files = [(secret_path, secret_text, 0o600), (public_path, public_text, 0o644)]
+    created: list[str] = []
     try:
-        for path, (text, mode) in files.items():
-            with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "w") as file:
-                written.append(path)
+        for path, text, permissions in files:
+            descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, permissions)
+            created.append(path)
+            with open(descriptor, "w") as file:
                 file.write(text)
     except OSError as error:
-        for done in written:
-            os.unlink(done)
+        for half_of_a_pair in created:
+            os.unlink(half_of_a_pair)
         raise InputError(f"cannot write {path}: {error.strerror}") from None
     return public_path, secret_path
 
 
 def _read_key(path: FilePath, kind: str) -> bytes:
+    """The "public" or the "secret" key in a certificate."""
     with located(path):
-        text = read_bytes(path, 2**16).replace(b"\0", b"")  # Windows editors may save UTF-16
-        found = re.search(kind.encode() + rb"""-key\s*=\s*["']([!#-&(-~]{40})["']""", text)
-        if found is None:
+        text = read_bytes(path, _MAX_KEY_FILE_BYTES)
+        text = text.replace(b"\0", b"")  # Windows editors may save UTF-16
+        match = re.search(kind.encode() + rb"-key\s*=\s*" + _QUOTED_KEY, text)
+        if match is None:
             suffix = ".key_secret" if kind == "secret" else ".key"
             raise InputError(f"no {kind} key in it; give a {suffix} file from `jumpfilter keygen`")
-        return found[1]
+        return match["key"]
