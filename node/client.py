@@ -12,11 +12,14 @@ from numpy.typing import ArrayLike
 from ..gains_store.errors import InputError
 from ..gains_store.model.record import find_mode
 from .estimator.arguments import is_no_mode, listed
+from .estimator.flags import Flag
 from .stream import wire
 from .transport.security import Security
 from .transport.sockets import MAX_FRAME_BYTES, Publisher, Subscriber
 
 _KEPT = 1024  # estimates that `wait` can still return
+_READ_MILLISECONDS = 50  # between the reader's looks at lost connections, and at `close`
+_CLOSING_SECONDS = 1  # for the node to read what was sent
 
 
 class Client:
@@ -39,24 +42,22 @@ class Client:
     ) -> None:
         self.status: dict[str, Any] | None = None  # the node's latest
         self._estimates: dict[int, dict[str, Any]] = {}  # of the present run, oldest first
-        self._news = threading.Condition()
+        self._news = threading.Condition()  # guards those two, which the reader changes
         self._closed = False
         self._run: str | None = None  # set once this client numbers steps
-        self._life = os.urandom(6).hex()  # the `run` of its sensors
+        self._sensor_run = _new_run()  # the `run` of its sensors and inputs
         self._publisher: Publisher | None = None
         end = time.monotonic() + timeout
         with ExitStack() as closing:
             if pub is not None:
                 self._publisher = closing.enter_context(Publisher(pub, security))
             subscriber = closing.enter_context(Subscriber([sub], [b"est", b"status"], security))
-            reader = threading.Thread(target=self._read, args=(subscriber,), daemon=True)
-            reader.start()
-            closing.callback(reader.join)
-            closing.callback(setattr, self, "_closed", True)
+            self._start_reading(subscriber, closing)
             with self._news:
                 if not self._news.wait_for(lambda: self.status, timeout):
                     raise TimeoutError(f"no node answered on {sub} within {timeout:g} s")
-            if self._publisher and not self._publisher.wait_for(b"meas", 1, end - time.monotonic()):
+            left = end - time.monotonic()
+            if self._publisher is not None and not self._publisher.wait_for(b"meas", 1, left):
                 raise TimeoutError(f"the node did not subscribe to {pub} within {timeout:g} s")
             self._closing = closing.pop_all()
 
@@ -75,25 +76,32 @@ class Client:
         if self._run is None:
             self._begin_run()
         y = listed("y", {} if y is None else y, self._names("outputs"))
-        fields = {"k": int(k), "y": y, "u_prev": listed("u_prev", u_prev, self._names("inputs"))}
-        self._send(b"meas", mode=self._mode(mode), t=_listed(t, 0), run=self._run, **fields)
+        k = int(k)
+        u_prev = listed("u_prev", u_prev, self._names("inputs"))
+        mode = self._mode(mode)
+        stamp = _floats(t, dimensions=0)
+        self._send(b"meas", mode=mode, t=stamp, run=self._run, k=k, y=y, u_prev=u_prev)
 
     def send_sensor(
         self, name: str, y: Any, t: float | None = None, sd: Any = None, mode: object = None
     ) -> None:
         """Send one sensor's outputs. Without `t`, the node stamps them as they arrive."""
-        names = (self._names("sensor_outputs") or {}).get(name, ())
-        fields = {"y": listed("y", y, names), "sd": listed("sd", sd, names), "t": _listed(t, 0)}
-        self._send(b"meas", sensor=name, mode=self._mode(mode), run=self._life, **fields)
+        sensor_outputs = self._names("sensor_outputs") or {}
+        outputs = sensor_outputs.get(name, ())
+        y = listed("y", y, outputs)
+        sd = listed("sd", sd, outputs)
+        stamp = _floats(t, dimensions=0)
+        mode = self._mode(mode)
+        self._send(b"meas", sensor=name, mode=mode, run=self._sensor_run, y=y, sd=sd, t=stamp)
 
     def send_input(self, u: Any, t: float | None = None) -> None:
         """Send the input that holds from `t` on, or from now."""
         u = listed("u", u, self._names("inputs"))
-        self._send(b"input", u=u, t=_listed(t, 0), run=self._life)
+        self._send(b"input", u=u, t=_floats(t, dimensions=0), run=self._sensor_run)
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Make the next measurement the first, with this prior or else the model's."""
-        self._send(b"reset", x=_listed(x, 1), cov=_listed(cov, 2))
+        self._send(b"reset", x=_floats(x, dimensions=1), cov=_floats(cov, dimensions=2))
         if self._run is not None:
             self._begin_run()
 
@@ -111,7 +119,7 @@ class Client:
 
     def close(self) -> None:
         if self._publisher is not None:
-            self._publisher.finish(patience=1)
+            self._publisher.finish(patience=_CLOSING_SECONDS)
             self._publisher = None
         self._closing.close()
 
@@ -122,7 +130,8 @@ class Client:
         self.close()
 
     def _names(self, key: str) -> Any:
-        return (self.status or {}).get(key, ())
+        """The model's names of one kind, as the node's status gives them."""
+        return self.status.get(key, ()) if self.status else ()
 
     def _mode(self, mode: object) -> str | None:
         """One that the node does not know is sent all the same, for it to count and to log."""
@@ -130,13 +139,14 @@ class Client:
             return None
         if type(mode) is not str:
             modes = self._names("modes")
+            indices = {name: index for index, name in enumerate(modes)}
             with suppress(InputError):
-                mode = modes[find_mode(mode, {name: j for j, name in enumerate(modes)})]
+                mode = modes[find_mode(mode, indices)]
         return str(mode)
 
     def _begin_run(self) -> None:
         with self._news:
-            self._run = os.urandom(6).hex()
+            self._run = _new_run()
             self._estimates.clear()
 
     def _send(self, topic: bytes, **fields: Any) -> None:
@@ -144,27 +154,62 @@ class Client:
             raise InputError("this client cannot send: it is closed, or has no `pub` endpoint")
         self._publisher.send(topic, wire.pack_fields(**fields))
 
+    def _start_reading(self, subscriber: Subscriber, closing: ExitStack) -> None:
+        """Start the reader's thread, which `closing` then stops before it closes the socket."""
+        reader = threading.Thread(target=self._read, args=(subscriber,), daemon=True)
+        reader.start()
+
+        def stop_reading() -> None:
+            self._closed = True
+            reader.join()
+
+        closing.callback(stop_reading)
+
+    # The rest runs in the reader's thread.
+
     def _read(self, subscriber: Subscriber) -> None:
         while not self._closed:
-            frames = subscriber.receive(50)
+            frames = subscriber.receive(_READ_MILLISECONDS)
             if frames is None:
                 subscriber.mend()
             elif len(frames) == 2:
+                topic, payload = frames
                 with suppress(InputError), self._news:
-                    self._take(frames[0], wire.unpack(frames[1], MAX_FRAME_BYTES))
+                    self._take(topic, wire.unpack(payload, MAX_FRAME_BYTES))
                     self._news.notify_all()
 
     def _take(self, topic: bytes, fields: dict[str, Any]) -> None:
         if topic == b"status":
             self.status = fields
-        elif topic == b"est" and self._run in (None, fields.get("run"), *fields.get("runs", ())):
-            k, kept = wire.step_number(fields), self._estimates
-            if kept and (k <= next(reversed(kept)) or "reset" in fields.get("flags", ())):
+        elif topic == b"est" and self._is_ours(fields):
+            self._keep(fields)
+
+    def _is_ours(self, estimate: dict[str, Any]) -> bool:
+        """A client that numbers steps must not take an earlier run's step k for its own."""
+        if self._run is None:
+            return True
+        return self._run in (estimate.get("run"), *estimate.get("runs", ()))
+
+    def _keep(self, estimate: dict[str, Any]) -> None:
+        k = wire.step_number(estimate)
+        kept = self._estimates
+        if kept:
+            newest = next(reversed(kept))
+            begins_a_run = k <= newest or Flag.RESET.word in estimate.get("flags", ())
+            if begins_a_run:
                 kept.clear()
-            kept[k] = fields
-            if len(kept) > _KEPT:
-                del kept[next(iter(kept))]
+        kept[k] = estimate
+        if len(kept) > _KEPT:
+            oldest = next(iter(kept))
+            del kept[oldest]
 
 
-def _listed(values: Any, dimensions: int) -> Any:
-    return None if values is None else np.array(values, np.float64, ndmin=dimensions).tolist()
+def _new_run() -> str:
+    return os.urandom(6).hex()
+
+
+def _floats(values: Any, dimensions: int) -> Any:
+    """Plain floats, which msgpack can send, in lists of at least this depth. None stays None."""
+    if values is None:
+        return None
+    return np.array(values, np.float64, ndmin=dimensions).tolist()
