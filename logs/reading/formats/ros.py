@@ -12,11 +12,12 @@ from pathlib import Path
 from typing import Any
 
 from ....gains_store.errors import InputError, extra, reading, size_text
+from ..opening import MAX_LOG_BYTES, unpacked_limit
 from ..source import Source
 from . import Opened, mcap_file
-from .topics import Packet, Topic, decoder, of_topics
-
-_MAX_UNPACKED_BYTES = 16 * 2**30
+from .decoders import decoder
+from .packets import Decoder, MessageType, Packet, Topic
+from .topics import of_topics
 
 
 def sources(opened: Opened) -> list[Source]:
@@ -24,41 +25,45 @@ def sources(opened: Opened) -> list[Source]:
         raise InputError("this is a folder, and not that of a ROS 2 bag or of a node's recordings")
     with extra("ros", "a ROS bag"):
         from .ros_types import check_distro
-    if distro := opened.options.ros_distro:
+    distro = opened.options.ros_distro
+    if distro:
         check_distro(distro)
     with reading("a ROS bag"):
         if opened.file is None:
-            topics = _folder(opened)
-        elif opened.file.peek(1).startswith(b"#"):
-            topics = _ros1(opened)
+            topics = _folder_topics(opened)
+        elif opened.file.peek(1).startswith(b"#"):  # as in #ROSBAG
+            topics = _ros1_topics(opened)
         else:
-            topics = _db3(opened.path, opened, distro)
+            topics = _db3_topics(opened.path, opened, distro)
     return of_topics(topics, opened)
 
 
-def _ros1(opened: Opened) -> list[Topic]:
+def _ros1_topics(opened: Opened) -> list[Topic]:
     from rosbags.rosbag1 import Reader
 
     reader = opened.closing.enter_context(Reader(opened.path))
 
     def packets(connections: list[Any]) -> Iterator[Packet]:
-        decoders = {
-            c.id: decoder("ros1", c.msgtype, "msg", getattr(c.msgdef, "data", c.msgdef), None)
-            for c in connections
-        }
+        decoders = {connection.id: _ros1_decoder(connection) for connection in connections}
         with reading("a ROS bag"):
-            for connection, time, data in reader.messages(connections):
-                yield time, data, decoders[connection.id]
+            for connection, log_time, data in reader.messages(connections):
+                yield Packet(log_time, data, decoders[connection.id])
 
-    found = reader.topics.items()
-    return [Topic(name, partial(packets, info.connections), info.msgcount) for name, info in found]
+    return [
+        Topic(name, partial(packets, info.connections), info.msgcount)
+        for name, info in reader.topics.items()
+    ]
 
 
-def _db3(path: Path, opened: Opened, distro: str | None) -> list[Topic]:
-    address = f"{path.resolve().as_uri()}?mode=ro"
-    # Without a journal beside it, the file is all there is, and its folder need not be writable.
-    address += "" if Path(f"{path}-wal").exists() else "&immutable=1"
-    query = opened.closing.enter_context(closing(sqlite3.connect(address, uri=True))).execute
+def _ros1_decoder(connection: Any) -> Decoder:
+    # By the library's version, the definition is either text or a record that holds it.
+    definition = getattr(connection.msgdef, "data", connection.msgdef)
+    return decoder(MessageType("ros1", connection.msgtype, "msg", definition), distro=None)
+
+
+def _db3_topics(path: Path, opened: Opened, distro: str | None) -> list[Topic]:
+    database = opened.closing.enter_context(closing(_connect(path)))
+    query = database.execute
     tables = {name for (name,) in query("SELECT name FROM sqlite_master")}
     if distro is None and "schema" in tables:
         distro = next((name for (name,) in query("SELECT ros_distro FROM schema")), None)
@@ -67,61 +72,86 @@ def _db3(path: Path, opened: Opened, distro: str | None) -> list[Topic]:
         rows = query(
             "SELECT topic_type, encoding, encoded_message_definition FROM message_definitions"
         )
-        definitions = {kind: (language, text) for kind, language, text in rows}
+        definitions = {type_name: (language, text) for type_name, language, text in rows}
 
-    def packets(name: str) -> Iterator[Packet]:
+    def decoders_by_id(topic: str) -> dict[int, Decoder]:
+        decoders = {}
+        rows = query("SELECT id, type, serialization_format FROM topics WHERE name = ?", [topic])
+        for topic_id, type_name, encoding in rows:
+            language, definition = definitions.get(type_name, ("", ""))
+            message_type = MessageType(encoding, type_name, language, definition)
+            decoders[topic_id] = decoder(message_type, distro)
+        return decoders
+
+    def packets(topic: str) -> Iterator[Packet]:
         with reading("a ROS bag"):
-            kinds = query(
-                "SELECT id, type, serialization_format FROM topics WHERE name = ?", [name]
+            decoders = decoders_by_id(topic)
+            ids = ", ".join(str(int(topic_id)) for topic_id in decoders)
+            rows = query(
+                f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({ids}) "
+                "ORDER BY timestamp"
             )
-            decoders = {
-                number: decoder(encoding, kind, *definitions.get(kind, ("", "")), distro)
-                for number, kind, encoding in kinds
-            }
-            among = ", ".join(str(int(number)) for number in decoders)
-            select = f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({among})"
-            for number, time, data in query(f"{select} ORDER BY timestamp"):
-                yield time, data, decoders[number]
+            for topic_id, log_time, data in rows:
+                yield Packet(log_time, data, decoders[topic_id])
 
     names = dict.fromkeys(name for (name,) in query("SELECT name FROM topics"))
     return [Topic(name, partial(packets, name)) for name in names]
 
 
-def _folder(opened: Opened) -> list[Topic]:
+def _connect(path: Path) -> sqlite3.Connection:
+    address = f"{path.resolve().as_uri()}?mode=ro"
+    # Without a journal beside it, the file is all there is, and its folder need not be writable.
+    if not Path(f"{path}-wal").exists():
+        address += "&immutable=1"
+    return sqlite3.connect(address, uri=True)
+
+
+def _folder_topics(opened: Opened) -> list[Topic]:
+    """A long bag is split into files, so a topic is joined from its part in each."""
     from ruamel.yaml import YAML
 
     text = (opened.path / "metadata.yaml").read_text("utf-8", "replace")
-    about = YAML(typ="safe").load(text)["rosbag2_bagfile_information"]
-    distro, packing = opened.options.ros_distro, str(about.get("compression_mode")).lower()
-    distro = distro or about.get("ros_distro") or None
+    metadata = YAML(typ="safe").load(text)["rosbag2_bagfile_information"]
+    compression = str(metadata.get("compression_mode")).lower()
+    distro = opened.options.ros_distro or metadata.get("ros_distro") or None
     parts: list[Topic] = []
-    for name in about["relative_file_paths"]:
-        if not (path := opened.path / Path(name).name).is_file():
-            raise InputError(f"the bag lacks its file {path.name}")
-        if packing == "file":
-            path = _unpacked(path, opened)
-        is_mcap = path.suffix == ".mcap"
-        parts += (
-            mcap_file.topics(path, opened.notes, distro) if is_mcap else _db3(path, opened, distro)
-        )
+    for file_name in metadata["relative_file_paths"]:
+        parts += _file_topics(file_name, opened, compression, distro)
 
     def packets(name: str) -> Iterator[Packet]:
         for part in parts:
-            for time, data, decode in part.packets() if part.name == name else ():
-                yield time, _unpacked_message(data) if packing == "message" else data, decode
+            if part.name != name:
+                continue
+            if compression == "message":
+                yield from map(_unpacked_packet, part.packets())
+            else:
+                yield from part.packets()
 
     counts = dict.fromkeys((part.name for part in parts), 0)
-    for entry in about.get("topics_with_message_count") or ():
+    for entry in metadata.get("topics_with_message_count") or ():
         name = entry["topic_metadata"]["name"]
         counts[name] = counts.get(name, 0) + entry["message_count"]
     return [Topic(name, partial(packets, name), count or None) for name, count in counts.items()]
 
 
-def _unpacked(path: Path, opened: Opened) -> Path:
+def _file_topics(name: str, opened: Opened, compression: str, distro: str | None) -> list[Topic]:
+    path = opened.path / Path(name).name
+    if not path.is_file():
+        raise InputError(f"the bag lacks its file {path.name}")
+    if compression == "file":
+        path = _unpacked_file(path, opened)
+    if path.suffix == ".mcap":
+        return mcap_file.topics(path, opened.notes, distro)
+    return _db3_topics(path, opened, distro)
+
+
+def _unpacked_file(path: Path, opened: Opened) -> Path:
+    """A temporary copy, which lasts as long as the log is open."""
     from zstandard import ZstdDecompressor
 
-    target = Path(opened.closing.enter_context(tempfile.TemporaryDirectory())) / path.stem
-    limit = min(2**26 + 200 * path.stat().st_size, _MAX_UNPACKED_BYTES)
+    folder = Path(opened.closing.enter_context(tempfile.TemporaryDirectory()))
+    target = folder / path.stem
+    limit = min(unpacked_limit(path.stat().st_size), MAX_LOG_BYTES)
     with open(path, "rb") as packed, open(target, "wb") as file:
         for data in ZstdDecompressor().read_to_iter(packed):
             if file.tell() + len(data) > limit:
@@ -132,8 +162,9 @@ def _unpacked(path: Path, opened: Opened) -> Path:
     return target
 
 
-def _unpacked_message(data: bytes) -> bytes:
+def _unpacked_packet(packet: Packet) -> Packet:
     from zstandard import ZstdDecompressor
 
     with reading("a ROS bag"):
-        return ZstdDecompressor().stream_reader(data).read(mcap_file.MAX_RECORD_BYTES)
+        data = ZstdDecompressor().stream_reader(packet.data).read(mcap_file.MAX_RECORD_BYTES)
+    return Packet(packet.log_time, data, packet.decode)

@@ -6,43 +6,53 @@ from typing import Any
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 
 from ....gains_store.errors import InputError, unknown
-from .topics import Decoder
+from .packets import Decoder, MessageType
 
-_DISTROS = {store.value[5:]: store for store in Stores if store.value.startswith("ros2_")}
+_DISTROS = {
+    store.value.removeprefix("ros2_"): store for store in Stores if store.value.startswith("ros2_")
+}
+_IDL_DIVIDER = "=" * 80 + "\n"  # stands between the types of one definition
 
 
-def ros_decoder(
-    encoding: str, kind: str, language: str, definition: str, distro: str | None
-) -> Decoder:
-    if kind.count("/") == 1:
-        kind = kind.replace("/", "/msg/")
-    if not definition:
-        return _by_distro(kind, distro)
-    store, types = get_typestore(Stores.EMPTY), dict[str, Any]()
-    if "idl" in language:
-        for part in definition.split("=" * 80 + "\n"):
-            body = part.partition("\n")[2] if part.startswith("IDL: ") else part
-            types |= get_types_from_idl(body) if body.strip() else {}
+def ros_decoder(message_type: MessageType, distro: str | None) -> Decoder:
+    name = message_type.name
+    if name.count("/") == 1:  # The library knows ROS 1's package/Type as package/msg/Type.
+        name = name.replace("/", "/msg/")
+    if not message_type.definition:
+        return _by_distro(name, distro)
+
+    store = get_typestore(Stores.EMPTY)
+    if "idl" in message_type.language:
+        store.register(_idl_types(message_type.definition))
     else:
-        types |= get_types_from_msg(definition, kind)
-    store.register(types)
-    return partial(
-        store.deserialize_cdr if encoding == "cdr" else store.deserialize_ros1, typename=kind
-    )
+        store.register(get_types_from_msg(message_type.definition, name))
+    if message_type.encoding == "cdr":
+        return partial(store.deserialize_cdr, typename=name)
+    return partial(store.deserialize_ros1, typename=name)
 
 
-def _by_distro(kind: str, distro: str | None) -> Decoder:
+def _idl_types(definition: str) -> dict[str, Any]:
+    types: dict[str, Any] = {}
+    for part in definition.split(_IDL_DIVIDER):
+        if part.startswith("IDL: "):  # This line is a title, and not itself IDL.
+            _, _, part = part.partition("\n")
+        if part.strip():
+            types |= get_types_from_idl(part)
+    return types
+
+
+def _by_distro(name: str, distro: str | None) -> Decoder:
     store = get_typestore(_DISTROS.get(distro or "", Stores.LATEST))
-    if kind not in store.fielddefs:
-        raise InputError(f"the bag does not define {kind}, and it is none of ROS's own types")
+    if name not in store.fielddefs:
+        raise InputError(f"the bag does not define {name}, and it is none of ROS's own types")
 
     def decode(data: bytes) -> Any:
         try:
-            return store.deserialize_cdr(data, kind)
+            return store.deserialize_cdr(data, name)
         except Exception:
             whose = distro if distro in _DISTROS else "the latest ROS 2"
             raise InputError(
-                f"it is not a {kind} as {whose} defines it; name the distribution that recorded "
+                f"it is not a {name} as {whose} defines it; name the distribution that recorded "
                 f"it with --ros-distro, which is one of {', '.join(_DISTROS)}"
             ) from None
 

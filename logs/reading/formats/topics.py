@@ -1,177 +1,138 @@
 """Topics of messages as sources, in which each field is a column such as /gps/pose/xyz/1."""
 
-import json
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import is_dataclass
+from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
-import msgpack
 import numpy as np
 
-from ....gains_store.errors import InputError, extra
-from ..source import MAX_COLUMNS, Cells, Source
+from ....gains_store.errors import InputError
+from ..source import MAX_COLUMNS, Cells, Notes, Source
 from . import Opened
 from .arrays import column_of
+from .fields import Field, fields_of, list_around
+from .packets import Packet, Topic
 
-LOG_TIME = "log_time"
-_LOOKS = 50  # messages of each topic that are searched for fields
-_MAX_ITEMS = 1000  # a longer array is an image or a scan, not a set of columns
-_BLOCK = 1024
-_STAMPS = (("sec", "nanosec"), ("sec", "nsec"), ("secs", "nsecs"), ("seconds", "nanos"))
+LOG_TIME = "log_time"  # the last column of every topic
+_SAMPLE_MESSAGES = 50  # The first of each topic are searched for fields.
+_BLOCK_MESSAGES = 1024
 
-Decoder = Callable[[bytes], Any]
-Packet = tuple[int, bytes, Decoder]  # with the time of logging, in nanoseconds
-
-
-class Topic(NamedTuple):
-    name: str
-    packets: Callable[[], Iterator[Packet]]
-    listed: int | None = None  # messages, as the bag states it
+# Messages were logged in bunches if many came much sooner after the last than their stamps say.
+_MUCH_SOONER = 0.4  # times the step between their stamps
+_BUNCHED_SHARE = 0.15
+_MIN_TO_JUDGE = 5  # messages
 
 
-class _Field(NamedTuple):
-    keys: tuple[Any, ...]  # names, and places in lists
-    stamp: tuple[str, str] | None = None  # the keys of its seconds and nanoseconds
+class _Undecodable(InputError):
+    """A topic's messages cannot be read, though those of other topics may be."""
 
-    def of(self, value: Any) -> Any:
-        try:
-            for key in self.keys:
-                value = (
-                    value[key] if type(key) is int or type(value) is dict else getattr(value, key)
-                )
-            if self.stamp is None:
-                return value.item() if isinstance(value, np.generic) else value
-            seconds, nanoseconds = (_Field((key,)).of(value) for key in self.stamp)
-            return seconds * 10**9 + nanoseconds
-        except (LookupError, AttributeError, TypeError):
-            return None
+
+class _Sampled(NamedTuple):
+    """One of a topic's first messages."""
+
+    log_time: int
+    message: Any
 
 
 def of_topics(topics: Iterable[Topic], opened: Opened) -> list[Source]:
     """A topic that cannot be decoded matters only if a column is then missing."""
-    found: list[Source] = []
+    sources: list[Source] = []
     for topic in topics:
         try:
-            found.append(_source(topic, opened))
+            sources.append(_source(topic, opened.notes))
         except _Undecodable as error:
             opened.problems.append(f"Topic {topic.name!r} cannot be read: {error}")
-        if sum(len(source.names) for source in found) > MAX_COLUMNS:
+        if sum(len(source.names) for source in sources) > MAX_COLUMNS:
             raise InputError(f"the log has more fields than the limit of {MAX_COLUMNS:,}")
-    return found
+    return sources
 
 
-class _Undecodable(InputError):
-    pass
+def _source(topic: Topic, notes: Notes) -> Source:
+    first_packets = islice(topic.packets(), _SAMPLE_MESSAGES)
+    sample = [_Sampled(packet.log_time, _decoded(packet)) for packet in first_packets]
+    if topic.listed and not sample:
+        raise _Undecodable(f"the bag lists {topic.listed:,} messages of it, but holds none")
+
+    fields = list(dict.fromkeys(field for each in sample for field in fields_of(each.message)))
+    names = [_column_name(topic, field) for field in fields]
+    log_time_column = len(fields)
+    stamp_columns = [i for i, field in enumerate(fields) if field.stamp]
+    return Source(
+        names=[*names, LOG_TIME],
+        blocks=partial(_blocks, topic, [*fields, None], notes),
+        word="message",
+        label=topic.name,
+        units=dict.fromkeys([*stamp_columns, log_time_column], "ns"),
+        clock=log_time_column,
+        decimal=".",
+        hint=_clock_hint(topic, fields, sample),
+    )
+
+
+def _column_name(topic: Topic, field: Field) -> str:
+    return "/".join([topic.name, *map(str, field.keys)])
 
 
 def _decoded(packet: Packet) -> Any:
     try:
-        return packet[2](packet[1])
+        return packet.decode(packet.data)
     except InputError as error:
         raise _Undecodable(str(error)) from None
-    except Exception as error:  # each decoder has its own kinds
+    except Exception as error:  # Each decoder has its own kinds.
         raise _Undecodable(f"it does not decode ({str(error) or type(error).__name__})") from None
 
 
-def _source(topic: Topic, opened: Opened) -> Source:
-    looks = [(packet[0], _decoded(packet)) for packet in islice(topic.packets(), _LOOKS)]
-    if topic.listed and not looks:
-        raise _Undecodable(f"the bag lists {topic.listed:,} messages of it, but holds none")
-    fields = list(dict.fromkeys(field for _, value in looks for field in _fields(value, ())))
-    names = ["/".join([topic.name, *map(str, field.keys)]) for field in fields]
+def _blocks(
+    topic: Topic, fields: list[Field | None], notes: Notes, used: list[int], filtered: list[int]
+) -> Iterator[Cells]:
+    """`fields` has the field of each column, with None for the time of logging."""
+    used_fields = [fields[i] for i in used]
+    # Where --where names a field of a list's records, it chooses among those records.
+    filter_field = fields[filtered[0]] if filtered else None
+    records = list_around(filter_field) if filter_field else None
 
-    def blocks(used: list[int], by: list[int]) -> Iterator[Cells]:
-        chosen, number = [fields[i] if i < len(fields) else None for i in used], 0
-        spread = _Spread(chosen, fields[by[0]]) if by and by[0] < len(fields) else None
-        packets = topic.packets()
-        while some := list(islice(packets, _BLOCK)):
-            rows, places = list[list[Any]](), list[int]()
-            for packet in some:
-                number += 1
-                try:
-                    value = _decoded(packet)
-                except InputError as error:
-                    raise InputError(f"message {number}: {error}") from None
-                for each in spread.of(value) if spread else (chosen,):
-                    rows.append([field.of(value) if field else packet[0] for field in each])
-                    places.append(number)
-            if rows:
-                yield Cells(np.array(places), [*map(column_of, zip(*rows, strict=True))])
-        if topic.listed is not None and number != topic.listed:
-            counts = f"{topic.listed:,} messages of {topic.name!r}, but {number:,} were found"
-            opened.notes.add(f"the bag lists {counts}")
+    count = 0
+    packets = topic.packets()
+    while batch := list(islice(packets, _BLOCK_MESSAGES)):
+        rows: list[list[Any]] = []
+        places: list[int] = []
+        for packet in batch:
+            count += 1
+            try:
+                message = _decoded(packet)
+            except InputError as error:
+                raise InputError(f"message {count}: {error}") from None
+            fields_by_row = records.rows(message, used_fields) if records else (used_fields,)
+            for row in fields_by_row:
+                rows.append([field.of(message) if field else packet.log_time for field in row])
+                places.append(count)
+        if rows:
+            columns = [column_of(values) for values in zip(*rows, strict=True)]
+            yield Cells(np.array(places), columns)
 
-    units = {i: "ns" for i, field in enumerate([*fields, None]) if field is None or field.stamp}
-    source = Source([*names, LOG_TIME], blocks, "message", topic.name, units, len(names), ".")
-    for name, field in zip(names, fields, strict=True):
-        if field.stamp and not source.hint and _bunched(looks, field):
-            source.hint = (
+    if topic.listed is not None and count != topic.listed:
+        notes.add(
+            f"the bag lists {topic.listed:,} messages of {topic.name!r}, but {count:,} were found"
+        )
+
+
+def _clock_hint(topic: Topic, fields: list[Field], sample: list[_Sampled]) -> str:
+    """Advice to use a stamp of the messages, if that is steadier than the times of logging."""
+    for field in fields:
+        if field.stamp and _logged_in_bunches(sample, field):
+            name = _column_name(topic, field).removeprefix(f"{topic.name}/")
+            return (
                 f"the times at which {topic.name!r} was logged are bunched, unlike its own stamps; "
-                f"use those, with --column t={name.removeprefix(topic.name + '/')}"
+                f"use those, with --column t={name}"
             )
-    return source
+    return ""
 
 
-class _Spread:
-    """A list of records, such as the transforms of /tf, gives a row for each record."""
-
-    def __init__(self, chosen: list[_Field | None], by: _Field) -> None:
-        self._chosen = chosen
-        self._depth = next((i for i, key in enumerate(by.keys[:-1]) if type(key) is int), None)
-        self._list = _Field(by.keys[: self._depth])
-
-    def of(self, value: Any) -> Iterator[list[_Field | None]]:
-        if (at := self._depth) is None:
-            yield self._chosen
-            return
-        for i in range(len(self._list.of(value) or ())):
-            yield [
-                f._replace(keys=(*f.keys[:at], i, *f.keys[at + 1 :]))
-                if f and f.keys[:at] == self._list.keys
-                else f
-                for f in self._chosen
-            ]
-
-
-def _bunched(looks: list[tuple[int, Any]], field: _Field) -> bool:
-    logged = np.diff([time for time, _ in looks])
-    stamped = np.diff([field.of(value) or 0 for _, value in looks])
-    return len(looks) > 4 and np.mean(logged < 0.4 * stamped).item() > 0.15
-
-
-def _fields(value: Any, keys: tuple[str | int, ...]) -> Iterator[_Field]:
-    if is_dataclass(value):
-        value = {name: item for name, item in vars(value).items() if name != "__msgtype__"}
-    if isinstance(value, list | np.ndarray):
-        value = dict(enumerate(value)) if len(value) <= _MAX_ITEMS else {}
-    if not isinstance(value, dict):
-        yield _Field(keys)
-        return
-    for pair in _STAMPS:
-        if all(isinstance(value.get(key), int) for key in pair):
-            yield _Field(keys, pair)
-    for key, item in value.items() if len(keys) < 20 else ():
-        yield from _fields(item, (*keys, key))
-
-
-def decoder(
-    encoding: str, kind: str, language: str, definition: str, distro: str | None
-) -> Decoder:
-    """Nothing is done until the first message, so that unused topics cost and risk nothing."""
-    if encoding == "json":
-        return json.loads
-    if encoding == "msgpack":
-        return lambda data: msgpack.unpackb(data, strict_map_key=False)
-    made: list[Decoder] = []
-
-    def decode(data: bytes) -> Any:
-        if not made:
-            if encoding not in ("cdr", "ros1"):
-                raise InputError(f"its encoding is {encoding!r}, not JSON, msgpack or one of ROS's")
-            with extra("ros", "a message of ROS"):
-                from .ros_types import ros_decoder
-            made.append(ros_decoder(encoding, kind, language, definition, distro))
-        return made[0](data)
-
-    return decode
+def _logged_in_bunches(sample: list[_Sampled], stamp: Field) -> bool:
+    logged_steps = np.diff([each.log_time for each in sample])
+    stamped_steps = np.diff([stamp.of(each.message) or 0 for each in sample])
+    if len(sample) < _MIN_TO_JUDGE:
+        return False
+    came_sooner = logged_steps < _MUCH_SOONER * stamped_steps
+    return bool(came_sooner.mean() > _BUNCHED_SHARE)

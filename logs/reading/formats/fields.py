@@ -1,0 +1,101 @@
+"""The fields of a decoded message: finding them all, and reading one."""
+
+from collections.abc import Iterator
+from dataclasses import is_dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MAX_ITEMS = 1000  # A longer array is an image or a scan, not a set of columns.
+_MAX_DEPTH = 20  # of nesting, which a file could otherwise drive past Python's recursion limit
+
+
+class StampKeys(NamedTuple):
+    """The names of the two parts of a time stamp."""
+
+    seconds: str
+    nanoseconds: str
+
+
+_STAMPS = (
+    StampKeys("sec", "nanosec"),
+    StampKeys("sec", "nsec"),
+    StampKeys("secs", "nsecs"),
+    StampKeys("seconds", "nanos"),
+)
+
+
+class Field(NamedTuple):
+    """The path to one value in a message. The two parts of a stamp also count as one value."""
+
+    keys: tuple[Any, ...]  # names, and places in lists
+    stamp: StampKeys | None = None
+
+    def of(self, message: Any) -> Any:
+        """Its value, or None if this message lacks it. A stamp is given in nanoseconds."""
+        value = message
+        try:
+            for key in self.keys:
+                if type(key) is int or type(value) is dict:
+                    value = value[key]
+                else:
+                    value = getattr(value, key)
+            if self.stamp is None:
+                return value.item() if isinstance(value, np.generic) else value
+            seconds = Field((self.stamp.seconds,)).of(value)
+            nanoseconds = Field((self.stamp.nanoseconds,)).of(value)
+            return seconds * 10**9 + nanoseconds
+        except (LookupError, AttributeError, TypeError):
+            return None
+
+
+def fields_of(value: Any, keys: tuple[str | int, ...] = ()) -> Iterator[Field]:
+    """All the fields of a message, or of the part of it to which `keys` lead."""
+    members = _members(value)
+    if members is None:
+        yield Field(keys)
+        return
+    for stamp in _STAMPS:
+        if all(isinstance(members.get(key), int) for key in stamp):
+            yield Field(keys, stamp)
+    if len(keys) < _MAX_DEPTH:
+        for key, member in members.items():
+            yield from fields_of(member, (*keys, key))
+
+
+def _members(value: Any) -> dict[Any, Any] | None:
+    """What a record or a list holds, by key. A plain value gives None."""
+    if is_dataclass(value):
+        return {name: member for name, member in vars(value).items() if name != "__msgtype__"}
+    if isinstance(value, list | np.ndarray):
+        return dict(enumerate(value)) if len(value) <= _MAX_ITEMS else {}
+    return value if isinstance(value, dict) else None
+
+
+class RecordList:
+    """A list of records, such as the transforms of /tf, which gives a row for each record."""
+
+    def __init__(self, keys: tuple[Any, ...]) -> None:
+        self._list = Field(keys)
+
+    def rows(self, message: Any, fields: list[Field | None]) -> Iterator[list[Field | None]]:
+        """For each record in this message, the fields with their paths led through that record."""
+        records = self._list.of(message) or ()
+        for index in range(len(records)):
+            yield [self._in_record(field, index) for field in fields]
+
+    def _in_record(self, field: Field | None, index: int) -> Field | None:
+        list_keys = self._list.keys
+        depth = len(list_keys)
+        if field is None or field.keys[:depth] != list_keys:
+            return field
+        keys_in_record = field.keys[depth + 1 :]
+        return Field((*list_keys, index, *keys_in_record), field.stamp)
+
+
+def list_around(field: Field) -> RecordList | None:
+    """The outermost list of records that the field lies in, if any."""
+    for depth, key in enumerate(field.keys[:-1]):
+        if type(key) is int:
+            return RecordList(field.keys[:depth])
+    return None
