@@ -5,15 +5,22 @@ PACKAGES := gains_store node logs sim cli examples
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check -e
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint sanitize lowest bench soak clean
+.PHONY: demo test test-long lint sanitize lowest bench soak clean
 
 demo: .venv/installed$(if $(PLOT),-plot)
 	$(BIN)/jumpfilter demo $(if $(PLOT),--plot "$(PLOT)")
 
+# Without cached bytecode, each process that a test starts would compile the source again.
+test test-long: export PYTHONDONTWRITEBYTECODE :=
+
+# Each worker imports every test file. The numpy passes are too short to be worth a second one.
 test: .venv/installed-dev
-	@$(BIN)/python -m compileall -q $(PACKAGES) # or each process that a test starts may do it again
-	$(BIN)/pytest -q -n 3 --dist worksteal
-	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -n 2 --dist worksteal -m "not once"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long"
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -m "not once and not (long or long_in_numpy)"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -m "not once and (long or long_in_numpy)"
 
 # mypy needs the folders under their installed name, so it runs beside a link to the checkout.
 lint: .venv/installed-dev

@@ -1,3 +1,4 @@
+import gc
 import json
 import signal
 import tempfile
@@ -22,6 +23,11 @@ settings.register_profile(
     max_examples=60 if KERNEL == "c" else 8,
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """What is imported by now stays to the end, so the garbage collector need not search it."""
+    gc.freeze()
 
 
 @dataclass

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Run the tests in a fresh environment, with every dependency at the lowest version that we allow.
+# Run all tests, the long ones too, in a fresh environment with every dependency at the lowest
+# version that we allow.
 # usage: tests/lowest.sh PYTHON
 set -eu
 scratch=$(mktemp -d)
@@ -9,4 +10,4 @@ grep -oE '"[a-z]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' | sort 
 mkdir "$scratch/source" # so that the checkout keeps its own build
 git ls-files -co --exclude-standard | tar -cT - | tar -xC "$scratch/source"
 "$scratch/venv/bin/pip" install -q --disable-pip-version-check -c "$scratch/lowest.txt" "$scratch/source[dev]"
-"$scratch/venv/bin/pytest" -q -n 3 --dist worksteal -p no:cacheprovider
+"$scratch/venv/bin/pytest" -q -n 2 --dist worksteal -p no:cacheprovider

@@ -1,13 +1,14 @@
 """Models and data that many tests use."""
 
 import csv
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 import reference
 from hypothesis import strategies as st
-from jumpfilter.gains_store import load_model, make_model
+from jumpfilter.gains_store import compile_table, load_model, make_model
 from jumpfilter.node import Estimator
 
 ROOT = Path(__file__).parent.parent
@@ -38,6 +39,11 @@ MSGPACK_VALUES = st.recursive(
 )
 
 
+def long(*values):
+    """One case of a parametrized test, which is left to `make test-long`."""
+    return pytest.param(*values, marks=pytest.mark.long)
+
+
 def example(name):
     return load_model(EXAMPLES / f"{name}.toml")
 
@@ -45,6 +51,12 @@ def example(name):
 def case(name):
     """A model of a kind that engineers bring, and that is hard in some way."""
     return load_model(MODELS / f"{name}.toml")
+
+
+@cache
+def default_table(name):
+    """The default fit for a case. A table cannot be changed, so tests can share it."""
+    return compile_table(case(name))
 
 
 def public_data(name):

@@ -1,10 +1,9 @@
 """The documentation's commands and programs, run as they are written."""
 
-import os
 import re
+import shlex
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from jumpfilter.cli.main import COMMANDS
@@ -16,42 +15,54 @@ pytestmark = pytest.mark.once
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def follow(rig, page):
-    """Run a page's sh and python blocks in order, and return what each command printed."""
+@pytest.fixture
+def follow(rig, cli, monkeypatch):
+    """Runs a page's sh and python blocks in order, and returns what each of them printed.
+
+    A node is a process of its own. So is a program, which shows that its imports are enough.
+    """
+    monkeypatch.chdir(rig.folder)
     (rig.folder / "examples").symlink_to(EXAMPLES)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "CHECKOUT": str(ROOT)}
-    # Fixed ports could belong to something else on this machine.
-    text = re.sub(r"tcp://127\.0\.0\.1:(\d+)", r"ipc://\1", (ROOT / page).read_text())
-    printed = []
 
-    def run(*command):
-        options = {"cwd": rig.folder, "env": environment, "text": True, "timeout": 500}
-        printed.append(subprocess.check_output(command, **options))
+    def run_command(line):
+        program, *words = shlex.split(line)
+        assert program == "jumpfilter"
+        outcome = cli(*(word.replace("$CHECKOUT", str(ROOT)) for word in words))
+        assert outcome.status == 0, outcome.err
+        return outcome.out
 
-    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        if language == "toml":
-            named = re.match(r'name = "(\w+)"', block)
-            (rig.folder / f"{named[1] if named else 'rough'}.toml").write_text(block)
-        elif language == "python":
-            run(sys.executable, "-c", block)
-        for line in block.splitlines() if language == "sh" else ():
-            if line.startswith("jumpfilter node"):
-                assert "ready" in rig.start(*line.split()[1:]).stderr.readline()
-            elif line != ". .venv/bin/activate":
-                run("sh", "-c", line)
-    return printed
+    def run_page(page):
+        # Fixed ports could belong to something else on this machine.
+        text = re.sub(r"tcp://127\.0\.0\.1:(\d+)", r"ipc://\1", (ROOT / page).read_text())
+        printed = []
+        for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+            if language == "toml":
+                named = re.match(r'name = "(\w+)"', block)
+                (rig.folder / f"{named[1] if named else 'rough'}.toml").write_text(block)
+            elif language == "python":
+                command = [sys.executable, "-c", block]
+                printed.append(subprocess.check_output(command, text=True, timeout=500))
+            elif language == "sh":
+                for line in block.splitlines():
+                    if line.startswith("jumpfilter node"):
+                        assert "ready" in rig.start(*line.split()[1:]).stderr.readline()
+                    elif line != ". .venv/bin/activate":
+                        printed.append(run_command(line))
+        return printed
+
+    return run_page
 
 
-def test_the_readme(rig):
-    *_, replay, library, client = follow(rig, "README.md")
+def test_the_readme(follow):
+    *_, replay, library, client = follow("README.md")
     assert "The model fits this log." in replay
     assert library.startswith("[0.336")
     assert [line.split()[0] for line in client.splitlines()] == ["0", "1", "2"]
 
 
-def test_the_tutorial(rig):
-    _, before, _, _, after, _, program = follow(rig, "docs/tutorial.md")
+@pytest.mark.long
+def test_the_tutorial(rig, follow):
+    _, before, _, _, after, _, program = follow("docs/tutorial.md")
     assert program.split()[:2] == ["False", "True"]
     assert "The model does not fit this log" in before
     assert "The model fits this log" in after
@@ -61,23 +72,22 @@ def test_the_tutorial(rig):
     assert re.search(r"step +1,99\d", status)
 
 
-def test_the_sensors_page(rig):
-    compiled, program = follow(rig, "docs/sensors.md")
+def test_the_sensors_page(follow):
+    compiled, program = follow("docs/sensors.md")
     assert "wheel + gps" in compiled
     assert float(program) == pytest.approx(2 * 4.95, abs=0.05)
 
 
-def test_the_inference_page(rig):
-    *_, program = follow(rig, "docs/inference.md")
+def test_the_inference_page(follow):
+    *_, program = follow("docs/inference.md")
     assert program.split()[0] == "single"
 
 
-def test_the_model_and_estimator_pages(rig):
-    follow(rig, "docs/model.md")
+def test_the_model_and_estimator_pages(rig, follow):
+    follow("docs/model.md")
     assert load_model(rig.folder / "rough.toml").modes == ("received", "lost")
     assert load_model(rig.folder / "cart.toml").modes == ("fix", "float")
-    (rig.folder / "examples").unlink()
-    assert follow(rig, "docs/estimator.md")[0].startswith("[1.0909")
+    assert follow("docs/estimator.md")[0].startswith("[1.0909")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -50,6 +51,17 @@ def demo_installed_from(tmp_path, target, **environment):
     return call(command, "--version")
 
 
+def test_a_wheel_lists_every_folder_of_modules():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]
+    packages = set()
+    for top in settings["package-dir"].values():
+        for module in (ROOT / top).rglob("*.py"):
+            folder = module.parent.relative_to(ROOT)
+            packages.add(".".join(["jumpfilter", *folder.parts]))
+    assert packages == set(settings["packages"])
+
+
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 def test_the_demo_runs_from_a_wheel(tmp_path, source):
     (tmp_path / "cc").write_text('exec cc "$@" -O0')  # which builds in a fifth of the time
@@ -58,6 +70,7 @@ def test_the_demo_runs_from_a_wheel(tmp_path, source):
     assert "C kernel" in demo_installed_from(tmp_path, *tmp_path.glob("*.whl"))
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not shutil.which("git"), reason="needs git")
 def test_the_demo_runs_from_a_git_url_even_without_a_compiler(tmp_path, source):
     git = ("git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid")

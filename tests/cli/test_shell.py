@@ -41,6 +41,7 @@ def test_a_redirected_file_is_appended_to_and_gets_no_report(cli):
     assert load_table("t.gains").model.name == "burst"
 
 
+@pytest.mark.long
 def test_the_prediction_for_a_path_agrees_with_simulation():
     table = held_at_zero(compile_table(random_model(0, partial=True, radius=1.2), memory=0))
     model, random, means = table.model, np.random.default_rng(0), []

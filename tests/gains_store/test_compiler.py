@@ -12,7 +12,7 @@ from jumpfilter.gains_store import InputError, UnstableError, compile_table, mak
 from jumpfilter.gains_store.recursion import Flow
 from jumpfilter.gains_store.recursion.histories import branch, history_counts
 from jumpfilter.node import Estimator
-from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model
+from support import CONSTANT_VELOCITY, EXAMPLES, example, long, packet_loss, random_model
 
 # For paper.toml and paper_scaled.toml, computed apart from the product with plain numpy.
 MSE_AT_STEP_10 = {
@@ -37,9 +37,10 @@ WINDOW_MSE = {
     "burst": {0: 1.072405, 1: 1.016921, 2: 1.005918, 4: 0.996662},
     "gnss": {0: 2.150283, 1: 1.722348, 2: 1.686087, 4: 1.643282},
 }
+FINEST = "1|2|3|4"  # its trie has over a million gains
 
 
-@pytest.mark.parametrize("clusters", MSE_AT_STEP_10)
+@pytest.mark.parametrize("clusters", [long(c) if c == FINEST else c for c in MSE_AT_STEP_10])
 @pytest.mark.once
 def test_mse_at_step_10_and_the_papers_count_of_gains(clusters):
     c = clusters.count("|") + 1
@@ -113,6 +114,7 @@ def test_refining_a_clustering_never_raises_the_mse(seed, coarse, split):
     assert np.all(compiled(list(zip(coarse, split, strict=True))) <= compiled(coarse) * (1 + 1e-12))
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_monte_carlo_agrees_with_the_predicted_mse():
     model, runs, steps = random_model(3, n=2, partial=True), 3000, 4

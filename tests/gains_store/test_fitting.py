@@ -12,13 +12,27 @@ from jumpfilter.gains_store.model.keys import model_keys
 from jumpfilter.gains_store.recursion.impossibility import why_no_filter_is_stable
 from jumpfilter.gains_store.search.clusterings import Question, rank_clusterings
 from jumpfilter.node import Estimator
-from support import CONSTANT_VELOCITY, EXAMPLES, example, packet_loss, random_model, share_on_table
+from support import (
+    CONSTANT_VELOCITY,
+    EXAMPLES,
+    example,
+    long,
+    packet_loss,
+    random_model,
+    share_on_table,
+)
 
 pytestmark = pytest.mark.once
 
 # The Kalman limit and its own uncertainty, computed apart from the product.
 LIMITS = {"paper_scaled": (5447.0, 0.1), "burst": (0.98331, 5e-5), "gnss": (1.542, 0.001)}
 SCALED = EXAMPLES / "paper_scaled.toml"
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
 
 
 @cache
@@ -28,7 +42,12 @@ def fitted(name, gains):
 
 @pytest.mark.parametrize(
     ("name", "gains", "gap"),
-    [("paper_scaled", 64, 0.01), ("burst", 64, 0.005), ("gnss", 128, 0.01), ("gnss", 1024, 0.01)],
+    [
+        ("paper_scaled", 64, 0.01),
+        ("burst", 64, 0.005),
+        long("gnss", 128, 0.01),
+        long("gnss", 1024, 0.01),
+    ],
 )
 def test_a_small_table_comes_close_to_the_kalman_limit(name, gains, gap):
     table, (limit, doubt) = fitted(name, gains), LIMITS[name]
@@ -49,7 +68,7 @@ def test_the_mse_and_the_radius_are_those_of_the_dense_operator(name):
     assert certify(table).spectral_radius == pytest.approx(radius, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, long(1), long(2)])
 def test_more_budget_is_never_worse_and_never_loses_to_a_window(seed):
     model = random_model(seed, n=2, partial=True, radius=1.2)
     tables = {gains: compile_table(model, max_gains=gains) for gains in (3, 9, 14, 27, 40, 81)}
@@ -107,9 +126,9 @@ def test_weights_steer_the_fit_toward_the_state_that_matters(cli):
 @pytest.mark.parametrize(
     ("option", "words"),
     [
-        (("--max-gains", 3), "each of the 4 modes"),
+        long(("--max-gains", 3), "each of the 4 modes"),
         (("--max-gains", 4), "no stable table"),
-        (("--max-size", 100), "too small"),
+        long(("--max-size", 100), "too small"),
     ],
 )
 def test_too_small_a_budget_says_what_would_work(cli, option, words):
@@ -180,6 +199,17 @@ def test_the_guided_search_finds_what_the_exhaustive_one_does():
         assert ours.cost <= 1.01 * best.cost
 
 
+def test_a_ranking_is_the_same_in_other_processes_and_on_a_cluster(cli):
+    distributed = pytest.importorskip("distributed")
+    words = ("clusters", SCALED, "--horizon", 3, "--json")
+    alone = cli(*words).json
+    assert cli(*words, "--jobs", 2).json == alone
+    with distributed.LocalCluster(n_workers=1, processes=False, **LOOPBACK) as cluster:
+        assert cli(*words, "--scheduler", cluster.scheduler_address).json == alone
+        assert cluster.scheduler.n_tasks >= 15
+
+
+@pytest.mark.long
 def test_results_do_not_depend_on_the_workers(cli):
     distributed = pytest.importorskip("distributed")
 
@@ -193,12 +223,7 @@ def test_results_do_not_depend_on_the_workers(cli):
 
     alone = results()
     assert results("--jobs", 2) == alone
-    local = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as cluster:
         assert results("--scheduler", cluster.scheduler_address) == alone
         assert cluster.scheduler.n_tasks >= 15 + 16
 

@@ -1,6 +1,7 @@
 """Slow, sticky, periodic and unobservable models, and the bounds on the search."""
 
 import signal
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,7 @@ from jumpfilter.gains_store.recursion.structure import learnt, unobservable
 from jumpfilter.gains_store.recursion.work import Work
 from jumpfilter.gains_store.table.file import checksum
 from jumpfilter.node import Estimator
-from support import CONSTANT_VELOCITY, EXAMPLES, MODELS, case, example, lossy, transformed
+from support import CONSTANT_VELOCITY, EXAMPLES, MODELS, case, example, long, lossy, transformed
 
 pytestmark = pytest.mark.once
 
@@ -63,6 +64,7 @@ def test_a_large_slow_model_is_scipys_riccati_solution():
     np.testing.assert_allclose(compile_table(model).Z[0, 0], Z, atol=1e-7 * Z.max())
 
 
+@pytest.mark.long
 def test_a_schedule_gets_the_periodic_kalman_filter_at_one_gain_a_mode():
     table = compile_table(model := case("multirate"))
     *_, last = zip(*[reference.kalman_along_paths(model, 1, 12_000, 0)] * 20, strict=True)
@@ -93,7 +95,7 @@ def test_effort_bounds_the_search_and_more_goes_further(cli):
         cli("compile", EXAMPLES / "gnss.toml", "-o", "u", "--effort", wrong).refused("--effort")
 
 
-@pytest.mark.parametrize("options", [{}, {"within": 1e-4}])
+@pytest.mark.parametrize("options", [{}, long({"within": 1e-4})])
 def test_an_interrupt_carries_the_best_table_so_far(options):
     def interrupt(task, share):
         if task == "Fitting 16 gains":
@@ -107,6 +109,19 @@ def test_an_interrupt_carries_the_best_table_so_far(options):
     assert "interrupted" in certify(table).notes[0]
 
 
+def test_an_interrupted_command_writes_the_best_table_so_far(cli, monkeypatch):
+    def interrupt(task, share):
+        if task == "Fitting 8 gains":
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("jumpfilter.cli.commands.compile.progress", lambda: nullcontext(interrupt))
+    outcome = cli("compile", EXAMPLES / "burst.toml", "-o", "t")
+    assert outcome.status == 130
+    assert "best table so far" in outcome.err
+    assert load_table("t").options["interrupted"]
+
+
+@pytest.mark.long
 def test_ctrl_c_writes_the_best_table_so_far_and_says_so(rig):
     words = ("compile", EXAMPLES / "gnss.toml", "-o", "t", "--max-gains", 8192, "--effort", 10)
     process = rig.start(*words)

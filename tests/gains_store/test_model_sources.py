@@ -1,14 +1,13 @@
 """Models from Windows editors, MATLAB, numpy, python-control and scipy, and in continuous time."""
 
 import struct
+from importlib import import_module
 
-import control
 import numpy as np
 import pytest
 import scipy.integrate
 import scipy.io
 import scipy.linalg
-import scipy.signal
 from jumpfilter.gains_store import (
     InputError,
     compile_table,
@@ -172,17 +171,28 @@ def test_files_that_matlab_itself_wrote(name):
         assert load_model(public_file(f"cases/outside/{name}")).states
 
 
-def test_python_controls_unspecified_time_is_refused():
+# These libraries take a second to import, which only the tests that use them should pay.
+@pytest.fixture
+def control():
+    return import_module("control")
+
+
+@pytest.fixture
+def signal():
+    return import_module("scipy.signal")
+
+
+def test_python_controls_unspecified_time_is_refused(control):
     with pytest.raises(InputError, match=r"dt is None.*dt=0"):
         make_model(system=control.ss(0.5, 1, 1, 0, dt=None), Q=1, R=1, initial_covariance=1, dt=1)
 
 
-def test_continuous_time_is_discretised_exactly_noise_included():
+def test_continuous_time_is_discretised_exactly_noise_included(signal):
     A, B, Q = np.array([[0, 1], [-4, -0.5]]), np.array([[0], [2]]), np.diag([0.1, 3])
     model = make_model(
         A=A, B=B, C=[[1, 0]], Q=Q, R=1, initial_covariance=Q, continuous=True, dt=1.5
     )
-    expected = scipy.signal.cont2discrete((A, B, np.eye(2), 0 * B), 1.5)
+    expected = signal.cont2discrete((A, B, np.eye(2), 0 * B), 1.5)
     noise, _ = scipy.integrate.quad_vec(lambda t: (E := scipy.linalg.expm(A * t)) @ Q @ E.T, 0, 1.5)
     for got, wanted in zip((model.A, model.B, model.Q), (*expected[:2], noise), strict=True):
         np.testing.assert_allclose(got[0], wanted, atol=1e-12)
@@ -190,8 +200,9 @@ def test_continuous_time_is_discretised_exactly_noise_included():
     assert (stiff.A.item(), stiff.Q.item()) == (0, pytest.approx(1e-5))
 
 
-@pytest.mark.parametrize("library", [control.ss, scipy.signal.StateSpace])
-def test_state_space_objects(library):
+@pytest.mark.parametrize("kind", ["ss", "StateSpace"])
+def test_state_space_objects(control, signal, kind):
+    library = control.ss if kind == "ss" else signal.StateSpace
     noise = {"Q": np.diag([0, 1]), "R": 1, "initial_covariance": np.eye(2)}
     system = library([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
     model = make_model(system=system, dt=0.1, **noise)
@@ -251,7 +262,7 @@ def test_a_workspace_may_hold_other_offsets(tmp_path):
         assert_same(load_model(tmp_path / "gnss.mat"), GNSS)
 
 
-def test_python_controls_names_carry_over():
+def test_python_controls_names_carry_over(control):
     system = control.ss(
         0.5, 1, 1, 0, dt=True, states=["level"], outputs=["gauge"], inputs=["valve"]
     )

@@ -91,6 +91,7 @@ def test_damaged_foreign_and_newer_files(cli, tmp_path):
     cli("inspect", "absent").refused("No such file")
 
 
+@pytest.mark.long
 def test_every_changed_byte_is_noticed(tmp_path):
     data = VERSION_1.read_bytes()
     for at in range(len(data)):
@@ -99,6 +100,7 @@ def test_every_changed_byte_is_noticed(tmp_path):
             load_table(tmp_path / "t")
 
 
+@pytest.mark.long
 @settings(max_examples=400)
 @given(st.data(), MSGPACK_VALUES)
 def test_a_sealed_file_with_any_field_opens_or_raises_input_error(tmp_path_factory, data, value):

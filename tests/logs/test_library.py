@@ -42,10 +42,7 @@ def line(dt=0.1, **keys):
     return make_model(**given | {"initial_covariance": np.eye(2)} | keys, continuous=True, dt=dt)
 
 
-@pytest.mark.once
-@settings(max_examples=30)
-@given(st.integers(0, 10**6), st.integers(0, 2), st.booleans(), st.sampled_from([0, 7, 900]))
-def test_rows_as_arrays_give_what_rows_as_messages_give(seed, which, infers, first):
+def assert_arrays_give_what_messages_give(seed, which, infers, first):
     table = TABLES[which]
     random, frame = np.random.default_rng(seed), simulate(table.model, 1500, seed=seed).to_frame()
     frame["k"] += first + (500 if table.model.sensors else 3000) * (
@@ -71,6 +68,22 @@ def test_rows_as_arrays_give_what_rows_as_messages_give(seed, which, infers, fir
     np.testing.assert_array_equal(quick.x, plain.x)
     for key in ("flags", "modes", "messages", "outliers", "misfits", "table_share"):
         assert quick.report[key] == plain.report[key]
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(
+    ("which", "infers", "first"), [(0, True, 0), (1, False, 900), (2, False, 7)]
+)
+def test_arrays_and_messages_agree_on_one_log_for_each_table(which, infers, first):
+    assert_arrays_give_what_messages_give(0, which, infers, first)
+
+
+@pytest.mark.long
+@pytest.mark.once
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.integers(0, 2), st.booleans(), st.sampled_from([0, 7, 900]))
+def test_rows_as_arrays_give_what_rows_as_messages_give(seed, which, infers, first):
+    assert_arrays_give_what_messages_give(seed, which, infers, first)
 
 
 @given(st.lists(st.floats() | st.floats(-1e11, 1e11) | st.integers(-(2**40), 2**40).map(float)))
@@ -127,6 +140,7 @@ def test_a_wrong_call_is_refused_with_the_cause(call, words):
         call(simulate(BURST, 20))
 
 
+@pytest.mark.long_in_numpy
 def test_uneven_samples_with_a_fine_dt_match_exact_intervals():
     random = np.random.default_rng(0)
     t = 1.7e9 + np.cumsum(random.integers(20, 2500, 600)) / 1000
@@ -198,6 +212,7 @@ def test_the_unit_of_stamps_is_found_among_the_rows_of_two_topics():
     np.testing.assert_array_equal(read_log(model, pd.concat(topics).sort_values("t")).y.T, [k, k])
 
 
+@pytest.mark.long_in_numpy
 def test_inputs_that_a_gap_hides_get_a_note():
     frame = simulate(model := case("battery"), 100).to_frame()
     assert replay(model, frame).report["notes"] == []
@@ -244,6 +259,7 @@ def test_the_report_has_each_sensors_health():
     )
 
 
+@pytest.mark.long_in_numpy
 def test_outputs_that_take_turns_count_in_the_verdict():
     frame = simulate(model := rover(sensor=None), 1000).to_frame()
     frame.loc[::2, "speed"] = frame.loc[1::2, "fix"] = np.nan
@@ -345,6 +361,7 @@ def test_fit_claims_no_more_than_the_log_supports():
     assert "only the 80% of the measurements" in found.report["notes"][0]
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_fit_finds_the_wild_mode_of_the_uwb_log(cli):
     path, given = public_data("uwb/range_10hz.csv"), case("uwb_outlier_mode")

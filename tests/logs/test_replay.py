@@ -56,6 +56,7 @@ def test_rows_go_through_the_stream_rules_and_absent_ones_are_listed(cli, table_
         assert words in outcome.err
 
 
+@pytest.mark.long_in_numpy
 def test_names_stay_text_in_csv_plots_and_the_terminal(cli):
     names = {"states": ["=1+1", "$\\oops$"], "outputs": ["@a,b", "[bold]x"]}
     prepare(

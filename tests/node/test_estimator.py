@@ -162,6 +162,7 @@ def test_an_impossible_jump_is_flagged_and_served_exactly():
     np.testing.assert_allclose(ours.cov[200:206], reference.kalman(model, modes, ys)[1][200:206])
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("options", [{"max_gains": 32}, {"memory": 0}, {"memory": 4}])
 def test_an_outage_100_times_longer_than_expected(options):
     model = example("burst")

@@ -15,7 +15,7 @@ from jumpfilter.node.estimator.design.prepared import prepare
 from jumpfilter.node.estimator.export.sources import TEST_GATE
 from jumpfilter.node.estimator.export.target import Target
 from jumpfilter.sim.checks.vectors import make_vectors
-from support import case, example, random_model, sensed, sensor_model
+from support import case, example, long, random_model, sensed, sensor_model
 
 pytestmark = [
     pytest.mark.once,
@@ -72,10 +72,20 @@ def as_exported(estimate):
     return sum(FLAGS[flag] for flag in estimate.flags), np.hstack(numbers)
 
 
-@pytest.mark.parametrize("use", ["table", "table_only", "model"])
+DOUBLE_IN_C = ("c", np.float64, 9, 1e-12)
+SINGLE_IN_CPP = ("c++", np.float32, 3, 2e-5)
+
+
 @pytest.mark.parametrize(
-    ("language", "dtype", "n", "tolerance"),
-    [("c", np.float64, 9, 1e-12), ("c++", np.float32, 3, 2e-5)],
+    ("language", "dtype", "n", "tolerance", "use"),
+    [
+        (*DOUBLE_IN_C, "table"),
+        long(*DOUBLE_IN_C, "table_only"),
+        long(*DOUBLE_IN_C, "model"),
+        long(*SINGLE_IN_CPP, "table"),
+        (*SINGLE_IN_CPP, "table_only"),
+        long(*SINGLE_IN_CPP, "model"),
+    ],
 )
 def test_every_step_agrees_with_python(cli, use, language, dtype, n, tolerance):
     model = random_model(0, n=n, q=2, partial=True, shifts=True, angles=["y1"])
@@ -155,7 +165,9 @@ def test_the_self_test_allows_for_rounding_in_a_badly_scaled_model(cli, options)
     assert run_example("c").returncode == 0
 
 
-@pytest.mark.parametrize("name", ["burst", "gnss", "paper", "paper_scaled", "pendulum", "uwb"])
+@pytest.mark.parametrize(
+    "name", ["burst", *map(long, ["gnss", "paper", "paper_scaled", "pendulum", "uwb"])]
+)
 def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
     target = Target(load_table(table_file(name)))
     assert cli("export", table_file(name), "-o", "out", "--name", "f", "--float32").status == 0
@@ -168,7 +180,7 @@ def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
         assert (np.abs(out[:2] - x) <= 0.1 * sd).all()
 
 
-@pytest.mark.parametrize("options", [[], ["--table-only"], ["--infer-mode"]])
+@pytest.mark.parametrize("options", [long([]), ["--table-only"], long(["--infer-mode"])])
 def test_it_needs_no_library_and_its_ram_is_as_reported(cli, options):
     model = random_model(0, n=9, m=5, q=2, partial=True, shifts=True)
     report = export(cli, compile_table(model, memory=1), "--name", "f", *options)
@@ -194,7 +206,7 @@ int main(void) {
 @pytest.mark.skipif(
     not (shutil.which("avr-gcc") and shutil.which("simavr")), reason="needs avr-gcc and simavr"
 )
-@pytest.mark.parametrize("options", [[], ["--table-only"]])
+@pytest.mark.parametrize("options", [long([]), ["--table-only"]])
 def test_on_an_8_bit_avr(cli, options):
     table, avr = compile_table(example("burst"), memory=3), ["avr-gcc", "-mmcu=atmega1284p", "-Os"]
     export(cli, table, *options)
@@ -305,7 +317,7 @@ def test_sensors_are_gated_apart_as_in_python(cli, use):
 
 
 @pytest.mark.parametrize(
-    ("language", "dtype", "tolerance"), [("c", np.float64, 1e-11), ("c++", np.float32, 2e-4)]
+    ("language", "dtype", "tolerance"), [("c", np.float64, 1e-11), long("c++", np.float32, 2e-4)]
 )
 def test_modes_are_inferred_as_in_python(cli, language, dtype, tolerance):
     model = random_model(0, 4, q=1, partial=True, shifts=True)

@@ -9,10 +9,11 @@ from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table, make_model
 from jumpfilter.node import Estimator
 from scipy.linalg import expm
-from support import case, example, worst_ratios
+from support import case, example, long, worst_ratios
 
 EXAMPLES = ("burst", "gnss", "paper", "paper_scaled", "pendulum", "uwb")
 CASES = ("clock", "dcmotor", "parked", "rocket", "two_blind_modes", "uwb_outlier_mode")
+QUICK = ("burst", "gnss", "parked", "two_blind_modes")
 
 
 @cache
@@ -21,7 +22,9 @@ def window(name):
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("name", EXAMPLES + CASES)
+@pytest.mark.parametrize(
+    "name", [name if name in QUICK else long(name) for name in EXAMPLES + CASES]
+)
 def test_sd_is_honest_through_rare_jumps_and_long_stays(name):
     assert (worst_ratios(window(name), 2000, 1) <= [1.5, 1.5, 1.25]).all()
 
@@ -55,6 +58,7 @@ def awkward_model(seed):
     )
 
 
+@pytest.mark.long
 @pytest.mark.once
 @settings(max_examples=20)
 @given(seed=st.integers(0, 10**6), memory=st.integers(0, 3), damage=st.sampled_from([0, 0.02]))

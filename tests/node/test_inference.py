@@ -92,6 +92,7 @@ def test_reports_collapse_the_bank_and_it_returns_to_the_table():
     assert (sources[49], sources[-1]) == ("online", "table")
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(("share", "within"), [(0.2, 0.02), (1, 0.1)])
 def test_on_gnss_it_is_close_to_knowing_the_modes(share, within):
@@ -103,6 +104,7 @@ def test_on_gnss_it_is_close_to_knowing_the_modes(share, within):
     assert np.mean(((ours.x - xs) / ours.sd) ** 2, axis=0) == pytest.approx([1, 1], abs=0.05)
 
 
+@pytest.mark.long_in_numpy
 def test_wild_ranges_as_a_mode_need_no_gate():
     ys, truth = columns(read_csv(public_data("uwb/range_10hz.csv")), "range", "true_range").T
     ours = Estimator(case("uwb_outlier_mode"), infer_mode=True).run(None, ys)

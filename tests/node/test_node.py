@@ -169,6 +169,7 @@ def test_signs_swap_bind_and_connect(rig, table_file):
     assert receive(sink, "est")["k"] == 0
 
 
+@pytest.mark.long
 @linux
 @pytest.mark.once
 def test_100000_steps_with_none_lost_in_flat_memory_beside_a_stalled_subscriber(rig, table_file):
@@ -267,6 +268,7 @@ def test_the_client_sends_waits_resets_and_skips_a_backlog(rig, table_file):
         Client(rig.address(), timeout=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_the_uwb_log_by_replay_and_through_a_live_node(rig, table_file, cli):
     log = public_data("uwb/range_10hz.csv")

@@ -11,7 +11,7 @@ import reference
 from jumpfilter.gains_store import compile_table, save_model, save_table
 from jumpfilter.node import Client
 from rig import receive
-from support import EXAMPLES, read_csv, rover, sensed, sensor_model
+from support import EXAMPLES, example, long, read_csv, rover, sensed, sensor_model
 from test_recording import as_row, recorded_estimates, replayed
 
 SENSOR = """import sys
@@ -24,7 +24,7 @@ with Client(sys.argv[1], sys.argv[2], timeout=30) as node:
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("restarting", [None, "wheel", "gps"])
+@pytest.mark.parametrize("restarting", [long(None), long("wheel"), "gps"])
 def test_two_processes_with_jitter_and_a_late_one_match_the_kalman_filter(rig, restarting):
     model, random = rover(), np.random.default_rng(0)
     _, _, ys, _ = sensed(model, 120, 0)
@@ -62,6 +62,7 @@ def test_two_processes_with_jitter_and_a_late_one_match_the_kalman_filter(rig, r
     ] * bool(restarting)
 
 
+@pytest.mark.long_in_numpy
 def test_a_recording_of_sensors_and_inputs_replays_bit_for_bit(rig, cli):
     model, path = sensor_model(0, pair={"delay": 0.3}), rig.folder / "run.mcap"
     save_table(compile_table(model, memory=0), table := rig.folder / "table")
@@ -138,6 +139,14 @@ def test_options_for_sensors_are_checked(cli):
     cli("sim", burst, "-o", "log.csv", "--dt", 1).refused("continuous")
 
 
+@pytest.mark.once
+def test_a_short_drone_demo_reports_its_phases_and_sensors(cli):
+    report = cli("demo", "drone", "--steps", 300, "--rate", 500, "--json").json
+    assert [phase["name"] for phase in report["phases"]] == ["healthy", "gps stuck", "healed"]
+    assert list(report["sensors"]) == [sensor.name for sensor in example("drone").sensors]
+
+
+@pytest.mark.long
 @pytest.mark.once
 def test_the_drone_demo_shows_the_receiver_failing_and_healing(cli):
     report = cli("demo", "drone", "--steps", 4000, "--rate", 500, "--json").json

@@ -30,6 +30,7 @@ def test_exact_steps_are_the_kalman_filter():
     assert set(ours.flags) == {()}
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("offsets", [(0, 0, 0), (0, 1, 0), (0, 3, 1)])
 def test_the_table_finds_its_place_from_what_arrives(offsets):
     modes, _, ys, us = sensed(MODEL, 1000, 1, offsets)
@@ -46,6 +47,7 @@ def test_off_the_schedule_the_step_is_exact():
     assert (sources[100], sources[101], sources[-1]) == ("table", "online", "table")
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("stuck", [0, 1], ids=["wheel", "gps"])
 def test_a_stuck_sensor_is_left_out_and_is_used_again_when_it_heals(stuck):
     model = rover()
@@ -67,6 +69,7 @@ def lasting_step(model, **options):
     return ys, Estimator(model, gate=5, **options)
 
 
+@pytest.mark.long_in_numpy
 def test_only_its_own_patience_forces_a_sensor_on_a_filter_that_accepts_another():
     ys, estimator = lasting_step(rover(), patience=3)
     assert not any("reacquired" in flags for flags in estimator.run(None, ys).flags)

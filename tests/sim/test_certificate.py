@@ -5,7 +5,7 @@ import pytest
 import reference
 from jumpfilter.gains_store import InputError, certify, compile_table, make_model, save_table
 from jumpfilter.node import Estimator
-from support import CONSTANT_VELOCITY, case, example, lossy, share_on_table
+from support import CONSTANT_VELOCITY, case, default_table, example, long, lossy, share_on_table
 
 pytestmark = pytest.mark.once
 
@@ -16,6 +16,7 @@ def mean_and_error(sums, counts):
     return mean, (sums - mean * counts).std(axis=0) / counts.mean(axis=0) / np.sqrt(len(sums))
 
 
+@pytest.mark.long
 def test_the_clocks_limit_is_right_whatever_the_table():
     coarse = certify(compile_table(case("clock"), memory=0))
     assert coarse.kalman_limit == pytest.approx(1.22e-14, rel=0.005, abs=0)
@@ -23,7 +24,7 @@ def test_the_clocks_limit_is_right_whatever_the_table():
     assert compile_table(case("clock"), within=0.01).steady_mse < 1.01 * 1.22e-14
 
 
-@pytest.mark.parametrize("outage", [20, 500, 10**5])
+@pytest.mark.parametrize("outage", [20, long(500), long(10**5)])
 def test_the_limit_under_long_outages_is_the_closed_form(outage):
     """An exact sensor leaves nothing, so the variance is the steps since it was last heard."""
     model = lossy(0.2 / outage, 1 / outage, A=1, C=1, Q=1, R=0, initial_covariance=1)
@@ -33,6 +34,7 @@ def test_the_limit_under_long_outages_is_the_closed_form(outage):
     assert (lost.share, lost.kalman) == pytest.approx((1 / 6, 1 + outage))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "burn_in"),
     [
@@ -58,9 +60,10 @@ def test_a_limit_that_cannot_be_trusted_gives_no_gap(cli):
     assert "no gap is given" in report["notes"][0]
 
 
-@pytest.mark.parametrize(("name", "phases"), [("parked", 1), ("rocket", 5)])
+@pytest.mark.parametrize(("name", "phases"), [("parked", 1), long("rocket", 5)])
 def test_each_phase_agrees_with_the_estimator_on_simulated_runs(name, phases):
-    table = compile_table(model := case(name))
+    table = default_table(name)
+    model = table.model
     found, random, runs = certify(table), np.random.default_rng(0), 300
     assert list(found.by_mode) == list(model.modes)
     stays = 1 / (1 - model.transition.diagonal()[:phases])
@@ -91,6 +94,7 @@ def test_each_phase_agrees_with_the_estimator_on_simulated_runs(name, phases):
     np.testing.assert_allclose(shares, mean_and_error(served, counts)[0][:, 0], atol=0.06)
 
 
+@pytest.mark.long
 def test_the_estimators_share_and_excess_are_those_of_a_long_path():
     table = compile_table(model := example("gnss"), memory=2)
     found = certify(table)
@@ -105,6 +109,7 @@ def test_the_estimators_share_and_excess_are_those_of_a_long_path():
     assert found.by_mode[found.worst_mode].excess >= found.by_mode["float"].excess
 
 
+@pytest.mark.long
 def test_a_slow_filter_reaches_its_table_late():
     table = compile_table(make_model(A=1, C=1, Q=1e-9, R=1, initial_covariance=100))
     first = Estimator(table).run(["1"] * 100_000, np.zeros(100_000)).entries.argmax()
@@ -120,7 +125,7 @@ def test_a_mode_too_rare_to_be_met_still_has_its_figures():
 
 
 def test_the_report_says_which_figures_are_whose(cli):
-    save_table(compile_table(case("parked")), "t")
+    save_table(default_table("parked"), "t")
     text = cli("inspect", "t").out
     assert text.index("The estimator") < text.index("1.618, in moving") < text.index("table alone")
     assert "a phase of 1,000 steps" in text

@@ -17,7 +17,16 @@ from jumpfilter.gains_store import (
 )
 from jumpfilter.node import Estimator
 from jumpfilter.sim import verify
-from support import CONSTANT_VELOCITY, EXAMPLES, case, example, lossy, packet_loss, random_model
+from support import (
+    CONSTANT_VELOCITY,
+    EXAMPLES,
+    default_table,
+    example,
+    long,
+    lossy,
+    packet_loss,
+    random_model,
+)
 
 QUICK = ("--steps", 50_000)
 
@@ -51,6 +60,7 @@ def test_a_wrong_table_exits_1(cli, field):
     assert "DISAGREES" in outcome.out
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options", [{"memory": 1}, {"clusters": "one", "horizon": 10, "finite": True}]
 )
@@ -64,6 +74,7 @@ def test_heavy_tails_widen_the_band_and_raise_no_false_alarm(cli, options):
         assert report["trie"]["mse"]["heavy_tailed"]
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_a_plant_at_the_edge_of_stability_raises_no_false_alarm(cli):
     save_table(compile_table(packet_loss(0.37), memory=3), "t")
@@ -93,10 +104,10 @@ def test_a_plant_that_loses_too_much_is_unstable(cli):
     assert "not stable" in outcome.out
 
 
-@pytest.mark.parametrize(("name", "jumps"), [("parked", 1), ("rocket", 5), ("odometry", 2)])
+@pytest.mark.parametrize(("name", "jumps"), [("parked", 1), long("rocket", 5), long("odometry", 2)])
 @pytest.mark.once
 def test_the_default_estimator_is_honest_through_every_jump(name, jumps):
-    result = verify(compile_table(case(name)), steps=200_000)
+    result = verify(default_table(name), steps=200_000)
     assert (result.agrees, result.sd.honest, result.sd.jumps) == (True, True, jumps)
     assert result.sd.overconfident.limit < 2
 
@@ -114,7 +125,7 @@ def test_an_estimator_that_stays_on_the_table_as_it_parks_fails(cli, monkeypatch
     monkeypatch.setattr(
         "jumpfilter.sim.checks.honesty.Estimator", partial(Estimator, table_only=True)
     )
-    save_table(table := compile_table(case("parked")), "t")
+    save_table(table := default_table("parked"), "t")
     result = verify(table, steps=100_000)
     assert all(check.agrees for check in result.steady.values())
     worst = result.sd.overconfident
@@ -147,6 +158,14 @@ def test_bad_arguments(keys):
         verify(compile_table(example("burst"), memory=0), **keys)
 
 
+@pytest.mark.once
+def test_inferring_the_modes_beats_holding_them(cli, table_file):
+    report = cli("verify", table_file("gnss"), "--steps", 20_000, "--infer-mode", "--json").json
+    inferred = report["inferred"]
+    assert inferred["kalman_mse"] < inferred["mse"] < inferred["held_mse"]
+
+
+@pytest.mark.long
 @pytest.mark.once
 def test_the_cost_of_not_knowing_the_modes(cli, table_file):
     words = ("verify", table_file("gnss"), "--steps", 200_000, "--json")
