@@ -5,19 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from ...gains_store.compiler.options import why_too_large
 from ...gains_store.errors import InputError, shown
 from ...gains_store.model import Model
-from ...gains_store.model.schedule import mode_groups, schedule
+from ...gains_store.model.schedule import mode_groups
 from ...gains_store.recursion import Progress, quiet
 from ...gains_store.recursion.assessment import error_radius, stability
 from ...gains_store.recursion.chain import RESTART, mode_chain
-from ...gains_store.recursion.kalman_limit import KalmanErrors, Limit, kalman_errors
+from ...gains_store.recursion.kalman_limit import KalmanErrors, kalman_errors
+from ...gains_store.recursion.steady import Steady
 from ...gains_store.recursion.structure import learnt, unobservable
 from ...gains_store.riccati import Bools, Floats, variances
 from ...gains_store.table import Table
+from . import notes
 from .expectations import steady_part
+from .pair import Tally
 from .service import Service, observe
+
+_SLOWEST_DECAY = 1e-13  # of the error in a step; it keeps the memory of a marginal table finite
+_MEMORIES_NEEDED = 4  # a simulated run that is shorter than this gets a note
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,9 @@ class Errors:
     @property
     def excess(self) -> float:
         """The share by which the estimator's is above the Kalman filter's."""
-        return self.estimator / self.kalman - 1 if self.estimator and self.kalman else 0.0
+        if not (self.estimator and self.kalman):
+            return 0.0
+        return self.estimator / self.kalman - 1
 
 
 @dataclass(frozen=True)
@@ -76,48 +83,85 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
     """A table's error and stability, beside the Kalman filter's. It takes a few seconds."""
     if not isinstance(table, Table):
         raise InputError(f"expected a Table, as compile_table gives, found {shown(table)}")
-    model = table.chain
-    known = Certificate(unobservable=unobservable(model), constants=learnt(model).constants)
-    notes, groups = _notes_on_the_model(table, known), mode_groups(table.model)
+    certificate = _about_the_model(table)
+    groups = mode_groups(table.model)
     if table.finite:
-        return replace(known, on_table=0.0, notes=notes)
-    table = table.for_chain()
+        return replace(certificate, on_table=0.0)
 
+    # From here on the modes are those of the chain, which for sensors are their phases.
+    model = table.chain
+    table = table.for_chain()
     machine, run = steady_part(table)
     progress("Finding the spectral radius", None)
     radius = error_radius(machine, run)
-    errors = None if known.unobservable else kalman_errors(model, machine, run, radius, progress)
-    by_state = np.einsum("sj,sja->a", machine.p, variances(machine.W)).tolist()
-    known = replace(
-        known,
-        steady_mse=table.steady_mse,
-        mse_by_state=dict(zip(model.states, by_state, strict=True)),
-        spectral_radius=max(radius, 1.0) if known.constants else radius,
-        stability=stability(max(radius, 1.0) if known.constants else radius),
-        **_against(errors and errors.limit(np.ones(len(model.states)))),
+    kalman = None
+    if not certificate.unobservable:
+        kalman = kalman_errors(model, machine, run, radius, progress)
+    certificate = _with_table_alone(certificate, table, machine, radius, kalman)
+    if kalman is None:
+        return _with_note(certificate, notes.NO_LIMIT)
+    if certificate.gap is None:
+        certificate = _with_note(certificate, notes.NO_GAP)
+
+    # While the estimator learns a constant it keeps to exact steps, so it has no long run to try.
+    learning = _still_learning(model)
+    memory = 1 / max(1 - radius, _SLOWEST_DECAY)
+    service = observe(table, [] if learning else kalman.samples, memory, progress)
+    if not learning and service.first_on_table is None:
+        certificate = _with_note(certificate, notes.UNREACHED.format(service.waited))
+    if not learning and service.length < _MEMORIES_NEEDED * memory:
+        certificate = _with_note(certificate, notes.SHORT.format(memory, service.length))
+    figures = _Figures(model, kalman, service.tally, learning)
+    return _with_estimator(certificate, figures, groups, service)
+
+
+def _about_the_model(table: Table) -> Certificate:
+    unseen = unobservable(table.chain)
+    constants = learnt(table.chain).constants
+    return Certificate(
+        unobservable=unseen,
+        constants=constants,
+        notes=notes.before_running(table, unseen, constants),
     )
+
+
+def _with_note(certificate: Certificate, note: str) -> Certificate:
+    return replace(certificate, notes=(*certificate.notes, note))
+
+
+def _with_table_alone(
+    certificate: Certificate,
+    table: Table,
+    machine: Steady,
+    radius: float,
+    kalman: KalmanErrors | None,
+) -> Certificate:
+    """Add the exact figures of the steady part, and the Kalman limit beside them."""
+    states = table.model.states
+    if certificate.constants:  # the error in a constant never decays
+        radius = max(radius, 1.0)
+    mse_by_state = np.einsum("sj,sja->a", machine.p, variances(machine.W)).tolist()
+    weighted = None
     if table.options.get("weights") is not None:
         weights = np.array(table.options["weights"], dtype=np.float64)
-        limit = errors and errors.limit(weights)
-        known = replace(known, weighted={"steady_mse": machine.cost(weights), **_against(limit)})
-    if errors is None:
-        return replace(known, notes=(*notes, _NO_LIMIT))
-
-    learning, memory = _still_learning(model), 1 / max(1 - radius, 1e-13)
-    service = observe(table, [] if learning else errors.samples, memory, progress)
-    if known.gap is None:
-        notes += (_NO_GAP,)
-    if service.first_on_table is None and not learning:
-        notes += (_UNREACHED.format(service.waited),)
-    if service.length < 4 * memory and not learning:
-        notes += (_SHORT.format(memory, service.length),)
-    return replace(known, notes=notes, **_in_service(model, groups, errors, service, learning))
-
-
-def _against(limit: Limit | None) -> dict[str, Any]:
-    return dict(
-        zip(("kalman_limit", "kalman_limit_error", "gap"), limit or [None] * 3, strict=True)
+        weighted = {"steady_mse": machine.cost(weights), **_limit_fields(kalman, weights)}
+    return replace(
+        certificate,
+        steady_mse=table.steady_mse,
+        mse_by_state=dict(zip(states, mse_by_state, strict=True)),
+        spectral_radius=radius,
+        stability=stability(radius),
+        weighted=weighted,
+        **_limit_fields(kalman, np.ones(len(states))),
     )
+
+
+def _limit_fields(kalman: KalmanErrors | None, weights: Floats) -> dict[str, Any]:
+    """The Kalman limit with these weights on the states, under the certificate's names."""
+    if kalman is None:
+        return {"kalman_limit": None, "kalman_limit_error": None, "gap": None}
+    limit = kalman.limit(weights)
+    return {"kalman_limit": limit.value, "kalman_limit_error": limit.error, "gap": limit.gap}
 
 
 def _still_learning(model: Model) -> bool:
@@ -126,90 +170,92 @@ def _still_learning(model: Model) -> bool:
     return any(doubt[model.states.index(state)] for state in learnt(model).constants)
 
 
-def _in_service(
-    model: Model, groups: dict[str, Bools], errors: KalmanErrors, service: Service, learning: bool
-) -> dict[str, Any]:
-    chain, (steps, on_table, kalman, excess) = mode_chain(model), service.tally
-    eye, met = np.eye(len(model.states)), (steps > 0) | (chain.lasting & learning)
-    ratios = 1 + excess / np.where(kalman > 0, kalman, np.inf)
-    served = on_table / np.where(steps > 0, steps, 1)
+class _Figures:
+    """The default estimator's errors, over any mix of the chain's modes and states.
 
-    def figures(modes: Floats, states: Floats) -> Errors:
-        """Weights on both. The ratios are sampled far more sharply than the errors are."""
-        cells, lasting = np.outer(modes, states), bool(modes @ chain.lasting)
-        value, error, _ = errors.estimate(cells, lasting)
-        parts = cells * errors.direct.mean(axis=0).clip(0)
-        ratio = float(np.sum(parts * ratios) / parts.sum()) if parts.any() else 1.0
-        return Errors(value, error, value * ratio if met[modes > 0].all() else None)
+    Each is the Kalman filter's, times the ratio of the two in the simulation. The ratios are
+    sampled far more sharply than the errors are.
+    """
 
+    def __init__(self, model: Model, kalman: KalmanErrors, tally: Tally, learning: bool) -> None:
+        self._states = model.states
+        self._chain = mode_chain(model)
+        self._kalman = kalman
+        self.long_run = kalman.shares  # the weight of each mode
+        # An estimator that is still learning is the Kalman filter, so it needs no simulation.
+        self._known = (tally.steps > 0) | (self._chain.lasting & learning)
+        self._ratios = 1 + tally.excess / np.where(tally.kalman > 0, tally.kalman, np.inf)
+        self._on_table = tally.on_table / np.where(tally.steps > 0, tally.steps, 1)
+
+    def on_table(self, mode_weights: Floats) -> float:
+        return float(mode_weights @ self._on_table)
+
+    def total(self, mode_weights: Floats) -> Errors:
+        return self._errors(mode_weights, np.ones(len(self._states)))
+
+    def by_state(self, mode_weights: Floats) -> dict[str, Errors]:
+        alone = np.eye(len(self._states))
+        return {name: self._errors(mode_weights, alone[i]) for i, name in enumerate(self._states)}
+
+    def in_mode(self, group: Bools) -> ModeErrors | None:
+        """`group` marks the chain's modes that make one of the user's. None if it is never met."""
+        chain = self._chain
+        if (group & chain.lasting).any():
+            members = group & chain.lasting
+            shares = self.long_run
+            expected_steps = None
+        elif (group & chain.phases).any():
+            members = group & chain.phases
+            shares = chain.shares
+            # A phase has only the share that the chain's rare restarts give it.
+            expected_steps = float(chain.shares @ members / RESTART)
+        else:
+            return None
+
+        weights = np.where(members, np.maximum(shares, 1e-300), 0)  # so that the sum is not 0
+        weights = weights / weights.sum()
+        total = self.total(weights)
+        return ModeErrors(
+            kalman=total.kalman,
+            kalman_error=total.kalman_error,
+            estimator=total.estimator,
+            share=float(self.long_run @ members),
+            steps=expected_steps,
+            on_table=self.on_table(weights) if self._known[members].all() else None,
+            by_state=self.by_state(weights),
+        )
+
+    def _errors(self, mode_weights: Floats, state_weights: Floats) -> Errors:
+        cells = np.outer(mode_weights, state_weights)
+        lasting = bool(mode_weights @ self._chain.lasting)
+        limit = self._kalman.estimate(cells, lasting)
+        if not self._known[mode_weights > 0].all():
+            return Errors(limit.value, limit.error, None)
+
+        # The ratio of each mode and state counts by its part in the Kalman filter's error.
+        parts = cells * self._kalman.direct.mean(axis=0).clip(0)
+        ratio = float(np.sum(parts * self._ratios) / parts.sum()) if parts.any() else 1.0
+        return Errors(limit.value, limit.error, limit.value * ratio)
+
+
+def _with_estimator(
+    certificate: Certificate, figures: _Figures, groups: dict[str, Bools], service: Service
+) -> Certificate:
+    """Add the figures of the default estimator. `groups` has the chain's modes for each name."""
     by_mode = {}
     for name, group in groups.items():
-        lasting = bool((group & chain.lasting).any())
-        if not (members := group & (chain.lasting if lasting else chain.phases)).any():
-            continue
-        weights = np.where(
-            members, np.maximum(errors.shares if lasting else chain.shares, 1e-300), 0
-        )
-        weights = weights / weights.sum()
-        by_mode[name] = ModeErrors(
-            **vars(figures(weights, eye.sum(axis=0))),
-            share=float(errors.shares @ members),
-            steps=None if lasting else float(chain.shares @ members / RESTART),
-            on_table=float(served @ weights) if met[members].all() else None,
-            by_state={name: figures(weights, eye[a]) for a, name in enumerate(model.states)},
-        )
-    by_state = {name: figures(errors.shares, eye[a]) for a, name in enumerate(model.states)}
-    return {
-        "estimator_mse": figures(errors.shares, eye.sum(axis=0)).estimator,
-        "by_state": by_state,
-        "by_mode": by_mode,
-        "worst_state": max(by_state, key=lambda name: by_state[name].excess),
-        "worst_mode": max(by_mode, key=lambda name: by_mode[name].excess),
-        "on_table": min(float(errors.shares @ served), 1.0),
-        "on_table_error": service.on_table_error,
-        "first_on_table": service.first_on_table,
-    }
-
-
-def _notes_on_the_model(table: Table, known: Certificate) -> tuple[str, ...]:
-    notes = []
-    if known.unobservable:
-        notes.append(_UNOBSERVABLE.format(", ".join(map(repr, known.unobservable))))
-    if table.model.sensors and schedule(table.model).too_large:
-        why = why_too_large(table.model)
-        notes.append(f"{why[0].upper()}{why[1:]}. {_EXACT} `verify` measures its error.")
-    elif table.options.get("exact"):
-        notes.append(_EXACT if known.unobservable else _NOT_FOUND + _EXACT)
-    if known.constants and not table.finite:
-        notes.append(_CONSTANT.format(", ".join(map(repr, known.constants))))
-    if table.options.get("interrupted"):
-        notes.append("The search was interrupted, and this is the best table that it had found.")
-    if table.options.get("out_of_effort"):
-        notes.append(
-            "The search ended at its bound on work. More --effort may find a better table."
-        )
-    return tuple(notes)
-
-
-_UNOBSERVABLE = (
-    "No output reveals the error in {}, and it never decays. So there is no steady error, and the "
-    "published sd will say how large it has become."
-)
-_NOT_FOUND = "No stable table was found; more --effort or a larger --max-gains may find one. "
-_EXACT = "This file runs on exact Kalman steps. It holds the gains of step 0 alone."
-_CONSTANT = (
-    "There is no process noise on {}, and no decay, as with a constant bias. In the long run a "
-    "filter stops correcting that, so the table is only marginally stable, and the long-run "
-    "figures take it as known. The estimator keeps to exact steps for as long as it is still "
-    "learning, and --table-only would never learn. A little noise in Q would mend both."
-)
-_NO_LIMIT = "The Kalman filter's error was not estimated: the model is too large, or it has none."
-_NO_GAP = (
-    "The Kalman limit could not be estimated to 1%, so no gap is given. Rare paths carry much of "
-    "the error, or the filter forgets too slowly."
-)
-_UNREACHED = "From the prior, the estimator had not reached the table after {:,} steps."
-_SHORT = (
-    "The filter remembers about {:,.0f} steps, and each simulated run had {:,}. So the estimator's "
-    "excess may be larger than shown, and its share on the table smaller."
-)
+        errors = figures.in_mode(group)
+        if errors is not None:
+            by_mode[name] = errors
+    by_state = figures.by_state(figures.long_run)
+    return replace(
+        certificate,
+        estimator_mse=figures.total(figures.long_run).estimator,
+        by_state=by_state,
+        by_mode=by_mode,
+        worst_state=max(by_state, key=lambda name: by_state[name].excess),
+        worst_mode=max(by_mode, key=lambda name: by_mode[name].excess),
+        on_table=min(figures.on_table(figures.long_run), 1.0),
+        on_table_error=service.on_table_error,
+        first_on_table=service.first_on_table,
+    )

@@ -19,9 +19,11 @@ from ..plant.plant import noise_factors
 
 
 class Noise(NamedTuple):
-    modes: Any  # each step's, by name
-    w: Floats
-    v: Floats
+    """The noise along one path of modes. Each field has a row for each step."""
+
+    modes: Any  # by name
+    w: Floats  # of the process
+    v: Floats  # of the measurement
 
     def run(self, estimator: Estimator) -> Estimates:
         """The result's x is its own error, and x_next less `w` is that of x_next."""
@@ -29,36 +31,65 @@ class Noise(NamedTuple):
 
 
 class Noises:
-    """Draws a plant's noise along paths of modes."""
+    """Draws a plant's noise along paths of modes, which are given by their numbers."""
 
     def __init__(self, plant: Model, random: np.random.Generator) -> None:
-        self._names, self._factors = np.array(plant.modes), noise_factors(plant)
-        self._random, self._n = random, len(plant.states)
+        self._mode_names = np.array(plant.modes)
+        self._factors = noise_factors(plant)
+        self._random = random
+        self._states = len(plant.states)
+        self._width = len(plant.states) + len(plant.outputs)
 
-    def along(self, js: Indices) -> Noise:
-        noise = self._random.standard_normal((len(js), self._factors.shape[-1]))
-        for j in np.unique(js):
-            at = np.flatnonzero(js == j)
-            noise[at] = noise[at] @ self._factors[j].T
-        return Noise(self._names[js], noise[:, : self._n], noise[:, self._n :])
+    def along(self, modes: Indices) -> Noise:
+        joint = self._random.standard_normal((len(modes), self._width))
+        for mode in np.unique(modes):
+            steps = np.flatnonzero(modes == mode)
+            joint[steps] = joint[steps] @ self._factors[mode].T
+        return self._split(modes, joint)
 
-    def none(self, js: Indices) -> Noise:
-        zeros = np.zeros((len(js), self._factors.shape[-1]))
-        return Noise(self._names[js], zeros[:, : self._n], zeros[:, self._n :])
+    def none(self, modes: Indices) -> Noise:
+        """Zeros, which take no random draws."""
+        return self._split(modes, np.zeros((len(modes), self._width)))
+
+    def _split(self, modes: Indices, joint: Floats) -> Noise:
+        """Each row of `joint` is [w, v]."""
+        w = joint[:, : self._states]
+        v = joint[:, self._states :]
+        return Noise(self._mode_names[modes], w, v)
+
+
+class Seed(NamedTuple):
+    """What seeds one task. No two tasks of a verification have the same draws."""
+
+    given: int  # by the user
+    check: int  # one of the numbers below
+    task: int
+
+
+STEADY_CHECK = 0
+TRIE_CHECK = 1
+HONESTY_CHECK = 2
+WHAT_IF_CHECK = 3
 
 
 def held_at_zero(table: Table) -> Table:
     """The same table, for a model with one input for each state, no offsets and no gates."""
     model = table.model
     B = np.broadcast_to(np.eye(len(model.states)), model.A.shape)
-    unshifted: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
-    unshifted["sensors"] = tuple(replace(sensor, gate=None) for sensor in model.sensors)
-    return replace(table, model=replace(model, B=B, inputs=model.states, angles=(), **unshifted))
+    ungated = tuple(replace(sensor, gate=None) for sensor in model.sensors)
+    no_shifts: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
+    held = replace(model, B=B, inputs=model.states, angles=(), sensors=ungated, **no_shifts)
+    return replace(table, model=held)
 
 
 def step_work(model: Model) -> float:
-    """Of one simulated exact step, in the unit of recursion/work.py."""
-    n, m = len(model.states), len(model.outputs)
+    """The cost of one simulated exact step, in the unit of recursion/work.py.
+
+    That is about a microsecond. The lengths of runs come from this rough model, and never from a
+    clock, so that a check gives the same result every time.
+    """
+    n = len(model.states)
+    m = len(model.outputs)
     if KERNEL != "c":
         return 150 + 60 * n + 40 * m
     return 0.4 + 0.04 * (n + m) + 0.007 * n * (n + m) + 0.0007 * n * n * (n + m)

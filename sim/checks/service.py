@@ -5,9 +5,6 @@ filter's plus the difference between the two, which is independent of that. So o
 has to be sampled, and it is small.
 """
 
-from bisect import bisect_right
-from collections.abc import Iterator
-from math import log, log1p
 from typing import NamedTuple
 
 import numpy as np
@@ -16,37 +13,26 @@ from ...gains_store.model import Model, thresholds
 from ...gains_store.recursion import Progress
 from ...gains_store.recursion.chain import mode_chain
 from ...gains_store.recursion.kalman_paths import Paths
-from ...gains_store.riccati import Bools, Floats, Indices, variances
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
-from ...node.estimator.memory import STATE
-from ..plant.plant import square_root
-from .expectations import information
-from .runs import Noises, held_at_zero, step_work
+from .pair import Pair, Tally
+from .runs import step_work
 
 _WORK = 1.3e6  # for the runs from the prior, and again for those in the long run
-_RUNS, _STARTS = 6, 64
-_BLOCK = 2**20  # numbers in the covariances of the steps that are held at a time
-
-
-class Tally(NamedTuple):
-    """Sums over steps, by their mode."""
-
-    steps: Floats  # (N,)
-    on_table: Floats  # (N,)
-    kalman: Floats  # (N, n) the variances of the Kalman filter's x_next
-    excess: Floats  # (N, n) the squares of the difference from it
-
-    @staticmethod
-    def empty(model: Model) -> "Tally":
-        return Tally(*np.zeros((2, len(model.modes))), *np.zeros((2, *model.A.shape[:2])))
-
-    def take(self, modes: Bools, other: "Tally") -> None:
-        for ours, theirs in zip(self, other, strict=True):
-            ours[modes] += theirs[modes]
+_WORK_PER_STEP = 2.5  # in exact steps: the two estimators, and the sums over their results
+_LARGE_MODEL = 20  # states, beyond which the work grows in proportion, up to twice as much
+_LONG_RUNS = 6  # independent ones, whose spread gives a standard error
+_MOST_STARTS = 64  # runs from the prior
+_ENOUGH_SPANS = 2000  # of the filter's memory or the longest mean stay, in all long runs together
+_SHORTEST_SPAN = 20  # steps
+_FEWEST_STEPS = 40  # of a long run, and of a stay that is cut short
+_FEWEST_STAYS = 6  # in a long run; longer stays are cut short, so that it meets other modes too
+_FIRST_STRETCH = 64  # steps from the prior, before the first look at how far a run has come
+_SCHEDULE_TURNS = 4  # that are run to let a schedule join the table, and again to count them
 
 
 class Service(NamedTuple):
+    """What the runs of the default estimator showed."""
+
     tally: Tally
     on_table_error: float  # the standard error of the long-run share
     first_on_table: int | None  # the median step at which the steady part first serves
@@ -54,75 +40,11 @@ class Service(NamedTuple):
     length: int  # of a run in the long run
 
 
-class _Pair:
-    """The two estimators, on one path of modes."""
+class _Arrival(NamedTuple):
+    """How soon runs from the prior reach the steady part. The fields are those of `Service`."""
 
-    def __init__(self, table: Table, longest_stay: int) -> None:
-        self._model = model = table.model
-        self._first, self._cap = table.trie_states * len(model.modes), longest_stay
-        self._ours = Estimator(pushed := held_at_zero(table))
-        self._best = Estimator(pushed.model)
-        self.random = np.random.default_rng(0)
-        self._noises = Noises(model, self.random)
-        # The Kalman filter's predicted covariance follows from its filtered one: A P A' + Q.
-        A, C, Q, R, S = model.system
-        self._A, self._Q = A - S @ information(R) @ C, Q - S @ information(R) @ S.mT
-        self._stay = model.transition.diagonal().tolist()
-        jumps = model.transition * (1 - np.eye(len(A))) + np.diag(np.equal(self._stay, 1))
-        self._jumps = thresholds(jumps).tolist()
-
-    def start(self, mode: int, P: Floats | None = None, state: int = 0) -> None:
-        """From the prior, or from a covariance and a state of the steady machine."""
-        root = square_root(self._model.initial_covariance if P is None else P)
-        error = root @ self.random.standard_normal(len(root))
-        for estimator in (self._ours, self._best):
-            estimator.reset(error, None if P is None else root @ root.T)
-        if P is not None:
-            self._ours.memory.counts[STATE] = self._first // len(self._stay) + state
-        self.mode, self.taken, self.elapsed = mode, 0, 0.0
-        self.first_on_table: int | None = None
-
-    def run(self, steps: int, tally: Tally | None) -> None:
-        """Whole stays, until there are so many steps. With no tally, only the table is watched."""
-        n = len(self._model.states)
-        for js, weights in self._path(steps, max(_BLOCK // n**2, 16)):
-            noise = self._noises.along(js) if tally else self._noises.none(js)
-            ours = noise.run(self._ours)
-            if self.first_on_table is None and (steady := ours.entries >= self._first).any():
-                self.first_on_table = round(self.elapsed + weights[: steady.argmax()].sum())
-            self.taken, self.elapsed = self.taken + len(js), self.elapsed + weights.sum()
-            if tally is None:
-                continue
-            best = noise.run(self._best)
-            for j in np.unique(js):
-                at = np.flatnonzero(js == j)
-                weight, A = weights[at], self._A[j]
-                P = np.tensordot(weight, best.cov[at], 1)
-                tally.steps[j] += weight.sum()
-                tally.on_table[j] += weight @ (ours.entries[at] >= 0)
-                tally.kalman[j] += variances(A @ P @ A.T + weight.sum() * self._Q[j])
-                tally.excess[j] += weight @ (ours.x_next[at] - best.x_next[at]) ** 2
-
-    def _path(self, steps: int, block: int) -> Iterator[tuple[Indices, Floats]]:
-        """Modes and weights. A very long stay is cut short, and its end counts for the rest."""
-        modes, lengths, weights, cap = [], [], [], self._cap
-        while steps > 0:
-            for wait, jump in self.random.random((64, 2)).tolist():
-                stay = self._stay[self.mode]
-                length = 1 + int(log1p(-wait) / log(stay)) if 0 < stay < 1 else cap if stay else 1
-                modes.append(self.mode)
-                lengths.append(min(length, cap))
-                weights.append(1.0)
-                if length > cap:
-                    modes.append(self.mode)
-                    lengths.append(tail := min(length - cap, cap // 4 + 1))
-                    weights.append((length - cap) / tail)
-                self.mode = bisect_right(self._jumps[self.mode], jump)
-                if (steps := steps - min(length, cap)) <= 0:
-                    break
-        js, each = np.repeat(modes, lengths), np.repeat(weights, lengths)
-        for start in range(0, len(js), block):
-            yield js[start : start + block], each[start : start + block]
+    first_on_table: int | None
+    waited: int
 
 
 def observe(table: Table, samples: list[Paths], memory: float, progress: Progress) -> Service:
@@ -130,52 +52,108 @@ def observe(table: Table, samples: list[Paths], memory: float, progress: Progres
 
     `memory` is the number of steps in which the filter forgets.
     """
-    model, chain = table.model, mode_chain(table.model)
-    most = int(_WORK * np.clip(len(model.states) / 20, 1, 2) / (2.5 * step_work(model)))
-    longest = 1 / max(1 - model.transition.diagonal()[chain.lasting].max(), 1e-9)
-    length = max(int(min(most, 2000 * max(memory, longest, 20))) // _RUNS, 40)
-    pair, tally = _Pair(table, max(length // 6, 40)), Tally.empty(model)
+    model = table.model
+    budget = _affordable_steps(model)
+    length = _long_run_length(model, memory, budget)
+    pair = Pair(table, longest_stay=max(length // _FEWEST_STAYS, _FEWEST_STEPS))
+    tally = Tally.empty(model)
 
-    firsts, taken = list[float](), 0
-    patience = most if chain.phases.any() else 3 * most  # one estimator, and no noise
-    while taken < patience and len(firsts) < _STARTS:
+    arrival = _run_from_prior(pair, tally, budget, progress, await_table=bool(samples))
+    on_table_error = 0.0
+    if samples:
+        on_table_error = _run_long(pair, tally, samples, length, progress)
+        _run_unmet_modes(pair, tally, samples, length)
+    return Service(tally, on_table_error, arrival.first_on_table, arrival.waited, length)
+
+
+def _affordable_steps(model: Model) -> int:
+    allowance = _WORK * np.clip(len(model.states) / _LARGE_MODEL, 1, 2)
+    return int(allowance / (_WORK_PER_STEP * step_work(model)))
+
+
+def _long_run_length(model: Model, memory: float, budget: int) -> int:
+    stickiest = model.transition.diagonal()[mode_chain(model).lasting].max()
+    longest_mean_stay = 1 / max(1 - stickiest, 1e-9)  # finite, even if the mode is never left
+    enough = _ENOUGH_SPANS * max(memory, longest_mean_stay, _SHORTEST_SPAN)
+    return max(int(min(budget, enough)) // _LONG_RUNS, _FEWEST_STEPS)
+
+
+def _run_from_prior(
+    pair: Pair, tally: Tally, budget: int, progress: Progress, await_table: bool
+) -> _Arrival:
+    """Tally the phases, which are met only here, and time the way to the steady part."""
+    model = pair.model
+    chain = mode_chain(model)
+    has_phases = chain.phases.any()
+    if not has_phases:
+        budget *= 3  # with nothing to tally, a step takes only one estimator and no noise
+
+    arrivals: list[float] = []
+    spent = 0
+    while spent < budget and len(arrivals) < _MOST_STARTS:
         pair.start(int(pair.random.choice(len(model.modes), p=model.initial_mode)))
-        run = Tally.empty(model)
-        while (left := patience - taken - pair.taken) > 0:
-            progress("Running the estimator from the prior", 1 - left / patience)
-            pair.run(min(max(pair.taken // 2, 64), left), run if chain.phases.any() else None)
-            if chain.lasting[pair.mode] and (pair.first_on_table is not None or not samples):
+        this_run = Tally.empty(model)
+        while spent + pair.steps_run < budget:
+            steps_left = budget - spent - pair.steps_run
+            progress("Running the estimator from the prior", 1 - steps_left / budget)
+            stretch = min(max(pair.steps_run // 2, _FIRST_STRETCH), steps_left)
+            pair.run(stretch, this_run if has_phases else None)
+            still_waiting = await_table and pair.first_on_table is None
+            if chain.lasting[pair.mode] and not still_waiting:
                 break
-        tally.take(chain.phases, run)
-        taken += pair.taken
-        # The last run may have been cut off before it could tell.
-        if pair.first_on_table is not None or taken < patience or not firsts:
-            firsts.append(np.inf if pair.first_on_table is None else pair.first_on_table)
-            waited = round(pair.elapsed)
-    first = sorted(firsts)[len(firsts) // 2]
+        tally.add(this_run, chain.phases)
+        spent += pair.steps_run
 
-    def start_in(mode: int) -> None:
-        paths = next(paths for paths in samples if paths.mode == mode)
-        at = pair.random.choice(paths.weight.size, p=paths.weight.ravel() / paths.weight.sum())
-        pair.start(mode, paths.P.reshape(-1, *model.A.shape[1:])[at], int(paths.state.flat[at]))
+        # A run that was cut off before it could tell counts only if there is no other.
+        cut_off = pair.first_on_table is None and spent >= budget
+        if not cut_off or not arrivals:
+            arrivals.append(np.inf if pair.first_on_table is None else pair.first_on_table)
+            waited = round(pair.steps_elapsed)
 
-    shares: list[float] = []
-    starts = thresholds(chain.shares).searchsorted((np.arange(_RUNS) + 0.5) / _RUNS)
-    for mode in starts.tolist() if samples else ():
-        progress("Running the estimator in the long run", len(shares) / _RUNS)
-        start_in(mode)
-        pair.run(length // 4, Tally.empty(model))  # while the two filters drift apart
-        pair.run(length - length // 4, run := Tally.empty(model))
-        tally.take(chain.lasting, run)
-        shares.append(run.on_table.sum() / run.steps.sum())
-    beat = min(int((model.transition == 1).sum()), length // 16)
+    median = sorted(arrivals)[len(arrivals) // 2]
+    return _Arrival(None if median == np.inf else int(median), waited)
+
+
+def _run_long(
+    pair: Pair, tally: Tally, samples: list[Paths], length: int, progress: Progress
+) -> float:
+    """Tally the lasting modes. Returns the standard error of the share of steps on the table."""
+    chain = mode_chain(pair.model)
+    # The runs begin in modes that are spread evenly over the long-run distribution.
+    quantiles = (np.arange(_LONG_RUNS) + 0.5) / _LONG_RUNS
+    first_modes = thresholds(chain.shares).searchsorted(quantiles).tolist()
+    warm_up = length // 4  # while the two filters drift apart
+
+    shares_on_table = []
+    for done, mode in enumerate(first_modes):
+        progress("Running the estimator in the long run", done / _LONG_RUNS)
+        pair.start_settled(mode, samples)
+        pair.tallied(warm_up)
+        this_run = pair.tallied(length - warm_up)
+        tally.add(this_run, chain.lasting)
+        shares_on_table.append(this_run.on_table.sum() / this_run.steps.sum())
+    return float(np.std(shares_on_table, ddof=1) / np.sqrt(_LONG_RUNS))
+
+
+def _run_unmet_modes(pair: Pair, tally: Tally, samples: list[Paths], length: int) -> None:
+    """Give a short run of its own to each mode that was too rare for the other runs to meet."""
+    model = pair.model
+    lasting = mode_chain(model).lasting
+    # Jumps that are certain make a schedule, and one turn of it has at most that many steps.
+    certain_jumps = int((model.transition == 1).sum())
+    turn = min(certain_jumps, length // (4 * _SCHEDULE_TURNS))
+    schedule_steps = _SCHEDULE_TURNS * turn
+
     unmet = [paths.mode for paths in samples if not tally.steps[paths.mode]]
-    for mode in (mode for mode in unmet if not tally.steps[mode]):
-        start_in(mode)
-        pair.run(max(length // len(unmet) // 4, 4 * beat), run := Tally.empty(model))
-        if beat:  # a schedule joins the table only once a turn, so its first turns tell too little
-            pair.run(4 * beat, later := Tally.empty(model))
-            tally.take((tally.steps == 0) & chain.lasting, later)
-        tally.take((np.arange(len(model.modes)) == mode) & (tally.steps == 0), run)
-    error = float(np.std(shares, ddof=1) / np.sqrt(_RUNS)) if shares else 0.0
-    return Service(tally, error, None if first == np.inf else int(first), waited, length)
+    for mode in unmet:
+        if tally.steps[mode]:  # an earlier run of this loop has met it
+            continue
+        pair.start_settled(mode, samples)
+        # Together, these runs take a quarter of a long run's steps.
+        early = pair.tallied(max(length // len(unmet) // 4, schedule_steps))
+        # A schedule joins the table only once a turn, so its first turns tell too little.
+        if schedule_steps:
+            later = pair.tallied(schedule_steps)
+            tally.add(later, (tally.steps == 0) & lasting)
+        if not tally.steps[mode]:
+            tally.add(early, np.arange(len(model.modes)) == mode)

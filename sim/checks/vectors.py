@@ -1,10 +1,11 @@
 """Simulated steps for testing an exported filter, and what rounding does to them."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from ...gains_store.model import Model
 from ...gains_store.riccati import Floats, variances
 from ...gains_store.table import Table
 from ...node.estimator import Estimator
@@ -18,6 +19,36 @@ from ..plant.plant import Plant
 
 _RUNAWAY = 1e4  # standard deviations from its start, at which an unstable plant is started again
 _TRIALS = 8  # ways to round, from which the self-test's tolerance is taken
+_MARGIN = 8  # the tolerance is this many times what those trials showed
+# In each period of steps, one has no measurement and one has an outlier.
+_FAULT_PERIOD = 50
+_MISSING_STEP = 23
+_OUTLIER_STEP = 47
+_OUTLIER_SIZE = 1e3  # times the spread of the states and the size of the output
+# Where modes are inferred, only the first steps of each period report theirs.
+_MODE_PERIOD = 20
+_REPORTED_STEPS = 5
+_NO_MODE = -1
+
+
+class _Row(NamedTuple):
+    """One step of `Vectors`."""
+
+    start: bool
+    mode: int  # or _NO_MODE
+    y: Floats
+    u_prev: Floats
+    flags: int
+    x: Floats
+    sd: Floats
+
+
+class _Playing(NamedTuple):
+    """How the plant is played for a target."""
+
+    model: Model
+    spread: Floats  # (n,) the scale of each state's error
+    longest_run: int  # steps before the plant and the filter start again
 
 
 def _estimator(target: Target) -> Estimator:
@@ -31,49 +62,87 @@ def _estimator(target: Target) -> Estimator:
     )
 
 
+def _mode_name(model: Model, number: int) -> str | None:
+    return None if number == _NO_MODE else model.modes[number]
+
+
 def make_vectors(target: Target, steps: int) -> Vectors:
     """The estimator's results on the model's own plant, with some missing data and outliers."""
-    model, table, random = target.model, target.source, np.random.default_rng(0)
-    estimator, length = _estimator(target), steps
-    rows: list[tuple[Any, ...]] = []
-    spread = np.sqrt(target.prepared.usual, dtype=np.float64)
-    if isinstance(table, Table):
-        spread = np.sqrt(variances(table.Z).max(axis=(0, 1)))
-        length = len(table.mse) - 1 if table.finite and target.table_only else steps
-        if target.table_only and not table.trie_states:  # from a wider prior it may never lock on
-            model = replace(model, initial_covariance=table.Z[0, table.chain.initial_mode.argmax()])
+    playing = _playing(target, steps)
+    model = playing.model
+    random = np.random.default_rng(0)
+    estimator = _estimator(target)
+    rows: list[_Row] = []
     while len(rows) < steps:
-        plant, u = Plant(model, seed=len(rows)), np.zeros(len(model.inputs))
+        plant = Plant(model, seed=len(rows))
         origin = np.array(plant.observe().x)
+        u = np.zeros(len(model.inputs))
         estimator.reset()
-        for k in range(min(length, steps - len(rows))):
-            _, mode, x, outputs = plant.observe()
-            if np.any(np.abs(x - origin) > _RUNAWAY * spread + 1e-9):
+        for k in range(min(playing.longest_run, steps - len(rows))):
+            sample = plant.observe()
+            # The constant lets a state that has no spread move by rounding.
+            if np.any(np.abs(sample.x - origin) > _RUNAWAY * playing.spread + 1e-9):
                 break
-            y = np.array(outputs, dtype=np.float64)
-            y += {23: np.nan, 47: 1e3 * (spread.max() + np.abs(y))}.get(len(rows) % 50, 0)
-            hidden = target.infer_mode and len(rows) % 20 >= 5
-            estimate = estimator.step(None if hidden else mode, y, u)
-            j = np.int32(-1 if hidden else model.mode_index(mode))
-            flags = np.uint8(FLAG_WORDS.index(estimate.flags) & ~INFERRED)
-            rows.append((k == 0, j, y, u, flags, estimate.x, estimate.sd))
+            y = _damaged(np.array(sample.y, dtype=np.float64), len(rows), playing.spread)
+            hidden = target.infer_mode and len(rows) % _MODE_PERIOD >= _REPORTED_STEPS
+            mode = _NO_MODE if hidden else model.mode_index(sample.mode)
+            estimate = estimator.step(_mode_name(model, mode), y, u)
+            flags = FLAG_WORDS.index(estimate.flags) & ~INFERRED
+            rows.append(_Row(k == 0, mode, y, u, flags, estimate.x, estimate.sd))
             u = random.standard_normal(len(u))
             plant.advance(u.tolist())
-    return Vectors(*map(np.array, zip(*rows, strict=True)))
+    return Vectors(
+        starts=np.array([row.start for row in rows]),
+        modes=np.array([row.mode for row in rows], np.int32),
+        y=np.array([row.y for row in rows]),
+        u_prev=np.array([row.u_prev for row in rows]),
+        flags=np.array([row.flags for row in rows], np.uint8),
+        x=np.array([row.x for row in rows]),
+        sd=np.array([row.sd for row in rows]),
+    )
+
+
+def _playing(target: Target, steps: int) -> _Playing:
+    model = target.model
+    table = target.source
+    if not isinstance(table, Table):
+        return _Playing(model, np.sqrt(target.prepared.usual, dtype=np.float64), steps)
+
+    spread = np.sqrt(variances(table.Z).max(axis=(0, 1)))
+    longest_run = steps
+    if target.table_only and table.finite:  # it has no gains past its horizon
+        longest_run = len(table.mse) - 1
+    if target.table_only and not table.trie_states:  # from a wider prior it may never lock on
+        likeliest_mode = table.chain.initial_mode.argmax()
+        model = replace(model, initial_covariance=table.Z[0, likeliest_mode])
+    return _Playing(model, spread, longest_run)
+
+
+def _damaged(y: Floats, step: int, spread: Floats) -> Floats:
+    damage: Floats | float = 0.0
+    if step % _FAULT_PERIOD == _MISSING_STEP:
+        damage = np.nan
+    elif step % _FAULT_PERIOD == _OUTLIER_STEP:
+        damage = _OUTLIER_SIZE * (spread.max() + np.abs(y))
+    return y + damage
 
 
 def rounding_loss(target: Target, vectors: Vectors) -> Floats:
     """|x - Python's x| at each step, with all numbers and all arithmetic in the target's type."""
-    model, memory, found = target.model, Memory(target.prepared, target.precision), []
+    model = target.model
     gate = make_gate(target.gate or TEST_GATE, target.patience, len(model.outputs))
+    memory = Memory(target.prepared, target.precision)
     stepper = Stepper(target.prepared, gate, memory, target.precision)
-    ys, us = target.rounded("y", vectors.y), target.rounded("u", vectors.u_prev)
-    for start, j, y, u in zip(vectors.starts, vectors.modes, ys, us, strict=True):
+    ys = target.rounded("y", vectors.y)
+    us = target.rounded("u", vectors.u_prev)
+
+    rounded_x = []
+    for start, mode, y, u_prev in zip(vectors.starts, vectors.modes, ys, us, strict=True):
         if start:
             memory.start()
-        estimate = stepper.step((*model.modes, None)[j], y, u, None)
-        found.append(np.full(len(model.states), np.inf) if estimate is None else estimate.x)
-    loss: Floats = np.abs(found - vectors.x)
+        estimate = stepper.step(_mode_name(model, mode), y, u_prev, None)
+        rounded_x.append(np.full(len(model.states), np.inf) if estimate is None else estimate.x)
+    loss: Floats = np.abs(rounded_x - vectors.x)
     return loss
 
 
@@ -85,23 +154,51 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
     vectors are filtered again with such errors put in, both steady and random, as constants and
     arithmetic give them. Rounding in the gains adds a small share of the sd.
     """
-    model, estimator, random = target.model, _estimator(target), np.random.default_rng(0)
-    epsilon, (_, m, n) = float(np.finfo(target.precision.dtype).eps), model.C.shape
-    x, u, js = np.abs(vectors.x)[..., None], np.abs(vectors.u_prev)[..., None], vectors.modes
-    states = (np.abs(model.A[js]) @ x + np.abs(model.B[js]) @ u + x)[..., 0]
-    outputs = (np.abs(model.C[js]) @ x + np.abs(model.D[js]) @ u)[..., 0] + np.abs(vectors.y)
-    sizes, moved = epsilon * np.hstack([states, outputs]), np.zeros(n)
+    model = target.model
+    n = len(model.states)
+    m = len(model.outputs)
+    epsilon = float(np.finfo(target.precision.dtype).eps)
+
+    # The sizes of the terms in A x + B u + x, and in C x + D u - y.
+    modes = vectors.modes
+    x = np.abs(vectors.x)[..., None]
+    u = np.abs(vectors.u_prev)[..., None]
+    state_terms = (np.abs(model.A[modes]) @ x + np.abs(model.B[modes]) @ u + x)[..., 0]
+    predicted_terms = (np.abs(model.C[modes]) @ x + np.abs(model.D[modes]) @ u)[..., 0]
+    state_rounding = epsilon * state_terms
+    output_rounding = epsilon * (predicted_terms + np.abs(vectors.y))
+
+    estimator = _estimator(target)
+    random = np.random.default_rng(0)
+    moved = np.zeros(n)
     for trial in range(_TRIALS):
-        errors = sizes * random.choice([-1, 1], (len(js) if trial % 2 else 1, n + m))
-        for start, j, y, u_prev, exact, error in zip(
-            vectors.starts, js, vectors.y, vectors.u_prev, vectors.x, errors, strict=True
-        ):
-            if start:
-                estimator.reset()
-            found = estimator.step((*model.modes, None)[j], y + error[n:], u_prev).x
-            estimator.memory.x_next += error[:n]
-            estimator.memory.bank_x += error[:n]
-            moved = np.maximum(moved, np.abs(found - exact))
+        # Every other trial draws signs for each step. The rest keep one set for all steps.
+        sets_of_signs = len(modes) if trial % 2 else 1
+        signs = random.choice([-1, 1], (sets_of_signs, n + m))
+        state_errors = state_rounding * signs[:, :n]
+        output_errors = output_rounding * signs[:, n:]
+        disturbed_x = _filter_disturbed(estimator, model, vectors, state_errors, output_errors)
+        moved = np.maximum(moved, np.abs(disturbed_x - vectors.x).max(axis=0))
+
     from_gains = epsilon**0.5 * np.median(vectors.sd, axis=0)
-    allowed: Floats = 8 * (moved + sizes[:, :n].max(axis=0)) + from_gains
+    allowed: Floats = _MARGIN * (moved + state_rounding.max(axis=0)) + from_gains
     return allowed
+
+
+def _filter_disturbed(
+    estimator: Estimator,
+    model: Model,
+    vectors: Vectors,
+    state_errors: Floats,
+    output_errors: Floats,
+) -> Floats:
+    """Each step's x, if these errors are added to its measurement and to its prediction."""
+    xs = np.empty(vectors.x.shape)
+    for k, mode in enumerate(vectors.modes):
+        if vectors.starts[k]:
+            estimator.reset()
+        y = vectors.y[k] + output_errors[k]
+        xs[k] = estimator.step(_mode_name(model, mode), y, vectors.u_prev[k]).x
+        estimator.memory.x_next += state_errors[k]
+        estimator.memory.bank_x += state_errors[k]
+    return xs

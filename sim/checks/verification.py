@@ -17,7 +17,9 @@ from .honesty import Honesty, check_honesty
 from .monte_carlo import Check, check_part
 from .what_if import Measured, measure
 
-MIN_STEPS, MAX_STEPS = 10**4, 10**8
+MIN_STEPS = 10**4
+MAX_STEPS = 10**8
+_DEFAULT_STEPS = 2**20
 _MAX_NUMBERS = 4 * 10**9  # steps x (states + outputs)^2, which bounds the memory of one run
 
 
@@ -56,56 +58,113 @@ def verify(
     steps: for each part of the check. The default is about a million.
     infer_mode: also measure the error where the share `hide_modes` of the modes is not reported.
     """
-    if not (isinstance(table, Table) and isinstance(plant, Model | None)):
-        wrong = plant if isinstance(table, Table) else table
-        raise InputError(f"expected a Table, and a Model or no plant, found {shown(wrong)}")
-    true = plant or table.model
-    check_plant(table.model, true)
-    most = min(_MAX_NUMBERS // (len(true.states) + len(true.outputs)) ** 2, MAX_STEPS)
-    steps = min(2**20, most) if steps is None else checks.count("--steps", steps, MAX_STEPS)
-    if not MIN_STEPS <= steps <= most:
-        raise InputError(
-            f"for a model of this size, --steps is from {MIN_STEPS:,} to at most {most:,}"
-        )
+    if not isinstance(table, Table):
+        raise _wrong_argument(table)
+    if not isinstance(plant, Model | None):
+        raise _wrong_argument(plant)
+    truth = table.model if plant is None else plant
+    check_plant(table.model, truth)
+    steps = _checked_steps(truth, steps)
     seed = checks.count("--seed", seed, 2**128)
     mapper: Mapper = executor.map if executor else map
     if not (isinstance(hide_modes, Real) and 0 <= hide_modes <= 1):
         raise InputError(f"--hide-modes is a probability, from 0 to 1, found {shown(hide_modes)}")
-    run = (steps, seed, progress, mapper)
-    inferred = measure(table, true, *run, hidden=hide_modes) if infer_mode else None
-    if true.sensors and not np.array_equal(schedule(true).hops, schedule(table.model).hops):
-        # The table has no entries for these phases, so alone it could not run at all.
-        found = Verification(True, None, None, None, table.steady_mse, None, None, None)
+
+    inferred = None
+    if infer_mode:
+        inferred = measure(table, truth, steps, seed, progress, mapper, hidden=hide_modes)
+    if _has_other_phases(table.model, truth):
+        verification = _nothing_to_check(table)
     else:
-        found = _verify(table.for_chain(), plant and chained(plant), *run)
-    sensors = measure(table, true, *run) if true.sensors else None
-    return replace(found, sensors=sensors, inferred=inferred)
+        chained_plant = None if plant is None else chained(plant)
+        verification = _check_table(table.for_chain(), chained_plant, steps, seed, progress, mapper)
+    sensors = None
+    if truth.sensors:
+        sensors = measure(table, truth, steps, seed, progress, mapper)
+    return replace(verification, sensors=sensors, inferred=inferred)
 
 
-def _verify(
+def _wrong_argument(value: object) -> InputError:
+    return InputError(f"expected a Table, and a Model or no plant, found {shown(value)}")
+
+
+def _checked_steps(plant: Model, steps: int | None) -> int:
+    most = min(_MAX_NUMBERS // (len(plant.states) + len(plant.outputs)) ** 2, MAX_STEPS)
+    if steps is None:
+        steps = min(_DEFAULT_STEPS, most)
+    steps = checks.count("--steps", steps, MAX_STEPS)
+    if not MIN_STEPS <= steps <= most:
+        raise InputError(
+            f"for a model of this size, --steps is from {MIN_STEPS:,} to at most {most:,}"
+        )
+    return steps
+
+
+def _has_other_phases(model: Model, plant: Model) -> bool:
+    """Whether the plant's sensors make phases for which the model's table has no entries."""
+    return bool(plant.sensors) and not np.array_equal(schedule(plant).hops, schedule(model).hops)
+
+
+def _nothing_to_check(table: Table) -> Verification:
+    """For a plant on which the table alone could not run at all."""
+    return Verification(
+        agrees=True,
+        sd=None,
+        trie=None,
+        steady=None,
+        design_steady_mse=table.steady_mse,
+        steady_mse=None,
+        spectral_radius=None,
+        stability=None,
+    )
+
+
+def _check_table(
     table: Table, plant: Model | None, steps: int, seed: int, progress: Progress, mapper: Mapper
 ) -> Verification:
-    true = plant or table.model
+    """Check each part of the table alone, and then the default estimator's `sd`."""
+    truth = table.model if plant is None else plant
 
-    def check(expected: Expected | None, trie: bool) -> dict[str, Check] | None:
-        if expected is None:
-            return None
-        expected = expected if plant else as_claimed(table, expected, trie)
-        return check_part(table, true, expected, trie, steps, seed, progress, mapper)
+    def check(expected: Expected, trie: bool) -> dict[str, Check]:
+        if plant is None:
+            expected = as_claimed(table, expected, trie)
+        return check_part(table, truth, expected, trie, steps, seed, progress, mapper)
 
-    trie = check(expect_trie(table, true) if table.trie_states else None, True)
-    expected, radius = (None, None) if table.finite else expect_steady(table, true)
-    steady, sd = check(expected, False), None
-    if stable := table.finite or expected is not None:
-        sd = check_honesty(table, true, steps, seed, progress, mapper)
-    agrees = all(check.agrees for part in (trie, steady) for check in (part or {}).values())
+    trie = None
+    if table.trie_states:
+        trie = check(expect_trie(table, truth), trie=True)
+
+    steady = None
+    steady_mse = None
+    radius = None
+    verdict = None
+    if not table.finite:
+        outlook = expect_steady(table, truth)
+        radius = outlook.spectral_radius
+        if outlook.expected is None:
+            verdict = "unstable"
+        else:
+            verdict = stability(radius)
+            steady_mse = outlook.expected.mse
+            steady = check(outlook.expected, trie=False)
+
+    sd = None
+    error_is_bounded = table.finite or steady is not None
+    if error_is_bounded:
+        sd = check_honesty(table, truth, steps, seed, progress, mapper)
+    # On another plant the estimator cannot know its error, so `sd` is only reported.
+    sd_passes = sd is not None and (sd.honest or plant is not None)
     return Verification(
-        agrees=agrees and sd is not None and (sd.honest or plant is not None),
+        agrees=_all_agree(trie) and _all_agree(steady) and sd_passes,
         sd=sd,
         trie=trie,
         steady=steady,
         design_steady_mse=table.steady_mse,
-        steady_mse=expected.mse if expected else None,
+        steady_mse=steady_mse,
         spectral_radius=radius,
-        stability=None if radius is None else stability(radius) if stable else "unstable",
+        stability=verdict,
     )
+
+
+def _all_agree(part: dict[str, Check] | None) -> bool:
+    return part is None or all(check.agrees for check in part.values())

@@ -1,22 +1,27 @@
 """The estimator's error where its table cannot tell: with other sensors, or unreported modes."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
 from ...gains_store.model import Model, thresholds
 from ...gains_store.recursion import Mapper, Progress
-from ...gains_store.riccati import Floats
+from ...gains_store.riccati import Floats, Indices
 from ...gains_store.table import Table
 from ...node.estimator import Estimator
+from ...node.estimator.estimate import Estimates
 from ..plant.arrivals import Arrivals
 from ..plant.plant import square_root
-from .runs import Noises, held_at_zero, step_work
+from .runs import WHAT_IF_CHECK, Noise, Noises, Seed, held_at_zero, step_work
 
 _RUNS = 16  # each with its own offsets between the sensors
 _WORK = 4  # for each of --steps
-_BLOCK = 2**14  # steps
+_SHORTEST_RUN = 100  # steps
+_BLOCK = 2**14  # steps that are held at a time
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,16 @@ class Measured:
     steps: int  # of each run
 
 
+class _RunMeans(NamedTuple):
+    """Means over the steps of one run. The arrays are each state's MSE, for one estimator."""
+
+    mse: Floats
+    kalman_mse: Floats
+    held_mse: Floats  # 0 where no mode is hidden
+    on_table: float
+    modes_right: float
+
+
 def measure(
     table: Table,
     plant: Model,
@@ -44,76 +59,108 @@ def measure(
     hidden: float | None = None,
 ) -> Measured:
     """`hidden` is the share of the modes that are not reported, and are inferred."""
-    length = max(
-        int(
-            min(
-                steps,
-                _WORK * steps / step_work(plant) / (1 if hidden is None else len(plant.modes)),
-            )
-        )
-        // _RUNS,
-        100,
-    )
-    task, runs = partial(_run, held_at_zero(table), plant, length, hidden), []
-    for run in mapper(task, [(seed, 3, i) for i in range(_RUNS)]):
+    # Inference takes an exact step for each mode.
+    filters = 1 if hidden is None else len(plant.modes)
+    affordable = _WORK * steps / step_work(plant) / filters
+    length = max(int(min(steps, affordable)) // _RUNS, _SHORTEST_RUN)
+
+    task = partial(_run, held_at_zero(table), plant, length, hidden)
+    runs = []
+    for run in mapper(task, [Seed(seed, WHAT_IF_CHECK, number) for number in range(_RUNS)]):
         runs.append(run)
         progress("Playing the plant", len(runs) / _RUNS)
-    n, means = len(plant.states), np.mean(runs, axis=0).tolist()
-    totals, on_table = np.array(runs)[:, :n].sum(axis=1), means[3 * n]
 
-    def by_state(part: int) -> dict[str, float]:
-        return dict(zip(plant.states, means[part * n : (part + 1) * n], strict=True))
+    def by_state(values: Floats) -> dict[str, float]:
+        return dict(zip(plant.states, values.tolist(), strict=True))
 
+    means = _mean_of(runs)
+    totals = np.array([run.mse for run in runs]).sum(axis=1)
     return Measured(
         mse=float(totals.mean()),
         mse_error=float(totals.std(ddof=1) / np.sqrt(_RUNS)),
-        kalman_mse=sum(by_state(1).values()),
-        mse_by_state=by_state(0),
-        kalman_by_state=by_state(1),
-        held_mse=None if hidden is None else sum(by_state(2).values()),
-        modes_right=None if hidden is None else means[3 * n + 1],
-        on_table=on_table,
+        kalman_mse=sum(means.kalman_mse.tolist()),
+        mse_by_state=by_state(means.mse),
+        kalman_by_state=by_state(means.kalman_mse),
+        held_mse=None if hidden is None else sum(means.held_mse.tolist()),
+        modes_right=None if hidden is None else means.modes_right,
+        on_table=means.on_table,
         steps=length,
     )
 
 
-def _run(
-    table: Table, plant: Model, length: int, hidden: float | None, seed: tuple[int, ...]
-) -> Floats:
-    """Each state's MSE, for ours, the Kalman filter and the holding one; then the two shares."""
-    random, n = np.random.default_rng(seed), len(plant.states)
-    noises, arrivals = Noises(plant, random), Arrivals(plant, random)
-    infers = hidden is not None
-    estimators = [
-        Estimator(table, infer_mode=infers),
-        Estimator(table.model),
-        *[Estimator(table)] * infers,
-    ]
+def _mean_of(runs: list[_RunMeans]) -> _RunMeans:
+    """Field by field, with the runs added in their order."""
+    fields = zip(*runs, strict=True)
+    return _RunMeans._make(reduce(add, values) / len(runs) for values in fields)
+
+
+def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Seed) -> _RunMeans:
+    random = np.random.default_rng(seed)
+    noises = Noises(plant, random)
+    arrivals = Arrivals(plant, random)
+    n = len(plant.states)
+
+    tested = Estimator(table, infer_mode=hidden is not None)
+    kalman = Estimator(table.model)
+    holding = None if hidden is None else Estimator(table)
     error = square_root(plant.initial_covariance) @ random.standard_normal(n)
-    for estimator in estimators:
-        estimator.reset(error + table.model.initial_state - plant.initial_state)
-    jumps = thresholds(plant.transition)
-    mode = int(random.choice(len(plant.A), p=plant.initial_mode))
-    sums = np.zeros(3 * n + 2)
-    for start in range(0, length, _BLOCK):
-        js = np.zeros(min(_BLOCK, length - start), np.int32)
-        for k, draw in enumerate(random.random(len(js)).tolist() if len(jumps) > 1 else ()):
-            js[k], mode = mode, int(jumps[mode].searchsorted(draw, "right"))
-        noise = noises.along(js)
-        noise.v[~(plant.measured[js] & (arrivals.take(len(js)) if plant.sensors else True))] = (
-            np.nan
-        )
-        told = noise
+    for estimator in (tested, kalman, holding):
+        if estimator is not None:
+            estimator.reset(error + table.model.initial_state - plant.initial_state)
+
+    warm_up = length // 4
+    squares = np.zeros(n)
+    kalman_squares = np.zeros(n)
+    held_squares = np.zeros(n)
+    on_table = 0
+    modes_right = 0
+    for start, modes in _blocks_of_modes(plant, length, random):
+        noise = noises.along(modes)
+        measured = plant.measured[modes]
+        if plant.sensors:
+            measured = measured & arrivals.take(len(modes))
+        noise.v[~measured] = np.nan
+        reported = noise
         if hidden is not None:
-            told = noise._replace(
-                modes=np.where(random.random(len(js)) < hidden, None, noise.modes)
-            )
-        kept = slice(max(length // 4 - start, 0), None)
-        found = [each.run(e) for each, e in zip((told, noise, told), estimators, strict=False)]
-        for i, out in enumerate(found):
-            sums[i * n : (i + 1) * n] += ((out.x_next - noise.w)[kept] ** 2).sum(axis=0)
-        sums[3 * n :] += (
-            (found[0].entries[kept] >= 0).sum(),
-            (found[0].mode_numbers == js)[kept].sum(),
-        )
-    return sums / (length - length // 4)
+            unreported = random.random(len(modes)) < hidden
+            reported = noise._replace(modes=np.where(unreported, None, noise.modes))
+
+        counted = slice(max(warm_up - start, 0), None)
+        estimates = reported.run(tested)
+        squares += _summed_squares(estimates, noise, counted)
+        kalman_squares += _summed_squares(noise.run(kalman), noise, counted)
+        if holding is not None:
+            held_squares += _summed_squares(reported.run(holding), noise, counted)
+        on_table += int((estimates.entries[counted] >= 0).sum())
+        modes_right += int((estimates.mode_numbers == modes)[counted].sum())
+
+    steps = length - warm_up
+    return _RunMeans(
+        mse=squares / steps,
+        kalman_mse=kalman_squares / steps,
+        held_mse=held_squares / steps,
+        on_table=on_table / steps,
+        modes_right=modes_right / steps,
+    )
+
+
+def _blocks_of_modes(
+    plant: Model, length: int, random: np.random.Generator
+) -> Iterator[tuple[int, Indices]]:
+    """One path of the chain, as the first step and the modes of each block."""
+    jump_thresholds = thresholds(plant.transition)
+    mode = int(random.choice(len(plant.modes), p=plant.initial_mode))
+    for start in range(0, length, _BLOCK):
+        modes = np.zeros(min(_BLOCK, length - start), np.int32)
+        if len(plant.modes) > 1:
+            for k, draw in enumerate(random.random(len(modes)).tolist()):
+                modes[k] = mode
+                mode = int(jump_thresholds[mode].searchsorted(draw, "right"))
+        yield start, modes
+
+
+def _summed_squares(estimates: Estimates, noise: Noise, steps: slice) -> Floats:
+    """Of the error of x_next over these steps, for each state."""
+    errors = (estimates.x_next - noise.w)[steps]
+    sums: Floats = (errors**2).sum(axis=0)
+    return sums

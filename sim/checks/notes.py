@@ -1,0 +1,56 @@
+"""The notes of a certificate, which say why a figure is missing or needs care."""
+
+from ...gains_store.compiler.options import why_too_large
+from ...gains_store.model.schedule import schedule
+from ...gains_store.table import Table
+
+_UNOBSERVABLE = (
+    "No output reveals the error in {}, and it never decays. So there is no steady error, and the "
+    "published sd will say how large it has become."
+)
+_NOT_FOUND = "No stable table was found; more --effort or a larger --max-gains may find one. "
+_EXACT = "This file runs on exact Kalman steps. It holds the gains of step 0 alone."
+_CONSTANT = (
+    "There is no process noise on {}, and no decay, as with a constant bias. In the long run a "
+    "filter stops correcting that, so the table is only marginally stable, and the long-run "
+    "figures take it as known. The estimator keeps to exact steps for as long as it is still "
+    "learning, and --table-only would never learn. A little noise in Q would mend both."
+)
+_INTERRUPTED = "The search was interrupted, and this is the best table that it had found."
+_OUT_OF_EFFORT = "The search ended at its bound on work. More --effort may find a better table."
+
+NO_LIMIT = "The Kalman filter's error was not estimated: the model is too large, or it has none."
+NO_GAP = (
+    "The Kalman limit could not be estimated to 1%, so no gap is given. Rare paths carry much of "
+    "the error, or the filter forgets too slowly."
+)
+UNREACHED = "From the prior, the estimator had not reached the table after {:,} steps."
+SHORT = (
+    "The filter remembers about {:,.0f} steps, and each simulated run had {:,}. So the estimator's "
+    "excess may be larger than shown, and its share on the table smaller."
+)
+
+
+def before_running(
+    table: Table, unobservable: tuple[str, ...], constants: tuple[str, ...]
+) -> tuple[str, ...]:
+    """The notes that follow from the model and the search, with no simulation."""
+    notes = []
+    if unobservable:
+        notes.append(_UNOBSERVABLE.format(_listed(unobservable)))
+    if table.model.sensors and schedule(table.model).too_large:
+        why = why_too_large(table.model)
+        notes.append(f"{why[0].upper()}{why[1:]}. {_EXACT} `verify` measures its error.")
+    elif table.options.get("exact"):
+        notes.append(_EXACT if unobservable else _NOT_FOUND + _EXACT)
+    if constants and not table.finite:
+        notes.append(_CONSTANT.format(_listed(constants)))
+    if table.options.get("interrupted"):
+        notes.append(_INTERRUPTED)
+    if table.options.get("out_of_effort"):
+        notes.append(_OUT_OF_EFFORT)
+    return tuple(notes)
+
+
+def _listed(states: tuple[str, ...]) -> str:
+    return ", ".join(map(repr, states))
