@@ -7,33 +7,48 @@ from ...gains_store.riccati import Bools
 
 
 class Beat:
-    """Of one sensor. It starts at a random step of its first period."""
+    """The reports of one sensor. They start at a random step of its first period."""
 
     def __init__(self, sensor: Sensor, dt: float | None, random: np.random.Generator) -> None:
-        self._sensor, self._period, self._random = sensor, sensor.period(dt), random
-        self._due = float(np.floor(self._period * random.random())) + 0.5  # steps from now
-        self._lost = random.random() < sensor.loss
+        self._sensor = sensor
+        self._period = sensor.period(dt)
+        self._random = random
+        # In steps from the next one. The half makes cutting off a fraction round to the nearest.
+        self._next_due = float(np.floor(self._period * random.random())) + 0.5
+        self._last_was_lost = random.random() < sensor.loss
 
     def take(self, steps: int) -> Bools:
         """Whether a report arrives, for each of the next steps."""
-        due = np.arange(self._due, steps, self._period)
-        self._due += len(due) * self._period - steps
-        draws = self._random.random(len(due))
-        lost = draws < self._sensor.loss
-        if self._sensor.burst:
-            chances = [self._sensor.chance_of_loss(after) for after in (False, True)]
-            for i, draw in enumerate(draws.tolist()):
-                lost[i] = self._lost = draw < chances[self._lost]
+        due = np.arange(self._next_due, steps, self._period)
+        self._next_due += len(due) * self._period - steps
+        kept = due[~self._losses(len(due))].astype(np.intp)
         arrived = np.zeros(steps, np.bool_)
-        arrived[np.minimum(due[~lost].astype(np.intp), steps - 1)] = True
+        arrived[np.minimum(kept, steps - 1)] = True  # rounding may put the last one at `steps`
         return arrived
+
+    def _losses(self, reports: int) -> Bools:
+        draws = self._random.random(reports)
+        if not self._sensor.burst:
+            return draws < self._sensor.loss
+
+        after_a_loss = self._sensor.chance_of_loss(True)
+        after_an_arrival = self._sensor.chance_of_loss(False)
+        lost = np.empty(reports, np.bool_)
+        for i, draw in enumerate(draws.tolist()):
+            chance = after_a_loss if self._last_was_lost else after_an_arrival
+            self._last_was_lost = draw < chance
+            lost[i] = self._last_was_lost
+        return lost
 
 
 class Arrivals:
+    """The beats of all of a model's sensors."""
+
     def __init__(self, model: Model, random: np.random.Generator) -> None:
         self._owners = model.owners
         self._beats = [Beat(sensor, model.dt, random) for sensor in model.sensors]
 
     def take(self, steps: int) -> Bools:
         """(steps, outputs): those whose sensors report in the next steps."""
-        return np.column_stack([beat.take(steps) for beat in self._beats])[:, self._owners]
+        by_sensor = np.column_stack([beat.take(steps) for beat in self._beats])
+        return by_sensor[:, self._owners]

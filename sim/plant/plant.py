@@ -9,11 +9,18 @@ from ...gains_store.model import SHIFTS, Model, thresholds, wrap
 from ...gains_store.riccati import Floats, variances
 from .arrivals import Arrivals
 
-_OVERFLOW = 1e90
+_OVERFLOW = 1e90  # a state of this size ends the simulation, well before its square is infinite
 _AHEAD = 1024  # steps whose arrivals are drawn at a time
+
+# Each has a generator of its own, seeded with [seed, this], so that none changes another's draws.
+_MODE_AND_NOISE_DRAWS = 0
+INPUT_DRAWS = 1
+_ARRIVAL_DRAWS = 2
 
 
 class Sample(NamedTuple):
+    """One step of the plant: the truth, and what is measured of it."""
+
     k: int
     mode: str
     x: list[float]
@@ -24,7 +31,8 @@ def square_root(covariance: Floats) -> Floats:
     """F with F F' = covariance, which may be singular or a batch, in any mix of units."""
     sd = np.sqrt(variances(covariance))
     unit = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(covariance / (unit[..., :, None] * unit[..., None, :]))
+    correlation = covariance / (unit[..., :, None] * unit[..., None, :])
+    values, vectors = np.linalg.eigh(correlation)
     root: Floats = (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT
     return sd[..., :, None] * root
 
@@ -35,57 +43,76 @@ def noise_factors(model: Model) -> Floats:
 
 
 class Plant:
-    """Call `observe` and `advance` in turn. The same seed gives the same modes and noises."""
+    """A model's true state, step by step. Call `observe` and `advance` in turn.
+
+    A step's mode and noise are drawn as it begins, so observing it twice gives the same sample.
+    The same seed gives the same modes and noises.
+    """
 
     def __init__(self, model: Model, seed: int) -> None:
         self.model = model
-        self._random = np.random.default_rng([seed, 0])
-        self._factors, self._jumps = noise_factors(model), thresholds(model.transition)
-        self._angles = model.is_angle
-        self._measured = model.measured.tolist()
-        self._arrivals = Arrivals(model, np.random.default_rng([seed, 2]))
-        self._n = len(model.states)
-        self._u = [0.0] * len(model.inputs)
-        self._shifted = any(getattr(model, key).any() for key in SHIFTS)
         self.largest = 0.0  # magnitude of any state so far
+        self._n = len(model.states)
+        self._noise_factors = noise_factors(model)
+        self._jump_thresholds = thresholds(model.transition)
+        self._is_angle = model.is_angle
+        self._measured = model.measured.tolist()
+        self._has_shifts = any(getattr(model, key).any() for key in SHIFTS)
+        self._random = np.random.default_rng([seed, _MODE_AND_NOISE_DRAWS])
+        self._arrivals = Arrivals(model, np.random.default_rng([seed, _ARRIVAL_DRAWS]))
+
         spread = square_root(model.initial_covariance) @ self._random.standard_normal(self._n)
-        self._k, self._x = 0, model.initial_state + spread
-        self._draw(thresholds(model.initial_mode))
+        self._k = 0
+        self._x = model.initial_state + spread
+        self._latest_u = [0.0] * len(model.inputs)
+        self._begin_step(thresholds(model.initial_mode))
 
     def observe(self, u: list[float] | None = None) -> Sample:
         """D acts on `u`, this step's own input, or else on the latest."""
-        j, x = self._j, self._x.tolist()
+        model = self.model
+        x = self._x.tolist()
         self.largest = max(self.largest, *map(abs, x))
         if not self.largest < _OVERFLOW:
             raise InputError(
                 f"the plant is unstable, and its state overflows at step {self._k}; simulate "
                 "fewer --steps, or close the loop with a controller"
             )
-        y = self.model.C[j].dot(self._x) + self._noise[self._n :]
-        if self._shifted:
-            y += self.model.D[j].dot(u or self._u) + self.model.output_offset[j]
-        if self.model.angles:
-            y = np.where(self._angles, wrap(y), y)
-        seen = [v if on else None for v, on in zip(y.tolist(), self._measured[j], strict=True)]
-        if self.model.sensors:
-            arrived = self._arrived[self._k % _AHEAD]
-            seen = [v if on else None for v, on in zip(seen, arrived, strict=True)]
-        return Sample(self._k, self.model.modes[j], x, seen)
+
+        # y = C x + v + D u + offset
+        j = self._mode
+        y = model.C[j].dot(self._x) + self._v
+        if self._has_shifts:
+            y += model.D[j].dot(u or self._latest_u) + model.output_offset[j]
+        if model.angles:
+            y = np.where(self._is_angle, wrap(y), y)
+
+        seen = _only(y.tolist(), self._measured[j])
+        if model.sensors:
+            seen = _only(seen, self._arrived[self._k % _AHEAD])
+        return Sample(self._k, model.modes[j], x, seen)
 
     def advance(self, u: list[float]) -> None:
-        j = self._j
-        self._x = self.model.A[j].dot(self._x) + self._noise[: self._n]
+        # x = A x + w + B u + offset
+        j = self._mode
+        self._x = self.model.A[j].dot(self._x) + self._w
         if u:
             self._x += self.model.B[j].dot(u)
-            self._u = u
-        if self._shifted:
+            self._latest_u = u
+        if self._has_shifts:
             self._x += self.model.state_offset[j]
         self._k += 1
-        self._draw(self._jumps[j])
+        self._begin_step(self._jump_thresholds[j])
 
-    def _draw(self, limits: Floats) -> None:
-        if self.model.sensors and not self._k % _AHEAD:
+    def _begin_step(self, mode_thresholds: Floats) -> None:
+        """Draw the step's mode and noise, and now and then the arrivals of the steps ahead."""
+        if self.model.sensors and self._k % _AHEAD == 0:
             self._arrived = self._arrivals.take(_AHEAD).tolist()
-        self._j = int(limits.searchsorted(self._random.random(), side="right"))
-        factor = self._factors[self._j]
-        self._noise = factor.dot(self._random.standard_normal(len(factor)))
+        self._mode = int(mode_thresholds.searchsorted(self._random.random(), side="right"))
+        factor = self._noise_factors[self._mode]
+        noise = factor.dot(self._random.standard_normal(len(factor)))
+        self._w = noise[: self._n]
+        self._v = noise[self._n :]
+
+
+def _only(values: list[float | None], present: list[bool]) -> list[float | None]:
+    return [value if kept else None for value, kept in zip(values, present, strict=True)]

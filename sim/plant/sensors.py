@@ -12,10 +12,11 @@ from ...gains_store.model import Model
 from .plant import Sample
 
 _RESTART_REPORTS = 5  # that a sensor misses while it restarts
+_NUDGE = 1e-6  # steps; so rounding cannot put a step just before a spell that begins at it
 
 
 class Spell(NamedTuple):
-    """In seconds of the plant's time, or in steps if it has no dt."""
+    """The time for which a sensor is broken: in seconds, or in steps if the plant has no dt."""
 
     sensor: str
     start: float
@@ -24,35 +25,61 @@ class Spell(NamedTuple):
 
 @dataclass(frozen=True)
 class SensorFaults:
+    """What goes wrong in the sensors themselves, before the link."""
+
     jitter: float = 0.0  # seconds, at most, by which a stamp is wrong either way
     restarts: float = 0.0  # the chance at each report
     stuck: Sequence[Spell] = ()
     silent: Sequence[Spell] = ()
 
 
+def new_run_name() -> str:
+    """It is never seeded, since a node must see a repeated simulation as a new run."""
+    return os.urandom(6).hex()
+
+
 class Breaker:
-    """Sticks and silences the sensors of samples."""
+    """Sticks and silences the sensors of samples. It must see every sample, in order."""
 
     def __init__(self, model: Model, faults: SensorFaults) -> None:
         if not model.sensors and faults != SensorFaults():
             raise InputError("faults of sensors need a model with [[sensor]]")
-        spells = [(spell, True) for spell in faults.stuck] + [(s, False) for s in faults.silent]
-        self._spells = [(s, model.sensor_outputs(s.sensor), stuck) for s, stuck in spells]
+        self._faults = faults
+        self._outputs = {
+            spell.sensor: model.sensor_outputs(spell.sensor)
+            for spell in (*faults.stuck, *faults.silent)
+        }
         self._dt = model.dt or 1
-        self._last: list[float | None] = [None] * len(model.outputs)
+        self._last_sent: list[float | None] = [None] * len(model.outputs)
 
     def __call__(self, sample: Sample) -> Sample:
-        if not self._spells:
+        if not self._outputs:
             return sample
-        y, time = list(sample.y), (sample.k + 1e-6) * self._dt
-        for spell, outputs, stuck in self._spells:
-            for i in outputs if spell.start <= time < spell.end else ():
-                if not stuck:
-                    y[i] = None
-                elif y[i] is not None and self._last[i] is not None:
-                    y[i] = self._last[i]
-        self._last = [old if new is None else new for old, new in zip(self._last, y, strict=True)]
+        y = list(sample.y)
+        time = (sample.k + _NUDGE) * self._dt
+        for i in self._outputs_under(self._faults.stuck, time):
+            if y[i] is not None and self._last_sent[i] is not None:
+                y[i] = self._last_sent[i]
+        for i in self._outputs_under(self._faults.silent, time):
+            y[i] = None
+        for i, value in enumerate(y):
+            if value is not None:
+                self._last_sent[i] = value
         return sample._replace(y=y)
+
+    def _outputs_under(self, spells: Sequence[Spell], time: float) -> list[int]:
+        outputs: list[int] = []
+        for spell in spells:
+            if spell.start <= time < spell.end:
+                outputs.extend(self._outputs[spell.sensor])
+        return outputs
+
+
+class _Report(NamedTuple):
+    """A message that waits out its sensor's delay."""
+
+    due: int  # the step at which it is sent
+    fields: dict[str, Any]
 
 
 class Sender:
@@ -63,31 +90,40 @@ class Sender:
     ) -> None:
         self._outputs = model.sensor_outputs(name)
         self._sensor = next(sensor for sensor in model.sensors if sensor.name == name)
-        self._dt, self._faults, self._epoch = model.dt or 1, faults, epoch
+        self._dt = model.dt or 1
+        self._faults = faults
+        self._epoch = epoch
         self._random = Random(f"{seed} {name}")
-        self._run, self._down = os.urandom(6).hex(), 0
-        self._on_the_way: deque[tuple[float, dict[str, Any]]] = deque()
+        self._run = new_run_name()
+        self._reports_to_miss = 0
+        self._on_the_way: deque[_Report] = deque()
 
     def put(self, sample: Sample, mode: str | None) -> None:
-        y, sensor, faults = [sample.y[i] for i in self._outputs], self._sensor, self._faults
+        """Make a report of the sample, if it has any of this sensor's outputs."""
+        y = [sample.y[i] for i in self._outputs]
         if y.count(None) == len(y):
             return
+        faults = self._faults
         if faults.restarts and self._random.random() < faults.restarts:
-            self._run, self._down = os.urandom(6).hex(), _RESTART_REPORTS
-        if self._down:
-            self._down -= 1
+            self._run = new_run_name()
+            self._reports_to_miss = _RESTART_REPORTS
+        if self._reports_to_miss:
+            self._reports_to_miss -= 1
             return
+
+        sensor = self._sensor
         fields: dict[str, Any] = {"sensor": sensor.name, "y": y, "mode": mode, "run": self._run}
         if self._epoch is None:
             fields["k"] = sample.k
         else:
-            error = self._random.uniform(-faults.jitter, faults.jitter)
-            fields["t"] = self._epoch + (sample.k * self._dt + sensor.delay + error)
-        self._on_the_way.append((sample.k + round(sensor.delay / self._dt), fields))
+            jitter = self._random.uniform(-faults.jitter, faults.jitter)
+            fields["t"] = self._epoch + (sample.k * self._dt + sensor.delay + jitter)
+        due = sample.k + round(sensor.delay / self._dt)
+        self._on_the_way.append(_Report(due, fields))
 
     def take(self, k: float) -> list[dict[str, Any]]:
         """The fields of the messages that are sent by step k."""
         ready = []
-        while self._on_the_way and self._on_the_way[0][0] <= k:
-            ready.append(self._on_the_way.popleft()[1])
+        while self._on_the_way and self._on_the_way[0].due <= k:
+            ready.append(self._on_the_way.popleft().fields)
         return ready

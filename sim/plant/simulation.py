@@ -14,11 +14,11 @@ from ...logs.csv_output import as_text, csv_writer
 from ...logs.record import Log, Steps, log_columns
 from ...node.estimator import arguments
 from .faults import Link
-from .plant import Plant, Sample
+from .plant import INPUT_DRAWS, Plant, Sample
 from .sensors import Breaker
 
 LOG_STEPS = 1000
-_MAX_NUMBERS = 5 * 10**7
+_MAX_NUMBERS = 5 * 10**7  # steps x columns, which bounds the memory of a log
 
 
 def simulate(
@@ -32,24 +32,28 @@ def simulate(
         raise InputError(f"expected a Model, as load_model gives, found {shown(model)}")
     steps = checks.count("steps", steps, _MAX_NUMBERS // len(log_columns(model, True)))
     seed = checks.count("seed", seed, 2**128)
-    given = None if u is None else arguments.inputs("u", u, model.inputs, steps)
-    inputs = _noise(model, range(steps), seed) if given is None else map(np.ndarray.tolist, given)
-    y, us, truth = (np.empty((steps, len(n))) for n in (model.outputs, model.inputs, model.states))
-    modes = []
-    for sample, own in _play(Plant(model, seed), inputs):
-        y[sample.k], us[sample.k], truth[sample.k] = sample.y, own, sample.x
-        modes.append(model.mode_index(sample.mode))
-    k, unknown = np.arange(steps), np.full(y.shape, np.nan)
+    inputs: Iterable[list[float]]
+    if u is None:
+        inputs = _random_inputs(model, range(steps), seed)
+    else:
+        inputs = (row.tolist() for row in arguments.inputs("u", u, model.inputs, steps))
+
+    k = np.arange(steps)
     played = Steps(
-        k,
-        k.astype(np.float64) * (model.dt or np.nan),
-        np.array(modes, np.int32),
-        y,
-        unknown,
-        us,
-        truth,
-        0 * k,
+        k=k,
+        t=k.astype(np.float64) * (model.dt or np.nan),
+        mode=np.empty(steps, np.int32),
+        y=np.empty((steps, len(model.outputs))),
+        sd=np.full((steps, len(model.outputs)), np.nan),
+        u=np.empty((steps, len(model.inputs))),
+        truth=np.empty((steps, len(model.states))),
+        repeats=np.zeros_like(k),
     )
+    for sample, step_input in _play(Plant(model, seed), inputs):
+        played.mode[sample.k] = model.mode_index(sample.mode)
+        played.y[sample.k] = sample.y
+        played.u[sample.k] = step_input
+        played.truth[sample.k] = sample.x
     return Log(model, played, sparse=bool(model.sensors))
 
 
@@ -64,22 +68,24 @@ def write_log(
     """Write one row a step, as the link delivers them."""
     model = plant.model
     with csv_writer(path, log_columns(model, model.dt is not None)) as write:
-        for sample, u in _play(plant, _noise(model, steps, seed)):
-            k, mode, x, y = breaker(link.corrupt(sample))
-            t = [] if model.dt is None else [k * model.dt]
-            link.put(k, [k, *t, None if link.hides_mode() else as_text(mode), *y, *u, *x])
-            for row in link.take(k):
+        for true_sample, u in _play(plant, _random_inputs(model, steps, seed)):
+            sample = breaker(link.corrupt(true_sample))
+            time_cells = [] if model.dt is None else [sample.k * model.dt]
+            mode = None if link.hides_mode() else as_text(sample.mode)
+            link.put(sample.k, [sample.k, *time_cells, mode, *sample.y, *u, *sample.x])
+            for row in link.take(sample.k):
                 write(row)
         for row in link.take(inf):
             write(row)
 
 
-def _noise(model: Model, steps: Iterable[int], seed: int) -> Iterator[list[float]]:
-    random = np.random.default_rng([seed, 1])
+def _random_inputs(model: Model, steps: Iterable[int], seed: int) -> Iterator[list[float]]:
+    random = np.random.default_rng([seed, INPUT_DRAWS])
     return (random.standard_normal(len(model.inputs)).tolist() for _ in steps)
 
 
 def _play(plant: Plant, inputs: Iterable[list[float]]) -> Iterator[tuple[Sample, list[float]]]:
+    """Each step's sample, with the input that acts from that step to the next."""
     for u in inputs:
         yield plant.observe(u), u
         plant.advance(u)
