@@ -13,9 +13,15 @@ if TYPE_CHECKING:
 FORMATS = ("png", "svg", "pdf")
 
 
+def format_of(path: FilePath) -> str:
+    """The ending of the file's name, in lower case and without its dot."""
+    _, ending = os.path.splitext(path)
+    return ending.removeprefix(".").lower()
+
+
 def check(path: FilePath | None) -> None:
     """Before any work is done, refuse a picture that could not be drawn."""
-    if path is not None and os.path.splitext(path)[1][1:].lower() not in FORMATS:
+    if path is not None and format_of(path) not in FORMATS:
         raise InputError(
             f"--plot takes a file that ends in .png, .svg or .pdf, found {os.fspath(path)!r}"
         )
@@ -24,6 +30,7 @@ def check(path: FilePath | None) -> None:
 
 
 def draw(name: str, path: FilePath | None, *arguments: object) -> "Figure":
+    """Call `draw` of the module with this name, which is imported only then."""
     check(path)
     figure: Figure = import_module(f".{name}", __name__).draw(path, *arguments)
     return figure

@@ -1,18 +1,19 @@
 """The look that all pictures share, and how they are saved."""
 
 import io
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...gains_store.files import FilePath, atomic_writer
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats, Indices
+from . import format_of
 
 MOST_PANELS = 12
 _STYLE: Any = {
@@ -23,12 +24,13 @@ _STYLE: Any = {
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
     "legend.frameon": False,
-    "svg.hashsalt": "jumpfilter",
+    "svg.hashsalt": "jumpfilter",  # the ids in an SVG file are otherwise random
 }
 
 
 @contextmanager
 def canvas(path: FilePath | None, width: float, height: float) -> Iterator[Figure]:
+    """A figure of this size in inches. It is saved when the block ends, if there is a path."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure((width, height), dpi=120, layout="constrained")
@@ -37,7 +39,7 @@ def canvas(path: FilePath | None, width: float, height: float) -> Iterator[Figur
             _show_in_notebooks(figure)
             return
         with atomic_writer(path) as file:
-            figure.savefig(file, format=os.path.splitext(path)[1][1:].lower())
+            figure.savefig(file, format=format_of(path))
 
 
 def _show_in_notebooks(figure: Figure) -> None:
@@ -52,27 +54,43 @@ def _show_in_notebooks(figure: Figure) -> None:
 
 
 def panels_over_modes(
-    figure: Figure, panels: int, model: Model, time: Floats, modes: Indices, chances: Any = None
-) -> list[Any]:
+    figure: Figure,
+    panels: int,
+    model: Model,
+    time: Floats,
+    modes: Indices,
+    chances: Floats | None = None,
+) -> list[Axes]:
     """Panels that share the time. With several modes, one below has them or their chances."""
-    N = len(model.modes)
-    ratios = [3.0] * panels + [min(0.5 + 0.3 * N, 6)] * (N > 1)
-    axes = list(
-        figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
-    )
+    has_modes = len(model.modes) > 1
+    heights = [3.0] * panels
+    if has_modes:  # their panel grows with their number, up to twice the height of the others
+        heights.append(min(0.5 + 0.3 * len(model.modes), 6))
+    grid = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)
+    axes = list(grid[:, 0])
     axes[0].set_title(model.name, loc="left")
     axes[-1].set_xlabel("seconds from the start" if model.dt else "steps from the start")
-    if N > 1:
-        for j in range(N) if chances is not None else ():
-            half = 0.45 * chances[:, j]
-            axes[-1].fill_between(
-                time, j - half, j + half, color="k", lw=0.3, step="mid", rasterized=True
-            )
-        if chances is None:
-            axes[-1].plot(time[modes >= 0], modes[modes >= 0], "k|", ms=6, mew=0.5, rasterized=True)
-        axes[-1].set_yticks(range(N), model.modes)
-        axes[-1].set_ylim(N - 0.5, -0.5)
+    if has_modes:
+        _draw_modes(axes[-1], model, time, modes, chances)
     return axes[:panels]
+
+
+def _draw_modes(
+    ax: Axes, model: Model, time: Floats, modes: Indices, chances: Floats | None
+) -> None:
+    """A lane for each mode, with a tick at each of its steps or a band as wide as its chance."""
+    lanes = range(len(model.modes))
+    if chances is None:
+        known = modes >= 0
+        ax.plot(time[known], modes[known], "k|", ms=6, mew=0.5, rasterized=True)
+    else:
+        for lane in lanes:
+            half = 0.45 * chances[:, lane]  # so that full bands do not touch
+            ax.fill_between(
+                time, lane - half, lane + half, color="k", lw=0.3, step="mid", rasterized=True
+            )
+    ax.set_yticks(lanes, model.modes)
+    ax.set_ylim(len(lanes) - 0.5, -0.5)
 
 
 def log_scale(axis: Any) -> None:
@@ -83,9 +101,14 @@ def log_scale(axis: Any) -> None:
 
 
 def _minor_label(axis: Any, value: float) -> str:
+    """The narrower the axis, the more of the ticks between powers of ten need a label."""
     low, high = axis.get_view_interval()
-    labelled = high / low < 3 or (high / low < 100 and f"{value:e}"[0] in "25")
-    return _label(value) if labelled else ""
+    first_digit = f"{value:e}"[0]
+    if high / low < 3:
+        return _label(value)
+    if high / low < 100 and first_digit in ("2", "5"):
+        return _label(value)
+    return ""
 
 
 def _label(value: float) -> str:

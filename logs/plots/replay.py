@@ -1,85 +1,131 @@
 """A replayed log: the estimates with their bands, the measurements and the modes."""
 
+from typing import NamedTuple
+
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
-from ...gains_store.riccati import Floats
+from ...gains_store.riccati import Bools, Floats
 from ..engine import Estimated
 from ..track import Track, rows_of
 from .canvas import MOST_PANELS, canvas, panels_over_modes
 
+_MOST_OUTPUT_PANELS = MOST_PANELS // 3
+_MARGIN = 0.05  # of a panel's range, which is left free above and below
+
+
+class _Output(NamedTuple):
+    """One output's measurements. The arrays have a row for each step of the track."""
+
+    state: int | None  # that it simply reads, if there is one; it is drawn in that state's panel
+    y: Floats
+    rejected: Bools
+
+    @property
+    def accepted(self) -> Floats:
+        return np.where(self.rejected, np.nan, self.y)
+
 
 def draw(
-    path: FilePath | None, model: Model, found: Estimated, track: Track, smoothed: Floats | None
+    path: FilePath | None, model: Model, estimated: Estimated, track: Track, smoothed: Floats | None
 ) -> Figure:
-    # Runs are drawn one after the other.
-    clock = np.cumsum(track.waits + 1.0) * (model.dt or 1)
-    clock -= clock[rows := rows_of(track, found.run, found.k)][0]
-    x, band, time, rejected = found.x, 2 * found.sd, clock[rows], track.rejected[:, model.owners]
-    y = track.y
-    fitted = model.C[found.mode] @ x[..., None] + model.D[found.mode] @ track.u[rows, :, None]
-    fitted = np.where(
-        model.measured[found.mode], fitted[..., 0] + model.output_offset[found.mode], np.nan
-    )
-    # An output that simply reads one state is drawn in that state's panel.
-    home = [_state_read(model, i) for i in range(len(model.outputs))]
-    others = [i for i, state in enumerate(home) if state is None][: MOST_PANELS // 3]
-    states = range(min(len(model.states), MOST_PANELS - len(others)))
-    panels = len(states) + len(others)
+    # Runs are drawn one after the other, and time begins at the first estimate.
+    rows = rows_of(track, estimated.run, estimated.k)
+    track_time = np.cumsum(track.waits + 1.0) * (model.dt or 1)
+    track_time -= track_time[rows][0]
+    time = track_time[rows]
+
+    outputs = [
+        _Output(_state_read(model, i), track.y[:, i], track.rejected[:, sensor])
+        for i, sensor in enumerate(model.owners)
+    ]
+    apart = [i for i, output in enumerate(outputs) if output.state is None][:_MOST_OUTPUT_PANELS]
+    state_panels = min(len(model.states), MOST_PANELS - len(apart))
+    panels = state_panels + len(apart)
+    chances = estimated.probabilities if estimated.probabilities.size else None
+    fitted = _fitted_outputs(model, estimated, track.u[rows])
 
     with canvas(path, 11, 2.2 * panels + 1.6) as figure:
-        chances = found.probabilities if found.probabilities.size else None
-        axes = panels_over_modes(figure, panels, model, time, found.mode, chances)
-        for a, ax in zip(states, axes, strict=False):
-            low, high = x[:, a] - band[:, a], x[:, a] + band[:, a]
-            ax.fill_between(time, low, high, alpha=0.25, lw=0, label="2 sd", rasterized=True)
-            ax.plot(time, x[:, a], lw=1, label="estimate", zorder=3)
-            if smoothed is not None:
-                ax.plot(time, smoothed[:, a], "C2", lw=1, label="smoothed", zorder=3)
-            if np.isfinite(found.truth[:, a]).any():
-                ax.plot(time, found.truth[:, a], "k--", lw=0.8, label="truth", zorder=4)
-            ax.set_ylabel(model.states[a])
-        for i, ax in zip(others, axes[len(states) :], strict=False):
+        axes = panels_over_modes(figure, panels, model, time, estimated.mode, chances)
+        for state, ax in enumerate(axes[:state_panels]):
+            readers = [output for output in outputs if output.state == state]
+            _draw_state(ax, time, estimated, smoothed, state)
+            ax.set_ylabel(model.states[state])
+            # Where modes are inferred, outliers may be explained by a mode and so be accepted.
+            _set_range(ax, estimated, state, readers if chances is None else [])
+            for output in readers:
+                _draw_measurements(ax, track_time, output)
+        for i, ax in zip(apart, axes[state_panels:], strict=True):
             ax.plot(time, fitted[:, i], lw=1, label="estimate")
             ax.set_ylabel(model.outputs[i])
-        accepted = np.where(rejected, np.nan, y)
-        for a, ax in zip(states, axes, strict=False):
-            # The prior's band, an outage's or an outlier would flatten everything else.
-            measured = accepted[:, [s == a for s in home]].ravel()
-            seen = np.concatenate(
-                [x[:, a], found.truth[:, a], measured[: len(measured) * (chances is None)]]
-            )
-            low, high = np.nanmin(seen), np.nanmax(seen)
-            margin = 0.05 * (high - low) + np.median(band[:, a]) or 1
-            ax.set_ylim(low - margin, high + margin)
-        for i, state in enumerate(home):
-            if i in others or state in states:
-                ax = axes[len(states) + others.index(i) if state is None else state]
-                ax.plot(clock, accepted[:, i], "C1.", ms=2, label="measured", rasterized=True)
-                if rejected[:, i].any():
-                    limits = ax.set_ylim(ax.get_ylim())
-                    at_most_at_edge = np.clip(y[rejected[:, i], i], *limits)
-                    ax.plot(
-                        clock[rejected[:, i]],
-                        at_most_at_edge,
-                        "C3x",
-                        ms=4,
-                        label="rejected",
-                        clip_on=False,
-                    )
-        legend = {
-            label: handle
-            for ax in axes
-            for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
-        }
-        figure.legend(legend.values(), legend, loc="outside upper right", ncols=6, markerscale=2)
+            _draw_measurements(ax, track_time, outputs[i])
+        _draw_legend(figure, axes)
     return figure
 
 
 def _state_read(model: Model, output: int) -> int | None:
+    """The state that this output equals, but for noise, in every mode that measures it."""
     rows = np.unique(model.C[model.measured[:, output], output], axis=0)
     direct = len(rows) == 1 and np.count_nonzero(rows) == 1 and rows.sum() == 1
     shifted = model.D[:, output].any() or model.output_offset[:, output].any()
     return int(rows.argmax()) if direct and not shifted else None
+
+
+def _fitted_outputs(model: Model, estimated: Estimated, u: Floats) -> Floats:
+    """C x + D u + offset at each estimate, and NaN where the mode does not measure an output."""
+    modes = estimated.mode
+    linear = model.C[modes] @ estimated.x[..., None] + model.D[modes] @ u[..., None]
+    return np.where(model.measured[modes], linear[..., 0] + model.output_offset[modes], np.nan)
+
+
+def _draw_state(
+    ax: Axes, time: Floats, estimated: Estimated, smoothed: Floats | None, state: int
+) -> None:
+    x = estimated.x[:, state]
+    band = 2 * estimated.sd[:, state]
+    truth = estimated.truth[:, state]
+    ax.fill_between(time, x - band, x + band, alpha=0.25, lw=0, label="2 sd", rasterized=True)
+    ax.plot(time, x, lw=1, label="estimate", zorder=3)
+    if smoothed is not None:
+        ax.plot(time, smoothed[:, state], "C2", lw=1, label="smoothed", zorder=3)
+    if np.isfinite(truth).any():
+        ax.plot(time, truth, "k--", lw=0.8, label="truth", zorder=4)
+
+
+def _set_range(ax: Axes, estimated: Estimated, state: int, outputs: list[_Output]) -> None:
+    """Show the estimate, the truth, what was accepted of these outputs, and the usual band.
+
+    The prior's band, an outage's or an outlier would flatten everything else.
+    """
+    accepted = [output.accepted for output in outputs]
+    values = np.concatenate([estimated.x[:, state], estimated.truth[:, state], *accepted])
+    low = np.nanmin(values)
+    high = np.nanmax(values)
+    margin = _MARGIN * (high - low) + np.median(2 * estimated.sd[:, state])
+    if margin == 0:
+        margin = 1
+    ax.set_ylim(low - margin, high + margin)
+
+
+def _draw_measurements(ax: Axes, time: Floats, output: _Output) -> None:
+    ax.plot(time, output.accepted, "C1.", ms=2, label="measured", rasterized=True)
+    if output.rejected.any():
+        # The range is fixed as it stands, and what lies beyond it is drawn on its edge.
+        low, high = ax.set_ylim(ax.get_ylim())
+        clipped = np.clip(output.y[output.rejected], low, high)
+        ax.plot(time[output.rejected], clipped, "C3x", ms=4, label="rejected", clip_on=False)
+
+
+def _draw_legend(figure: Figure, axes: list[Axes]) -> None:
+    """One legend for all panels, with each label once."""
+    by_label: dict[str, Artist] = {}
+    for ax in axes:
+        handles, labels = ax.get_legend_handles_labels()
+        by_label.update(zip(labels, handles, strict=True))
+    figure.legend(
+        by_label.values(), by_label.keys(), loc="outside upper right", ncols=6, markerscale=2
+    )
