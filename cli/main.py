@@ -7,7 +7,7 @@ import sys
 import warnings
 from contextlib import redirect_stdout
 from importlib import import_module
-from typing import NoReturn
+from typing import NoReturn, TextIO
 
 from ..gains_store.errors import InputError, unknown
 from ..gains_store.files import descriptor_of
@@ -29,8 +29,15 @@ COMMANDS = {
     "keygen": "make a CURVE key pair",
 }
 
+_BAD_INPUT = 2
+# As a shell reports a process that the signal ended: 128 plus its number.
+_INTERRUPTED = 130
+_BROKEN_PIPE = 141
+
 
 class _Parser(argparse.ArgumentParser):
+    """Reports a wrong argument as any other bad input, in one line without the usage."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 
@@ -38,47 +45,80 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: list[str] | None = None) -> int:
     """Exit status: 0, 1 for a failed check, 2 for the user's input, 130 when interrupted."""
     words = sys.argv[1:] if argv is None else argv
-    # Unwinding on SIGTERM too removes half-written files. A shell's & ignores SIGINT, so set both.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
-    warnings.showwarning = lambda message, *_: print(f"note: {message}", file=sys.stderr)
-    for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    _set_up_process()
     try:
         status = _run(words)
         sys.stdout.flush()
     except InputError as error:
-        text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(error))
-        print(f"jumpfilter: {text}", file=sys.stderr)
-        return 2
+        print(f"jumpfilter: {_escaped(str(error))}", file=sys.stderr)
+        return _BAD_INPUT
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     except BrokenPipeError:  # such as `| head`
+        # Python flushes the output once more as it exits, which would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return _BROKEN_PIPE
     return status
 
 
-def _run(words: list[str]) -> int:
-    if words[:1] == ["--version"]:
-        from ..node.estimator.backend import KERNEL
+def _set_up_process() -> None:
+    # Unwinding on SIGTERM too removes half-written files. A shell's & ignores SIGINT, so set both.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    warnings.showwarning = lambda message, *_: print(f"note: {message}", file=sys.stderr)
+    # A user's name may have letters that the terminal's encoding lacks.
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
 
-        print(f"jumpfilter {VERSION} ({'C kernel' if KERNEL == 'c' else 'numpy path'})")
+
+def _escaped(text: str) -> str:
+    """One line, with each unprintable character as Python writes it between quotes."""
+    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def _run(words: list[str]) -> int:
+    if not words:
+        _print_help()
+        return _BAD_INPUT
+    name, *rest = words
+    if name == "--version":
+        _print_version()
         return 0
-    if not words or words[0] in ("-h", "--help", "help"):
-        print("usage: jumpfilter COMMAND [--help] | --version\n")
-        print("State estimation for systems that switch between known modes.\n")
-        print("\n".join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items()))
-        return 0 if words else 2
-    name = words[0]
+    if name in ("-h", "--help", "help"):
+        _print_help()
+        return 0
     if name not in COMMANDS:
         raise unknown("command", name, COMMANDS)
+
     command = import_module(f".commands.{name}", __package__)
     # An abbreviation that works today could clash with an option added later.
     parser = _Parser(f"jumpfilter {name}", description=COMMANDS[name], allow_abbrev=False)
     command.configure(parser)
-    arguments = parser.parse_args(words[1:])
-    # A report must not end up inside the file. One in JSON is asked for, and stays where it is.
-    output = None if getattr(arguments, "json", False) else getattr(arguments, "output", None)
-    with redirect_stdout(sys.stderr if output and descriptor_of(output) == 1 else sys.stdout):
-        return command.run(arguments) or 0
+    arguments = parser.parse_args(rest)
+    with redirect_stdout(_report_stream(arguments)):
+        status: int | None = command.run(arguments)
+    return 0 if status is None else status
+
+
+def _report_stream(arguments: argparse.Namespace) -> TextIO:
+    """A report must not end up inside the file. One in JSON is asked for, and stays where it is."""
+    if getattr(arguments, "json", False):
+        return sys.stdout
+    output = getattr(arguments, "output", None)
+    file_is_stdout = output and descriptor_of(output) == 1
+    return sys.stderr if file_is_stdout else sys.stdout
+
+
+def _print_version() -> None:
+    from ..node.estimator.backend import KERNEL
+
+    kernel = "C kernel" if KERNEL == "c" else "numpy path"
+    print(f"jumpfilter {VERSION} ({kernel})")
+
+
+def _print_help() -> None:
+    print("usage: jumpfilter COMMAND [--help] | --version\n")
+    print("State estimation for systems that switch between known modes.\n")
+    for name, summary in COMMANDS.items():
+        print(f"  {name:<10}{summary}")

@@ -3,6 +3,7 @@
 import os
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -16,11 +17,10 @@ def bounded(kind: type, least: float, most: float = inf) -> Callable[[str], Any]
     """An argparse type for a finite number in a range."""
 
     def parse(text: str) -> Any:
-        try:
-            if least <= (value := kind(text)) <= most and value != inf:
+        with suppress(ValueError):
+            value = kind(text)
+            if least <= value <= most and value != inf:
                 return value
-        except ValueError:
-            pass
         what = "a whole number" if kind is int else "a number"
         span = f"of at least {least:g}" if most == inf else f"from {least:g} to {most:,.0f}"
         raise ArgumentTypeError(f"must be {what} {span}, found {text!r}")
@@ -108,6 +108,7 @@ def add_security(parser: ArgumentParser) -> None:
 
 
 def security(arguments: Namespace) -> "Security":
+    # Commands that open no socket should not load ZeroMQ.
     from ..node.transport.security import Security
 
     allow = tuple(arguments.allow)
@@ -144,46 +145,77 @@ def add_logs(parser: ArgumentParser) -> None:
 
 def log_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `read_log`."""
-
-    def pairs(flag: str, form: str, once: bool = True) -> dict[str, Any]:
-        found: dict[str, list[str]] = {}
-        for text in getattr(arguments, flag):
-            name, _, value = (part.strip() for part in text.partition("="))
-            if not (name and value) or (name in found and (once or name not in ("k", "t"))):
-                raise InputError(f"--{flag} takes {form}, once for each name; found {text!r}")
-            found.setdefault(name, []).append(value)
-        return {name: values[0] if once else values for name, values in found.items()}
-
-    def number(flag: str, text: str) -> float:
-        try:
-            top, _, bottom = text.partition("/")
-            return float(top) / float(bottom or 1)
-        except (ValueError, ZeroDivisionError):
-            raise InputError(f"{flag} takes numbers, found {text!r}") from None
-
-    plain = ("time_unit", "geodetic", "decimal", "ros_distro", "held", "dt")
-    return {name: getattr(arguments, name) for name in plain} | {
-        "columns": pairs("column", "NAME=COLUMN", once=False),
-        "where": pairs("where", "COLUMN=VALUE"),
-        "sd": pairs("sd", "OUTPUT=COLUMN"),
-        "scale": {n: number("--scale", v) for n, v in pairs("scale", "NAME=FACTOR").items()},
-        "origin": arguments.origin and [number("--origin", v) for v in arguments.origin.split(",")],
+    keywords = {
+        "time_unit": arguments.time_unit,
+        "geodetic": arguments.geodetic,
+        "decimal": arguments.decimal,
+        "ros_distro": arguments.ros_distro,
+        "held": arguments.held,
+        "dt": arguments.dt,
+        "columns": _values("--column", "NAME=COLUMN", arguments.column, repeatable=("k", "t")),
+        "where": _pairs("--where", "COLUMN=VALUE", arguments.where),
+        "sd": _pairs("--sd", "OUTPUT=COLUMN", arguments.sd),
     }
+    factors = _pairs("--scale", "NAME=FACTOR", arguments.scale)
+    keywords["scale"] = {name: _fraction("--scale", text) for name, text in factors.items()}
+    keywords["origin"] = arguments.origin
+    if arguments.origin:
+        keywords["origin"] = [_fraction("--origin", text) for text in arguments.origin.split(",")]
+    return keywords
+
+
+def _values(
+    flag: str, form: str, texts: list[str], repeatable: tuple[str, ...] = ()
+) -> dict[str, list[str]]:
+    """The values of each name, from texts such as NAME=VALUE. Few names may have several."""
+    values: dict[str, list[str]] = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        repeated = name in values and name not in repeatable
+        if not name or not value or repeated:
+            raise InputError(f"{flag} takes {form}, once for each name; found {text!r}")
+        values.setdefault(name, []).append(value)
+    return values
+
+
+def _pairs(flag: str, form: str, texts: list[str]) -> dict[str, str]:
+    """The one value of each name."""
+    return {name: value for name, [value] in _values(flag, form, texts).items()}
+
+
+def _fraction(flag: str, text: str) -> float:
+    """A number, which may be written as 1/3600."""
+    top, _, bottom = text.partition("/")
+    try:
+        return float(top) / float(bottom or 1)
+    except (ValueError, ZeroDivisionError):
+        raise InputError(f"{flag} takes numbers, found {text!r}") from None
 
 
 def check_outputs(outputs: list[str | None], inputs: list[str]) -> None:
     """Before any work is done, refuse an output that has no folder or would replace an input."""
-    for output in filter(None, outputs):
+    for output in outputs:
+        if not output:
+            continue
         if os.path.isdir(output):
             raise InputError(f"cannot write {output}: it is a folder")
-        if not os.path.isdir(os.path.dirname(output) or "."):
+        if not os.path.isdir(_folder_of(output)):
             raise InputError(f"cannot write {output}: its folder does not exist")
-        places = [output] * os.path.isfile(output)
-        if places and output.endswith(".mcap"):  # it may be part of a bag or of a recording
-            places.append(os.path.dirname(output) or ".")
-        for source in filter(os.path.exists, inputs):
-            if any(os.path.samefile(place, source) for place in places):
-                raise InputError(f"{output} is also an input; write to another file")
+        if any(_would_replace(output, source) for source in inputs):
+            raise InputError(f"{output} is also an input; write to another file")
+
+
+def _folder_of(path: str) -> str:
+    return os.path.dirname(path) or "."
+
+
+def _would_replace(output: str, source: str) -> bool:
+    if not (os.path.isfile(output) and os.path.exists(source)):
+        return False
+    if os.path.samefile(output, source):
+        return True
+    # A bag or a recording is given as a folder, and the file may be a part of it.
+    return output.endswith(".mcap") and os.path.samefile(_folder_of(output), source)
 
 
 def add_weights(parser: ArgumentParser) -> None:
@@ -196,10 +228,14 @@ def add_weights(parser: ArgumentParser) -> None:
 
 
 def _weights(text: str) -> list[float] | dict[str, float]:
-    pairs = [item.rpartition("=") for item in text.split(",")]
+    items = text.split(",")
     try:
-        if any(sign for _, sign, _ in pairs):
-            return {name.strip(): float(value) for name, _, value in pairs}
-        return [float(value) for _, _, value in pairs]
+        if "=" not in text:
+            return [float(item) for item in items]
+        by_name = {}
+        for item in items:
+            name, _, weight = item.rpartition("=")
+            by_name[name.strip()] = float(weight)
+        return by_name
     except ValueError:
         raise ArgumentTypeError(f"must be such as 1,100 or heading=100, found {text!r}") from None

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import asdict
 from textwrap import fill
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..gains_store.errors import size_text
 from ..gains_store.model import Sensor
@@ -20,10 +20,16 @@ STABILITY = {
 }
 _AXES = ("modes", "states", "outputs", "inputs")
 _ROWS = 20  # of states or of modes; the worst are shown
+_NOTE_WIDTH = 100  # columns
+_ROUGH = 0.02  # a figure whose standard error is a larger share of it is marked with ~
+_NEGLIGIBLE = 1e-7  # a standard error below this share of the Kalman limit is left out
+
+Row = tuple[str, ...]
 
 
 def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
-    model, figures = table.model, asdict(certificate)
+    model = table.model
+    figures = asdict(certificate)
     if not certificate.weighted:
         del figures["weighted"]
     return {
@@ -31,7 +37,7 @@ def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
         **{key: list(getattr(model, key)) for key in _AXES},
         "options": dict(table.options),
         "gains": table.gains,
-        "trie_gains": table.trie_states * len(table.chain.modes),
+        "trie_gains": _trie_gains(table),
         "bytes": file_size(table),
         "checksum": checksum(table),
         "mse": table.mse.tolist(),
@@ -39,82 +45,125 @@ def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
     }
 
 
+def _trie_gains(table: Table) -> int:
+    return table.trie_states * len(table.chain.modes)
+
+
 def describe(table: Table, certificate: Certificate) -> str:
-    model, options, horizon = table.model, dict(table.options), len(table.mse) - 1
-    rows = [("model", model.name)]
-    rows += [("", f"{key} {', '.join(names)}") for key in _AXES if (names := getattr(model, key))]
-    rows += [("sensors" * (i == 0), _sensor(sensor)) for i, sensor in enumerate(model.sensors)]
+    paragraphs = [aligned(_about_model(table) + _about_table(table, certificate))]
+    if certificate.by_mode:
+        title = "The estimator, which takes exact steps where the table does not fit:"
+        paragraphs.append(f"{title}\n{aligned(_estimator(certificate))}")
+    if not table.finite:
+        title = "The table alone, as with --table-only:"
+        paragraphs.append(f"{title}\n{aligned(_alone(certificate, table.options))}")
+        paragraphs.append(_by_state(certificate))
+    if certificate.by_mode:
+        paragraphs.append(_by_mode(certificate.by_mode))
+    for note in certificate.notes:
+        paragraphs.append(fill(note, _NOTE_WIDTH, break_long_words=False, break_on_hyphens=False))
+    return "\n\n".join(paragraphs)
+
+
+def _about_model(table: Table) -> list[Row]:
+    model = table.model
+    rows: list[Row] = [("model", model.name)]
+    for axis in _AXES:
+        names = getattr(model, axis)
+        if names:
+            rows.append(("", f"{axis} {', '.join(names)}"))
+    for i, sensor in enumerate(model.sensors):
+        rows.append(("sensors" if i == 0 else "", _sensor(sensor)))
     if not model.sensors:
-        rows.append(("clusters", clusters_text(options.get("clusters", []))))
-    if has_trie := horizon and not options.get("exact"):
-        gains = table.trie_states * len(table.chain.modes)
-        rows.append(("trie", f"steps 0 to {horizon - 1}, {gains:,} gains"))
-    rows.append(("steady part", _steady_kind(options)))
+        rows.append(("clusters", clusters_text(table.options.get("clusters", []))))
+    return rows
+
+
+def _about_table(table: Table, certificate: Certificate) -> list[Row]:
+    horizon = len(table.mse) - 1
+    has_trie = horizon > 0 and not table.options.get("exact")
+    rows: list[Row] = []
+    if has_trie:
+        rows.append(("trie", f"steps 0 to {horizon - 1}, {_trie_gains(table):,} gains"))
+    rows.append(("steady part", _steady_kind(table.options)))
     rows.append(("size", f"{table.gains:,} gains, {size_text(file_size(table))}"))
     if has_trie:
         rows.append((f"MSE at step {horizon}", f"{table.mse[-1]:.10g}"))
     if certificate.kalman_limit is not None:
         rows.append(("Kalman limit", _limit(vars(certificate))))
-    parts = [aligned(rows)]
-    if certificate.by_mode:
-        parts.append("The estimator, which takes exact steps where the table does not fit:")
-        parts[-1] += "\n" + aligned(_estimator(certificate))
-    if not table.finite:
-        parts.append(
-            "The table alone, as with --table-only:\n" + aligned(_alone(certificate, options))
-        )
-        parts.append(_by_state(certificate))
-    if certificate.by_mode:
-        parts.append(_by_mode(certificate.by_mode))
-    notes = (
-        fill(text, 100, break_long_words=False, break_on_hyphens=False)
-        for text in certificate.notes
-    )
-    return "\n\n".join([*parts, *notes])
+    return rows
 
 
 def _sensor(sensor: Sensor) -> str:
-    text = f"{sensor.name}, " + (f"at {sensor.rate:g} Hz" if sensor.rate else "at every step")
-    bursts = f" in bursts of {sensor.burst:g}" if sensor.burst else ""
-    return text + f", losing {100 * sensor.loss:g}%{bursts}" * bool(sensor.loss)
+    text = f"{sensor.name}, "
+    text += f"at {sensor.rate:g} Hz" if sensor.rate else "at every step"
+    if sensor.loss:
+        text += f", losing {100 * sensor.loss:g}%"
+        if sensor.burst:
+            text += f" in bursts of {sensor.burst:g}"
+    return text
 
 
-def _estimator(certificate: Certificate) -> list[tuple[str, str]]:
+def _estimator(certificate: Certificate) -> list[Row]:
     mse = certificate.estimator_mse
     limit = certificate.kalman_limit
+    gap = None
+    if certificate.gap is not None and mse and limit:
+        gap = mse / limit - 1
+
+    worst_state = certificate.worst_state or ""
+    worst_mode = certificate.worst_mode or ""
+    modes = certificate.by_mode
+    largest = max(modes, key=lambda name: modes[name].kalman)
+    on_table = f"{certificate.on_table:.1%} +/- {certificate.on_table_error:.1%}"
     first = certificate.first_on_table
-    state, mode = certificate.worst_state or "", certificate.worst_mode or ""
-    gap = None if certificate.gap is None or not (mse and limit) else mse / limit - 1
-    modes, share = certificate.by_mode, f"{certificate.on_table:.1%}"
-    inside, largest = modes[mode].by_state, max(modes, key=lambda name: modes[name].kalman)
-    worst = max(inside, key=lambda name: inside[name].excess)
-    where = f"; its {worst} by {inside[worst].excess:.3%}"
     return [
-        (_long_run(certificate), number(mse, 5) + _above(gap)),
-        ("  worst state", state + _above(certificate.by_state[state].excess)),
-        ("  worst mode", mode + _above(modes[mode].excess) + where * (len(inside) > 1)),
-        ("  largest MSE", f"{_beside(modes[largest])[1]}, in {largest}"),
-        ("  on the table", f"{share} +/- {certificate.on_table_error:.1%} of the steps"),
+        (_long_run_title(certificate), number(mse, 5) + _above(gap)),
+        ("  worst state", worst_state + _above(certificate.by_state[worst_state].excess)),
+        ("  worst mode", worst_mode + _excess_in_mode(modes[worst_mode])),
+        ("  largest MSE", f"{_cells(modes[largest]).estimator}, in {largest}"),
+        ("  on the table", f"{on_table} of the steps"),
         ("  first reached", "not in the simulation" if first is None else f"at step {first:,}"),
     ]
 
 
-def _alone(certificate: Certificate, options: dict[str, Any]) -> list[tuple[str, str]]:
-    rows = [(_long_run(certificate), f"{certificate.steady_mse:.7g}{_above(certificate.gap)}")]
-    if weighted := certificate.weighted:
+def _excess_in_mode(mode: ModeErrors) -> str:
+    text = _above(mode.excess)
+    if len(mode.by_state) > 1:
+        state = max(mode.by_state, key=lambda name: mode.by_state[name].excess)
+        text += f"; its {state} by {mode.by_state[state].excess:.3%}"
+    return text
+
+
+def _alone(certificate: Certificate, options: Mapping[str, Any]) -> list[Row]:
+    steady_mse = f"{certificate.steady_mse:.7g}{_above(certificate.gap)}"
+    rows: list[Row] = [(_long_run_title(certificate), steady_mse)]
+    weighted = certificate.weighted
+    if weighted:
         weights = ", ".join(f"{weight:g}" for weight in options["weights"])
         mse = f"{weighted['steady_mse']:.7g}{_above(weighted['gap'])}"
         rows.append(("  weighted MSE", f"{mse}, with weights {weights}"))
         if weighted["kalman_limit"] is not None:
             rows.append(("  weighted limit", _limit(weighted)))
-    radius, verdict = certificate.spectral_radius or 0, STABILITY[certificate.stability or ""]
-    digits = 5 if abs(radius - 1) > 1e-4 else 8 if abs(radius - 1) > 1e-7 else 14
-    return [*rows, ("  spectral radius", f"{radius:.{digits}g}, {verdict}")]
+    radius = _radius(certificate.spectral_radius or 0)
+    meaning = STABILITY[certificate.stability or ""]
+    rows.append(("  spectral radius", f"{radius}, {meaning}"))
+    return rows
 
 
-def _long_run(certificate: Certificate) -> str:
+def _radius(radius: float) -> str:
+    """With enough digits to show on which side of 1 it is."""
+    distance = abs(radius - 1)
+    if distance > 1e-4:
+        return f"{radius:.5g}"
+    if distance > 1e-7:
+        return f"{radius:.8g}"
+    return f"{radius:.14g}"
+
+
+def _long_run_title(certificate: Certificate) -> str:
     has_phases = any(mode.steps for mode in certificate.by_mode.values())
-    return "  steady MSE" + " after the phases" * has_phases
+    return "  steady MSE after the phases" if has_phases else "  steady MSE"
 
 
 def _above(gap: float | None) -> str:
@@ -122,13 +171,16 @@ def _above(gap: float | None) -> str:
 
 
 def _limit(figures: dict[str, Any]) -> str:
-    value, error = figures["kalman_limit"], figures["kalman_limit_error"]
-    return f"{value:.6g}" + (f" +/- {error:.1g}" if error > 1e-7 * value else "")
+    value = figures["kalman_limit"]
+    error = figures["kalman_limit_error"]
+    if error > _NEGLIGIBLE * value:
+        return f"{value:.6g} +/- {error:.1g}"
+    return f"{value:.6g}"
 
 
 def _by_state(certificate: Certificate) -> str:
     rows = {
-        name: (name, *_beside(certificate.by_state.get(name)), f"{alone:.4g}")
+        name: (name, *_cells(certificate.by_state.get(name)), f"{alone:.4g}")
         for name, alone in certificate.mse_by_state.items()
     }
     head = ("steady MSE of", "Kalman", "estimator", "above", "table alone")
@@ -136,40 +188,54 @@ def _by_state(certificate: Certificate) -> str:
 
 
 def _by_mode(modes: dict[str, ModeErrors]) -> str:
-    rows = {
-        name: (
-            name,
-            *_beside(mode),
-            "-" if mode.on_table is None else f"{mode.on_table:.0%}",
-            f"{100 * mode.share:.3g}% of the long run"
-            if mode.steps is None
-            else f"a phase of {mode.steps:,.{0 if mode.steps >= 10 else 2}f} steps",
-        )
-        for name, mode in modes.items()
-    }
-    return _worst_rows(
-        ("MSE in mode", "Kalman", "estimator", "above", "on the table", ""), rows, modes
-    )
+    rows = {}
+    for name, mode in modes.items():
+        on_table = "-" if mode.on_table is None else f"{mode.on_table:.0%}"
+        rows[name] = (name, *_cells(mode), on_table, _extent(mode))
+    head = ("MSE in mode", "Kalman", "estimator", "above", "on the table", "")
+    return _worst_rows(head, rows, modes)
 
 
-def _beside(errors: Errors | None) -> tuple[str, str, str]:
+def _extent(mode: ModeErrors) -> str:
+    """How much time is spent in the mode."""
+    if mode.steps is None:
+        return f"{100 * mode.share:.3g}% of the long run"
+    decimals = 0 if mode.steps >= 10 else 2
+    return f"a phase of {mode.steps:,.{decimals}f} steps"
+
+
+class _Cells(NamedTuple):
+    """The estimator's error beside the Kalman filter's, as three cells of a row."""
+
+    kalman: str = "-"
+    estimator: str = "-"
+    above: str = "-"
+
+
+def _cells(errors: Errors | None) -> _Cells:
     if errors is None:
-        return "-", "-", "-"
-    rough = "~" * (errors.kalman_error > 0.02 * errors.kalman > 0)
+        return _Cells()
+    is_rough = errors.kalman > 0 and errors.kalman_error > _ROUGH * errors.kalman
+    mark = "~" if is_rough else ""
+    kalman = f"{mark}{errors.kalman:.4g}"
     if errors.estimator is None:
-        return f"{rough}{errors.kalman:.4g}", "-", "-"
-    return f"{rough}{errors.kalman:.4g}", f"{rough}{errors.estimator:.4g}", f"{errors.excess:.2%}"
+        return _Cells(kalman)
+    return _Cells(kalman, f"{mark}{errors.estimator:.4g}", f"{errors.excess:.2%}")
 
 
-def _worst_rows(
-    head: tuple[str, ...], rows: Mapping[str, tuple[str, ...]], errors: Mapping[str, Errors]
-) -> str:
-    worst = sorted(rows, key=lambda name: -errors[name].excess if errors else 0)[:_ROWS]
-    text = aligned([head, *(row for name, row in rows.items() if name in worst)])
-    return text + f"\nand {len(rows) - _ROWS} more, which --json has" * (len(rows) > _ROWS)
+def _worst_rows(head: Row, rows: Mapping[str, Row], errors: Mapping[str, Errors]) -> str:
+    """The rows with the largest excess, in their own order. With no `errors`, the first ones."""
+    ranked = list(rows)
+    if errors:
+        ranked.sort(key=lambda name: -errors[name].excess)
+    kept = ranked[:_ROWS]
+    text = aligned([head, *(row for name, row in rows.items() if name in kept)])
+    if len(rows) > _ROWS:
+        text += f"\nand {len(rows) - _ROWS} more, which --json has"
+    return text
 
 
-def _steady_kind(options: dict[str, Any]) -> str:
+def _steady_kind(options: Mapping[str, Any]) -> str:
     if options.get("exact"):
         return "none: every step is exact"
     if options.get("finite"):

@@ -12,6 +12,7 @@ from rich.cells import cell_len
 
 _QUIET_SECONDS = 1.0  # work that ends sooner shows no progress
 _LINE_SECONDS = 5.0  # between lines of progress, where there is no terminal to draw on
+_REDRAW_SECONDS = 0.1  # between updates of a progress bar
 
 
 def print_json(report: Any) -> None:
@@ -24,7 +25,9 @@ def _finite(value: Any) -> Any:
         return {key: _finite(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not isfinite(value) else value
+    if isinstance(value, float) and not isfinite(value):
+        return None
+    return value
 
 
 def number(value: float | None, digits: int = 6) -> str:
@@ -34,16 +37,22 @@ def number(value: float | None, digits: int = 6) -> str:
 def aligned(rows: Iterable[Sequence[str]]) -> str:
     """Rows of cells as columns. Nothing is wrapped or cut, so the text can be searched."""
     rows = list(rows)
-    widths = [
-        max((cell_len(row[i]) for row in rows if i < len(row) - 1), default=0)
-        for i in range(max(map(len, rows), default=0))
-    ]
-    return "\n".join(
-        "  ".join(
-            cell + " " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=False)
-        ).rstrip()
-        for row in rows
-    )
+    widths = [0] * max(map(len, rows), default=0)
+    for row in rows:
+        # Nothing follows a row's last cell, so that one may be wider than its column.
+        for column, cell in enumerate(row[:-1]):
+            widths[column] = max(widths[column], cell_len(cell))
+
+    lines = []
+    for row in rows:
+        cells = [_padded(cell, width) for cell, width in zip(row, widths, strict=False)]
+        lines.append("  ".join(cells).rstrip())
+    return "\n".join(lines)
+
+
+def _padded(cell: str, width: int) -> str:
+    """Unlike `str.ljust`, this knows that some letters take two places on a terminal."""
+    return cell + " " * (width - cell_len(cell))
 
 
 def note(text: str) -> None:
@@ -54,27 +63,50 @@ def note(text: str) -> None:
 def progress() -> Iterator[Callable[[str, float | None], None]]:
     """Yield the callback that shows the progress of long work on standard error."""
     with ExitStack() as closing:
-        due = time.monotonic() + (_QUIET_SECONDS if sys.stderr.isatty() else _LINE_SECONDS)
-        bar: Any = None
-        last = ""
+        yield _ProgressBar(closing) if sys.stderr.isatty() else _ProgressLines()
 
-        def show(task: str, share: float | None) -> None:
-            nonlocal due, bar, last
-            if (now := time.monotonic()) < due:
-                return
-            if not sys.stderr.isatty():
-                if (line := task + ("..." if share is None else f": {share:.0%}")) != last:
-                    due, last = now + _LINE_SECONDS, line
-                    print(line, file=sys.stderr)
-                return
-            if bar is None:
-                from rich.console import Console
-                from rich.progress import Progress
 
-                bar = closing.enter_context(Progress(console=Console(stderr=True), transient=True))
-                bar.add_task(task, total=None)
-            due = now + 0.1
-            total = None if share is None else 1
-            bar.update(bar.task_ids[0], description=task, completed=share or 0, total=total)
+class _ProgressLines:
+    """Progress for a file or a pipe: a line now and then, and never the same one twice running."""
 
-        yield show
+    def __init__(self) -> None:
+        self._due = time.monotonic() + _LINE_SECONDS
+        self._last_line = ""
+
+    def __call__(self, task: str, share: float | None) -> None:
+        now = time.monotonic()
+        if now < self._due:
+            return
+        line = f"{task}..." if share is None else f"{task}: {share:.0%}"
+        if line != self._last_line:
+            print(line, file=sys.stderr)
+            self._last_line = line
+            self._due = now + _LINE_SECONDS
+
+
+class _ProgressBar:
+    """Progress for a terminal. The bar appears once the work proves long; `closing` removes it."""
+
+    def __init__(self, closing: ExitStack) -> None:
+        self._closing = closing
+        self._due = time.monotonic() + _QUIET_SECONDS
+        self._bar: Any = None
+
+    def __call__(self, task: str, share: float | None) -> None:
+        now = time.monotonic()
+        if now < self._due:
+            return
+        if self._bar is None:
+            self._open(task)
+        self._due = now + _REDRAW_SECONDS
+        total = None if share is None else 1
+        self._bar.update(self._bar.task_ids[0], description=task, completed=share or 0, total=total)
+
+    def _open(self, task: str) -> None:
+        # Short work need not wait for these imports.
+        from rich.console import Console
+        from rich.progress import Progress
+
+        bar = Progress(console=Console(stderr=True), transient=True)
+        self._bar = self._closing.enter_context(bar)
+        self._bar.add_task(task, total=None)

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..gains_store.errors import InputError, extra
+from ..gains_store.recursion import Mapper
 from .options import bounded
 
 _CONNECT_SECONDS = 10
@@ -22,6 +23,7 @@ def add_workers(parser: ArgumentParser) -> None:
 
 @contextmanager
 def executor(arguments: Namespace) -> Iterator[Executor | None]:
+    """The workers that the options ask for, or None to work in this process."""
     if arguments.scheduler:
         with extra("dask", "--scheduler"):
             from distributed import Client
@@ -42,5 +44,10 @@ def executor(arguments: Namespace) -> Iterator[Executor | None]:
         yield None
 
 
+def mapper(workers: Executor | None) -> Mapper:
+    return map if workers is None else workers.map
+
+
 def _ignore_interrupts() -> None:
+    """Ctrl-C reaches every process of the terminal's group, but only the parent is to act on it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)

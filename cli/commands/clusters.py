@@ -1,15 +1,19 @@
+"""`jumpfilter clusters`: rank the ways to cluster a model's modes."""
+
 from argparse import ArgumentParser, Namespace
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
 from ...gains_store.compiler.options import AUTO_MEMORY
 from ...gains_store.errors import InputError
+from ...gains_store.model import Model
 from ...gains_store.model.file import load_model
 from ...gains_store.recursion.clustering import cluster_names, clusters_text
 from ...gains_store.recursion.limits import MAX_HORIZON
 from ...gains_store.search.budget import parse_weights
-from ...gains_store.search.clusterings import Question, rank_clusterings
+from ...gains_store.search.clusterings import Question, Ranking, rank_clusterings
 from .. import options, plots, workers
 from ..options import bounded
 from ..terminal import aligned, print_json, progress
@@ -45,18 +49,50 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.plot], [arguments.model])
     plots.check(arguments.plot)
-    model, horizon = load_model(arguments.model, dt=arguments.dt), arguments.horizon
+    question = _question(arguments)
+    with workers.executor(arguments) as executor, progress() as shown:
+        ranking = rank_clusterings(question, arguments.guided, shown, workers.mapper(executor))
+
+    report = {
+        "search": "exhaustive" if ranking.exhaustive else "guided",
+        "horizon": question.horizon,
+        "memory": question.memory,
+        "left_out": ranking.left_out,
+        "clusterings": _clusterings(question.model, ranking),
+    }
+    measure = _measure(question, weighted=bool(arguments.weights))
+    if arguments.plot:
+        draw = plots.load("clusterings").draw
+        draw(arguments.plot, question.model.name, measure, report["clusterings"])
+    if arguments.json:
+        print_json(report)
+    else:
+        print(_describe(report, measure))
+
+
+def _question(arguments: Namespace) -> Question:
+    model = load_model(arguments.model, dt=arguments.dt)
     if model.sensors:
         raise InputError("a model with sensors has no clusterings to choose; just compile it")
-    memory = AUTO_MEMORY if horizon is None and arguments.memory is None else arguments.memory
+    memory = arguments.memory
+    if memory is None and arguments.horizon is None:
+        memory = AUTO_MEMORY
     weights = parse_weights(model, arguments.weights)
-    question = Question(model, weights, horizon, memory, arguments.max_gains)
-    with workers.executor(arguments) as executor, progress() as shown:
-        ranking = rank_clusterings(
-            question, arguments.guided, shown, executor.map if executor else map
-        )
+    return Question(model, weights, arguments.horizon, memory, arguments.max_gains)
+
+
+def _measure(question: Question, weighted: bool) -> str:
+    """The name of what the clusterings are ranked by."""
+    if question.horizon:
+        measure = f"MSE at step {question.horizon}"
+    else:
+        measure = f"steady MSE with memory {question.memory}"
+    return f"weighted {measure}" if weighted else measure
+
+
+def _clusterings(model: Model, ranking: Ranking) -> list[dict[str, Any]]:
     front = ranking.front()
-    rows = [
+    return [
         {
             "clusters": clusters_text(cluster_names(model, np.array(score.labels))),
             "count": max(score.labels) + 1,
@@ -66,34 +102,20 @@ def run(arguments: Namespace) -> None:
         }
         for score in ranking.scores
     ]
-    measure = f"MSE at step {horizon}" if horizon else f"steady MSE with memory {memory}"
-    measure = f"weighted {measure}" if arguments.weights else measure
-    if arguments.plot:
-        plots.load("clusterings").draw(arguments.plot, model.name, measure, rows)
-    search = "exhaustive" if ranking.exhaustive else "guided"
-    if arguments.json:
-        print_json(
-            {
-                "search": search,
-                "horizon": horizon,
-                "memory": memory,
-                "left_out": ranking.left_out,
-                "clusterings": rows,
-            }
-        )
-        return
-    table = [
-        (
-            str(rank),
-            str(row["clusters"]),
-            f"{score.gains:,}",
-            f"{score.cost:.10g}" if isfinite(score.cost) else "diverges",
-            "*" * (score in front),
-        )
-        for rank, (row, score) in enumerate(zip(rows, ranking.scores, strict=True), 1)
-        if rank <= _SHOWN or score in front
-    ]
-    print(aligned([("rank", "clusters", "gains", measure, "Pareto front"), *table]))
-    print(f"\nThe search was {search}, and tried {len(rows):,} clusterings.")
-    if ranking.left_out:
-        print(f"It left out {ranking.left_out:,} that were past its limits on size or work.")
+
+
+def _describe(report: dict[str, Any], measure: str) -> str:
+    rows = [("rank", "clusters", "gains", measure, "Pareto front")]
+    for rank, clustering in enumerate(report["clusterings"], 1):
+        if rank > _SHOWN and not clustering["pareto"]:
+            continue
+        mse = f"{clustering['mse']:.10g}" if isfinite(clustering["mse"]) else "diverges"
+        mark = "*" if clustering["pareto"] else ""
+        rows.append((str(rank), clustering["clusters"], f"{clustering['gains']:,}", mse, mark))
+
+    tried = len(report["clusterings"])
+    left_out = report["left_out"]
+    text = f"{aligned(rows)}\n\nThe search was {report['search']}, and tried {tried:,} clusterings."
+    if left_out:
+        text += f"\nIt left out {left_out:,} that were past its limits on size or work."
+    return text

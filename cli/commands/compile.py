@@ -1,16 +1,19 @@
+"""`jumpfilter compile`: turn a model into a gain table, and print its certificate."""
+
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 
 from ...gains_store.compiler import compile_table
 from ...gains_store.errors import CompileInterrupt, InputError
 from ...gains_store.model.file import load_model
-from ...gains_store.recursion import Mapper
 from ...gains_store.search.size_curves import size_curves
+from ...gains_store.table import Table
 from ...gains_store.table.file import save_table
 from ...sim.checks.certificate import certify
 from .. import options, plots, workers
 from ..table_report import describe, table_report
 from ..terminal import note, print_json, progress
 
+# The options that `compile_table` takes under the same names.
 _PASSED_ON = (
     "clusters",
     "horizon",
@@ -40,6 +43,7 @@ def configure(parser: ArgumentParser) -> None:
     add("--plot", metavar="FILE", help="draw the error against the table's size")
     options.add_json(parser)
     workers.add_workers(parser)
+
     group = parser.add_argument_group("the steady part; by default, a fit of 1,024 gains")
     add = group.add_mutually_exclusive_group().add_argument
     add("--max-gains", type=int, metavar="G", help="the best fit with at most G gains")
@@ -70,17 +74,14 @@ def run(arguments: Namespace) -> None:
         try:
             table = compile_table(model, **asked, executor=executor, progress=shown)
         except CompileInterrupt as interrupt:
-            table = interrupt.table
-            save_table(table, arguments.output)
-            note(
-                f"interrupted; {arguments.output} has the best table so far, with {table.gains:,} "
-                f"gains and a steady MSE of {table.steady_mse:.7g}. To certify it, use `inspect`"
-            )
+            _save_interrupted(interrupt.table, arguments.output)
             raise
         save_table(table, arguments.output)
-        mapper: Mapper = executor.map if executor else map
-        curves = size_curves(table, shown, mapper) if arguments.plot and not table.finite else None
+        curves = None
+        if arguments.plot and not table.finite:
+            curves = size_curves(table, shown, workers.mapper(executor))
         certificate = certify(table, shown)
+
     if curves is not None:
         plots.load("sizes").draw(arguments.plot, curves, table_report(table, certificate))
     elif arguments.plot:
@@ -89,3 +90,11 @@ def run(arguments: Namespace) -> None:
         print_json(table_report(table, certificate))
     else:
         print(describe(table, certificate))
+
+
+def _save_interrupted(table: Table, path: str) -> None:
+    save_table(table, path)
+    note(
+        f"interrupted; {path} has the best table so far, with {table.gains:,} "
+        f"gains and a steady MSE of {table.steady_mse:.7g}. To certify it, use `inspect`"
+    )

@@ -1,3 +1,5 @@
+"""`jumpfilter demo`: run an example as real processes, and report on it."""
+
 from argparse import ArgumentParser, Namespace
 from importlib.resources import files
 
@@ -23,7 +25,8 @@ def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.plot], [])
     plots.check(arguments.plot)
     demo = drone if arguments.example == "drone" else plant
-    report = demo.run(arguments, str(files("jumpfilter.examples") / f"{arguments.example}.toml"))
+    model_path = files("jumpfilter.examples") / f"{arguments.example}.toml"
+    report = demo.run(arguments, str(model_path))
     if arguments.json:
         print_json(report)
     else:

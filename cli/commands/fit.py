@@ -1,3 +1,5 @@
+"""`jumpfilter fit`: estimate a model's transitions and noise levels from logs."""
+
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
@@ -26,10 +28,17 @@ def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.output], [arguments.model, *arguments.logs])
     if Path(arguments.output).suffix.lower() in (".mat", ".npz"):
         raise InputError("the fitted model is written as text; name it .toml or .json")
-    model, reading = load_model(arguments.model, dt=arguments.dt), options.log_options(arguments)
-    chosen = {"split_q": arguments.split_q, "infer_mode": arguments.infer_mode}
+    model = load_model(arguments.model, dt=arguments.dt)
+    reading = options.log_options(arguments)
     with progress() as shown:
-        result = fit(model, *arguments.logs, **chosen, progress=shown, **reading)
+        result = fit(
+            model,
+            *arguments.logs,
+            split_q=arguments.split_q,
+            infer_mode=arguments.infer_mode,
+            progress=shown,
+            **reading,
+        )
     save_model(result.model, arguments.output)
     for text in result.report["notes"]:
         note(text)
@@ -40,41 +49,58 @@ def run(arguments: Namespace) -> None:
 
 
 def _describe(report: dict[str, Any]) -> str:
-    modes, held_out = report["modes"], report["held_out"]
-    rows = zip(
-        modes, report["counts"], report["transition"], report["transition_error"], strict=True
-    )
-    jumps = [
-        [mode, *(f"{p:.4f} +/- {e:.4f} ({c:,.0f})" for c, p, e in zip(*cells, strict=True))]
-        for mode, *cells in rows
-    ]
-    levels = [(level["name"], _scale(**level)) for level in report["levels"]]
-    levels.append(("outliers", f"{report['outlier_share']:.2%} of the measurements"))
-    sensors = [
-        (
-            name,
-            f"{own['reports']:,}",
-            number(own["rate"], 4),
-            f"{own['loss']:.1%}",
-            number(own["burst"], 3),
-        )
-        for name, own in report["sensors"].items()
-    ]
-    parts = [aligned([["transition (count)", *modes], *jumps])] * (len(modes) > 1)
-    parts.append(
-        aligned(levels) + "\nAny other noise is 0 or has too few measurements, and is unchanged."
-    )
-    parts += [aligned([("sensor", "reports", "rate, Hz", "loss", "burst"), *sensors])] * bool(
-        sensors
-    )
-    parts.append(
+    paragraphs = []
+    if len(report["modes"]) > 1:
+        paragraphs.append(_transitions(report))
+    paragraphs.append(_levels(report))
+    if report["sensors"]:
+        paragraphs.append(_sensors(report["sensors"]))
+    held_out = report["held_out"]
+    paragraphs.append(
         f"Log-likelihood of the last {held_out['steps']:,} steps, held out: "
         f"{held_out['before']:,.1f} before, {held_out['after']:,.1f} after."
     )
-    return "\n\n".join(parts)
+    return "\n\n".join(paragraphs)
 
 
-def _scale(name: str, value: float, relative_error: float) -> str:
+def _transitions(report: dict[str, Any]) -> str:
+    modes = report["modes"]
+    rows = [["transition (count)", *modes]]
+    for before, name in enumerate(modes):
+        row = [name]
+        for after in range(len(modes)):
+            chance = report["transition"][before][after]
+            error = report["transition_error"][before][after]
+            count = report["counts"][before][after]
+            row.append(f"{chance:.4f} +/- {error:.4f} ({count:,.0f})")
+        rows.append(row)
+    return aligned(rows)
+
+
+def _levels(report: dict[str, Any]) -> str:
+    rows = [
+        (level["name"], _factor(level["value"], level["relative_error"]))
+        for level in report["levels"]
+    ]
+    rows.append(("outliers", f"{report['outlier_share']:.2%} of the measurements"))
+    return aligned(rows) + "\nAny other noise is 0 or has too few measurements, and is unchanged."
+
+
+def _factor(value: float, relative_error: float) -> str:
     if relative_error > 1:
         return f"times {value:.3g}, but the log hardly determines it"
     return f"times {value:.4g} +/- {relative_error:.1%}"
+
+
+def _sensors(sensors: dict[str, dict[str, Any]]) -> str:
+    rows = [("sensor", "reports", "rate, Hz", "loss", "burst")]
+    for name, sensor in sensors.items():
+        row = (
+            name,
+            f"{sensor['reports']:,}",
+            number(sensor["rate"], 4),
+            f"{sensor['loss']:.1%}",
+            number(sensor["burst"], 3),
+        )
+        rows.append(row)
+    return aligned(rows)

@@ -1,3 +1,5 @@
+"""`jumpfilter inspect`: print a table's certificate."""
+
 from argparse import ArgumentParser, Namespace
 
 from ...gains_store.table.file import load_table

@@ -1,3 +1,5 @@
+"""`jumpfilter keygen`: make a CURVE key pair."""
+
 from argparse import ArgumentParser, Namespace
 
 from ...node.transport.security import generate_keys

@@ -1,11 +1,13 @@
+"""`jumpfilter monitor`: show the statuses that a node publishes."""
+
 import json
 import sys
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext, suppress
-from itertools import islice, starmap
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 from rich.live import Live
 from rich.text import Text
@@ -18,10 +20,21 @@ from ...node.transport.sockets import MAX_FRAME_BYTES, Subscriber
 from .. import options
 from ..terminal import aligned, number
 
-_SENSOR_HEAD = (
-    *("sensor", "received", "used", "rejected", "ignored"),
-    *("rate, Hz", "age, s", "offset, s", "NIS", ""),
-)
+Rows = list[tuple[str, ...]]
+
+_POLL_MS = 100  # the longest wait for a message, between checks of the connection and the time
+_CHECKSUM_DIGITS = 12  # that are shown
+
+
+class _Summary(NamedTuple):
+    """A status in words, safe to print."""
+
+    troubles: str  # empty for a healthy node
+    figures: str = ""
+
+    @property
+    def headline(self) -> str:
+        return self.troubles or "healthy"
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -45,31 +58,33 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> int:
-    healthy, drawn = True, sys.stdout.isatty() and not arguments.json
+    healthy = True
+    redrawn = sys.stdout.isatty() and not arguments.json
     with (
         Subscriber([arguments.endpoint], [b"status"], options.security(arguments)) as subscriber,
-        Live(auto_refresh=False) if drawn else nullcontext() as live,
+        Live(auto_refresh=False) if redrawn else nullcontext() as live,
         suppress(KeyboardInterrupt),
     ):
         for status in islice(_statuses(subscriber, arguments.timeout), arguments.count):
-            troubles, text = _describe(status, arguments.endpoint)
-            healthy = not troubles
+            summary = _summarise(status, arguments.endpoint)
+            healthy = not summary.troubles
             if live is not None:
-                verdict = Text(troubles or "healthy", "bold red" if troubles else "bold green")
-                live.update(Text.assemble(verdict, "\n", text), refresh=True)
+                headline = Text(summary.headline, "bold green" if healthy else "bold red")
+                live.update(Text.assemble(headline, "\n", summary.figures), refresh=True)
             elif arguments.json:
                 print(json.dumps(status, default=repr), flush=True)
             else:
-                print(f"{troubles or 'healthy'}\n{text}\n", flush=True)
+                print(f"{summary.headline}\n{summary.figures}\n", flush=True)
     return 0 if healthy or arguments.count is None else 1
 
 
 def _statuses(subscriber: Subscriber, patience: float) -> Iterator[dict[str, Any] | None]:
-    """Each status, and None after each silence."""
+    """Each status, and None after each silence of `patience` seconds."""
     since = time.monotonic()
     while True:
-        frames, status = subscriber.receive(100), None
+        frames = subscriber.receive(_POLL_MS)
         subscriber.mend()
+        status = None
         if frames is not None and len(frames) == 2:
             with suppress(InputError):
                 status = wire.unpack(frames[1], MAX_FRAME_BYTES)
@@ -78,44 +93,78 @@ def _statuses(subscriber: Subscriber, patience: float) -> Iterator[dict[str, Any
             since = time.monotonic()
 
 
-def _describe(status: dict[str, Any] | None, endpoint: str) -> tuple[str, str]:
-    """What is wrong, if anything, and the figures."""
+def _summarise(status: dict[str, Any] | None, endpoint: str) -> _Summary:
     if status is None:
-        return f"no node is heard on {endpoint}", ""
+        return _Summary(f"no node is heard on {endpoint}")
+    # Anything may publish on the endpoint, so any field may be missing or of another type.
     try:
-        troubles = [f"ALARM: {explained(str(name))}" for name in status["alarms"]]
-        troubles += ["the input is stale"] * status["stale"]
-        troubles += ["the recording has failed"] * (status["recording"] == "failed")
-        share, latency = status["table_share"], status["latency_us"]
-        counted = [(name, f"{count:,}") for name, count in status["counters"].items() if count]
-        rows: list[tuple[str, ...]] = [
-            ("model", f"{status['model']} (table {status['checksum'][:12]})"),
-            ("uptime", f"{status['uptime']:,.0f} s"),
-            ("step", "-" if status["k"] is None else f"{status['k']:,}"),
-            ("messages", f"{status['received']:,} received, {status['published']:,} published"),
-            ("on the table", "-" if share is None else f"{share:.1%}"),
-            ("NIS per output", number(status["nis"], 3)),
-            ("latency, us", ", ".join(f"{name} {us:,.0f}" for name, us in latency.items()) or "-"),
-            ("recording", status["recording"]),
-            *((f"  {name}", count) for name, count in counted),
-        ]
-        tables = [rows, [_SENSOR_HEAD, *starmap(_sensor, status.get("sensors", {}).items())]]
+        troubles = _troubles(status)
+        tables = [_overview(status)]
+        sensors = status.get("sensors", {}).items()
+        if sensors:
+            tables.append(_sensors(sensors))
     except (KeyError, TypeError, ValueError, AttributeError):
-        return f"what {endpoint} publishes is not a jumpfilter status", ""
-    texts = (aligned([*map(_printable, row)] for row in rows) for rows in tables if rows[1:])
-    return _printable("; ".join(troubles)), "\n\n".join(texts)
+        return _Summary(f"what {endpoint} publishes is not a jumpfilter status")
+    figures = "\n\n".join(map(_printable_table, tables))
+    return _Summary(_printable("; ".join(troubles)), figures)
 
 
-def _sensor(name: str, own: dict[str, Any]) -> tuple[str, ...]:
-    unused = own["duplicate"] + own["too_late"] + own["stray"]
-    counts = (own["received"], own.get("used"), own.get("rejected"), unused)
-    return (
-        name,
-        *("-" if count is None else f"{count:,}" for count in counts),
-        *(number(own.get(key), 3) for key in ("rate", "age", "offset", "nis")),
-        ", ".join(own["alarms"]),
-    )
+def _troubles(status: dict[str, Any]) -> list[str]:
+    troubles = [f"ALARM: {explained(str(name))}" for name in status["alarms"]]
+    if not isinstance(status["stale"], int):
+        raise TypeError("stale is not a truth value")
+    if status["stale"]:
+        troubles.append("the input is stale")
+    if status["recording"] == "failed":
+        troubles.append("the recording has failed")
+    return troubles
+
+
+def _overview(status: dict[str, Any]) -> Rows:
+    latency = ", ".join(f"{name} {us:,.0f}" for name, us in status["latency_us"].items())
+    rows: Rows = [
+        ("model", f"{status['model']} (table {status['checksum'][:_CHECKSUM_DIGITS]})"),
+        ("uptime", f"{status['uptime']:,.0f} s"),
+        ("step", _count(status["k"])),
+        ("messages", f"{status['received']:,} received, {status['published']:,} published"),
+        ("on the table", "-" if status["table_share"] is None else f"{status['table_share']:.1%}"),
+        ("NIS per output", number(status["nis"], 3)),
+        ("latency, us", latency or "-"),
+        ("recording", status["recording"]),
+    ]
+    rows += [(f"  {name}", f"{count:,}") for name, count in status["counters"].items() if count]
+    return rows
+
+
+def _sensors(sensors: Iterable[tuple[str, dict[str, Any]]]) -> Rows:
+    count_titles = ("received", "used", "rejected", "ignored")
+    rows: Rows = [("sensor", *count_titles, "rate, Hz", "age, s", "offset, s", "NIS", "")]
+    for name, sensor in sensors:
+        ignored = sensor["duplicate"] + sensor["too_late"] + sensor["stray"]
+        row = (
+            name,
+            _count(sensor["received"]),
+            _count(sensor.get("used")),
+            _count(sensor.get("rejected")),
+            _count(ignored),
+            number(sensor.get("rate"), 3),
+            number(sensor.get("age"), 3),
+            number(sensor.get("offset"), 3),
+            number(sensor.get("nis"), 3),
+            ", ".join(sensor["alarms"]),
+        )
+        rows.append(row)
+    return rows
+
+
+def _count(count: int | None) -> str:
+    return "-" if count is None else f"{count:,}"
+
+
+def _printable_table(rows: Rows) -> str:
+    return aligned([_printable(cell) for cell in row] for row in rows)
 
 
 def _printable(text: object) -> str:
-    return "".join(c if c.isprintable() else "?" for c in str(text))
+    """The text comes from the network, so it must not be able to steer the terminal."""
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))

@@ -1,3 +1,5 @@
+"""`jumpfilter node`: serve estimates over ZeroMQ."""
+
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 
@@ -12,7 +14,8 @@ from ...node.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
 from ...node.transport.sockets import Publisher, Subscriber
 from .. import options
 
-_RULES = ("history", "mode_timeout", "hold_mode", "free_run", "wait")
+_RULES = ("history", "mode_timeout", "hold_mode", "free_run", "wait")  # fields of `Rules`
+_PARTING_SECONDS = 0.5  # for which a node that is stopping lets its last messages go out
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -43,6 +46,11 @@ def configure(parser: ArgumentParser) -> None:
         help="in a folder, start a new file at this size (default 256)",
     )
     options.add_estimator(parser)
+    _add_rules(parser)
+    options.add_security(parser)
+
+
+def _add_rules(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("faulty streams").add_argument
     add(
         "--history",
@@ -66,7 +74,6 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--hold-mode", action="store_true", help="modes are sent only when they change")
     add("--free-run", action="store_true", help="publish predictions every dt while nothing comes")
-    options.add_security(parser)
 
 
 def run(arguments: Namespace) -> None:
@@ -78,22 +85,26 @@ def run(arguments: Namespace) -> None:
 
 def _serve(arguments: Namespace) -> None:
     table = load_table_or_model(arguments.table, apart=True, dt=arguments.dt)
-    estimator, security = options.estimator_settings(arguments), options.security(arguments)
-    estimator["patience"] = PATIENCE if arguments.patience is None else arguments.patience
+    security = options.security(arguments)
+    settings = options.estimator_settings(arguments)
+    if settings["patience"] is None:
+        settings["patience"] = PATIENCE
     if arguments.record_limit and not arguments.record:
         raise InputError("--record-limit needs --record")
     rules = {name: getattr(arguments, name) for name in _RULES}
-    stream = Stream(Estimator(table, **estimator), Rules(**rules))
+    stream = Stream(Estimator(table, **settings), Rules(**rules))
+
     with ExitStack() as closing:
         publisher = closing.enter_context(Publisher(arguments.pub, security))
         sources = arguments.sub or [DEFAULT_INPUT]
         subscriber = closing.enter_context(Subscriber(sources, topics(stream.model), security))
         recorder = None
         if arguments.record:
+            # A node that does not record should not load what recording needs.
             from ...node.server.recorder import Recorder
 
-            settings = {"checksum": checksum(table)} | estimator | rules
-            recorder = Recorder(arguments.record, settings, arguments.record_limit)
+            recorded = {"checksum": checksum(table)} | settings | rules
+            recorder = Recorder(arguments.record, recorded, arguments.record_limit)
             closing.callback(recorder.close)
         Server(table, stream, subscriber, publisher, recorder, arguments.cov).serve()
-        publisher.finish(patience=0.5)
+        publisher.finish(patience=_PARTING_SECONDS)

@@ -1,3 +1,5 @@
+"""`jumpfilter replay`: filter logs, or play them into a live node."""
+
 import os
 import sys
 from argparse import ArgumentParser, Namespace
@@ -11,6 +13,12 @@ from ...logs.loading import with_fixed_dt
 from ...logs.reading.reader import Reading, open_log
 from .. import options, plots
 from ..terminal import aligned, note, number, print_json, progress
+
+_VERDICTS = {  # by the report's `fits`
+    True: "The model fits this log.",
+    False: "The model does not fit this log:",
+    None: "The log is too short to tell how good the model is.",
+}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -37,14 +45,17 @@ def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.output, arguments.plot], [arguments.table, *arguments.logs])
     plots.check(arguments.plot)
     table = load_table_or_model(arguments.table, dt=arguments.dt)
-    logs, reading = arguments.logs, options.log_options(arguments)
+    logs = arguments.logs
+    reading = options.log_options(arguments)
     with ExitStack() as closing:
         shown = closing.enter_context(progress())
-        if arguments.pub:  # the node has the model's own dt, so it is not made again for the log
+        if arguments.pub:
+            # The node has the model's own dt, so it is not made again for the log.
             model = with_fixed_dt(table)
-            reading |= {"infer_mode": arguments.infer_mode}
+            reading["infer_mode"] = arguments.infer_mode
             log = closing.enter_context(open_log(model, logs, reading, shown))
-            logs, reading = [closing.enter_context(_played(arguments, log))], {}
+            logs = [closing.enter_context(_played(arguments, log))]
+            reading = {}  # the log is already open, with those options
         result = replay(
             table,
             *logs,
@@ -66,76 +77,91 @@ def run(arguments: Namespace) -> None:
 
 @contextmanager
 def _played(arguments: Namespace, log: Reading) -> Iterator[Reading]:
+    """The same log, which sends its rows to a live node as they are read."""
     from ...logs.playing import Player
     from ...node.transport.sockets import Publisher
 
     with Publisher(arguments.pub, options.security(arguments), lossless=True) as publisher:
         print(f"jumpfilter replay: waiting for a node on {publisher.address}", file=sys.stderr)
         publisher.wait_for(b"meas")
-        yield Player(log, publisher, arguments.speed, os.urandom(6).hex()).reading
+        run_name = os.urandom(6).hex()
+        yield Player(log, publisher, arguments.speed, run_name).reading
         publisher.finish()
 
 
-def _describe(summary: dict[str, Any]) -> str:
-    flags = ", ".join(f"{flag} {count:,}" for flag, count in summary["flags"].items())
-    overview = [
-        ("steps", f"{summary['steps']:,}"),
-        ("on the table", f"{summary['table_share']:.1%}"),
+def _describe(report: dict[str, Any]) -> str:
+    paragraphs = [_overview(report), _modes(report)]
+    if report["sensors"]:
+        paragraphs.append(_sensors(report["sensors"]))
+    if report["whiteness"]:
+        paragraphs.append(_whiteness(report["whiteness"]))
+    if report["rms"]:
+        paragraphs.append(_errors(report))
+    paragraphs.append(_bullets(_VERDICTS[report["fits"]], report["misfits"]))
+    if report["advice"]:
+        paragraphs.append(_bullets("What to try:", report["advice"]))
+    return "\n\n".join(paragraphs)
+
+
+def _overview(report: dict[str, Any]) -> str:
+    flags = ", ".join(f"{flag} {count:,}" for flag, count in report["flags"].items())
+    rows = [
+        ("steps", f"{report['steps']:,}"),
+        ("on the table", f"{report['table_share']:.1%}"),
         ("flags", flags or "none"),
-        ("outliers", f"{summary['outliers']:,}"),
+        ("outliers", f"{report['outliers']:,}"),
     ]
-    modes = [("mode", "steps", "NIS per output")] + [
-        (mode, f"{count:,}", number(summary["nis"].get(mode), 3))
-        for mode, count in summary["modes"].items()
-    ]
-    parts = [aligned(overview), aligned(modes)]
-    if summary["sensors"]:
-        head = (
-            "sensor",
-            "used",
-            "rejected",
-            "rate, Hz",
-            "longest silence, s",
-            "NIS per output",
-            "",
+    return aligned(rows)
+
+
+def _modes(report: dict[str, Any]) -> str:
+    rows = [("mode", "steps", "NIS per output")]
+    for mode, steps in report["modes"].items():
+        rows.append((mode, f"{steps:,}", number(report["nis"].get(mode), 3)))
+    return aligned(rows)
+
+
+def _sensors(sensors: dict[str, dict[str, Any]]) -> str:
+    rows = [("sensor", "used", "rejected", "rate, Hz", "longest silence, s", "NIS per output", "")]
+    for name, sensor in sensors.items():
+        row = (
+            name,
+            f"{sensor['used']:,}",
+            f"{sensor['rejected']:,}",
+            number(sensor["rate"], 3),
+            number(sensor["longest_silence"], 3),
+            number(sensor["nis"], 3),
+            ", ".join(sensor["alarms"]),
         )
-        sensors = [
-            (
-                name,
-                *(f"{own[key]:,}" for key in ("used", "rejected")),
-                *(number(own[key], 3) for key in ("rate", "longest_silence", "nis")),
-                ", ".join(own["alarms"]),
-            )
-            for name, own in summary["sensors"].items()
-        ]
-        parts.append(aligned([head, *sensors]))
-    if summary["whiteness"]:
-        rows = [
-            (
-                name,
-                f"{w['lag1']:.2f}",
-                f"{w['worst']:.2f} at lag {w['worst_lag']}",
-                f"{w['limit']:.2f}",
-            )
-            for name, w in summary["whiteness"].items()
-        ]
-        parts.append(aligned([("innovation", "lag 1 correlation", "largest", "limit"), *rows]))
-    if summary["rms"]:
-        errors = {"RMS error": summary["rms"]}
-        if beside := summary["beside_kalman"]:
-            if beside["steps"] < summary["steps"]:
-                errors[f"in the first {beside['steps']:,} steps"] = beside["rms"]
-            errors["Kalman filter's"] = beside["kalman_rms"]
-        if "smooth_rms" in summary:
-            errors["smoother's"] = summary["smooth_rms"]
-        lines = [[s, *(number(rms.get(s), 4) for rms in errors.values())] for s in summary["rms"]]
-        parts.append(aligned([["state", *errors], *lines]))
-    verdict = {
-        True: "The model fits this log.",
-        False: "The model does not fit this log:",
-        None: "The log is too short to tell how good the model is.",
-    }[summary["fits"]]
-    parts.append("\n".join([verdict, *(f"- {misfit}" for misfit in summary["misfits"])]))
-    if summary["advice"]:
-        parts.append("\n".join(["What to try:", *(f"- {tip}" for tip in summary["advice"])]))
-    return "\n\n".join(parts)
+        rows.append(row)
+    return aligned(rows)
+
+
+def _whiteness(by_output: dict[str, dict[str, Any]]) -> str:
+    rows = [("innovation", "lag 1 correlation", "largest", "limit")]
+    for output, correlation in by_output.items():
+        largest = f"{correlation['worst']:.2f} at lag {correlation['worst_lag']}"
+        rows.append((output, f"{correlation['lag1']:.2f}", largest, f"{correlation['limit']:.2f}"))
+    return aligned(rows)
+
+
+def _errors(report: dict[str, Any]) -> str:
+    """Each state's RMS error against the log's truth, beside the other filters'."""
+    columns = {"RMS error": report["rms"]}
+    comparison = report["beside_kalman"]
+    if comparison:
+        if comparison["steps"] < report["steps"]:
+            columns[f"in the first {comparison['steps']:,} steps"] = comparison["rms"]
+        columns["Kalman filter's"] = comparison["kalman_rms"]
+    if "smooth_rms" in report:
+        columns["smoother's"] = report["smooth_rms"]
+
+    rows = [["state", *columns]]
+    for state in report["rms"]:
+        cells = [number(column.get(state), 4) for column in columns.values()]
+        rows.append([state, *cells])
+    return aligned(rows)
+
+
+def _bullets(title: str, items: list[str]) -> str:
+    return title + "".join(f"\n- {item}" for item in items)

@@ -1,26 +1,32 @@
+"""`jumpfilter sim`: play the plant, over ZeroMQ or into a log."""
+
 import sys
 import time
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections import Counter
 from contextlib import ExitStack, suppress
 from itertools import count
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from ...gains_store.errors import InputError
+from ...gains_store.model import Model
 from ...gains_store.model.file import load_model
 from ...node.transport.sockets import Publisher, Subscriber
 from ...sim.plant.faults import Faults, Link
 from ...sim.plant.plant import Plant
-from ...sim.plant.publisher import Controller, Speaker, Timing, publish
+from ...sim.plant.publisher import Controller, Message, Speaker, Timing, publish
 from ...sim.plant.sensors import Breaker, Sender, SensorFaults, Spell
 from ...sim.plant.simulation import LOG_STEPS, write_log
 from .. import options
 from ..options import bounded
 from ..terminal import note, print_json
 
-_DROWNED = 1e14
+_DROWNED = 1e14  # times the noise's sd; the rounding of a larger state nears the noise
+_MOST_STEPS_AWAY = 10**7  # between --start and now; steps that are past must all be simulated
+_COUNTS = ("steps", "meas", "mode", "inputs_held", "bad_inputs")  # reported even if they are 0
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -52,6 +58,13 @@ def configure(parser: ArgumentParser) -> None:
     )
     add("--mode-apart", action="store_true", help="send the mode only on its own topic")
     options.add_json(parser)
+    _add_closed_loop(parser)
+    _add_link_faults(parser)
+    _add_sensors(parser)
+    options.add_security(parser)
+
+
+def _add_closed_loop(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("closed loop").add_argument
     add("--sub", metavar="ENDPOINT", help="where a controller's input messages come from")
     add("--lockstep", action="store_true", help="wait for each step's input")
@@ -62,6 +75,9 @@ def configure(parser: ArgumentParser) -> None:
         metavar="SECONDS",
         help="in lockstep, hold the last input after this long (default %(default)s)",
     )
+
+
+def _add_link_faults(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("faults").add_argument
     add("--loss", type=float, default=0.0, metavar="P", help="lose a message")
     add("--duplicates", type=float, default=0.0, metavar="P", help="send it twice")
@@ -69,6 +85,9 @@ def configure(parser: ArgumentParser) -> None:
     add("--outliers", type=float, default=0.0, metavar="P", help="add 20 to 100 sigmas to y")
     add("--hide-modes", type=float, default=0.0, metavar="P", help="leave a step's mode unreported")
     add("--delay", type=int, default=0, metavar="STEPS", help="delay each by up to this, in order")
+
+
+def _add_sensors(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("sensors").add_argument
     add("--sensor", action="append", metavar="NAME", help="publish only this one; may be repeated")
     add(
@@ -80,99 +99,135 @@ def configure(parser: ArgumentParser) -> None:
     add("--jitter", type=bounded(float, 0), default=0.0, metavar="SECONDS", help="of the stamps")
     add("--restarts", type=bounded(float, 0, 1), default=0.0, metavar="P", help="at each report")
     for flag, what in (("--stick", "repeat its last value"), ("--silence", "send nothing")):
-        spells: dict[str, Any] = {"action": "append", "type": _spell, "metavar": "NAME=FROM:TO"}
-        add(flag, **spells, help=f"make a sensor {what} between these seconds")
-    options.add_security(parser)
+        add(
+            flag,
+            action="append",
+            type=_spell,
+            metavar="NAME=FROM:TO",
+            help=f"make a sensor {what} between these seconds",
+        )
 
 
 def _spell(text: str) -> Spell:
     name, _, span = text.rpartition("=")
     start, colon, end = span.partition(":")
     with suppress(ValueError):
-        if (
-            name
-            and colon
-            and (spell := Spell(name, float(start), float(end or "inf")))[1] < spell[2]
-        ):
+        spell = Spell(name, float(start), float(end) if end else inf)
+        if name and colon and spell.start < spell.end:
             return spell
     raise ArgumentTypeError(f"must be such as gps=10:20, or gps=10: for no end; found {text!r}")
 
 
 def run(arguments: Namespace) -> None:
-    model, seed = load_model(arguments.model, dt=arguments.dt), arguments.seed
-    faults = Faults(
-        arguments.loss,
-        arguments.duplicates,
-        arguments.reorder,
-        arguments.outliers,
-        arguments.delay,
-        arguments.hide_modes,
+    model = load_model(arguments.model, dt=arguments.dt)
+    link_faults = Faults(
+        loss=arguments.loss,
+        duplicates=arguments.duplicates,
+        reorder=arguments.reorder,
+        outliers=arguments.outliers,
+        delay=arguments.delay,
+        hide_modes=arguments.hide_modes,
     )
-    if arguments.lockstep and not arguments.sub:
-        raise InputError("--lockstep needs --sub, where the controller publishes")
-    if arguments.sub and not (model.inputs and arguments.pub):
-        raise InputError("--sub needs --pub, and a model with inputs")
-    broken = SensorFaults(
-        arguments.jitter, arguments.restarts, arguments.stick or (), arguments.silence or ()
+    sensor_faults = SensorFaults(
+        jitter=arguments.jitter,
+        restarts=arguments.restarts,
+        stuck=arguments.stick or (),
+        silent=arguments.silence or (),
     )
-    live = arguments.sensor or arguments.start is not None or broken.jitter or broken.restarts
-    if live and not (arguments.pub and model.sensors):
-        raise InputError(
-            "--sensor, --start, --jitter and --restarts need --pub, and a model with [[sensor]]"
-        )
-    if arguments.start is not None:
-        arguments.rate = arguments.rate or (model.dt and 1 / model.dt)
-        if not (arguments.rate and abs(time.time() - arguments.start) * arguments.rate < 10**7):
-            raise InputError("--start needs a --rate or a dt, and a time within 10^7 steps of now")
-    plant, breaker = Plant(model, seed), Breaker(model, broken)
-    counts = Counter(dict.fromkeys(("steps", "meas", "mode", "inputs_held", "bad_inputs"), 0))
+    _check_combination(arguments, model)
+    timing = _timing(arguments, model)
+
+    plant = Plant(model, arguments.seed)
+    breaker = Breaker(model, sensor_faults)
+    link: Link[Any] = Link(model, link_faults, arguments.seed)
+    counts = Counter(dict.fromkeys(_COUNTS, 0))
     if arguments.output:
         options.check_outputs([arguments.output], [arguments.model])
         counts["steps"] = arguments.steps or LOG_STEPS
-        steps = range(counts["steps"])
-        write_log(plant, Link(model, faults, seed), breaker, arguments.output, steps, seed)
+        write_log(plant, link, breaker, arguments.output, range(counts["steps"]), arguments.seed)
     else:
-        # A controller answers by step, so a closed loop is numbered.
-        epoch = None if arguments.sub or model.dt is None else arguments.start or 0.0
-        names = dict.fromkeys(arguments.sensor or [sensor.name for sensor in model.sensors])
-        senders = [Sender(model, name, broken, epoch, seed) for name in names]
-        speaker = Speaker(model, senders, epoch, arguments.mode_apart)
+        speaker = _speaker(arguments, model, sensor_faults)
         with suppress(KeyboardInterrupt):
-            _publish(arguments, plant, Link(model, faults, seed), breaker, speaker, counts)
-    if plant.largest > _DROWNED * np.sqrt(model.Q.max() + model.R.max()) > 0:
+            _publish(arguments, plant, link, breaker, speaker, timing, counts)
+
+    noise_sd = np.sqrt(model.Q.max() + model.R.max())
+    if noise_sd > 0 and plant.largest > _DROWNED * noise_sd:
         note(f"the state reached {plant.largest:.2g}, where rounding is larger than the noise")
     if arguments.json:
         print_json(counts)
     else:
-        print(f"jumpfilter sim: {counts['steps']:,} steps", file=sys.stderr)
+        _tell(f"{counts['steps']:,} steps")
+
+
+def _check_combination(arguments: Namespace, model: Model) -> None:
+    """Refuse options that have no meaning without another, or for this model."""
+    if arguments.lockstep and not arguments.sub:
+        raise InputError("--lockstep needs --sub, where the controller publishes")
+    if arguments.sub and not (model.inputs and arguments.pub):
+        raise InputError("--sub needs --pub, and a model with inputs")
+    needs_live_sensors = (
+        arguments.sensor or arguments.start is not None or arguments.jitter or arguments.restarts
+    )
+    if needs_live_sensors and not (arguments.pub and model.sensors):
+        raise InputError(
+            "--sensor, --start, --jitter and --restarts need --pub, and a model with [[sensor]]"
+        )
+
+
+def _timing(arguments: Namespace, model: Model) -> Timing:
+    rate = arguments.rate
+    if arguments.start is not None:
+        if rate is None and model.dt:
+            rate = 1 / model.dt
+        seconds_away = abs(time.time() - arguments.start)
+        if not (rate and seconds_away * rate < _MOST_STEPS_AWAY):
+            raise InputError("--start needs a --rate or a dt, and a time within 10^7 steps of now")
+    return Timing(rate, arguments.lockstep, arguments.input_timeout, arguments.start)
+
+
+def _speaker(arguments: Namespace, model: Model, faults: SensorFaults) -> Speaker:
+    # A controller answers by step, so a closed loop is numbered.
+    numbered = arguments.sub or model.dt is None
+    epoch = None
+    if not numbered:
+        epoch = arguments.start or 0.0
+    names = arguments.sensor or [sensor.name for sensor in model.sensors]
+    each_once = dict.fromkeys(names)
+    senders = [Sender(model, name, faults, epoch, arguments.seed) for name in each_once]
+    return Speaker(model, senders, epoch, arguments.mode_apart)
 
 
 def _publish(
     arguments: Namespace,
     plant: Plant,
-    link: Link[tuple[bytes, bytes]],
+    link: Link[Message],
     breaker: Breaker,
     speaker: Speaker,
+    timing: Timing,
     counts: Counter[str],
 ) -> None:
+    """Open the sockets, wait for the peers, and run the plant."""
     security = options.security(arguments)
-    timing = Timing(arguments.rate, arguments.lockstep, arguments.input_timeout, arguments.start)
     with ExitStack() as closing:
         # A paced plant waits for nobody, as a real one would not.
-        publisher = closing.enter_context(Publisher(arguments.pub, security, not arguments.rate))
+        publisher = Publisher(arguments.pub, security, lossless=not timing.rate)
+        closing.enter_context(publisher)
         inputs = None
         if arguments.sub:
             inputs = closing.enter_context(Subscriber([arguments.sub], [b"input"], security))
-        print(f"jumpfilter sim: waiting for a subscriber on {publisher.address}", file=sys.stderr)
+
+        _tell(f"waiting for a subscriber on {publisher.address}")
         publisher.wait_for(b"meas", arguments.subscribers)
         controller = None
         if inputs is not None:
-            print(
-                f"jumpfilter sim: waiting for a controller on {inputs.addresses[0]}",
-                file=sys.stderr,
-            )
+            _tell(f"waiting for a controller on {inputs.addresses[0]}")
             inputs.wait_connected()
             controller = Controller(plant.model, inputs, counts)
+
         steps = range(arguments.steps) if arguments.steps else count()
         publish(plant, link, breaker, speaker, publisher, controller, steps, timing, counts)
         publisher.finish()
+
+
+def _tell(text: str) -> None:
+    print(f"jumpfilter sim: {text}", file=sys.stderr)

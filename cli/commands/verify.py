@@ -1,5 +1,7 @@
+"""`jumpfilter verify`: check a table and the estimator's sd by Monte Carlo."""
+
 from argparse import ArgumentParser, Namespace
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from ...gains_store.errors import located
@@ -13,6 +15,8 @@ from ...sim.checks.what_if import Measured
 from .. import options, plots, workers
 from ..table_report import STABILITY
 from ..terminal import aligned, print_json, progress
+
+Parts = dict[str, dict[str, Check]]  # the checks of the table alone, by its part and the quantity
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -42,10 +46,12 @@ def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.plot], [arguments.table])
     plots.check(arguments.plot)
     table = load_table(arguments.table)
-    plant = load_model(arguments.plant, dt=arguments.dt) if arguments.plant else None
-    if plant:
+    plant = None
+    if arguments.plant:
+        plant = load_model(arguments.plant, dt=arguments.dt)
         with located(arguments.plant):
             check_plant(table.model, plant)
+
     hidden = 1 if arguments.hide_modes is None else arguments.hide_modes
     with workers.executor(arguments) as executor, progress() as shown:
         result = verify(
@@ -58,73 +64,89 @@ def run(arguments: Namespace) -> int:
             executor=executor,
             progress=shown,
         )
-    checks = {part: found for part in ("trie", "steady") if (found := getattr(result, part))}
-    if arguments.plot and checks:
-        plots.load("verification").draw(arguments.plot, table.model.name, checks)
+
+    parts = _checked_parts(result)
+    if arguments.plot and parts:
+        plots.load("verification").draw(arguments.plot, table.model.name, parts)
     if arguments.json:
-        report = {
-            key: value for key, value in vars(result).items() if key not in ("trie", "steady")
-        }
-        for part, found in checks.items():
-            report[part] = {name: _fields(check) for name, check in found.items()}
-        records = {"sd": result.sd, "sensors": result.sensors, "inferred": result.inferred}
-        print_json(report | {key: record and asdict(record) for key, record in records.items()})
+        print_json(_report(result))
     else:
-        print(_describe(result, checks, len(table.mse) - 1, plant is not None))
+        print(_describe(result, horizon=len(table.mse) - 1, other_plant=plant is not None))
     return 0 if result.agrees else 1
 
 
-def _fields(check: Check) -> dict[str, Any]:
-    return {key: v for key, v in check._asdict().items() if key != "runs"} | {
-        "agrees": check.agrees
-    }
+def _checked_parts(result: Verification) -> Parts:
+    parts = {"trie": result.trie, "steady": result.steady}
+    return {part: checks for part, checks in parts.items() if checks}
 
 
-def _describe(
-    result: Verification, checks: dict[str, dict[str, Check]], horizon: int, other: bool
-) -> str:
-    lines = []
+def _report(result: Verification) -> dict[str, Any]:
+    """The record as JSON. The parts of the table come last, and only if they were checked."""
+    report = asdict(replace(result, trie=None, steady=None))
+    del report["trie"], report["steady"]
+    for part, checks in _checked_parts(result).items():
+        report[part] = {quantity: _check_fields(check) for quantity, check in checks.items()}
+    return report
+
+
+def _check_fields(check: Check) -> dict[str, Any]:
+    fields = check._asdict()
+    del fields["runs"]
+    fields["agrees"] = check.agrees
+    return fields
+
+
+def _describe(result: Verification, horizon: int, other_plant: bool) -> str:
+    paragraphs = []
     if result.stability:
-        verdict = STABILITY[result.stability].removesuffix(": see below")
-        rows = [("spectral radius", f"{result.spectral_radius:.8g}, {verdict}")]
-        if other and result.steady_mse is not None:
-            exact = f"{result.steady_mse:.7g}, against {result.design_steady_mse:.7g} by design"
-            rows.append(("steady MSE on this plant", exact))
-        lines.append(aligned(rows))
-    table = [
-        (
-            f"MSE at step {horizon}"
-            if (part, name) == ("trie", "mse")
-            else f"{part} {name.upper()}",
-            f"{check.predicted:.6g}",
-            f"{check.measured:.6g}",
-            f"{check.low:.5g} to {check.high:.5g}",
-            ("agrees" if check.agrees else "DISAGREES") + ", heavy-tailed" * check.heavy_tailed,
-        )
-        for part, found in checks.items()
-        for name, check in found.items()
-    ]
-    if table:
-        lines.append(aligned([("the table alone", "predicted", "measured", "band", ""), *table]))
+        paragraphs.append(_stability(result, result.stability, other_plant))
+    parts = _checked_parts(result)
+    if parts:
+        paragraphs.append(_table_alone(parts, horizon))
     if result.sd:
-        lines.append(_honesty(result.sd))
+        paragraphs.append(_honesty(result.sd))
     if result.sensors:
-        lines.append(_sensors(result.sensors, result.design_steady_mse))
+        paragraphs.append(_sensors(result.sensors, result.design_steady_mse))
     if result.inferred:
-        lines.append(_inferred(result.inferred))
+        paragraphs.append(_inferred(result.inferred))
+    paragraphs.append(_verdict(result, other_plant))
+    return "\n\n".join(paragraphs)
+
+
+def _stability(result: Verification, stability: str, other_plant: bool) -> str:
+    meaning = STABILITY[stability].removesuffix(": see below")  # this report has no notes
+    rows = [("spectral radius", f"{result.spectral_radius:.8g}, {meaning}")]
+    if other_plant and result.steady_mse is not None:
+        exact = f"{result.steady_mse:.7g}, against {result.design_steady_mse:.7g} by design"
+        rows.append(("steady MSE on this plant", exact))
+    return aligned(rows)
+
+
+def _table_alone(parts: Parts, horizon: int) -> str:
+    rows = [("the table alone", "predicted", "measured", "band", "")]
+    for part, checks in parts.items():
+        for quantity, check in checks.items():
+            title = f"{part} {quantity.upper()}"
+            if part == "trie" and quantity == "mse":
+                title = f"MSE at step {horizon}"
+            band = f"{check.low:.5g} to {check.high:.5g}"
+            verdict = "agrees" if check.agrees else "DISAGREES"
+            if check.heavy_tailed:
+                verdict += ", heavy-tailed"
+            rows.append((title, f"{check.predicted:.6g}", f"{check.measured:.6g}", band, verdict))
+    return aligned(rows)
+
+
+def _verdict(result: Verification, other_plant: bool) -> str:
     if result.stability == "unstable":
-        lines.append("The table is not stable on this plant.")
-    elif result.sd and not result.sd.honest and not other:
-        lines.append("The estimator's sd cannot be trusted.")
-    elif not checks and result.sensors:
-        lines.append(
-            "The table was not made for these rates and losses; exact steps make up for it."
-        )
-    else:
-        lines.append(
-            f"The simulation {'agrees' if result.agrees else 'disagrees'} with the prediction."
-        )
-    return "\n\n".join(lines)
+        return "The table is not stable on this plant."
+    if result.sd and not result.sd.honest and not other_plant:
+        return "The estimator's sd cannot be trusted."
+    if result.sensors and not _checked_parts(result):
+        return "The table was not made for these rates and losses; exact steps make up for it."
+    if result.agrees:
+        return "The simulation agrees with the prediction."
+    return "The simulation disagrees with the prediction."
 
 
 def _sensors(measured: Measured, design: float | None) -> str:
@@ -140,35 +162,41 @@ def _sensors(measured: Measured, design: float | None) -> str:
 
 
 def _inferred(measured: Measured) -> str:
-    def beside(mse: float, known: float) -> str:
-        return f"{mse:.5g}, {mse / known - 1:.1%} above" if known else f"{mse:.5g}"
-
     known = measured.kalman_mse
     rows = [
         ("  MSE with every mode known", f"{known:.5g}"),
-        ("  inferring them", beside(measured.mse, known)),
-        *(
-            (f"    {s}", beside(v, measured.kalman_by_state[s]))
-            for s, v in measured.mse_by_state.items()
-        ),
-        ("  holding the last instead", beside(measured.held_mse or 0, known)),
-        ("  the likeliest mode is right", f"in {measured.modes_right:.1%} of the steps"),
+        ("  inferring them", _beside(measured.mse, known)),
     ]
+    for state, mse in measured.mse_by_state.items():
+        rows.append((f"    {state}", _beside(mse, measured.kalman_by_state[state])))
+    rows.append(("  holding the last instead", _beside(measured.held_mse or 0, known)))
+    rows.append(("  the likeliest mode is right", f"in {measured.modes_right:.1%} of the steps"))
     title = "With modes hidden. This filter is approximate, so these are only measured:"
     return f"{title}\n{aligned(rows)}"
 
 
-def _honesty(sd: Honesty) -> str:
-    def row(title: str, worst: Worst) -> tuple[str, ...]:
-        first, last = worst.steps
-        steps = f"step {last}" if first == last else f"steps {first} to {last}"
-        after = "at the start" if worst.after is None else f"after {worst.after}"
-        verdict = "honest" if worst.ratio <= worst.limit else "DISHONEST"
-        place = f"{worst.state}, in {steps} of {worst.mode} {after}"
-        return title, f"{worst.ratio:.3g}", f"{worst.limit:.3g}", verdict, place
+def _beside(mse: float, with_modes_known: float) -> str:
+    if not with_modes_known:
+        return f"{mse:.5g}"
+    return f"{mse:.5g}, {mse / with_modes_known - 1:.1%} above"
 
-    rows = [row("real error / sd", sd.overconfident), row("sd / real error", sd.cautious)]
-    made = (
+
+def _honesty(sd: Honesty) -> str:
+    rows = [
+        ("the estimator", "worst", "limit", "", "where"),
+        _worst_row("real error / sd", sd.overconfident),
+        _worst_row("sd / real error", sd.cautious),
+    ]
+    coverage = (
         f"It made {sd.jumps:,} different jumps, with {sd.on_table:.0%} of its steps on the table."
     )
-    return aligned([("the estimator", "worst", "limit", "", "where"), *rows]) + "\n" + made
+    return f"{aligned(rows)}\n{coverage}"
+
+
+def _worst_row(title: str, worst: Worst) -> tuple[str, ...]:
+    first, last = worst.steps
+    steps = f"step {last}" if first == last else f"steps {first} to {last}"
+    after = "at the start" if worst.after is None else f"after {worst.after}"
+    verdict = "honest" if worst.ratio <= worst.limit else "DISHONEST"
+    place = f"{worst.state}, in {steps} of {worst.mode} {after}"
+    return title, f"{worst.ratio:.3g}", f"{worst.limit:.3g}", verdict, place

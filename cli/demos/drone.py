@@ -3,98 +3,144 @@
 import time
 from argparse import Namespace
 from contextlib import ExitStack
-from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...gains_store.compiler import compile_table
+from ...gains_store.model import Model
 from ...gains_store.model.file import load_model
-from ...gains_store.table import Table
 from ...gains_store.table.file import file_size
 from .. import plots
 from ..terminal import aligned, number, progress
-from .processes import Messages, address, listen, node, process
+from .processes import PROGRESS_STEPS, Messages, address, listen, node, process, step_of
 
-STEPS, RATE = 6000, 600.0
-_PHASES = {"healthy": 0.1, "gps stuck": 0.4, "healed": 0.65}  # from these shares of the run
+STEPS = 6000
+RATE = 600.0  # steps a second
 _LEAD = 3.0  # seconds for the processes to start
+_JITTER = 0.002  # seconds, at most, by which a sensor's stamp is wrong
+_POSITION = slice(3)  # of the model's states
+
+
+class _Phase(NamedTuple):
+    """A part of the flight, between two shares of the run."""
+
+    name: str
+    start: float
+    end: float
+
+    def steps(self, total: int) -> range:
+        return range(round(self.start * total), round(self.end * total))
+
+
+_STUCK = _Phase("gps stuck", 0.4, 0.65)
+_PHASES = (_Phase("healthy", 0.1, _STUCK.start), _STUCK, _Phase("healed", _STUCK.end, 1))
+
+
+class _Flight:
+    """What was heard, by the plant's own step numbers."""
+
+    def __init__(self, heard: Messages, start: float, dt: float) -> None:
+        self.dt = dt
+        self._truths = {truth["k"]: truth for truth in heard[b"truth"]}
+        self._estimates = {round((est["t"] - start) / dt): est for est in heard[b"est"]}
+        self._statuses = heard[b"status"]
+        # The node counts its steps from the first report.
+        last = max(self._estimates)
+        self._node_start = last - self._estimates[last]["k"]
+
+    def during(self, steps: range) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+        """The estimates and the truths of those steps that have both."""
+        both = [k for k in steps if k in self._estimates and k in self._truths]
+        return [self._estimates[k] for k in both], [self._truths[k] for k in both]
+
+    def alarms_before(self, k: int) -> Any:
+        """Those of the last status before step k."""
+        earlier = [status for status in self._statuses if self._node_start + step_of(status) < k]
+        return earlier[-1]["alarms"]
 
 
 def run(arguments: Namespace, model_path: str) -> dict[str, Any]:
-    steps, rate = arguments.steps or STEPS, arguments.rate or RATE
+    steps = arguments.steps or STEPS
+    rate = arguments.rate or RATE
     heard: Messages = {b"status": [], b"est": [], b"truth": []}
     with ExitStack() as closing:
         shown = closing.enter_context(progress())
-        table = compile_table(model := load_model(model_path), progress=shown)
-        start, dt = time.time() + _LEAD, model.dt or 1
-        stuck = ":".join(str(_PHASES[name] * steps * dt) for name in ("gps stuck", "healed"))
+        model = load_model(model_path)
+        table = compile_table(model, progress=shown)
+
+        # With one seed and one start, the three processes play the same plant.
+        start = time.time() + _LEAD
+        dt = model.dt or 1
         plant = ("sim", model_path, "--seed", arguments.seed, "--start", start, "--rate", rate)
-        faults = ("--jitter", 0.002, "--stick", f"gps={stuck}")
-        sims = [
+        spell = f"gps={_STUCK.start * steps * dt}:{_STUCK.end * steps * dt}"
+        faults = ("--jitter", _JITTER, "--stick", spell)
+        simulators = [
             closing.enter_context(process(*plant, *faults, "--sensor", sensor.name))
             for sensor in model.sensors
         ]
-        sources = list(map(address, sims))
+        sources = [address(simulator) for simulator in simulators]
         subscriber = closing.enter_context(node(table, sources, heard, "--gate", "5"))
-        subscriber.connect(sources[0])
-        for k in range(0, steps + 1, 100):
+        subscriber.connect(sources[0])  # each of them publishes the truth
+        for k in range(0, steps + 1, PROGRESS_STEPS):
             listen(subscriber, heard, b"truth", k)
             shown("Flying", k / steps)
-    return _report(table, heard, start, steps, arguments.plot)
 
-
-def _report(
-    table: Table, heard: Messages, start: float, steps: int, plot: str | None
-) -> dict[str, Any]:
-    truths, dt = {truth["k"]: truth for truth in heard[b"truth"]}, table.model.dt or 1
-    flown = {round((est["t"] - start) / dt): est for est in heard[b"est"]}
-    shift = max(flown) - flown[max(flown)]["k"]  # the node counts from the first report
-    ends, phases = [round(share * steps) for share in (*_PHASES.values(), 1)], []
-    for name, (first, end) in zip(_PHASES, pairwise(ends), strict=True):
-        ks = [k for k in range(first, end) if k in flown and k in truths]
-        errors = [np.subtract(flown[k]["x"], truths[k]["x"])[:3] for k in ks]
-        status = [s for s in heard[b"status"] if (s["k"] or 0) + shift < end][-1]
-        phases.append(
-            {
-                "name": name,
-                "seconds": [first * dt, end * dt],
-                "rms": _rms(errors),
-                "sd": _rms([flown[k]["sd"][:3] for k in ks]),
-                "alarms": status["alarms"],
-            }
-        )
-    if plot:
-        both = [(flown[k], truths[k]) for k in range(ends[0], steps) if k in flown and k in truths]
-        stuck = {"gps stuck": np.array(ends[1:3])}
-        plots.load("demo").draw(plot, table.model, *zip(*both, strict=True), {}, stuck)
+    flight = _Flight(heard, start, dt)
+    phases = [_phase_report(flight, phase.name, phase.steps(steps)) for phase in _PHASES]
+    if arguments.plot:
+        _draw(arguments.plot, model, flight, steps)
     sensors = heard[b"status"][-1]["sensors"]
     return {"gains": table.gains, "bytes": file_size(table), "phases": phases, "sensors": sensors}
 
 
-def _rms(rows: list[Any]) -> float | None:
-    return float(np.sqrt(np.square(rows).sum(axis=1).mean())) if rows else None
+def _phase_report(flight: _Flight, name: str, steps: range) -> dict[str, Any]:
+    estimates, truths = flight.during(steps)
+    errors = [
+        np.subtract(estimate["x"], truth["x"])[_POSITION]
+        for estimate, truth in zip(estimates, truths, strict=True)
+    ]
+    return {
+        "name": name,
+        "seconds": [steps.start * flight.dt, steps.stop * flight.dt],
+        "rms": _rms(errors),
+        "sd": _rms([estimate["sd"][_POSITION] for estimate in estimates]),
+        "alarms": flight.alarms_before(steps.stop),
+    }
+
+
+def _rms(vectors: list[Any]) -> float | None:
+    """The root mean square of their lengths."""
+    if not vectors:
+        return None
+    return float(np.sqrt(np.square(vectors).sum(axis=1).mean()))
+
+
+def _draw(path: str, model: Model, flight: _Flight, steps: int) -> None:
+    first_step = _PHASES[0].steps(steps).start
+    estimates, truths = flight.during(range(first_step, steps))
+    stuck = _STUCK.steps(steps)
+    spans = {_STUCK.name: np.array([stuck.start, stuck.stop])}
+    plots.load("demo").draw(path, model, estimates, truths, squares={}, spans=spans)
 
 
 def describe(report: dict[str, Any]) -> str:
-    phases = [
-        (
+    phases = [("", "seconds", "position error, m", "published sd, m", "alarms at the end")]
+    for phase in report["phases"]:
+        start, end = phase["seconds"]
+        row = (
             phase["name"],
-            "{:g} to {:g}".format(*phase["seconds"]),
-            *(number(phase[key], 2) for key in ("rms", "sd")),
+            f"{start:g} to {end:g}",
+            number(phase["rms"], 2),
+            number(phase["sd"], 2),
             ", ".join(phase["alarms"]) or "none",
         )
-        for phase in report["phases"]
-    ]
-    sensors = [
-        (name, f"{own['used']:,}", f"{own['rejected']:,}", number(own["nis"], 3))
-        for name, own in report["sensors"].items()
-    ]
-    head = ("", "seconds", "position error, m", "published sd, m", "alarms at the end")
-    return "\n\n".join(
-        [
-            "An IMU, a GNSS receiver and a barometer ran as three processes, beside a node.",
-            aligned([head, *phases]),
-            aligned([("sensor", "used", "rejected", "NIS per output"), *sensors]),
-        ]
-    )
+        phases.append(row)
+
+    sensors = [("sensor", "used", "rejected", "NIS per output")]
+    for name, sensor in report["sensors"].items():
+        nis = number(sensor["nis"], 3)
+        sensors.append((name, f"{sensor['used']:,}", f"{sensor['rejected']:,}", nis))
+
+    title = "An IMU, a GNSS receiver and a barometer ran as three processes, beside a node."
+    return "\n\n".join([title, aligned(phases), aligned(sensors)])

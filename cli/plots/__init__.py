@@ -13,4 +13,5 @@ def check(path: str | None) -> None:
 
 
 def load(name: str) -> ModuleType:
+    """Import a picture's module only when it is to be drawn, since matplotlib is an extra."""
     return import_module(f".{name}", __name__)
