@@ -1,7 +1,7 @@
 """Between numpy and Arrow. Arrow's own ways import pandas, which takes longer than most logs."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,14 +11,28 @@ from numpy.typing import NDArray
 Texts = Any  # an Arrow array of strings, without nulls. Bytes that are not UTF-8 may be among them.
 
 
+class Coded(NamedTuple):
+    """A column of few different texts."""
+
+    codes: NDArray[np.int32]  # for each row, the index of its text
+    texts: Sequence[str]
+
+
 def texts(items: Sequence[str]) -> Texts:
     encoded = [item.encode("utf-8", "surrogateescape") for item in items]
-    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-    return pa.StringArray.from_buffers(len(items), *map(pa.py_buffer, (ends, b"".join(encoded))))
+    bounds = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    data = b"".join(encoded)
+    return pa.StringArray.from_buffers(len(items), pa.py_buffer(bounds), pa.py_buffer(data))
 
 
 def text(item: str) -> Any:
+    """One string, as Arrow's functions take it beside a column."""
     return texts([item])[0]
+
+
+def spelt_out(items: Sequence[str], codes: NDArray[Any]) -> Texts:
+    """For each code, the item that has it as its index."""
+    return texts(items).take(from_numpy(codes))
 
 
 def listed(column: Texts) -> list[str]:
@@ -26,8 +40,10 @@ def listed(column: Texts) -> list[str]:
 
 
 def from_numpy(values: NDArray[Any]) -> Any:
+    # Arrow keeps eight booleans in a byte.
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values
-    buffers = [None, pa.py_buffer(np.ascontiguousarray(data))]
+    no_nulls = None
+    buffers = [no_nulls, pa.py_buffer(np.ascontiguousarray(data))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
 
 
@@ -36,12 +52,14 @@ def to_numpy(column: Any, dtype: Any) -> NDArray[Any]:
     if dtype is bool:
         return to_numpy(column, np.uint8).view(np.bool_)
     column = pc.cast(column, pa.from_numpy_dtype(dtype))
-    return np.frombuffer(column.buffers()[1] or b"", dtype, column.offset + len(column))[
-        column.offset :
-    ]
+    _, data = column.buffers()
+    # A slice shares the buffer of the whole array, and an empty array may have none.
+    values = np.frombuffer(data or b"", dtype, count=column.offset + len(column))
+    return values[column.offset :]
 
 
 def lengths(column: Texts) -> NDArray[np.int32]:
+    """In bytes."""
     return to_numpy(pc.binary_length(column), np.int32)
 
 
@@ -50,13 +68,13 @@ def matching(column: Texts, pattern: str) -> NDArray[np.bool_]:
 
 
 def only(column: Any, rows: NDArray[np.bool_]) -> Any:
-    """For an array of either library."""
+    """The marked rows of an array of either library."""
     if rows.all():
         return column
     return column[rows] if isinstance(column, np.ndarray) else column.filter(from_numpy(rows))
 
 
-def distinct(column: Texts) -> tuple[list[str], NDArray[np.int32]]:
-    """Each text once, in the order in which they come, and which of them each row has."""
+def distinct(column: Texts) -> Coded:
+    """With each text once, in the order in which they first come."""
     coded = pc.dictionary_encode(column)
-    return listed(coded.dictionary), to_numpy(coded.indices, np.int32)
+    return Coded(to_numpy(coded.indices, np.int32), listed(coded.dictionary))

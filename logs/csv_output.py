@@ -10,12 +10,13 @@ from typing import Any
 from ..gains_store.files import FilePath, atomic_writer
 
 FORMULA_SIGNS = ("=", "+", "-", "@")
+_NEGATIVE_NUMBER = re.compile(r"-\d+")  # A mode may be called -1, which does no harm.
 
 
 def as_text(name: str) -> str:
     """Keep a spreadsheet from running a name as a formula. The log reader undoes this."""
-    risky = name.startswith(FORMULA_SIGNS) and not re.fullmatch(r"-\d+", name)
-    return f"'{name}" if risky else name
+    looks_like_formula = name.startswith(FORMULA_SIGNS) and not _NEGATIVE_NUMBER.fullmatch(name)
+    return f"'{name}" if looks_like_formula else name
 
 
 @contextmanager
@@ -28,4 +29,4 @@ def csv_writer(path: FilePath, header: Iterable[str]) -> Iterator[Callable[[Iter
             writer.writerow(map(as_text, header))
             yield writer.writerow
         finally:
-            text.detach()
+            text.detach()  # The file must stay open until it has been put in place.

@@ -4,149 +4,207 @@ import csv
 import io
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, BinaryIO, NamedTuple
+from math import isfinite, isnan
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow.compute as pc
 
 from ..gains_store.files import FilePath, atomic_writer
 from ..gains_store.model import Model
-from ..gains_store.riccati import Floats, Indices
+from ..gains_store.riccati import Floats
 from ..gains_store.version import VERSION
 from ..node.estimator.estimate import column_names
 from . import arrow
+from .arrow import Coded as Coded
 from .csv_output import as_text
 from .engine import Estimated
 
-_CELLS = 2**17  # that are written at a time
+_PIECE_CELLS = 2**17  # So many are turned into text at a time.
+_THREADS = 2
+# Between these sizes, Arrow and Python both write a float without an exponent.
+_SMALLEST_PLAIN = 1e-4
+_LARGEST_PLAIN = 1e10
+_LATEST_MCAP_TIME = 2**63  # nanoseconds
 
-
-class Coded(NamedTuple):
-    """A column of few different texts."""
-
-    codes: Indices
-    texts: Sequence[str]
-
-
-Columns = list[tuple[str, Any]]  # names, with arrays or Coded
+Values = Any  # of one column: an array, or Coded
+Columns = list[tuple[str, Values]]  # each with its name; k and t come first
+Write = Callable[[Columns], None]
 
 
 def columns(
     model: Model,
-    found: Estimated,
+    estimated: Estimated,
     words: list[tuple[str, ...]],
     smooth: Floats | None = None,
     smooth_sd: Floats | None = None,
 ) -> Columns:
-    names = column_names(model, bool(found.probabilities.shape[1]))
-    values = [found.k, found.t, Coded(found.mode, model.modes), *found.x.T, *found.x_next.T]
-    values += [*found.sd.T, found.nis, Coded(found.online.astype(np.int32), ("table", "online"))]
-    values += [Coded(found.flags, [" ".join(flags) for flags in words]), *found.probabilities.T]
+    """`words` has the names of the flags for each code in `estimated.flags`."""
+    infers_modes = estimated.probabilities.shape[1] > 0
+    names = column_names(model, infers_modes)
+    values = [
+        estimated.k,
+        estimated.t,
+        Coded(estimated.mode, model.modes),
+        *estimated.x.T,
+        *estimated.x_next.T,
+        *estimated.sd.T,
+        estimated.nis,
+        Coded(estimated.online.astype(np.int32), ("table", "online")),
+        Coded(estimated.flags, [" ".join(flags) for flags in words]),
+        *estimated.probabilities.T,
+    ]
     if smooth is not None and smooth_sd is not None:
-        names += [prefix + state for prefix in ("smooth_", "smooth_sd_") for state in model.states]
+        names += [f"smooth_{state}" for state in model.states]
+        names += [f"smooth_sd_{state}" for state in model.states]
         values += [*smooth.T, *smooth_sd.T]
     return list(zip(names, values, strict=True))
 
 
 @contextmanager
-def estimates_writer(path: FilePath, model: Model) -> Iterator[Callable[[Columns], None]]:
-    kind = _mcap if os.fspath(path).lower().endswith(".mcap") else _csv
-    with atomic_writer(path) as file, kind(file, model) as write:
-        yield write
+def estimates_writer(path: FilePath, model: Model) -> Iterator[Write]:
+    """Yield the function that writes a block of rows. Every block must have the same columns."""
+    is_mcap = os.fspath(path).lower().endswith(".mcap")
+    with atomic_writer(path) as file:
+        writer = _mcap_writer(file, model) if is_mcap else _csv_writer(file)
+        with writer as write:
+            yield write
 
 
-def _pieces(named: Columns) -> Iterator[list[Any]]:
-    rows = max(_CELLS // len(named), 1)
-    for at in (slice(start, start + rows) for start in range(0, len(named[0][1]), rows)):
-        yield [c._replace(codes=c.codes[at]) if isinstance(c, Coded) else c[at] for _, c in named]
+def _pieces(block: Columns) -> Iterator[list[Values]]:
+    """The values of the columns, some rows at a time."""
+    _, k = block[0]
+    piece_rows = max(_PIECE_CELLS // len(block), 1)
+    for start in range(0, len(k), piece_rows):
+        rows = slice(start, start + piece_rows)
+        yield [_only(values, rows) for _, values in block]
+
+
+def _only(values: Values, rows: slice) -> Values:
+    if isinstance(values, Coded):
+        return Coded(values.codes[rows], values.texts)
+    return values[rows]
 
 
 @contextmanager
-def _csv(file: BinaryIO, _: Model) -> Iterator[Callable[[Columns], None]]:
+def _csv_writer(file: BinaryIO) -> Iterator[Write]:
     """Writing floats is much of a replay's work, and Arrow lets two threads share it."""
-    begun = False
+    has_header = False
 
-    def write(named: Columns) -> None:
-        nonlocal begun
-        if not begun:
-            file.write((",".join(_cell(name) for name, _ in named) + "\n").encode())
-        begun = True
-        file.writelines(threads.map(_lines, _pieces(named)))
+    def write(block: Columns) -> None:
+        nonlocal has_header
+        if not has_header:
+            header = ",".join(_csv_cell(name) for name, _ in block)
+            file.write(f"{header}\n".encode())
+            has_header = True
+        file.writelines(threads.map(_csv_lines, _pieces(block)))
 
-    with ThreadPoolExecutor(2) as threads:
+    with ThreadPoolExecutor(_THREADS) as threads:
         yield write
 
 
-def _cell(text: str) -> str:
+def _csv_cell(text: str) -> str:
+    if not text:  # The csv module would quote an empty cell that stands alone.
+        return ""
     with io.StringIO() as line:
-        csv.writer(line, lineterminator="").writerow([as_text(text)] if text else [])
+        csv.writer(line, lineterminator="").writerow([as_text(text)])
         return line.getvalue()
 
 
-def _lines(piece: list[Any]) -> Any:
-    cells = [
-        arrow.texts([*map(_cell, column.texts)]).take(arrow.from_numpy(column.codes))
-        if isinstance(column, Coded)
-        else _numbers(column)
-        for column in piece
-    ]
+def _csv_lines(piece: list[Values]) -> Any:
+    """As one buffer of bytes."""
+    cells = [_csv_column(values) for values in piece]
+    # Arrow takes the separator last, so this puts a line end after each row's last cell.
     cells[-1] = pc.binary_join_element_wise(cells[-1], arrow.text(""), arrow.text("\n"))
     lines = pc.binary_join_element_wise(*cells, arrow.text(","))
-    return lines.buffers()[2][: int(arrow.lengths(lines).sum())]
+    _, _, characters = lines.buffers()
+    return characters[: int(arrow.lengths(lines).sum())]
 
 
-def _numbers(values: Any) -> arrow.Texts:
-    """As Python's repr writes them, and with nothing for NaN."""
+def _csv_column(values: Values) -> arrow.Texts:
+    if isinstance(values, Coded):
+        return arrow.spelt_out([_csv_cell(text) for text in values.texts], values.codes)
+    return _numbers(values)
+
+
+def _numbers(values: Values) -> arrow.Texts:
+    """As Python's repr writes them, and with nothing for NaN. Arrow's text is mended to match."""
     cells = pc.cast(arrow.from_numpy(values), "string")
     if values.dtype.kind != "f":
         return cells
-    if (whole := values == np.rint(values)).any():
-        ends = arrow.texts(["", ".0"]).take(arrow.from_numpy(whole.view(np.uint8)))
-        cells = pc.binary_join_element_wise(cells, ends, arrow.text(""))
+
+    is_whole = values == np.rint(values)
+    if is_whole.any():
+        endings = arrow.spelt_out(["", ".0"], is_whole.view(np.uint8))
+        cells = pc.binary_join_element_wise(cells, endings, arrow.text(""))
+
     size = np.abs(values)
-    if (other := ((size < 1e-4) & (size > 0)) | (size >= 1e10)).any():  # Arrow's exponents differ
-        spelt = arrow.texts(list(map(repr, values[other].tolist())))
-        cells = pc.replace_with_mask(cells, arrow.from_numpy(other), spelt)
-    if (absent := np.isnan(values)).any():
+    is_tiny = (size > 0) & (size < _SMALLEST_PLAIN)
+    may_have_exponent = is_tiny | (size >= _LARGEST_PLAIN)
+    if may_have_exponent.any():
+        by_python = arrow.texts(list(map(repr, values[may_have_exponent].tolist())))
+        cells = pc.replace_with_mask(cells, arrow.from_numpy(may_have_exponent), by_python)
+
+    absent = np.isnan(values)
+    if absent.any():
         cells = pc.if_else(arrow.from_numpy(absent), arrow.text(""), cells)
     return cells
 
 
 @contextmanager
-def _mcap(file: BinaryIO, model: Model) -> Iterator[Callable[[Columns], None]]:
+def _mcap_writer(file: BinaryIO, model: Model) -> Iterator[Write]:
     """Indexed, with JSON messages on the topic /est, which Foxglove and PlotJuggler read."""
     from mcap.writer import Writer
 
-    writer, channel = Writer(file), None
+    writer = Writer(file)
     writer.start(library=f"jumpfilter {VERSION}")
+    channel: int | None = None
 
-    def write(named: Columns) -> None:
+    def write(block: Columns) -> None:
         nonlocal channel
-        names = [name for name, _ in named]
         if channel is None:
-            kinds = {name: "string" if isinstance(c, Coded) else "number" for name, c in named}
-            fields = {name: {"type": kind} for name, kind in (kinds | {"k": "integer"}).items()}
-            schema = json.dumps({"title": model.name, "type": "object", "properties": fields})
-            number = writer.register_schema("jumpfilter.Estimate", "jsonschema", schema.encode())
-            channel = writer.register_channel("/est", "json", number)
-        for piece in _pieces(named):
-            listed = (
-                [c.texts[i] for i in c.codes.tolist()] if isinstance(c, Coded) else c.tolist()
-                for c in piece
-            )
-            for row in zip(*listed, strict=True):
-                # JSON has no NaN, and MCAP no time before 0. Without a time, a step is a second.
-                seconds = row[1] if row[1] == row[1] else row[0]
-                time = min(max(round(seconds * 1e9), 0), 2**63)
-                message = {
-                    n: v
-                    for n, v in zip(names, row, strict=True)
-                    if type(v) is not float or v - v == 0
-                }
-                writer.add_message(channel, time, json.dumps(message).encode(), time)
+            schema = _json_schema(model, block)
+            schema_id = writer.register_schema("jumpfilter.Estimate", "jsonschema", schema)
+            channel = writer.register_channel("/est", "json", schema_id)
+        names = [name for name, _ in block]
+        for piece in _pieces(block):
+            for row in zip(*map(_listed, piece), strict=True):
+                k, t = row[:2]
+                time = _mcap_time(k, t)
+                writer.add_message(channel, time, _json_message(names, row), time)
 
     yield write
     writer.finish()  # type: ignore[no-untyped-call]
+
+
+def _json_schema(model: Model, block: Columns) -> bytes:
+    fields = {}
+    for name, values in block:
+        fields[name] = {"type": "string" if isinstance(values, Coded) else "number"}
+    fields["k"] = {"type": "integer"}
+    return json.dumps({"title": model.name, "type": "object", "properties": fields}).encode()
+
+
+def _listed(values: Values) -> Any:
+    if isinstance(values, Coded):
+        return [values.texts[code] for code in values.codes.tolist()]
+    return values.tolist()
+
+
+def _mcap_time(k: int, t: float) -> int:
+    """Without a time, a step is a second. MCAP has no time before 0."""
+    seconds = k if isnan(t) else t
+    return min(max(round(seconds * 1e9), 0), _LATEST_MCAP_TIME)
+
+
+def _json_message(names: list[str], row: tuple[Any, ...]) -> bytes:
+    """JSON has neither NaN nor infinity, so such a field is left out."""
+    fields = {
+        name: value
+        for name, value in zip(names, row, strict=True)
+        if type(value) is not float or isfinite(value)
+    }
+    return json.dumps(fields).encode()

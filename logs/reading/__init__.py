@@ -1,9 +1,9 @@
-"""From files to steps, as a pipeline on blocks of arrays.
+"""From files to steps, as a pipeline on blocks of arrays. reader.py puts it together.
 
 formats/   a file gives sources, each with named columns of cells
-columns    which of those columns hold the model's quantities
+columns    which of those columns hold the model's quantities, by the names in `plan`
 rows       their cells as numbers, with the time in seconds from `clock`
 merge      all sources in order of time
-grid       each row's step
+grid       each row's step, on the grid that `grid_choice` finds
 steps      one row for each step
 """

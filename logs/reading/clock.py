@@ -3,6 +3,7 @@
 from decimal import Decimal
 from fractions import Fraction
 from math import floor
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,197 +11,216 @@ import pyarrow.compute as pc
 from ...gains_store.errors import InputError
 from ...gains_store.riccati import Bools, Floats
 from .. import arrow
-from .cells import Numbers, is_missing
-from .names import plain, readings
-from .source import Column, Notes, Options, RowError, Source
-from .stamps import DATED, Dates
-from .units import PACKED, SECONDS, implied_unit, stated_unit, typical_step
+from ..arrow import Texts
+from .jumps import ClockKind, JumpMender
+from .names import plain, readable
+from .numerals import NumberReader, WholeNumbers, is_missing
+from .options import Options
+from .packed import PackingDetector, Unpacker
+from .source import Column, Notes, RowError, Source
+from .spacing import SPACING_SAMPLE, typical_step
+from .stamps import DATED, WEEK_AND_SECOND, DateReader
+from .units import PACKED, SECONDS, WEEK, implied_unit, stated_unit
 
-_WEEK, _DAY, _HOUR = 604_800, 86_400, 3600
-_WRAPS = {_DAY: "at midnight", _WEEK: "at the end of the GPS week"}
+_FORM_SAMPLE = 50  # A block's first cells show whether it holds dates.
+_ABSURD = 1e25  # Even in nanoseconds, this is over 300 million years.
+_EXACT_IN_DOUBLE = 2**53  # Larger whole numbers lose digits.
+# Stamps are read digit by digit where a double would blur them by more than this share of a step.
+_MAX_BLUR = 1e-3
+_BLUR_SAMPLE = 100  # stamps, from which that step is taken
+
+
+class Times(NamedTuple):
+    """A block's stamps in two forms, with NaN where one is missing."""
+
+    stamped: Floats  # as they stand
+    elapsed: Floats  # since the source's first, which keeps more digits
 
 
 class Clock:
-    """Gives each stamp as it stands, and as the time since the first, which keeps more digits."""
+    """Reads one column of stamps, block by block. The first stamps settle its origin and unit.
+
+    `lenient` says that the stamps order nothing. They are then only passed on, and not mended.
+    """
 
     def __init__(
-        self, source: Source, column: int, options: Options, dt: float | None, notes: Notes
+        self,
+        source: Source,
+        column: int,
+        options: Options,
+        dt: float | None,
+        notes: Notes,
+        lenient: bool,
     ) -> None:
-        self._name = plain(readings(source.names[column])[0])
-        self._beside = source.units.get(column)
-        self._numbers = Numbers(self._name, options.decimal, source.decimal)
-        self._unit, self._dt, self._notes = options.time_unit, dt, notes
-        self._stated = True
-        self._dates: Dates | None = None
-        self._first: Fraction | None = None  # in the column's own unit
-        self._packing = 0  # of hhmmss: 1000 if its last three digits are milliseconds
-        self._could_be_packed = {1, 100, 1000}
-        self._last, self._shift, self._step = 0.0, 0.0, np.inf
+        self._name = plain(readable(source.names[column]))
+        self._unit_beside_name = source.units.get(column)
+        self._dt = dt
+        self._notes = notes
+        self._lenient = lenient
+
+        self._unit = options.time_unit
+        self._unit_is_guessed = False
+        self._first: Fraction | None = None  # in the column's own unit, or in seconds if packed
         self.dated = False
-        self.lenient = False  # the stamps order nothing, and are only passed on
+
+        self._numbers = NumberReader(self._name, options.decimal, source.decimal)
+        self._dates: DateReader | None = None
+        self._unpacker = Unpacker()
+        self._packing_detector = PackingDetector()
+        self._jumps = JumpMender(notes)
 
     @property
     def origin(self) -> Fraction:
         """The first stamp, in seconds."""
-        return (self._first or Fraction(0)) * SECONDS.get(self._unit or "s", 1)
+        return Fraction(0) if self._first is None else self._first * self._tick
 
-    def __call__(self, column: Column, measured: Bools) -> tuple[Floats, Floats]:
-        """`measured` marks the rows whose spacing tells the unit."""
-        begun = self._first is not None
-        stamps, elapsed = self._read(column)
-        if self._first is None:
-            return stamps, elapsed
-        if not begun:
-            self._choose_unit(stamps, elapsed, measured & np.isfinite(elapsed))
+    @property
+    def _tick(self) -> Fraction:
+        """The seconds in the unit of `_first`."""
+        if self._unit is None or self._unit == PACKED:
+            return Fraction(1)
+        return SECONDS[self._unit]
+
+    def seconds(self, column: Column, measured: Bools) -> Times:
+        """The next block's times. `measured` marks the rows whose spacing tells the unit."""
+        is_first_block = self._first is None
+        raw = self._read(column)
+        if self._first is None:  # No row has had a stamp yet.
+            return raw
+        if is_first_block and self._unit is None:
+            self._unit = self._stated_unit() or self._guessed_unit(raw, measured)
+
         if self._unit == PACKED:
-            stamps = self._unpacked(stamps)
-            self._first = self._first if begun else Fraction(stamps[np.isfinite(stamps)][0])
-            elapsed = stamps - float(self._first)
+            stamped = self._unpacker.seconds(raw.stamped)
+            if is_first_block:
+                self._first = Fraction(stamped[np.isfinite(stamped)][0])
+            times = Times(stamped, stamped - float(self._first))
         else:
-            self._refuse_packed(stamps)
-            unit = SECONDS[self._unit or "s"]
-            stamps, elapsed = (X * unit.numerator / unit.denominator for X in (stamps, elapsed))
-            if unit < 1 and abs(self._first) > 2**53 and (whole := self._numbers.whole(column)):
-                seconds, rest = np.divmod(whole[0], unit.denominator)
-                stamps = np.where(whole[1], seconds + rest / unit.denominator, np.nan)
-        shifts = 0.0 if self.lenient else self._mend(elapsed, begun)
-        return stamps + shifts, elapsed + shifts
+            if self._unit_is_guessed and not self._lenient:
+                self._packing_detector.check(raw.stamped)
+            times = self._scaled(raw, column, self._first)
 
-    def _read(self, column: Column) -> tuple[Floats, Floats]:
+        shifts = 0.0 if self._lenient else self._shifts(times.elapsed, is_first_block)
+        return Times(times.stamped + shifts, times.elapsed + shifts)
+
+    def _read(self, column: Column) -> Times:
         """In the column's own unit."""
-        if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
-            self._unit, self.dated, given = "ns", column.dtype.kind == "M", ~np.isnat(column)
-            return self._exact(column.astype(f"{column.dtype.kind}8[ns]").view(np.int64), given)
-        if not isinstance(column, np.ndarray):
-            column = pc.ascii_trim_whitespace(column)
-            sample = [cell for cell in arrow.listed(column.slice(0, 50)) if not is_missing(cell)]
-            if self._first is None and any(map(DATED.match, sample)):
-                self._dates, self._unit, self.dated = _dates(sample[0]), "s", True
-                self._first = self._dates.origin
-            if self._dates is not None:
-                return (elapsed := self._dates(column)), elapsed
-            if sample and arrow.matching(column.slice(0, 1), r"^[1-3]\d{3} \d{1,6}(\.\d*)?$").all():
-                return self._weeks(column)
-        if whole := self._numbers.whole(column):
-            return self._exact(*whole)
+        if isinstance(column, np.ndarray):
+            if column.dtype.kind in "mM":
+                return self._read_numpy_times(column)
+            return self._read_numbers(column)
+
+        column = pc.ascii_trim_whitespace(column)
+        first_cells = arrow.listed(column.slice(0, _FORM_SAMPLE))
+        sample = [cell for cell in first_cells if not is_missing(cell)]
+        if self._first is None and any(map(DATED.match, sample)):
+            self._begin_dates(sample[0])
+        if self._dates is not None:
+            elapsed = self._dates.elapsed(column)
+            return Times(elapsed, elapsed)
+        if sample and arrow.matching(column.slice(0, 1), f"^{WEEK_AND_SECOND}$").all():
+            return self._read_gps_weeks(column)
+        return self._read_numbers(column)
+
+    def _begin_dates(self, first_cell: str) -> None:
+        try:
+            self._dates = DateReader(first_cell)
+        except InputError as error:
+            raise RowError(str(error)) from None
+        self._unit = "s"
+        self._first = self._dates.origin
+        self.dated = True
+
+    def _read_numpy_times(self, column: np.ndarray) -> Times:
+        self._unit = "ns"
+        self.dated = column.dtype.kind == "M"
+        in_nanoseconds = "datetime64[ns]" if self.dated else "timedelta64[ns]"
+        values = column.astype(in_nanoseconds).view(np.int64)
+        return self._read_whole(WholeNumbers(values, given=~np.isnat(column)))
+
+    def _read_gps_weeks(self, column: Texts) -> Times:
+        """A GPS week, a blank, and the second of that week."""
+        weeks = self._numbers.floats(pc.replace_substring_regex(column, " .*", ""))
+        seconds = self._numbers.floats(pc.replace_substring_regex(column, ".* ", ""))
+        stamps = WEEK * weeks + seconds
+        self._unit = "s"
+        if not self._first:
+            self._first = Fraction(stamps[0])
+        return Times(stamps, stamps - float(self._first))
+
+    def _read_numbers(self, column: Column) -> Times:
+        whole = self._numbers.whole(column)
+        return self._read_floats(column) if whole is None else self._read_whole(whole)
+
+    def _read_whole(self, whole: WholeNumbers) -> Times:
+        """The first stamp is subtracted among integers, where no digit is lost."""
+        values, given = whole
+        if self._first is None and given.any():
+            self._first = Fraction(int(values[given][0]))
+        first = self._first or 0
+        elapsed = (values - floor(first)) - float(first - floor(first))
+        return Times(np.where(given, values, np.nan), np.where(given, elapsed, np.nan))
+
+    def _read_floats(self, column: Column) -> Times:
         stamps = self._numbers.floats(column)
-        if (absurd := np.abs(stamps) >= 1e25).any():
-            raise RowError(
-                f"the time {stamps[absurd][0]:g} is absurdly large", int(absurd.argmax())
-            )
+        absurd = np.abs(stamps) >= _ABSURD
+        if absurd.any():
+            row = int(absurd.argmax())
+            raise RowError(f"the time {stamps[row]:g} is absurdly large", row)
         given = np.isfinite(stamps)
         if self._first is None and given.any():
             self._first = Fraction(stamps[given][0])
-        elapsed = stamps - float(first := self._first or 0)
-        blurred = np.spacing(float(first)) > 1e-3 * (typical_step(elapsed[given][:100]) or np.inf)
-        if blurred and not isinstance(column, np.ndarray):
+        first = self._first or 0
+        elapsed = stamps - float(first)
+
+        step = typical_step(elapsed[given][:_BLUR_SAMPLE]) or np.inf
+        is_blurred = np.spacing(float(first)) > _MAX_BLUR * step
+        if is_blurred and not isinstance(column, np.ndarray):  # Text still has all the digits.
             digits = map(self._numbers.digits, arrow.listed(arrow.only(column, given)))
             elapsed[given] = [float(Fraction(Decimal(cell or 0)) - first) for cell in digits]
-        return stamps, elapsed
+        return Times(stamps, elapsed)
 
-    def _exact(self, values: np.ndarray, given: Bools) -> tuple[Floats, Floats]:
-        if self._first is None and given.any():
-            self._first = Fraction(int(values[given][0]))
-        whole = floor(self._first or 0)
-        elapsed = (values - whole) - float((self._first or 0) - whole)
-        return np.where(given, values, np.nan), np.where(given, elapsed, np.nan)
-
-    def _weeks(self, column: Column) -> tuple[Floats, Floats]:
-        """A GPS week, a blank, and the second of that week."""
-        weeks, seconds = (
-            self._numbers.floats(pc.replace_substring_regex(column, rest, ""))
-            for rest in (" .*", ".* ")
-        )
-        self._unit, stamps = "s", _WEEK * weeks + seconds
-        self._first = self._first or Fraction(stamps[0])
-        return stamps, stamps - float(self._first)
-
-    def _choose_unit(self, stamps: Floats, elapsed: Floats, measured: Bools) -> None:
+    def _stated_unit(self) -> str | None:
         try:
-            self._unit = self._unit or stated_unit(self._name, self._beside)
+            return stated_unit(self._name, self._unit_beside_name)
         except InputError:
-            if not self.lenient:
-                raise
-        if self._unit is None:
-            given = np.isfinite(stamps)
-            whole = bool((stamps[given] == np.rint(stamps[given])).all())
-            times = elapsed[measured if measured.sum() > 1 else given][:2000]
-            self._unit, sure = implied_unit(float(self._first or 0), times, whole, self._dt)
-            self._stated = False
-            if self._unit != "s" or not (sure or self.lenient):
-                size = f"{float(SECONDS[self._unit]):g} s"
-                self._notes.add(
-                    f"the time stamps were read in units of {size}; --time-unit says otherwise"
-                )
+            if self._lenient:
+                return None
+            raise
 
-    def _unpacked(self, stamps: Floats) -> Floats:
-        if not self._packing:
-            fits = [size for size in (1, 1000, 100, 10) if _is_clock(stamps / size).all()]
-            self._packing = fits[0] if fits else 1
-        stamps = stamps / self._packing
-        if not (fit := _is_clock(stamps)).all():
-            row = int(fit.argmin())
-            raise RowError(f"{stamps[row] * self._packing:.15g} is no time of the form hhmmss", row)
-        seconds: Floats = stamps - 40 * (stamps // 100) - 2400 * (stamps // 10_000)
-        return np.round(seconds, 6)
+    def _guessed_unit(self, raw: Times, measured: Bools) -> str:
+        given = np.isfinite(raw.stamped)
+        whole = bool((raw.stamped[given] == np.rint(raw.stamped[given])).all())
+        telling = measured & np.isfinite(raw.elapsed)
+        if telling.sum() <= 1:
+            telling = given
+        sample = raw.elapsed[telling][:SPACING_SAMPLE]
+        guess = implied_unit(float(self._first or 0), sample, whole, self._dt)
+        self._unit_is_guessed = True
 
-    def _refuse_packed(self, stamps: Floats) -> None:
-        """Read as a number, hhmmss leaps by 40 at the end of each minute."""
-        for size in () if self._stated or self.lenient else sorted(self._could_be_packed):
-            clock = stamps[np.isfinite(stamps)] / size
-            if not _is_clock(clock).all():
-                self._could_be_packed.remove(size)
-                continue
-            steps, turns = np.diff(clock), np.diff(clock // 100) > 0
-            usual = typical_step(clock) or np.inf
-            leaps = turns & (np.abs(steps % 4000 - 40 - usual) < usual)
-            if usual < 20 and leaps.sum() >= 1 + (clock[0] < 10_000):
-                raise RowError(
-                    "the time has a gap of 40 s at the end of each minute, so its clock seems to "
-                    "be packed as hhmmss; say so with --time-unit hhmmss, or give its real unit",
-                    int(leaps.argmax()) + 1,
-                )
-
-    def _mend(self, elapsed: Floats, begun: bool) -> Floats:
-        """What to add to each stamp, for a clock that wraps or is put forward or back."""
-        rows, shifts = np.flatnonzero(np.isfinite(elapsed)), np.full(len(elapsed), self._shift)
-        self._step = self._step if begun else typical_step(elapsed[rows][:2000]) or np.inf
-        steps = np.diff(elapsed[rows], prepend=self._last)
-        for at in np.flatnonzero(np.abs(steps) > 1000).tolist() if self._step < 600 else ():
-            shift = self._shift_for(steps[at], float(self.origin) + elapsed[rows[at]])
-            shifts[rows[at] :] += shift
-            self._shift += shift
-        self._last = elapsed[rows[-1]] if len(rows) else self._last
-        return shifts
-
-    def _shift_for(self, step: float, stamp: float) -> float:
-        slack = 1.5 * self._step
-        counter = {float(2**32 * SECONDS.get(self._unit or "s", 1)): "as a 32-bit counter does"}
-        for length, when in () if self.dated else (_WRAPS | counter).items():
-            if 0 <= stamp < stamp - step <= length and step < -0.99 * length:
-                self._notes.add(f"the clock starts again {when}, and was read as going on")
-                return length
-        if abs(abs(step - self._step) - _HOUR) > slack:
-            return 0
-        if self._dates and self._dates.is_local and stamp % _HOUR < slack:
+        goes_without_saying = guess.unit == "s" and (guess.sure or self._lenient)
+        if not goes_without_saying:
             self._notes.add(
-                "the clock changes by exactly an hour, as local time does for summer time "
-                "(daylight saving), and was read as going on; stamps with a zone leave no doubt"
+                f"the time stamps were read in units of {float(SECONDS[guess.unit]):g} s; "
+                "--time-unit says otherwise"
             )
-            return -_HOUR if step > 0 else _HOUR
-        self._notes.add(
-            "the time jumps by exactly an hour, which is more likely a clock change, such as "
-            "summer time, than a gap; it was read as it stands"
-        )
-        return 0
+        return guess.unit
 
+    def _scaled(self, raw: Times, column: Column, first: Fraction) -> Times:
+        """From the column's own unit to seconds."""
+        tick = self._tick
+        stamped = raw.stamped * tick.numerator / tick.denominator
+        elapsed = raw.elapsed * tick.numerator / tick.denominator
+        if tick < 1 and abs(first) > _EXACT_IN_DOUBLE:
+            # Such stamps were rounded once already. Dividing the integers avoids a second time.
+            whole = self._numbers.whole(column)
+            if whole is not None:
+                seconds, ticks = np.divmod(whole.values, tick.denominator)
+                stamped = np.where(whole.given, seconds + ticks / tick.denominator, np.nan)
+        return Times(stamped, elapsed)
 
-def _dates(first: str) -> Dates:
-    try:
-        return Dates(first)
-    except InputError as error:
-        raise RowError(str(error)) from None
-
-
-def _is_clock(stamps: Floats) -> Bools:
-    return ~((stamps < 0) | (stamps >= 240_000) | (stamps % 100 >= 61) | (stamps % 10_000 >= 6000))
+    def _shifts(self, elapsed: Floats, is_first_block: bool) -> Floats:
+        if is_first_block:
+            self._jumps.learn_step(elapsed)
+        local = self._dates is not None and self._dates.is_local
+        return self._jumps.shifts(elapsed, ClockKind(self.origin, self._tick, self.dated, local))

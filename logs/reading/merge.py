@@ -1,8 +1,9 @@
 """The rows of all sources in order of time, with each sensor's values moved back by its delay."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,87 +11,167 @@ from numpy.typing import NDArray
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
 from ..blocks import joined, pick, size
+from .cells import NO_MODE
+from .roles import layout_of
 from .rows import RowReader, Rows
 from .source import Notes
 
-_APART = 10**7  # seconds between two sources' first stamps, beyond which they have no common clock
+# Sources whose first stamps lie more seconds apart than this, about four months, count from
+# different zeros, as uptime and Unix time do.
+_MAX_APART = 10**7
+
+
+class _Keyed(NamedTuple):
+    """Rows with the keys by which they are merged, which are steps or times."""
+
+    rows: Rows
+    keys: NDArray[Any]
+
+    def only(self, which: Any) -> "_Keyed":
+        return _Keyed(pick(self.rows, which), self.keys[which])
+
+
+@dataclass(eq=False)
+class _Feed:
+    """One source in the merge. None of its rows to come has a key below `last_key`."""
+
+    reader: RowReader
+    blocks: Iterator[Rows]
+    first_key: Any = None
+    last_key: Any = -np.inf
+
+    def next_block(self) -> _Keyed | None:
+        rows = next(self.blocks, None)
+        if rows is None:
+            return None
+        keys = _rising_keys(rows.k if self.reader.numbered else rows.time)
+        if self.first_key is None:
+            self.first_key = keys[0]
+        else:
+            keys = np.maximum(keys, self.last_key)
+        self.last_key = keys[-1]
+        return _Keyed(rows, keys)
 
 
 def merged(model: Model, readers: Sequence[RowReader], notes: Notes) -> Iterator[Rows]:
     """A row that is out of order in its own source keeps its place there."""
-    streams = [reader.blocks(len(readers) > 1) for reader in readers]
-    streams = [chain([next(stream)], stream) for stream in streams]  # each now knows its origin
-    numbered = readers[0].numbered
+    feeds = _feeds_on_one_clock(readers)
+    longest_delay: float = 0
+    if not readers[0].numbered:
+        longest_delay = max((sensor.delay for sensor in model.sensors), default=0)
+    if len(feeds) == 1 and not longest_delay:
+        yield from feeds[0].blocks
+        return
+    yield from _interleaved(model, feeds, longest_delay)
+    _note_sources_that_never_meet(feeds, notes)
+
+
+def _feeds_on_one_clock(readers: Sequence[RowReader]) -> list[_Feed]:
+    """Their times all count from the earliest stamp of any."""
+    # A source knows its first stamp only once its first block is read.
+    streams = [_started(reader.blocks()) for reader in readers]
     origins = [reader.clock.origin if reader.clock else 0 for reader in readers]
-    if not numbered and max(origins) - min(origins) > _APART:
-        first, last = (readers[origins.index(f(origins))].bound.title for f in (min, max))
+    earliest = min(origins)
+    latest = max(origins)
+    if not readers[0].numbered and latest - earliest > _MAX_APART:
+        first = readers[origins.index(earliest)].binding.title
+        last = readers[origins.index(latest)].binding.title
         raise InputError(
-            f"{last} begins {float(max(origins) - min(origins)):.3g} s after {first}, so they do "
+            f"{last} begins {float(latest - earliest):.3g} s after {first}, so they do "
             "not share a clock; name the columns of one that they do share with --column t="
         )
-    streams = [
-        _on_one_clock(
-            stream, float(origin - min(origins)), bool(reader.clock and reader.clock.dated)
-        )
-        for stream, origin, reader in zip(streams, origins, readers, strict=True)
-    ]
-    delay = 0 if numbered else max((sensor.delay for sensor in model.sensors), default=0)
-    if len(streams) == 1 and not delay:
-        yield from streams[0]
-        return
-
-    reached: dict[int, Any] = dict.fromkeys(range(len(streams)), -np.inf)  # while they have more
-    spans, waiting, keys = dict[int, list[float]](), list[Rows](), list[NDArray[Any]]()
-    while reached:
-        source = min(reached, key=reached.__getitem__)
-        if (rows := next(streams[source], None)) is None:
-            del reached[source]
-        else:
-            key = _order(rows.k if numbered else rows.time, reached[source])
-            reached[source] = spans.setdefault(source, [key[0], 0])[1] = key[-1]
-            for part, moved in _by_delay(model, rows, key) if delay else [(rows, key)]:
-                waiting.append(part)
-                keys.append(moved)
-        key, rows = np.concatenate(keys), joined(waiting)
-        ready = key < min(reached.values(), default=np.inf) - delay
-        waiting, keys = [pick(rows, ~ready)], [key[~ready]]
-        if ready.any():
-            yield pick(rows, np.flatnonzero(ready)[np.argsort(key[ready], kind="stable")])
-    for source, (_, end) in spans.items():
-        for other, (start, _) in spans.items():
-            if (
-                end < start
-                and readers[source].bound.roles.keys() != readers[other].bound.roles.keys()
-            ):
-                names = readers[source].bound.title, readers[other].bound.title
-                notes.add("{} ends before {} begins; do they share a clock?".format(*names))
+    feeds = []
+    for reader, stream, origin in zip(readers, streams, origins, strict=True):
+        dated = reader.clock is not None and reader.clock.dated
+        feeds.append(_Feed(reader, _shifted(stream, float(origin - earliest), dated)))
+    return feeds
 
 
-def _on_one_clock(stream: Iterator[Rows], offset: float, dated: bool) -> Iterator[Rows]:
+def _started(stream: Iterator[Rows]) -> Iterator[Rows]:
+    first_block = next(stream)
+    return chain([first_block], stream)
+
+
+def _shifted(stream: Iterator[Rows], offset: float, dated: bool) -> Iterator[Rows]:
+    """Dates give `t` as seconds from the log's first row. Other stamps stay as they are."""
     for rows in stream:
         time = rows.time + offset
         yield rows._replace(time=time, t=time if dated else rows.t)
 
 
-def _order(times: NDArray[Any], before: Any) -> NDArray[Any]:
-    """Keys that never fall, and that one wild stamp does not drag along."""
-    previous, following = np.append(times[:1], times[:-1]), np.append(times[1:], times[-1:])
-    middle = np.sort([previous, times, following], axis=0)[1]
-    keys: NDArray[Any] = np.maximum.accumulate(middle)
-    return keys if before == -np.inf else np.maximum(keys, before)
+def _interleaved(model: Model, feeds: list[_Feed], longest_delay: float) -> Iterator[Rows]:
+    """Read on in the source that is furthest behind, and give out what no later row can precede."""
+    unfinished = list(feeds)
+    waiting: list[_Keyed] = []
+    while unfinished:
+        furthest_behind = min(unfinished, key=lambda feed: feed.last_key)
+        block = furthest_behind.next_block()
+        if block is None:
+            unfinished.remove(furthest_behind)
+        elif longest_delay:
+            waiting.extend(_split_by_delay(model, block))
+        else:
+            waiting.append(block)
+
+        rows = joined([part.rows for part in waiting])
+        keys = np.concatenate([part.keys for part in waiting])
+        reached_by_all = min((feed.last_key for feed in unfinished), default=np.inf)
+        ready = keys < reached_by_all - longest_delay
+        waiting = [_Keyed(rows, keys).only(~ready)]
+        if ready.any():
+            order = np.argsort(keys[ready], kind="stable")
+            yield pick(rows, np.flatnonzero(ready)[order])
 
 
-def _by_delay(model: Model, rows: Rows, key: NDArray[Any]) -> Iterator[tuple[Rows, NDArray[Any]]]:
-    """A mode goes with the delayed values if its row has nothing else."""
-    m, rest, rest_mode = len(model.outputs), rows.values.copy(), rows.mode.copy()
-    taken = np.zeros(size(rows), np.bool_)
-    for sensor in (sensor for sensor in model.sensors if sensor.delay):
-        own = [i + half for i in model.sensor_outputs(sensor.name) for half in (0, m)]
-        values, has = np.full(rest.shape, np.nan), np.isfinite(rest[:, own]).any(axis=1)
-        values[:, own], rest[:, own] = rest[:, own], np.nan
-        alone = has & np.isnan(rest).all(axis=1)
-        mode, rest_mode = np.where(alone, rest_mode, -1), np.where(alone, -1, rest_mode)
-        late = rows._replace(time=rows.time - sensor.delay, t=rows.t - sensor.delay)
-        yield pick(late._replace(values=values, mode=mode), has), key[has] - sensor.delay
-        taken |= alone
-    yield pick(rows._replace(values=rest, mode=rest_mode), ~taken), key[~taken]
+def _rising_keys(times: NDArray[Any]) -> NDArray[Any]:
+    """Keys that never fall. A median of three keeps one wild stamp from dragging them along."""
+    previous = np.append(times[:1], times[:-1])
+    following = np.append(times[1:], times[-1:])
+    _, median, _ = np.sort([previous, times, following], axis=0)
+    keys: NDArray[Any] = np.maximum.accumulate(median)
+    return keys
+
+
+def _split_by_delay(model: Model, block: _Keyed) -> Iterator[_Keyed]:
+    """Each delayed sensor's values as rows of their own at their true time, and then the rest.
+
+    A mode goes with the delayed values if its row has nothing else.
+    """
+    rows = block.rows
+    layout = layout_of(model)
+    other_values = rows.values.copy()
+    other_modes = rows.mode.copy()
+    emptied = np.zeros(size(rows), np.bool_)
+    for sensor in model.sensors:
+        if not sensor.delay:
+            continue
+        outputs = np.array(model.sensor_outputs(sensor.name))
+        columns = np.append(layout.y.start + outputs, layout.sd.start + outputs)
+        reported = np.isfinite(other_values[:, columns]).any(axis=1)
+        values = np.full(other_values.shape, np.nan)
+        values[:, columns] = other_values[:, columns]
+        other_values[:, columns] = np.nan
+
+        alone = reported & np.isnan(other_values).all(axis=1)
+        modes = np.where(alone, other_modes, NO_MODE)
+        other_modes[alone] = NO_MODE
+        emptied |= alone
+
+        moved = rows._replace(
+            time=rows.time - sensor.delay, t=rows.t - sensor.delay, values=values, mode=modes
+        )
+        yield _Keyed(moved, block.keys - sensor.delay).only(reported)
+    others = rows._replace(values=other_values, mode=other_modes)
+    yield _Keyed(others, block.keys).only(~emptied)
+
+
+def _note_sources_that_never_meet(feeds: list[_Feed], notes: Notes) -> None:
+    """Sources of the same roles may well follow each other, as the parts of one log do."""
+    for earlier in feeds:
+        for later in feeds:
+            first = earlier.reader.binding
+            second = later.reader.binding
+            if earlier.last_key < later.first_key and first.roles.keys() != second.roles.keys():
+                notes.add(
+                    f"{first.title} ends before {second.title} begins; do they share a clock?"
+                )

@@ -3,12 +3,10 @@
 import io
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import chain
-from math import isfinite
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,26 +16,29 @@ from ...gains_store.errors import InputError, located, shown, unknown
 from ...gains_store.model import Model
 from ...gains_store.model.keys import with_dt
 from ...gains_store.progress import Progress
-from ...gains_store.riccati import Floats
 from ..blocks import at_least, joined, pick, size
 from ..record import Steps
-from .columns import File, Plan, quantities
-from .formats import Opened, read_sources
+from .columns import File, bind
+from .formats import MCAP_MAGIC, Opened, read_sources
 from .formats.arrays import of_frame
 from .geodetic import LocalFrame
 from .grid import Grid
+from .grid_choice import choose_grid
 from .merge import merged
 from .opening import open_file, watched
+from .options import Options, checked_options
+from .plan import Plan
+from .roles import quantities
 from .rows import RowReader, Rows
-from .source import Notes, Options
-from .steps import Joiner
-from .units import check_unit, quantile
+from .source import Notes
+from .spacing import SEVERAL_STEPS, quantile
+from .steps import Joiner, Placed, outputs_spoken_for
 
 if TYPE_CHECKING:
     from .recorded import Recording
 
 MAX_FILES = 200
-_SAMPLE = 40_000  # first rows, from which the grid is chosen
+_SAMPLE_ROWS = 40_000  # The grid is chosen from a log's first rows.
 
 
 @dataclass
@@ -57,138 +58,172 @@ def open_log(
     model: Model, logs: Sequence[Any], keywords: Mapping[str, Any], progress: Progress | None = None
 ) -> Iterator[Reading]:
     """`logs` are paths and DataFrames, and `keywords` the fields of Options."""
-    options, notes = _options(keywords), Notes()
-    model = model if options.dt is None else with_dt(model, options.dt)
+    options = checked_options(keywords)
+    if options.dt is not None:
+        model = with_dt(model, options.dt)
     if not 1 <= len(logs) <= MAX_FILES:
         raise InputError(f"give 1 to {MAX_FILES} logs, found {len(logs)}")
     names = [_name(log, number, len(logs)) for number, log in enumerate(logs, 1)]
-    if recording := _recording(model, logs, options, notes, progress):
+    notes = Notes()
+
+    recording = _recording(model, logs, options, notes, progress)
+    if recording is not None:
         yield Reading(model, names[0], notes, recording=recording)
         return
-    plan, files, handles = Plan(model, options, names), list[File](), list[io.BufferedReader]()
+
+    plan = Plan(model, options, names)
+    files: list[File] = []
+    seekable: list[io.BufferedReader] = []  # Only these can tell how far they have been read.
     with ExitStack() as closing:
         for number, (log, name) in enumerate(zip(logs, names, strict=True)):
             with located(name):
-                if not isinstance(log, str | os.PathLike):
-                    files.append(File(name, [of_frame(log)], []))
+                if not _is_path(log):
+                    files.append(File(name, [of_frame(log)], problems=[]))
                     continue
                 file = None if os.path.isdir(log) else closing.enter_context(open_file(log))
-                handles += [file] if file and file.seekable() else []
+                if file is not None and file.seekable():
+                    seekable.append(file)
                 opened = Opened(Path(log), file, plan.wanted(number), options, notes, [], closing)
                 files.append(File(name, read_sources(opened), opened.problems))
-        reading = _pipeline(model, plan, files, options, notes)
-        reading.steps = watched(reading.steps, handles, progress, 1)
+        reading = _Pipeline(plan, files, notes).start()
+        reading.steps = watched(reading.steps, seekable, progress, every=1)
         yield reading
 
 
-def _pipeline(
-    model: Model, plan: Plan, files: list[File], options: Options, notes: Notes
-) -> Reading:
-    name, frame = ", ".join(file.name for file in files), LocalFrame(options.origin)
-    readers = [
-        RowReader(model, bound, number, options, plan.derived, frame, notes)
-        for number, bound in enumerate(plan.bind(files, notes))
-    ]
-    for scaled in options.scale:
-        if not any(scaled in reader.scaled for reader in readers):
-            raise unknown(
-                "name in --scale", scaled, (q for q in quantities(model) if q[:2] != "--")
-            )
-    logged = (r.bound.source for r in readers if r.bound.roles.get("t", -1) == r.bound.source.clock)
-    hints = [source.hint for source in logged if source.hint]
-    blocks = merged(model, readers, notes)
-    first = at_least(blocks, _SAMPLE)
-    sample = pick(joined(first), slice(_SAMPLE))
+class _Pipeline:
+    """Joins up the stages from open files to steps.
 
-    def place(source: int, number: int) -> str:
-        return readers[source].place(number, len(readers) > 1)
+    It reads the first rows at once, to choose the grid, and the rest as steps are asked for.
+    """
 
-    joiner = Joiner(model, notes, place, blank=bool((sample.mode >= 0).all()) and not model.sensors)
-    joiner.needs_modes = not (options.infer_mode or any("mode" in r.bound.roles for r in readers))
-    grid = None
-    with _hinted(name, hints):
-        if not readers[0].numbered:
-            grid = Grid(model, sample.time, joiner.speaks(sample), options.dt is not None, notes)
-    for hint in hints:
-        notes.add(hint)
-    fine = options.dt is not None and size(sample) > 1 and quantile(np.diff(sample.k), 0.5) > 1.5
-    sparse = bool(model.sensors) or (grid.fixed if grid else fine)
-    joiner.drops_empty = bool(grid and grid.fixed)
+    def __init__(self, plan: Plan, files: list[File], notes: Notes) -> None:
+        self._model = plan.model
+        self._options = plan.options
+        self._notes = notes
+        self._name = ", ".join(file.name for file in files)
+        self._frame = LocalFrame(plan.options.origin)
+        bindings = bind(plan, files, notes)
+        self._readers = [
+            RowReader(plan, binding, number, self._frame, notes, among_others=len(bindings) > 1)
+            for number, binding in enumerate(bindings)
+        ]
+        self._check_scales_are_used()
+        self._clock_hints = [
+            binding.source.hint
+            for binding in bindings
+            if binding.source.hint and binding.goes_by_default_clock
+        ]
 
-    def placed() -> Iterator[tuple[Rows, Floats]]:
-        for rows in chain(first, blocks):
-            with _hinted(name, hints):
-                k, off = (
-                    grid.place(rows.time, joiner.speaks(rows))
-                    if grid
-                    else (rows.k, np.zeros(size(rows)))
-                )
-                if (early := k < 0).any():
-                    raise InputError(
-                        f"{place(rows.source[early][0], rows.place[early][0])}: the time goes back "
-                        "to before the log's first row; split the log where its clock was reset"
-                    )
-            yield rows._replace(k=k), off
-        if frame.origin is not None and not len(options.origin):
-            notes.add(
-                "east and north count from the first fix, at {:.9g}, {:.9g}".format(*frame.origin)
-            )
+    def start(self) -> Reading:
+        model = self._model
+        blocks = merged(model, self._readers, self._notes)
+        first_blocks = at_least(blocks, _SAMPLE_ROWS)
+        sample = pick(joined(first_blocks), slice(_SAMPLE_ROWS))
 
-    return Reading(grid.model if grid else model, name, notes, joiner.steps(placed()), sparse)
+        # Where every row names its mode, a row without outputs is a step whose packet was lost.
+        blank_is_step = bool((sample.mode >= 0).all()) and not model.sensors
+        grid = self._grid(sample, blank_is_step)
+        for hint in self._clock_hints:
+            self._notes.add(hint)
 
-
-@contextmanager
-def _hinted(name: str, hints: list[str]) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{name}: {'. But '.join([str(error), *hints[:1]])}") from None
-
-
-def _options(keywords: Mapping[str, Any]) -> Options:
-    """As the commands take them, or with a string in place of a list."""
-    known = [field.name for field in fields(Options)]
-    for key in keywords:
-        if key not in known:
-            raise unknown("option", key, known)
-    given = {
-        key: value
-        for key, value in keywords.items()
-        if value is not None and not (isinstance(value, Sized) and len(value) == 0)
-    }
-    for key in ("held", "geodetic"):
-        if isinstance(given.get(key), str):
-            given[key] = (
-                [name.strip() for name in given[key].split(",")]
-                if key == "geodetic"
-                else [given[key]]
-            )
-    for key in ("columns", "where", "sd", "scale"):
-        if not isinstance(given.get(key, {}), Mapping):
-            raise InputError(f"{key} must be a mapping from names, found {shown(given[key])}")
-    options = Options(**given)
-    if options.time_unit is not None:
-        check_unit(options.time_unit)
-    if options.decimal not in (None, ".", ","):
-        raise InputError(f"--decimal is . or , found {shown(options.decimal)}")
-    if len(options.geodetic) not in (0, 2, 3):
-        raise InputError("--geodetic takes the columns LAT,LON or LAT,LON,HEIGHT")
-    for value in (*options.scale.values(), *options.origin):
-        if not (isinstance(value, Real) and isfinite(value)):
-            raise InputError(f"--scale and --origin take finite numbers, found {shown(value)}")
-    if len(options.origin) and not (
-        options.geodetic and len(options.origin) in (2, 3) and abs(options.origin[0]) <= 90
-    ):
-        raise InputError(
-            "--origin takes LAT,LON or LAT,LON,HEIGHT in degrees, and needs --geodetic"
+        has_mode_column = any("mode" in reader.binding.roles for reader in self._readers)
+        joiner = Joiner(
+            model,
+            self._notes,
+            self._place,
+            blank_is_step=blank_is_step,
+            needs_modes=not (self._options.infer_mode or has_mode_column),
+            fine_grid=grid is not None and grid.fixed,
         )
-    return options
+        placed = self._placed(chain(first_blocks, blocks), grid, blank_is_step)
+        return Reading(
+            model if grid is None else grid.model,
+            self._name,
+            self._notes,
+            joiner.steps(placed),
+            sparse=self._is_sparse(sample, grid),
+        )
+
+    def _check_scales_are_used(self) -> None:
+        for name in self._options.scale:
+            if not any(name in reader.scales_used for reader in self._readers):
+                known = [role for role in quantities(self._model) if not role.startswith("--")]
+                raise unknown("name in --scale", name, known)
+
+    def _grid(self, sample: Rows, blank_is_step: bool) -> Grid | None:
+        """A log that numbers its own steps needs none."""
+        if self._readers[0].numbered:
+            return None
+        outputs = outputs_spoken_for(self._model, sample, blank_is_step)
+        dt_is_given = self._options.dt is not None
+        with self._clock_errors():
+            return choose_grid(self._model, sample.time, outputs, dt_is_given, self._notes)
+
+    def _is_sparse(self, sample: Rows, grid: Grid | None) -> bool:
+        if self._model.sensors:
+            return True
+        if grid is not None:
+            return grid.fixed
+        if self._options.dt is None or size(sample) <= 1:
+            return False
+        return quantile(np.diff(sample.k), 0.5) > SEVERAL_STEPS
+
+    def _placed(
+        self, blocks: Iterable[Rows], grid: Grid | None, blank_is_step: bool
+    ) -> Iterator[Placed]:
+        for rows in blocks:
+            with self._clock_errors():
+                if grid is None:
+                    offsets = np.zeros(size(rows))
+                else:
+                    outputs = outputs_spoken_for(self._model, rows, blank_is_step)
+                    k, offsets = grid.place(rows.time, outputs)
+                    rows = rows._replace(k=k)
+                self._check_none_is_early(rows)
+            yield Placed(rows, offsets)
+        self._note_origin()
+
+    def _check_none_is_early(self, rows: Rows) -> None:
+        early = rows.k < 0
+        if early.any():
+            raise InputError(
+                f"{self._place(rows, int(early.argmax()))}: the time goes back "
+                "to before the log's first row; split the log where its clock was reset"
+            )
+
+    def _note_origin(self) -> None:
+        origin = self._frame.origin
+        if origin is not None and len(self._options.origin) == 0:
+            self._notes.add(
+                "east and north count from the first fix, at "
+                f"{origin.latitude:.9g}, {origin.longitude:.9g}"
+            )
+
+    def _place(self, rows: Rows, row: int) -> str:
+        """Where one of these rows stands in its file."""
+        reader: RowReader = self._readers[rows.source[row]]
+        return reader.place(rows.place[row])
+
+    @contextmanager
+    def _clock_errors(self) -> Iterator[None]:
+        """Give an error the log's name, and the advice to use another clock if there is one."""
+        try:
+            yield
+        except InputError as error:
+            advice = f". But {self._clock_hints[0]}" if self._clock_hints else ""
+            raise InputError(f"{self._name}: {error}{advice}") from None
+
+
+def _is_path(log: Any) -> bool:
+    return isinstance(log, str | os.PathLike)
 
 
 def _name(log: Any, number: int, count: int) -> str:
-    if isinstance(log, str | os.PathLike):
+    if _is_path(log):
         return os.fsdecode(log)
-    if isinstance(log, getattr(sys.modules.get("pandas"), "DataFrame", ())):
+    # pandas is slow to import, and whoever holds a DataFrame has imported it already.
+    frame_type = getattr(sys.modules.get("pandas"), "DataFrame", ())
+    if isinstance(log, frame_type):
         return f"frame{number}" if count > 1 else "the DataFrame"
     raise InputError(f"a log is a path or a DataFrame, found {shown(log)}")
 
@@ -196,22 +231,24 @@ def _name(log: Any, number: int, count: int) -> str:
 def _recording(
     model: Model, logs: Sequence[Any], options: Options, notes: Notes, progress: Progress | None
 ) -> "Recording | None":
-    """With --column, it is read as any MCAP file is."""
+    """The node's recording that these logs are, if any. With --column, it is any MCAP file."""
     if options.columns or not all(map(_may_be_recorded, logs)):
         return None
     from .recorded import open_recording
 
     recording = open_recording(model, list(map(Path, logs)), notes, progress)
-    plain = Options(decimal=options.decimal, dt=options.dt, infer_mode=options.infer_mode)
-    if recording and options != plain:
+    allowed = Options(decimal=options.decimal, dt=options.dt, infer_mode=options.infer_mode)
+    if recording and options != allowed:
         raise InputError("a node's recording takes no options for reading, since it has no columns")
     return recording
 
 
 def _may_be_recorded(log: Any) -> bool:
-    if not isinstance(log, str | os.PathLike):
+    if not _is_path(log):
         return False
     if not os.path.isfile(log):
-        return os.path.isdir(log) and not os.path.exists(os.path.join(log, "metadata.yaml"))
+        is_ros_bag = os.path.exists(os.path.join(log, "metadata.yaml"))
+        return os.path.isdir(log) and not is_ros_bag
     with located(os.fsdecode(log)), open_file(log) as file:
-        return file.read(5) in (b"\x89MCAP", b"")
+        start = file.read(len(MCAP_MAGIC))
+    return start in (MCAP_MAGIC, b"")  # A power cut may leave a recording's last file empty.

@@ -14,6 +14,9 @@ from .formats.mcap_file import leading_metadata, messages
 from .opening import open_file, watched
 from .source import Notes
 
+_EVENTS_PER_REPORT = 1024  # of the progress
+
+# The node's settings that a recording holds, with their types.
 _SETTINGS: dict[str, Any] = {
     "checksum": str,
     "gate": float | int | str | None,
@@ -28,6 +31,7 @@ _SETTINGS: dict[str, Any] = {
     "hold_mode": bool,
     "free_run": bool,
 }
+# What a node did whose recording lacks these settings.
 _UNLESS_STATED = {"patience": 0, "wait": 0, "infer_mode": False}
 
 
@@ -38,17 +42,23 @@ class Timeout(NamedTuple):
 
 
 class Event(NamedTuple):
+    """One thing that the node's stream was given, and when."""
+
     message: wire.Message | Timeout
     now: int  # nanoseconds on the node's clock
 
 
 class Recording(NamedTuple):
+    """One run of a node, open for one pass."""
+
     events: Iterator[Event]
     settings: dict[str, Any]
 
 
 class _Part(NamedTuple):
-    number: int
+    """One file of a recording."""
+
+    number: int  # from 1
     path: Path
     start: str  # names the one run of a node to which it belongs
     version: int
@@ -59,47 +69,61 @@ def open_recording(
     model: Model, paths: list[Path], notes: Notes, progress: Progress | None = None
 ) -> Recording | None:
     """The recording in these files and folders, or None if they hold something else."""
-    files = [file for path in paths for file in (path.glob("*.mcap") if path.is_dir() else [path])]
-    parts, empty = [], []
-    for path in sorted(files):
+    parts: list[_Part] = []
+    empty: list[Path] = []
+    for path in _files(paths):
         with located(path), open_file(path) as file:
-            if not file.peek(1):  # as a power cut may leave the last one
+            if not file.peek(1):  # A power cut may leave the last file empty.
                 empty.append(path)
-            elif metadata := leading_metadata(file, METADATA):
-                parts.append(_part(path, metadata))
-            else:
+                continue
+            metadata = leading_metadata(file, METADATA)
+            if not metadata:
                 return None
+            parts.append(_part(path, metadata))
     if not parts:
         return None
-    if len(starts := {part.start for part in parts}) > 1:
-        last = parts[-1].path
-        example = f", as in {last.with_name(last.name.rpartition('_')[0])}_*" * ("_" in last.name)
-        raise InputError(
-            f"these are from {len(starts)} starts of a node; give the files of one{example}"
-        )
+    _check_one_start(parts)
+
     for path in empty:
         notes.add("a file is empty", str(path))
-    parts = sorted({part.number: part for part in parts}.values())
+    by_number = {part.number: part for part in parts}  # A part may have been given twice.
+    parts = [by_number[number] for number in sorted(by_number)]
     if parts[-1].number != len(parts):
         notes.add("parts of the recording are missing, so the estimates differ from the live ones")
+    return Recording(_all_events(model, parts, notes, progress), parts[0].settings)
 
-    def events() -> Iterator[Event]:
-        for part in parts:
-            with located(part.path), open_file(part.path) as file:
-                yield from watched(
-                    _events(model, file, notes, part.version), [file], progress, 1024
-                )
 
-    return Recording(events(), parts[0].settings)
+def _files(paths: list[Path]) -> list[Path]:
+    files: list[Path] = []
+    for path in paths:
+        if path.is_dir():
+            files.extend(path.glob("*.mcap"))
+        else:
+            files.append(path)
+    return sorted(files)
+
+
+def _check_one_start(parts: list[_Part]) -> None:
+    starts = {part.start for part in parts}
+    if len(starts) == 1:
+        return
+    problem = f"these are from {len(starts)} starts of a node; give the files of one"
+    last = parts[-1].path
+    without_number, _, _ = last.name.rpartition("_")
+    pattern = f"{last.with_name(without_number)}_*"
+    if "_" in last.name:
+        problem += f", as in {pattern}"
+    raise InputError(problem)
 
 
 def _part(path: Path, metadata: dict[str, str]) -> _Part:
     try:
-        version, number = int(metadata["version"]), int(metadata.get("part", 1))
-        stored = _UNLESS_STATED | {"join": version > 1} | json.loads(metadata["settings"])
-        valid = version > FORMAT_VERSION or all(
-            isinstance(stored[key], kind) for key, kind in _SETTINGS.items()
-        )
+        version = int(metadata["version"])
+        number = int(metadata.get("part", 1))
+        defaults = _UNLESS_STATED | {"join": version > 1}
+        stored = defaults | json.loads(metadata["settings"])
+        # A newer version may have other settings, and is refused for its version below.
+        valid = version > FORMAT_VERSION or _has_all_settings(stored)
     except (KeyError, TypeError, ValueError):
         valid = False
     if not valid:
@@ -113,17 +137,34 @@ def _part(path: Path, metadata: dict[str, str]) -> _Part:
     return _Part(number, path, metadata.get("start", str(path)), version, settings)
 
 
+def _has_all_settings(stored: dict[str, Any]) -> bool:
+    return all(key in stored and isinstance(stored[key], kind) for key, kind in _SETTINGS.items())
+
+
+def _all_events(
+    model: Model, parts: list[_Part], notes: Notes, progress: Progress | None
+) -> Iterator[Event]:
+    for part in parts:
+        with located(part.path), open_file(part.path) as file:
+            events = _events(model, file, notes, part.version)
+            yield from watched(events, [file], progress, _EVENTS_PER_REPORT)
+
+
 def _events(model: Model, file: BinaryIO, notes: Notes, version: int) -> Iterator[Event]:
+    """What the node published is in the file too, and is passed over."""
     for _, channel, message in messages(file, notes):
-        topic, now = channel.topic.encode(), message.log_time
+        topic = channel.topic.encode()
+        now = message.log_time
         if topic == b"timeout":
-            yield Event(Timeout(bool(wire.unpack(message.data).get("final"))), now)
+            final = wire.unpack(message.data).get("final")
+            yield Event(Timeout(bool(final)), now)
         elif topic == b"bad":
-            yield Event(wire.Malformed(str(wire.unpack(message.data).get("reason"))), now)
+            reason = wire.unpack(message.data).get("reason")
+            yield Event(wire.Malformed(str(reason)), now)
         elif topic in wire.INPUT_TOPICS:
             with located("the recording does not fit this table"):
                 fields = wire.unpack(message.data)
-                if version == 1:  # its node ignored these
+                if version == 1:  # Its node ignored these.
                     fields |= {"sd": None, "sensor": None}
                 decoded = wire.interpret(model, topic, fields)
             yield Event(decoded, now)

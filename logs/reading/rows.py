@@ -12,220 +12,344 @@ from ...node.stream.wire import MAX_STEP
 from .. import arrow
 from ..blocks import Whole, held
 from . import cells
-from .clock import Clock
-from .columns import Bound, geodetic_roles, quantities
+from .cells import NO_MODE
+from .clock import Clock, Times
+from .columns import Binding
 from .geodetic import LocalFrame
 from .names import first_match
-from .source import Cells, Column, Notes, Options, RowError
+from .numerals import NumberReader
+from .plan import Plan
+from .roles import SD_PREFIX, geodetic_roles, layout_of, quantities
+from .source import Cells, Column, Notes, RowError
+
+_LISTED_FRAMES = 5  # A note need not name more to show that frames were mixed.
 
 
 class Rows(NamedTuple):
+    """A block of rows as numbers. Several rows may still belong to one step."""
+
     k: Whole  # once it is known
     time: Floats  # seconds since the first stamp
     t: Floats  # as stamped, or NaN
-    mode: Indices  # or -1
+    mode: Indices  # or NO_MODE
     values: Floats  # in the order of `quantities`, with NaN for what is missing
     repeated: Bools  # for each output: a logger's copy of the last report
     source: Indices
     place: Whole  # in that source
 
 
-def held_groups(model: Model, options: Options) -> list[list[int]]:
-    """The outputs of which any change is a new report of them all."""
-    groups = {name: [i] for i, name in enumerate(model.outputs)}
-    for sensor in model.sensors:
-        places = list(model.sensor_outputs(sensor.name))
-        groups |= dict.fromkeys((sensor.name, *sensor.outputs), places)
-    for name in options.held:
-        if name not in groups:
-            raise unknown("output in --held", name, groups)
-    return [groups[name] for name in options.held]
-
-
 class RowReader:
+    """Reads one source once, from its first row to its last.
+
+    `among_others` says that the log has other sources, so that notes must name this one.
+    """
+
     def __init__(
         self,
-        model: Model,
-        bound: Bound,
+        plan: Plan,
+        binding: Binding,
         number: int,
-        options: Options,
-        derived: Mapping[str, int],
         frame: LocalFrame,
         notes: Notes,
+        among_others: bool,
     ) -> None:
-        self._model, self.bound, self._number, self._notes = model, bound, number, notes
-        self._options, self._derived, self._frame = options, derived, frame
-        source, roles = bound.source, bound.roles
-        self._numbers = {
-            role: cells.Numbers(source.names[i] or f"#{i + 1}", options.decimal, source.decimal)
-            for role, i in roles.items()
+        self.binding = binding
+        self.numbered = binding.numbered
+        self._plan = plan
+        self._model = plan.model
+        self._layout = layout_of(plan.model)
+        self._number = number
+        self._local_frame = frame
+        self._notes = notes
+        self._among_others = among_others
+
+        source = binding.source
+        options = plan.options
+        self._used_columns = _used_columns(binding)
+        self._number_readers = {
+            role: NumberReader(source.names[i] or f"#{i + 1}", options.decimal, source.decimal)
+            for role, i in binding.roles.items()
         }
-        self.clock = Clock(source, roles["t"], options, model.dt, notes) if "t" in roles else None
-        self.numbered = "k" in roles or bound.counted
-        if self.clock is not None:
-            self.clock.lenient = self.numbered
-        self.scaled: set[str] = set()  # the names in --scale that were found here
-        self._scales = {role: self._scale(role) for role in (*roles, *derived)}
-        self._held, self._last = held_groups(model, options), np.full(len(model.outputs), np.nan)
-        self._count, self._frames = 0, dict[str, None]()
+        self.clock: Clock | None = None
+        if "t" in binding.roles:
+            column = binding.roles["t"]
+            self.clock = Clock(source, column, options, plan.model.dt, notes, self.numbered)
+        self.scales_used: set[str] = set()  # the names in --scale that apply to this source
+        self._scales = {role: self._scale(role) for role in (*binding.roles, *plan.derived)}
 
-    def place(self, place: int, named: bool) -> str:
-        return f"{self.bound.title}, " * named + f"{self.bound.source.word} {place}"
+        self._repeats = _RepeatFinder(plan)
+        self._rows_read = 0
+        self._ros_frames: dict[str, None] = {}  # a set that keeps its order
 
-    def blocks(self, named: bool) -> Iterator[Rows]:
-        """`named` says that notes must name the source, as there are others."""
-        bound = self.bound
-        frame = [] if bound.frame is None else [bound.frame]
-        used = [*dict.fromkeys([*bound.roles.values(), *bound.where, *frame])]
-        with located(bound.title):
-            for block in bound.source.blocks(used, list(bound.where)):
-                block = self._chosen(block, used)
-                if rows := self._guarded(block, used, named):
+    def place(self, number: int) -> str:
+        """Where a row stands, as in "line 12"."""
+        place = f"{self.binding.source.word} {number}"
+        return f"{self.binding.title}, {place}" if self._among_others else place
+
+    def blocks(self) -> Iterator[Rows]:
+        """At least one block, and none that is empty."""
+        binding = self.binding
+        with located(binding.title):
+            for block in binding.source.blocks(self._used_columns, list(binding.where)):
+                block = self._filtered(block)
+                self._collect_ros_frames(block)
+                rows = self._rows_but_a_cut_one(block)
+                if rows is not None:
                     yield rows
-            if not self._count:
-                raise InputError("no row passes --where" if bound.where else "it has no rows")
-        if len(self._frames) > 1 and bound.frame is not None:
-            field = bound.source.names[bound.frame].rpartition("/")[2]
-            self._notes.add(
-                f"the rows of {bound.title} are of several frames ({', '.join(self._frames)}), "
-                f"which were mixed; choose one with --where {field}={next(iter(self._frames))}"
-            )
+            if not self._rows_read:
+                raise InputError("no row passes --where" if binding.where else "it has no rows")
+        self._note_mixed_frames()
 
     def _scale(self, role: str) -> float:
-        """A name in --scale is the model's, or the column's. An output's goes for its sd too."""
-        column, factor = self.bound.roles.get(role), 1.0
-        own = [] if column is None else [self.bound.source.names[column]]
-        for name, value in self._options.scale.items():
-            if role not in ("k", "t", "mode") and (
-                name == role.removeprefix("--sd ")
-                or (
-                    name not in quantities(self._model)
-                    and not name.startswith("#")
-                    and first_match([name], own) == 0
-                )
-                or (column is not None and name == f"#{column + 1}")
-            ):
-                self.scaled.add(name)
-                factor = abs(value) if role.startswith("--sd ") else value
+        factor = 1.0
+        for name, value in self._plan.options.scale.items():
+            if self._scale_applies(name, role):
+                self.scales_used.add(name)
+                factor = abs(value) if role.startswith(SD_PREFIX) else value
         return factor
 
-    def _chosen(self, block: Cells, used: list[int]) -> Cells:
-        for i, value in self.bound.where.items():
-            block = _only(block, cells.equals(block.columns[used.index(i)], value))
-        if self.bound.frame is not None and len(self._frames) < 5:
-            names = arrow.distinct(cells.as_texts(block.columns[used.index(self.bound.frame)]))[0]
-            self._frames |= dict.fromkeys(shown(name)[1:-1] for name in names[:5] if name)
+    def _scale_applies(self, name: str, role: str) -> bool:
+        """A name in --scale is the model's, or the column's. An output's goes for its sd too."""
+        if role in ("k", "t", "mode"):
+            return False
+        if name == role.removeprefix(SD_PREFIX):
+            return True
+        column = self.binding.roles.get(role)
+        if name.startswith("#"):
+            return column is not None and name == f"#{column + 1}"
+        if column is None or name in quantities(self._model):
+            return False
+        return first_match([name], [self.binding.source.names[column]]) is not None
+
+    def _column(self, block: Cells, column: int) -> Column:
+        return block.columns[self._used_columns.index(column)]
+
+    def _filtered(self, block: Cells) -> Cells:
+        for column, value in self.binding.where.items():
+            block = _only(block, cells.equals(self._column(block, column), value))
         return block
 
-    def _guarded(self, block: Cells, used: list[int], named: bool) -> Rows | None:
+    def _collect_ros_frames(self, block: Cells) -> None:
+        if self.binding.frame is None or len(self._ros_frames) >= _LISTED_FRAMES:
+            return
+        column = cells.as_texts(self._column(block, self.binding.frame))
+        for name in arrow.distinct(column).texts[:_LISTED_FRAMES]:
+            if name:
+                unquoted = shown(name)[1:-1]
+                self._ros_frames[unquoted] = None
+
+    def _note_mixed_frames(self) -> None:
+        binding = self.binding
+        frames = list(self._ros_frames)
+        if len(frames) > 1 and binding.frame is not None:
+            _, _, field = binding.source.names[binding.frame].rpartition("/")
+            self._notes.add(
+                f"the rows of {binding.title} are of several frames ({', '.join(frames)}), "
+                f"which were mixed; choose one with --where {field}={frames[0]}"
+            )
+
+    def _rows_but_a_cut_one(self, block: Cells) -> Rows | None:
         """A file may end in the middle of its last row. Any other fault is an error."""
-        if not len(block.places):
+        count = len(block.places)
+        if count == 0:
             return None
         try:
-            return self._rows(block, dict(zip(used, block.columns, strict=True)), named)
+            return self._rows(block)
         except RowError as error:
-            place, width = self.place(block.places[error.row], False), len(self.bound.source.names)
-            is_last = block.last and error.row == len(block.places) - 1
-            if not (is_last and block.widths is not None and block.widths[-1] < width):
-                raise InputError(
-                    f"{place}{'' if str(error).startswith('has ') else ':'} {error}"
-                ) from None
-        self._notes.add(
-            "the last row is cut short, and was left out", self.place(block.places[-1], named)
-        )
-        kept = np.arange(len(block.places)) < len(block.places) - 1
-        return self._guarded(_only(block, kept)._replace(last=False), used, named)
+            if not self._is_cut_short(block, error.row):
+                raise self._with_place(error, block) from None
+        self._notes.add("the last row is cut short, and was left out", self.place(block.places[-1]))
+        whole_rows = _only(block, np.arange(count) < count - 1)
+        return self._rows_but_a_cut_one(whole_rows._replace(last=False))
 
-    def _rows(self, block: Cells, columns: Mapping[int, Column], named: bool) -> Rows:
-        model, roles, count = self._model, self.bound.roles, len(block.places)
-        m, mode = len(model.outputs), np.full(count, -1, np.int32)
+    def _is_cut_short(self, block: Cells, row: int) -> bool:
+        ends_file = block.last and row == len(block.places) - 1
+        if not ends_file or block.widths is None:
+            return False
+        return bool(block.widths[row] < len(self.binding.source.names))
+
+    def _with_place(self, error: RowError, block: Cells) -> InputError:
+        place = f"{self.binding.source.word} {block.places[error.row]}"
+        if str(error).startswith("has "):  # as in "line 12 has 3 cells"
+            return InputError(f"{place} {error}")
+        return InputError(f"{place}: {error}")
+
+    def _rows(self, block: Cells) -> Rows:
+        count = len(block.places)
+        columns = {role: self._column(block, i) for role, i in self.binding.roles.items()}
+
         self._check_misfits(block)
-        if "mode" in roles:
-            mode = cells.modes(model, columns[roles["mode"]])
-        self._check_short(block, mode, named)
+        if "mode" in columns:
+            mode = cells.modes(self._model, columns["mode"])
+        else:
+            mode = np.full(count, NO_MODE, np.int32)
+        self._check_short(block, mode)
 
-        def numbers(role: str) -> Floats:
-            return self._numbers[role].floats(columns[roles[role]]) * self._scales[role]
-
-        values = np.full((count, len(quantities(model))), np.nan)
-        fixes = [numbers(role) for role in geodetic_roles(self._options) if role in roles]
-        local = self._frame(np.column_stack(fixes)) if len(fixes) > 1 else None
-        for i, role in enumerate(quantities(model)):
-            if role in roles:
-                values[:, i] = numbers(role)
-            elif role in self._derived and local is not None:
-                values[:, i] = local[:, self._derived[role]] * self._scales[role]
-        y, sd = values[:, :m], values[:, m : 2 * m]
-        if (negative := (sd < 0).any(axis=1)).any():
+        values = self._values(columns, count)
+        y = values[:, self._layout.y]
+        sd = values[:, self._layout.sd]
+        negative = (sd < 0).any(axis=1)
+        if negative.any():
             raise RowError("a standard deviation is negative", int(negative.argmax()))
-        k = np.arange(self._count, self._count + count)
-        k = _steps(self._numbers["k"], columns[roles["k"]]) if "k" in roles else k
-        t = time = np.full(count, np.nan)
-        if self.clock is not None:
-            given = np.isfinite(y)  # the rows of several sensors may lie close together
-            t, time = self.clock(columns[roles["t"]], given[:, given.sum(axis=0).argmax()])
-        if not self.numbered and np.isnan(time).any():
-            raise RowError("the time is missing", int(np.isnan(time).argmax()))
-        if (zero := ((sd == 0) & np.isfinite(y)).any(axis=1)).any():
-            place = self.place(block.places[zero][0], named)
-            self._notes.add("rows have an sd of 0, and got the model's", place, zero.sum())
+
+        if "k" in columns:
+            k = _step_numbers(self._number_readers["k"], columns["k"])
+        else:
+            k = np.arange(self._rows_read, self._rows_read + count)
+        times = self._times(columns, y)
+
+        self._clear_unused_sd(block, y, sd)
+        self._rows_read += count
+        return Rows(
+            k=k,
+            time=times.elapsed,
+            t=times.stamped,
+            mode=mode,
+            values=values,
+            repeated=self._repeats.find(y),
+            source=np.full(count, self._number, np.int32),
+            place=block.places,
+        )
+
+    def _values(self, columns: Mapping[str, Column], count: int) -> Floats:
+        def numbers(role: str) -> Floats:
+            return self._number_readers[role].floats(columns[role]) * self._scales[role]
+
+        geodetic = geodetic_roles(self._plan.options.geodetic)
+        coordinates = [numbers(role) for role in geodetic if role in columns]
+        metres = None
+        if len(coordinates) > 1:
+            metres = self._local_frame.metres(np.column_stack(coordinates))
+
+        roles = quantities(self._model)
+        values = np.full((count, len(roles)), np.nan)
+        for i, role in enumerate(roles):
+            if role in columns:
+                values[:, i] = numbers(role)
+            elif role in self._plan.derived and metres is not None:
+                axis = self._plan.derived[role]
+                values[:, i] = metres[:, axis] * self._scales[role]
+        return values
+
+    def _times(self, columns: Mapping[str, Column], y: Floats) -> Times:
+        if self.clock is None:
+            unknown_times = np.full(len(y), np.nan)
+            times = Times(unknown_times, unknown_times)
+        else:
+            # The rows of several sensors may lie close together, so one output sets the spacing.
+            present = np.isfinite(y)
+            busiest = present.sum(axis=0).argmax()
+            times = self.clock.seconds(columns["t"], measured=present[:, busiest])
+        if not self.numbered:
+            missing = np.isnan(times.elapsed)
+            if missing.any():
+                raise RowError("the time is missing", int(missing.argmax()))
+        return times
+
+    def _clear_unused_sd(self, block: Cells, y: Floats, sd: Floats) -> None:
+        """Put NaN, which leaves the model's own, in place of an sd of 0 or one without a value."""
+        zero = ((sd == 0) & np.isfinite(y)).any(axis=1)
+        self._note(block, zero, "rows have an sd of 0, and got the model's")
         sd[(sd == 0) | np.isnan(y)] = np.nan
-        self._count += count
-        number = np.full(count, self._number, np.int32)
-        return Rows(k, time, t, mode, values, self._repeated(y), number, block.places)
 
     def _check_misfits(self, block: Cells) -> None:
-        source, widths = self.bound.source, block.widths
+        source = self.binding.source
+        widths = block.widths
         if widths is None:
             return
-        for count in set(widths[widths != len(source.names)].tolist()):
-            if problem := source.misfit(count):
-                raise RowError(problem, int((widths == count).argmax()))
+        for width in set(widths[widths != len(source.names)].tolist()):
+            problem = source.misfit(width)
+            if problem:
+                raise RowError(problem, int((widths == width).argmax()))
 
-    def _check_short(self, block: Cells, mode: Indices, named: bool) -> None:
+    def _check_short(self, block: Cells, mode: Indices) -> None:
         """A row may leave out empty cells at its end, but none that it needs."""
-        source, widths, width = self.bound.source, block.widths, len(self.bound.source.names)
-        if widths is None or (widths == width).all():
+        model = self._model
+        names = self.binding.source.names
+        widths = block.widths
+        if widths is None or (widths == len(names)).all():
             return
-        model, lacking = self._model, np.zeros(len(widths), np.bool_)
-        for role, i in self.bound.roles.items():
-            needed = True
-            if role in model.outputs:
-                needed = (mode >= 0) & model.measured[mode, model.outputs.index(role)]
-            lacking |= (widths <= i) & needed
+
+        lacking = np.zeros(len(widths), np.bool_)
+        for role, column in self.binding.roles.items():
+            lacks_cell = widths <= column
+            if role in model.outputs:  # An output is needed only in a mode that measures it.
+                lacks_cell &= (mode != NO_MODE) & model.measured[mode, model.outputs.index(role)]
+            lacking |= lacks_cell
+        has_header = any(names)
         if lacking.any():
             row = int(lacking.argmax())
-            has = "the header has" if any(source.names) else "others have"
-            raise RowError(f"has {widths[row]} cells, but {has} {width}", row)
-        if any(source.names) and (short := widths <= max(self.bound.roles.values())).any():
-            place = self.place(block.places[short][0], named)
-            self._notes.add("rows have fewer cells than the header", place, short.sum())
+            others_have = "the header has" if has_header else "others have"
+            raise RowError(f"has {widths[row]} cells, but {others_have} {len(names)}", row)
+        if has_header:
+            short = widths <= max(self.binding.roles.values())
+            self._note(block, short, "rows have fewer cells than the header")
 
-    def _repeated(self, y: Floats) -> Bools:
+    def _note(self, block: Cells, which: np.ndarray | np.bool_, text: str) -> None:
+        if which.any():
+            self._notes.add(text, self.place(block.places[which.argmax()]), int(which.sum()))
+
+
+class _RepeatFinder:
+    """For --held: tells a logger's copies of a sensor's last report from new reports."""
+
+    def __init__(self, plan: Plan) -> None:
+        groups = _output_groups(plan.model)
+        for name in plan.options.held:
+            if name not in groups:
+                raise unknown("output in --held", name, groups)
+        self._groups = [groups[name] for name in plan.options.held]
+        self._latest = np.full(len(plan.model.outputs), np.nan)
+
+    def find(self, y: Floats) -> Bools:
         repeated = np.zeros(y.shape, np.bool_)
-        if self._held:
-            last = np.vstack([self._last, held(y, np.isfinite(y), self._last)])
-            changed, self._last = np.isfinite(y) & (y != last[:-1]), last[-1]
-            for group in self._held:
-                repeated[:, group] = ~changed[:, group].any(axis=1, keepdims=True)
+        if not self._groups:
+            return repeated
+        present = np.isfinite(y)
+        latest = held(y, present, self._latest)
+        before = np.vstack([self._latest, latest[:-1]])
+        self._latest = latest[-1]
+        changed = present & (y != before)
+        for group in self._groups:
+            repeated[:, group] = ~changed[:, group].any(axis=1, keepdims=True)
         return repeated
+
+
+def _output_groups(model: Model) -> dict[str, list[int]]:
+    """By an output's or a sensor's name, the outputs of which any change is a report of all."""
+    groups = {name: [i] for i, name in enumerate(model.outputs)}
+    for sensor in model.sensors:
+        for name in (sensor.name, *sensor.outputs):
+            groups[name] = list(model.sensor_outputs(sensor.name))
+    return groups
+
+
+def _used_columns(binding: Binding) -> list[int]:
+    columns = [*binding.roles.values(), *binding.where]
+    if binding.frame is not None:
+        columns.append(binding.frame)
+    return list(dict.fromkeys(columns))
 
 
 def _only(block: Cells, rows: Bools) -> Cells:
     widths = None if block.widths is None else block.widths[rows]
     columns = [arrow.only(column, rows) for column in block.columns]
-    return Cells(block.places[rows], columns, widths, block.last and bool(rows[-1:].all()))
+    keeps_last_row = bool(rows[-1:].all())
+    return Cells(block.places[rows], columns, widths, last=block.last and keeps_last_row)
 
 
-def _steps(numbers: cells.Numbers, column: Column) -> Whole:
-    if whole := numbers.whole(column):
-        k, good = whole
+def _step_numbers(reader: NumberReader, column: Column) -> Whole:
+    whole = reader.whole(column)
+    if whole is not None:
+        k = whole.values
+        is_whole = whole.given
     else:
-        values = numbers.floats(column)
-        good = (values == np.rint(values)) & (np.abs(values) <= MAX_STEP)
-        k = np.where(good, values, 0).astype(np.int64)
-    if not (good := good & (k >= 0) & (k <= MAX_STEP)).all():
-        row = int(good.argmin())
-        cell = arrow.listed(cells.as_texts(column).slice(row, 1))[0]
+        values = reader.floats(column)
+        is_whole = (values == np.rint(values)) & (np.abs(values) <= MAX_STEP)
+        k = np.where(is_whole, values, 0).astype(np.int64)
+    valid = is_whole & (k >= 0) & (k <= MAX_STEP)
+    if not valid.all():
+        row = int(valid.argmin())
+        (cell,) = arrow.listed(cells.as_texts(column).slice(row, 1))
         raise RowError(f"k must be a whole number from 0 to 2^62, found {shown(cell)}", row)
     return k

@@ -1,37 +1,21 @@
-"""What every format is read into, and what the user may say about it."""
+"""What every format is read into, and how the reader speaks of what it finds there."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from ...gains_store.errors import InputError
 from ..blocks import Whole
 
-BLOCK_ROWS = 2**14
+BLOCK_ROWS = 2**14  # A log is read in blocks, so that the memory does not grow with it.
 MAX_COLUMNS = 10_000
 
 Column = Any  # a numpy array of numbers or of datetime64, or Arrow's of text
 
 
-@dataclass(frozen=True)
-class Options:
-    """The options of the commands. docs/logs.md explains them."""
-
-    columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
-    decimal: str | None = None
-    time_unit: str | None = None
-    where: Mapping[str, object] = field(default_factory=dict)
-    held: Sequence[str] = ()
-    sd: Mapping[str, str] = field(default_factory=dict)
-    scale: Mapping[str, float] = field(default_factory=dict)
-    geodetic: Sequence[str] = ()
-    origin: Sequence[float] = ()
-    dt: float | None = None
-    ros_distro: str | None = None
-    infer_mode: bool = False
-
-
 class Cells(NamedTuple):
+    """A block of a source's rows, as the file has them."""
+
     places: Whole  # the numbers of the lines, rows or messages
     columns: list[Column]  # those that were asked for
     widths: Whole | None = None  # how many cells each row has, where that can vary
@@ -43,39 +27,49 @@ class Source:
     """Rows that share a clock: a table, a sheet or a topic."""
 
     names: list[str]
-    # Takes the columns' numbers, and those among them by which rows will be chosen.
+    # Takes the numbers of the columns to read, and of those among them that --where filters by.
     blocks: Callable[[list[int], list[int]], Iterator[Cells]]
-    word: str = "row"
+    word: str = "row"  # what a message calls one of its rows
     label: str = ""  # the start of each of its names, where a file has several sources
     units: Mapping[int, str] = field(default_factory=dict)  # where the names do not tell
     clock: int | None = None  # the column of the time, unless the user names another
-    decimal: str | None = None
+    decimal: str | None = None  # the mark that its cells show, if any
     hint: str = ""  # what to try if its clock does not fit
     # Says what is wrong with a row of so many cells, if anything. By default nothing is.
     misfit: Callable[[int], str | None] = lambda _: None
 
 
 class RowError(InputError):
-    """In the row with this number in its block."""
+    """A fault in the row that has this index in its block."""
 
     def __init__(self, text: str, row: int = 0) -> None:
         super().__init__(text)
         self.row = row
 
 
+@dataclass
+class _Occurrences:
+    """Where a note first applied, and how often it has."""
+
+    first_place: str | None
+    count: int = 0
+
+
 class Notes:
     """What the user should know about how a log was read, each kind of thing said once."""
 
     def __init__(self) -> None:
-        self._seen: dict[str, tuple[int, str | None]] = {}
+        self._by_text: dict[str, _Occurrences] = {}
 
     def add(self, text: str, place: str | None = None, count: int = 1) -> None:
-        before, first = self._seen.get(text, (0, place))
-        self._seen[text] = (before + count, first)
+        occurrences = self._by_text.setdefault(text, _Occurrences(place))
+        occurrences.count += count
 
     def __iter__(self) -> Iterator[str]:
-        for text, (count, place) in self._seen.items():
-            if place is None:
+        for text, occurrences in self._by_text.items():
+            if occurrences.first_place is None:
                 yield text
+            elif occurrences.count > 1:
+                yield f"{text} ({occurrences.first_place} and {occurrences.count - 1:,} more)"
             else:
-                yield f"{text} ({place}{f' and {count - 1:,} more' if count > 1 else ''})"
+                yield f"{text} ({occurrences.first_place})"

@@ -1,18 +1,20 @@
-"""Each kind of file as sources. A format is one small module, and one line in `read_sources`."""
+"""Each kind of file as sources. A format is a module with `sources`, and a line in `_MODULES`."""
 
 import io
-from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
 from typing import NamedTuple
 
 from ....gains_store.errors import InputError
-from ..source import Notes, Options, Source
+from ..options import Options
+from ..roles import Wanted
+from ..source import Notes, Source
 
+MCAP_MAGIC = b"\x89MCAP"
 # By a file's first bytes. Anything else is text.
 _MODULES = {
-    b"\x89MCAP": "mcap_file",
+    MCAP_MAGIC: "mcap_file",
     b"SQLite format 3\0": "ros",
     b"#ROSBAG": "ros",
     b"PAR1": "parquet",
@@ -20,6 +22,7 @@ _MODULES = {
     b"MATLAB ": "arrays",
     b"ULog\x01": "ulog",
 }
+_START_BYTES = 128
 
 
 class Opened(NamedTuple):
@@ -27,21 +30,31 @@ class Opened(NamedTuple):
 
     path: Path
     file: io.BufferedReader | None  # None for a folder
-    wanted: Mapping[str, Sequence[str]]  # the names that the model's quantities may have
+    wanted: Wanted  # the names that the model's quantities may have
     options: Options
     notes: Notes
     problems: list[str]  # why parts of the file give no columns
-    closing: ExitStack
+    closing: ExitStack  # for whatever must stay open while the log is read
 
 
 def read_sources(opened: Opened) -> list[Source]:
-    if opened.file is None:
-        name = "ros"
-    else:
-        start = opened.file.peek(128)[:128]
-        binary = b"\0" in start or b"\x01" in start or start.startswith((b"#ROSBAG", b"MATLAB 5"))
-        name = next((m for magic, m in _MODULES.items() if binary and start.startswith(magic)), "")
-        if name and not opened.file.seekable():
-            raise InputError("only a text log can be read from a pipe")
-    found: list[Source] = import_module(f".{name or 'text'}", __name__).sources(opened)
-    return found
+    """A format's module is imported only for a file of its kind, since some are slow to load."""
+    module = import_module(f".{_module_for(opened.file)}", __name__)
+    sources: list[Source] = module.sources(opened)
+    return sources
+
+
+def _module_for(file: io.BufferedReader | None) -> str:
+    if file is None:
+        return "ros"
+    start = file.peek(_START_BYTES)[:_START_BYTES]
+    # A text log may happen to begin as a format does, with a column PAR1 or a title "MATLAB run".
+    has_control_bytes = b"\0" in start or b"\x01" in start
+    if not (has_control_bytes or start.startswith((b"#ROSBAG", b"MATLAB 5"))):
+        return "text"
+    for magic, module in _MODULES.items():
+        if start.startswith(magic):
+            if not file.seekable():
+                raise InputError("only a text log can be read from a pipe")
+            return module
+    return "text"

@@ -1,7 +1,8 @@
 """Logs that are arrays in memory already: a DataFrame, or the variables of a .mat or .npz file."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,27 @@ from ..source import BLOCK_ROWS, MAX_COLUMNS, Cells, Column, Source
 from . import Opened
 
 MAX_UNPACKED_BYTES = 2**30
+_MAX_MATRIX_COLUMNS = 1000  # A matrix that is larger both ways is not a set of columns.
+
+# numpy's letters for kinds of data.
+_NUMBER_KINDS = "biuf"
+_DURATION_KIND = "m"
+_DATE_KIND = "M"
+
+
+class _Vector(NamedTuple):
+    """A variable, or a part of one, that can be a column."""
+
+    label: str  # the path of the struct that holds it
+    name: str
+    values: Any
 
 
 def sources(opened: Opened) -> list[Source]:
-    from ....gains_store.model.matlab import mat_variables  # it needs scipy
+    from ....gains_store.model.matlab import mat_variables  # It needs scipy.
 
-    variables, unread = mat_variables(
-        read_bytes(opened.path, MAX_UNPACKED_BYTES), MAX_UNPACKED_BYTES
-    )
+    data = read_bytes(opened.path, MAX_UNPACKED_BYTES)
+    variables, unread = mat_variables(data, MAX_UNPACKED_BYTES)
     opened.problems.extend(f"{name!r} is a MATLAB object; save plain arrays" for name in unread)
     return of_variables(variables)
 
@@ -30,23 +44,24 @@ def check_size(size: float) -> None:
 
 
 def column_of(values: Any) -> Column:
-    """From a list or an array of anything."""
-    if isinstance(values, np.ndarray) and values.dtype.kind in "biufmM":
+    """From a list or an array of anything. What is not all of one kind of number becomes text."""
+    ready_kinds = _NUMBER_KINDS + _DURATION_KIND + _DATE_KIND
+    if isinstance(values, np.ndarray) and values.dtype.kind in ready_kinds:
         return values
-    kinds = set(map(type, values))
-    if kinds <= {int} and all(abs(value) < 2**63 for value in values):
+    types = set(map(type, values))
+    if types <= {int} and all(abs(value) < 2**63 for value in values):
         return np.array(values, np.int64)
-    if kinds <= {float, np.float64, np.float32, type(None)}:
+    if types <= {float, np.float64, np.float32, type(None)}:
         return np.array(values, np.float64)
-    return arrow.texts(["" if v is None else _text(v) for v in values])
+    return arrow.texts(["" if value is None else _valid_text(value) for value in values])
 
 
-def _text(value: object) -> str:
+def _valid_text(value: object) -> str:
     text = value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
     return text.encode("utf-8", "replace").decode()
 
 
-def in_memory(columns: Mapping[str, Any], label: str = "", **keys: Any) -> Source:
+def in_memory(columns: Mapping[str, Any], label: str = "") -> Source:
     """From arrays of one length, or from functions that give them when they are needed."""
     if len(columns) > MAX_COLUMNS:
         raise InputError(f"the log has more columns than the limit of {MAX_COLUMNS:,}")
@@ -56,11 +71,11 @@ def in_memory(columns: Mapping[str, Any], label: str = "", **keys: Any) -> Sourc
         arrays = [given[i]() if callable(given[i]) else given[i] for i in used]
         for start in range(0, len(arrays[0]), BLOCK_ROWS):
             parts = [column_of(array[start : start + BLOCK_ROWS]) for array in arrays]
-            yield Cells(np.arange(start + 1, start + 1 + len(parts[0])), parts)
+            row_numbers = np.arange(len(parts[0])) + (start + 1)
+            yield Cells(row_numbers, parts)
 
-    return Source(
-        [f"{label}/{name}" if label else name for name in columns], blocks, label=label, **keys
-    )
+    names = [f"{label}/{name}" if label else name for name in columns]
+    return Source(names, blocks, label=label)
 
 
 def of_frame(frame: Any) -> Source:
@@ -70,40 +85,53 @@ def of_frame(frame: Any) -> Source:
         raise InputError("two columns of the DataFrame have the same name")
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
-        if name is not None or index.dtype.kind in "mM":
-            series.setdefault("time" if name is None else str(name), index.to_series())
+        if name is not None:
+            series.setdefault(str(name), index.to_series())
+        elif index.dtype.kind in (_DURATION_KIND, _DATE_KIND):
+            series.setdefault("time", index.to_series())
+    return in_memory({name: partial(_series_values, column) for name, column in series.items()})
 
-    def values(column: Any) -> Any:
-        if column.dtype.kind == "M":
-            return column.to_numpy("datetime64[ns]")
-        if column.dtype.kind in "biufm" and isinstance(column.dtype, np.dtype):
-            return column.to_numpy()
-        return column.astype(object).where(column.notna(), None).tolist()
 
-    return in_memory({name: lambda c=column: values(c) for name, column in series.items()})
+def _series_values(series: Any) -> Any:
+    if series.dtype.kind == _DATE_KIND:
+        return series.to_numpy("datetime64[ns]")
+    is_numpy_type = isinstance(series.dtype, np.dtype)  # pandas' own types may hold NA.
+    if is_numpy_type and series.dtype.kind in _NUMBER_KINDS + _DURATION_KIND:
+        return series.to_numpy()
+    return series.astype(object).where(series.notna(), None).tolist()
 
 
 def of_variables(variables: Mapping[str, Any]) -> list[Source]:
     """Vectors of one length, in one struct, share a clock. A matrix has the columns name/i."""
-    groups: dict[tuple[str, int], dict[str, Any]] = {}
-    for label, name, values in _vectors(variables, ""):
-        groups.setdefault((label, len(values)), {})[name] = values
-    if not groups:
+    by_label_and_length: dict[tuple[str, int], dict[str, Any]] = {}
+    for vector in _vectors(variables, label=""):
+        columns = by_label_and_length.setdefault((vector.label, len(vector.values)), {})
+        columns[vector.name] = vector.values
+    if not by_label_and_length:
         raise InputError("the file holds no vector")
-    return [in_memory(columns, label) for (label, _), columns in groups.items()]
+    return [in_memory(columns, label) for (label, _), columns in by_label_and_length.items()]
 
 
-def _vectors(variables: Mapping[str, Any], label: str) -> Iterator[tuple[str, str, Any]]:
+def _vectors(variables: Mapping[str, Any], label: str) -> Iterator[_Vector]:
     for name, value in variables.items():
-        if isinstance(value, np.ndarray) and value.dtype.names:
+        if isinstance(value, np.ndarray) and value.dtype.names:  # A record array is a struct.
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, dict):
             yield from _vectors(value, f"{label}/{name}".lstrip("/"))
         elif isinstance(value, list) and all(isinstance(item, str) for item in value):
-            yield label, name, value
-        elif isinstance(value, np.ndarray) and value.size > 1 and value.dtype.kind != "c":
-            if (value := value.squeeze()).ndim == 1:
-                yield label, name, value
-            elif value.ndim == 2 and min(value.shape) <= 1000:  # the longer axis is time
-                columns = value if value.shape[0] < value.shape[1] else value.T
-                yield from ((label, f"{name}/{i}", column) for i, column in enumerate(columns))
+            yield _Vector(label, name, value)
+        elif isinstance(value, np.ndarray):
+            yield from _array_vectors(label, name, value)
+
+
+def _array_vectors(label: str, name: str, array: np.ndarray) -> Iterator[_Vector]:
+    if array.size <= 1 or np.iscomplexobj(array):
+        return
+    array = array.squeeze()
+    if array.ndim == 1:
+        yield _Vector(label, name, array)
+    elif array.ndim == 2 and min(array.shape) <= _MAX_MATRIX_COLUMNS:
+        height, width = array.shape
+        columns = array if height < width else array.T  # The longer axis is time.
+        for i, column in enumerate(columns):
+            yield _Vector(label, f"{name}/{i}", column)

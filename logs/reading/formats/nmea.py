@@ -9,46 +9,78 @@ from ....gains_store.errors import InputError
 from ..source import Notes
 
 _HEADER = "time,latitude,longitude,quality,satellites,hdop,altitude\n"
-_FIX = re.compile(r"\$(\w\wGGA,(\d\d)(\d\d)(\d\d[.\d]*),([^*$]*))\*([0-9A-Fa-f]{2})")
+_SENTENCE = re.compile(r"\$[A-Z]{4,6}\d*,")
+_FIX = re.compile(
+    r"\$(?P<body>\w\wGGA,(?P<hours>\d\d)(?P<minutes>\d\d)(?P<seconds>\d\d[.\d]*),"
+    r"(?P<fields>[^*$]*))\*(?P<checksum>[0-9A-Fa-f]{2})"
+)
+_TYPE_WITHIN = 12  # characters from the start of a line, even if some stray ones come first
+_NO_FIX = ("", "0")  # as the quality
+
+# A log is NMEA if most of its first lines are sentences.
+_SAMPLE_LINES = 8
+_SAMPLE_CHARACTERS = 4000
 
 
 def is_nmea(start: str) -> bool:
-    lines = start[:4000].splitlines()[:8]
-    return 2 * sum(bool(re.match(r"\$[A-Z]{4,6}\d*,", line)) for line in lines) > len(lines)
+    lines = start[:_SAMPLE_CHARACTERS].splitlines()[:_SAMPLE_LINES]
+    sentences = [line for line in lines if _SENTENCE.match(line)]
+    return 2 * len(sentences) > len(lines)
 
 
 def as_csv(chunks: Iterable[str], notes: Notes) -> Iterator[str]:
     """Other lines become empty, so that each keeps its number. The header takes the first's."""
-    number, header, found = 0, _HEADER, False
-    for chunk in chunks:
+    line_number = 0
+    for chunk_number, chunk in enumerate(chunks):
         rows = []
         for line in chunk.removesuffix("\n").split("\n"):
-            number += 1
-            rows.append(_row(line) if "GGA," in line[:12] else "")
-            if "GGA," in line[:12] and not rows[-1]:
-                notes.add("NMEA sentences are damaged or have no time", f"line {number}")
-        if not (found := found or any(rows)):
-            raise InputError("this is an NMEA log without GGA sentences, which alone are read")
-        yield header + "\n".join(rows[bool(header and not rows[0]) :]) + "\n"
-        header = ""
+            line_number += 1
+            is_gga = "GGA," in line[:_TYPE_WITHIN]
+            row = _row(line) if is_gga else ""
+            if is_gga and not row:
+                notes.add("NMEA sentences are damaged or have no time", f"line {line_number}")
+            rows.append(row)
+        if chunk_number == 0:
+            yield _with_header(rows)
+        else:
+            yield "\n".join(rows) + "\n"
+
+
+def _with_header(rows: list[str]) -> str:
+    if not any(rows):
+        raise InputError("this is an NMEA log without GGA sentences, which alone are read")
+    if not rows[0]:
+        rows = rows[1:]
+    return _HEADER + "\n".join(rows) + "\n"
 
 
 def _row(line: str) -> str:
-    found = _FIX.match(line)
-    if not found or reduce(xor, found[1].encode("ascii", "replace")) != int(found[6], 16):
+    """A GGA sentence as a line of CSV, which is empty if the sentence is damaged."""
+    match = _FIX.match(line)
+    if match is None:
         return ""
+    checksum = reduce(xor, match["body"].encode("ascii", "replace"))
+    if checksum != int(match["checksum"], 16):
+        return ""
+    fields = match["fields"].split(",")
     try:
-        latitude, north, longitude, east, quality, satellites, hdop, altitude, *_ = found[5].split(
-            ","
+        latitude, north_south, longitude, east_west, quality, satellites, hdop, altitude, *_ = (
+            fields
         )
-        place = [_degrees(latitude, north == "S"), _degrees(longitude, east == "W")]
+        latitude = _degrees(latitude, negative=north_south == "S")
+        longitude = _degrees(longitude, negative=east_west == "W")
     except ValueError:
         return ""
-    if quality in ("", "0"):  # a receiver without a fix may repeat its last one
-        place, altitude = ["", ""], ""
-    return ",".join([":".join(found.group(2, 3, 4)), *place, quality, satellites, hdop, altitude])
+    if quality in _NO_FIX:  # A receiver without a fix may repeat its last one.
+        latitude = longitude = altitude = ""
+    time = ":".join(match.group("hours", "minutes", "seconds"))
+    return ",".join([time, latitude, longitude, quality, satellites, hdop, altitude])
 
 
 def _degrees(text: str, negative: bool) -> str:
-    degrees, minutes = divmod(float(text or 0), 100)
-    return repr((degrees + minutes / 60) * (-1 if negative else 1)) if text else ""
+    """From degrees and minutes that are packed as ddmm.mmm."""
+    if not text:
+        return ""
+    whole_degrees, minutes = divmod(float(text), 100)
+    degrees = whole_degrees + minutes / 60
+    return repr(-degrees if negative else degrees)

@@ -11,39 +11,37 @@ from ..source import BLOCK_ROWS, Cells, Column, Source
 from . import Opened
 from .arrays import check_size, column_of
 
+_BUFFER_BYTES = 2**20
+_UNNAMED_INDEX = "__index_level_0__"  # pandas gives this name to an index that has none.
+
 
 def sources(opened: Opened) -> list[Source]:
     with extra("parquet", "a Parquet file"):
         from pyarrow.parquet import ParquetFile
     with reading("a Parquet file"):
-        file = ParquetFile(opened.file, buffer_size=2**20, pre_buffer=False)
+        file = ParquetFile(opened.file, buffer_size=_BUFFER_BYTES, pre_buffer=False)
         sizes = [file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups)]
         names = _flat(pa.Table.from_batches([], file.schema_arrow)).column_names
     check_size(max(sizes, default=0))
 
     def blocks(used: list[int], _: list[int]) -> Iterator[Cells]:
-        start, wanted = 1, [names[i] for i in used]
+        used_names = [names[i] for i in used]
+        first_row = 1
         with reading("a Parquet file"):
-            for batch in file.iter_batches(BLOCK_ROWS, columns=list(dict.fromkeys(wanted))):
+            for batch in file.iter_batches(BLOCK_ROWS, columns=list(dict.fromkeys(used_names))):
                 table = _flat(pa.Table.from_batches([batch]))
-                columns = [_column(table[name].combine_chunks()) for name in wanted]
-                yield Cells(np.arange(start, start := start + len(batch)), columns)
+                columns = [_column(table[name].combine_chunks()) for name in used_names]
+                yield Cells(np.arange(first_row, first_row + len(batch)), columns)
+                first_row += len(batch)
 
-    # pandas gives this name to an index that has none.
-    return [
-        Source(
-            [
-                name.replace("__index_level_0__", "time") if _is_time(file, name) else name
-                for name in names
-            ],
-            blocks,
-        )
-    ]
+    return [Source([_shown_name(file, name) for name in names], blocks)]
 
 
-def _is_time(file: Any, name: str) -> bool:
+def _shown_name(file: Any, name: str) -> str:
+    """An index of times that has no name is the time, as it is in a DataFrame."""
     schema = file.schema_arrow
-    return name in schema.names and bool(pa.types.is_temporal(schema.field(name).type))
+    holds_times = name in schema.names and pa.types.is_temporal(schema.field(name).type)
+    return name.replace(_UNNAMED_INDEX, "time") if holds_times else name
 
 
 def _flat(table: Any) -> Any:
@@ -54,9 +52,10 @@ def _flat(table: Any) -> Any:
 
 def _column(array: Any) -> Column:
     kind = array.type
-    if pa.types.is_integer(kind) and array.null_count:  # as text, so that stamps keep their digits
-        return array.cast("string").fill_null("")
-    if pa.types.is_dictionary(kind) or kind in ("string", "large_string"):
+    is_text = pa.types.is_dictionary(kind) or kind in ("string", "large_string")
+    # numpy would make floats of integers with gaps, and stamps would lose their last digits.
+    is_whole_with_gaps = pa.types.is_integer(kind) and array.null_count > 0
+    if is_text or is_whole_with_gaps:
         return array.cast("string").fill_null("")
     if pa.types.is_date(kind):
         array = array.cast("timestamp[ms]")

@@ -3,6 +3,7 @@
 import io
 import os
 from contextlib import redirect_stdout
+from typing import Any
 
 from ....gains_store.errors import extra, reading
 from ..source import Source
@@ -14,15 +15,19 @@ def sources(opened: Opened) -> list[Source]:
     with extra("ulog", "a PX4 ULog"):
         from pyulog import ULog
     check_size(os.stat(opened.path).st_size)
-    with reading("a PX4 ULog"), redirect_stdout(io.StringIO()):  # the library prints its warnings
+    with reading("a PX4 ULog"), redirect_stdout(io.StringIO()):  # The library prints warnings.
         log = ULog(os.fspath(opened.path))
     if log.file_corruption:
         opened.notes.add("the ULog is damaged in places, and was read around them")
-    found = []
-    for topic in log.data_list:
-        label = f"/{topic.name}" + f"_{topic.multi_id}" * bool(topic.multi_id)
-        names = list(topic.data)
-        units = {i: "us" for i, name in enumerate(names) if name.startswith("timestamp")}
-        clock = names.index("timestamp") if "timestamp" in names else None
-        found.append(in_memory(topic.data, label, word="message", units=units, clock=clock))
-    return found
+    return [_source(topic) for topic in log.data_list]
+
+
+def _source(topic: Any) -> Source:
+    label = f"/{topic.name}_{topic.multi_id}" if topic.multi_id else f"/{topic.name}"
+    names = list(topic.data)
+    source = in_memory(topic.data, label)
+    source.word = "message"
+    source.units = {i: "us" for i, name in enumerate(names) if name.startswith("timestamp")}
+    if "timestamp" in names:
+        source.clock = names.index("timestamp")
+    return source

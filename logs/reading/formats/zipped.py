@@ -16,7 +16,9 @@ from . import Opened
 from .arrays import check_size, of_variables
 from .delimited import delimited
 
-_PLAIN = str.maketrans('\t\n\r"\0', "     ")
+_CHUNK_ROWS = 4096
+# What would end a cell or a line, or open a quote, in the text that a sheet becomes.
+_TO_BLANKS = str.maketrans('\t\n\r"\0', "     ")
 
 
 def sources(opened: Opened) -> list[Source]:
@@ -39,31 +41,40 @@ def _sheets(opened: Opened, file: io.BufferedReader) -> list[Source]:
         from openpyxl import load_workbook
     with reading("an .xlsx spreadsheet"), warnings.catch_warnings(action="ignore"):
         sheets = load_workbook(file, read_only=True, data_only=True).worksheets
-    found = []
+    readable = []
     for sheet in sheets:
         chunks = _chunks(sheet)
         try:
-            found.append(source := delimited(next(chunks, ""), chunks, opened.wanted))
+            source = delimited(next(chunks, ""), chunks, opened.wanted)
         except InputError as error:
             opened.problems.append(f"Sheet {sheet.title!r} cannot be read: {error}")
             continue
         source.word = "row"
         if len(sheets) > 1:
-            source.label, source.names = sheet.title, [f"{sheet.title}/{n}" for n in source.names]
-    return found
+            source.label = sheet.title
+            source.names = [f"{sheet.title}/{name}" for name in source.names]
+        readable.append(source)
+    return readable
 
 
 def _chunks(sheet: Any) -> Iterator[str]:
+    """The sheet as lines of cells between tabs."""
     with reading("an .xlsx spreadsheet"):
-        sheet.reset_dimensions()  # some writers state wrong ones
-        rows, width = sheet.iter_rows(values_only=True), 0
-        while some := list(islice(rows, 4096)):
-            width = max(width, *map(len, some))
-            padded = ([*map(_cell, row), *[""] * (width - len(row))] for row in some)
-            yield "".join("\t".join(cells) + "\n" for cells in padded)
+        sheet.reset_dimensions()  # Some writers state wrong ones.
+        rows = sheet.iter_rows(values_only=True)
+        width = 0
+        while batch := list(islice(rows, _CHUNK_ROWS)):
+            width = max(width, *map(len, batch))
+            yield "".join(_line(row, width) for row in batch)
+
+
+def _line(row: tuple[object, ...], width: int) -> str:
+    cells = [_cell(value) for value in row]
+    padding = [""] * (width - len(row))
+    return "\t".join(cells + padding) + "\n"
 
 
 def _cell(value: object) -> str:
     if isinstance(value, timedelta):
         return repr(value.total_seconds())
-    return "" if value is None else str(value).translate(_PLAIN)
+    return "" if value is None else str(value).translate(_TO_BLANKS)
