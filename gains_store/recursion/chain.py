@@ -3,6 +3,9 @@
 The chain is taken to start afresh with the tiny probability RESTART at each step. That changes no
 figure in double precision, and it treats every chain alike: a periodic one gets its time average,
 and what is left for good gets a weight in proportion to its expected visits.
+
+An *arrival* is a machine state together with the mode that led to it. Entries and arrivals are both
+coded as state * N + mode.
 """
 
 from functools import lru_cache
@@ -21,6 +24,9 @@ RESTART = 1e-30
 _LEAK = 1e-14  # makes the balance equations regular; inverse iteration takes it out again
 _FEW = 2048  # entries, for which elimination is always quick
 _SWEEPS = 400  # a window is exact within 62
+_CHECK_EVERY = 4  # sweeps
+_SETTLED = 1e-14  # a relative change in one sweep that is mere rounding
+_INVERSE_ITERATIONS = 2
 
 # For splu: a matrix of flows needs no other pivots, and keeps its small elements accurate so.
 ON_THE_DIAGONAL: dict[str, Any] = {
@@ -31,6 +37,8 @@ ON_THE_DIAGONAL: dict[str, Any] = {
 
 
 class Chain(NamedTuple):
+    """The long run of a model's modes."""
+
     shares: Floats  # (N,) the long-run distribution of the modes
     restarts: Floats  # (N,) the probability of a restart into each mode
     classes: Indices  # (N,) numbers the sets of modes that are never left; -1 for the others
@@ -44,6 +52,22 @@ class Chain(NamedTuple):
     def phases(self) -> Bools:
         """The modes that can be met, and are then left for good."""
         return np.array((self.classes < 0) & (self.shares > RESTART**1.5))
+
+
+class Departures(NamedTuple):
+    """Each way from an arrival into an entry of its state, in order of the arrivals."""
+
+    arrival: NDArray[Any]  # its place among the codes
+    entry: NDArray[Any]  # the entry's code
+    chance: Floats  # of the entry's mode, after the arrival's
+
+
+def departures(T: Floats, codes: NDArray[Any]) -> Departures:
+    """From the arrivals with these codes, under the transition matrix T."""
+    N = len(T)
+    state, last_mode = np.divmod(codes, N)
+    arrival, mode = np.nonzero(T[last_mode])
+    return Departures(arrival, state[arrival] * N + mode, T[last_mode[arrival], mode])
 
 
 @lru_cache(8)
@@ -68,64 +92,84 @@ def _stationary(T: Floats) -> Floats:
 
 def by_rows(values: Floats, rows: NDArray[Any], columns: NDArray[Any], *shape: int) -> Any:
     """A sparse matrix from elements that are sorted by row."""
-    return csr_array((values, columns, rows.searchsorted(np.arange(shape[0] + 1))), shape)
+    row_starts = rows.searchsorted(np.arange(shape[0] + 1))
+    return csr_array((values, columns, row_starts), shape)
 
 
 def closed_classes(sources: NDArray[Any], targets: NDArray[Any], nodes: int) -> Indices:
     """Each node's strong component if no edge leaves that, and else -1. `sources` is sorted."""
     graph = by_rows(np.ones(len(sources)), sources, targets, nodes, nodes)
-    graph.data, graph.indices = graph.data.copy(), graph.indices.copy()
+    # Summing works in place, and must leave the caller's arrays alone.
+    graph.data = graph.data.copy()
+    graph.indices = graph.indices.copy()
     graph.sum_duplicates()
     count, component = connected_components(graph, connection="strong")
     numbers = np.arange(count, dtype=np.int32)
-    numbers[component[sources][component[sources] != component[targets]]] = -1
+    leaves = component[sources] != component[targets]
+    numbers[component[sources[leaves]]] = -1
     classes: Indices = numbers[component]
     return classes
 
 
 def occupancy(model: Model, next: Indices) -> Floats:
     """The long-run probability p[s, j] of each entry of a machine that starts in state 0."""
-    T, chain = model.transition, mode_chain(model)
-    arrivals = (next * len(T) + np.arange(len(T))).ravel()
-
-    def step(p: Floats) -> Floats:
-        moved: Floats = np.bincount(arrivals, p.ravel(), p.size).reshape(p.shape) @ T
-        moved[0] += chain.restarts
-        return moved
-
-    # The modes begin in balance, so this only waits for the machine to forget its first state.
-    p = np.zeros(next.shape)
-    p[0] = chain.shares
-    for sweep in range(_SWEEPS if next.size > _FEW else 0):
-        last, p = p, step(p)
-        if sweep % 4 == 3 and (np.abs(p - last) <= 1e-14 * p).all():
+    T = model.transition
+    chain = mode_chain(model)
+    arrivals = (next * len(T) + np.arange(len(T))).ravel()  # that each entry leads to
+    if next.size > _FEW:
+        p = _by_sweeping(T, chain, arrivals)
+        if p is not None:
             return p
-    return _balance(T, chain, arrivals).reshape(next.shape)
+    return _by_balance(T, chain, arrivals).reshape(next.shape)
 
 
-def _balance(T: Floats, chain: Chain, arrivals: NDArray[Any]) -> Floats:
-    """Solve for the flow through each arrival: a state, with the mode that led to it.
+def _by_sweeping(T: Floats, chain: Chain, arrivals: NDArray[Any]) -> Floats | None:
+    """The modes begin in balance, so this only waits for the machine to forget its first state.
+
+    None if that takes too long.
+    """
+    p = np.zeros((len(arrivals) // len(T), len(T)))
+    p[0] = chain.shares
+    for sweep in range(1, _SWEEPS + 1):
+        last = p
+        p = np.bincount(arrivals, last.ravel(), last.size).reshape(last.shape) @ T
+        p[0] += chain.restarts
+        if sweep % _CHECK_EVERY == 0 and (np.abs(p - last) <= _SETTLED * p).all():
+            return p
+    return None
+
+
+def _by_balance(T: Floats, chain: Chain, arrivals: NDArray[Any]) -> Floats:
+    """Solve for the flow through each arrival.
 
     There are few of those. The pivots are sums of what leaves, so sticky modes lose no digits.
     """
     N = len(T)
-    codes, number = np.unique(arrivals, return_inverse=True)
-    sources, after = np.nonzero(T[codes % N])
-    entries, chance = codes[sources] // N * N + after, T[codes[sources] % N, after]
-    targets, nodes = number[entries], np.arange(len(codes))
-    recurs, moves = closed_classes(sources, targets, len(codes)) >= 0, sources != targets
-    leaving = np.bincount(sources, chance * moves, len(codes))
-    diagonal = leaving + _LEAK * recurs * np.where(leaving > 0, leaving, 1)
-    at = (np.append(targets, nodes), np.append(sources, nodes))
-    balance = csc_array((np.append(-chance * moves, diagonal), at))
-    solve = splu(balance, **ON_THE_DIAGONAL).solve
+    codes, node_after = np.unique(arrivals, return_inverse=True)
+    nodes = len(codes)
+    sources, entries, chance = departures(T, codes)
+    targets = node_after[entries]
+    recurs = closed_classes(sources, targets, nodes) >= 0
 
-    flow = np.abs(solve(np.bincount(number[:N], chain.restarts, len(codes))))
-    kept = flow * recurs
-    for _ in range(2):
-        kept = np.abs(solve(kept * (diagonal * _LEAK))) * recurs
-    total = np.bincount(codes % N, kept, N)
-    flow = np.where(recurs, kept * (chain.shares / np.where(total > 0, total, 1))[codes % N], flow)
+    # What leaves each node for the others equals what comes in from them.
+    moving = np.where(sources != targets, chance, 0.0)
+    leaving = np.bincount(sources, moving, nodes)
+    diagonal = leaving + _LEAK * recurs * np.where(leaving > 0, leaving, 1)
+    rows = np.append(targets, np.arange(nodes))
+    columns = np.append(sources, np.arange(nodes))
+    balance = csc_array((np.append(-moving, diagonal), (rows, columns)))
+    solve = splu(balance, **ON_THE_DIAGONAL).solve
+    flow = np.abs(solve(np.bincount(node_after[:N], chain.restarts, nodes)))
+
+    # The recurrent nodes are freed of the leak, and then scaled to their mode's known share.
+    recurrent = flow * recurs
+    for _ in range(_INVERSE_ITERATIONS):
+        recurrent = np.abs(solve(recurrent * (diagonal * _LEAK))) * recurs
+    mode = codes % N
+    total = np.bincount(mode, recurrent, N)
+    scale = chain.shares / np.where(total > 0, total, 1)
+    flow = np.where(recurs, recurrent * scale[mode], flow)
+
     p: Floats = np.bincount(entries, flow[sources] * chance, len(arrivals)).astype(np.float64)
     p[:N] += chain.restarts
     return p

@@ -33,7 +33,8 @@ from .structure import learnt
 from .work import products
 
 ISLANDS = 16  # groups of paths that never mix, so that their spread gives a standard error
-_GOLDEN = (5**0.5 - 1) / 2
+_GOLDEN = (5**0.5 - 1) / 2  # the step of the lattice: its multiples fill [0, 1) evenly
+_BELOW_ONE = 1 - 1e-9  # keeps rounding from carrying a draw into the next island
 
 
 class Paths(NamedTuple):
@@ -49,6 +50,8 @@ class Paths(NamedTuple):
 
 
 class _Parents(NamedTuple):
+    """Paths from which a stay may begin, with the fields and the leading axes of Paths."""
+
     weight: Floats
     state: Indices
     P: Floats
@@ -56,67 +59,125 @@ class _Parents(NamedTuple):
 
 def sweep_order(model: Model) -> list[int]:
     """The modes that can be met, each after one that leads to it."""
-    graph = np.pad(np.vstack([model.transition, model.initial_mode]), ((0, 0), (0, 1)))
-    order: list[int] = depth_first_order(graph > 0, len(model.modes))[0][1:].tolist()
+    # The search starts from one more node, which leads to the first modes and which none leads to.
+    start = len(model.modes)
+    graph = np.zeros((start + 1, start + 1), dtype=np.bool_)
+    graph[:start, :start] = model.transition > 0
+    graph[start, :start] = model.initial_mode > 0
+    nodes, _ = depth_first_order(graph, start)
+    order: list[int] = nodes[1:].tolist()
     return order
 
 
 def sweep_work(model: Model, paths: int) -> float:
-    (_, m, n), T = model.C.shape, model.transition
-    levels = np.log2(1 / np.maximum(1 - T.diagonal(), 1e-12))
+    """In the unit of work.py."""
+    _, m, n = model.C.shape
+    T = model.transition
+    leap_levels = np.log2(1 / np.maximum(1 - T.diagonal(), 1e-12))  # for a stay of usual length
+    product = products(1, ISLANDS * paths, max(n, m))
+    by_mode = 900 + 60 * leap_levels + (20 + 4 * leap_levels) * product
     sorting = 0.15 * ISLANDS * paths * np.count_nonzero(T)
-    each = products(1, ISLANDS * paths, max(n, m))
-    return float(np.sum(900 + 60 * levels + (20 + 4 * levels) * each) + sorting)
+    return float(np.sum(by_mode) + sorting)
 
 
 def kalman_paths(model: Model, machine: Steady, paths: int) -> Iterator[list[Paths]]:
     """Yield sweep after sweep. The paths start at the machine's entries, with their Z."""
-    random, (shares, restarts, _) = np.random.default_rng(0), mode_chain(model)
-    T, order, floor = model.transition, sweep_order(model), model_start(model).floor
-    systems = {j: learnt(model).model.system.mode(j) for j in order}
-    lattice, shape = np.arange(paths), (ISLANDS, paths)
+    populations = _Populations(model, machine, paths)
+    while True:
+        yield [populations.renew(j) for j in populations.order]
 
-    def spread(values: NDArray[Any]) -> NDArray[Any]:
-        return np.broadcast_to(values, (ISLANDS, *values.shape))
 
-    def draw(groups: list[_Parents]) -> _Parents:
+class _Populations:
+    """For each mode that can be met, the paths that are about to leave it.
+
+    The seed is fixed, so the same model and machine always give the same paths.
+    """
+
+    def __init__(self, model: Model, machine: Steady, paths: int) -> None:
+        self.order = sweep_order(model)
+        self._transition = model.transition
+        self._chain = mode_chain(model)
+        self._floor = model_start(model).floor
+        self._next = machine.next
+        self._paths = paths
+        self._random = np.random.default_rng(0)
+        self._systems = {j: learnt(model).model.system.mode(j) for j in self.order}
+        self._prior = _in_each_island(np.ones(1), np.zeros(1, int), model.initial_covariance[None])
+
+        self._leaps = {}
+        self._leaving = {}
+        for j in self.order:
+            p = machine.p[:, j] / machine.p[:, j].sum()
+            base = np.tensordot(p, machine.Z[:, j], 1)
+            sd = np.sqrt(variances(base) + self._floor)
+            self._leaps[j] = Leaps(self._systems[j], base, sd, machine.next[:, j])
+            self._leaving[j] = self._draw([_in_each_island(p, machine.next[:, j], machine.W[:, j])])
+
+    def renew(self, j: int) -> Paths:
+        """Replace the paths of mode j with new stays in it, and give their last step."""
+        parents = self._draw(self._entering(j))
+        uniform = (np.arange(self._paths) * _GOLDEN + self._random.random((ISLANDS, 1))) % 1
+        ages = draw_ages(self._transition[j, j], uniform)
+        P, state = self._leaps[j](parents.P, parents.state, ages.steps)
+        weight = parents.weight * ages.weight
+
+        system = self._systems[j]
+        _, M = optimal_gains(system, P)
+        W = predicted_covariance(system, P, M)
+        self._leaving[j] = _Parents(weight, self._next[state, j], W)
+        return Paths(j, weight, state, P, M, innovation_covariance(system, P), W)
+
+    def _entering(self, j: int) -> list[_Parents]:
+        """The other modes' paths and the prior, each weighted by its share of the flow into j."""
+        T = self._transition
+        sources = [i for i in self.order if i != j and T[i, j] > 0]
+        groups = [self._leaving[i] for i in sources] + [self._prior]
+        flows = [self._chain.shares[i] * T[i, j] for i in sources] + [self._chain.restarts[j]]
+        inflow = sum(flows)
+        return [
+            group._replace(weight=group.weight * (flow / inflow))
+            for group, flow in zip(groups, flows, strict=True)
+        ]
+
+    def _draw(self, groups: list[_Parents]) -> _Parents:
+        """Resample within each island. Large covariances are drawn more often, and weigh less."""
         weight = np.hstack([group.weight for group in groups])
         sizes = np.hstack([variances(group.P) for group in groups])
-        usual = np.einsum("ip,ipa->ia", weight, sizes) / weight.sum(axis=1, keepdims=True) + floor
-        importance = 1 + (sizes / usual[:, None]).mean(axis=-1)
-        ranks, island = np.argsort(importance, axis=1), np.arange(ISLANDS)[:, None]
-        limits = thresholds((weight * importance)[island, ranks]) + island
-        marks = (lattice + random.random((ISLANDS, 1)) * (1 - 1e-9)) / paths + island
+        mean_size = np.einsum("ip,ipa->ia", weight, sizes) / weight.sum(axis=1, keepdims=True)
+        usual_size = mean_size + self._floor
+        importance = 1 + (sizes / usual_size[:, None]).mean(axis=-1)
+        odds = weight * importance
+
+        # Evenly spaced marks fall on the sorted paths. Island i has the span from i to i + 1, so
+        # that one search serves them all.
+        island = np.arange(ISLANDS)[:, None]
+        ranks = np.argsort(importance, axis=1)
+        limits = thresholds(odds[island, ranks]) + island
+        shift = self._random.random((ISLANDS, 1)) * _BELOW_ONE
+        marks = (np.arange(self._paths) + shift) / self._paths + island
         picks = ranks.ravel()[limits.ravel().searchsorted(marks, "right")]
-        state, P, at = np.empty(shape, np.int32), np.empty(shape + model.A.shape[1:]), picks.copy()
-        for group in groups:
-            mine = np.nonzero((at >= 0) & (at < group.weight.shape[1]))
-            state[mine], P[mine] = group.state[mine[0], at[mine]], group.P[mine[0], at[mine]]
-            at -= group.weight.shape[1]
-        total = (weight * importance).sum(axis=1, keepdims=True)
-        return _Parents(total / paths / importance[island, picks], state, P)
 
-    leaving, leaps = {}, {}
-    for j in order:
-        p = machine.p[:, j] / machine.p[:, j].sum()
-        base = np.tensordot(p, machine.Z[:, j], 1)
-        leaps[j] = Leaps(systems[j], base, np.sqrt(variances(base) + floor), machine.next[:, j])
-        leaving[j] = draw([_Parents(*map(spread, (p, machine.next[:, j], machine.W[:, j])))])
-    prior = _Parents(*map(spread, (np.ones(1), np.zeros(1, int), model.initial_covariance[None])))
+        new_weight = odds.sum(axis=1, keepdims=True) / self._paths / importance[island, picks]
+        return _picked(groups, picks, new_weight)
 
-    while True:
-        sweep = []
-        for j in order:
-            sources = [(leaving[i], shares[i] * T[i, j]) for i in order if i != j and T[i, j]]
-            sources.append((prior, restarts[j]))
-            inflow = sum(flow for _, flow in sources)
-            weight, state, P = draw(
-                [group._replace(weight=group.weight * (flow / inflow)) for group, flow in sources]
-            )
-            ages, odds = draw_ages(T[j, j], (lattice * _GOLDEN + random.random((ISLANDS, 1))) % 1)
-            (P, state), weight = leaps[j](P, state, ages), weight * odds
-            _, M = optimal_gains(systems[j], P)
-            W = predicted_covariance(systems[j], P, M)
-            leaving[j] = _Parents(weight, machine.next[state, j], W)
-            sweep.append(Paths(j, weight, state, P, M, innovation_covariance(systems[j], P), W))
-        yield sweep
+
+def _in_each_island(weight: Floats, state: NDArray[Any], P: Floats) -> _Parents:
+    def repeated(values: NDArray[Any]) -> NDArray[Any]:
+        return np.broadcast_to(values, (ISLANDS, *values.shape))
+
+    return _Parents(repeated(weight), repeated(state), repeated(P))
+
+
+def _picked(groups: list[_Parents], picks: NDArray[Any], weight: Floats) -> _Parents:
+    """`picks` counts through the groups as if they were joined, which would copy every P."""
+    state = np.empty(picks.shape, np.int32)
+    P = np.empty(picks.shape + groups[0].P.shape[2:])
+    start = 0
+    for group in groups:
+        end = start + group.weight.shape[1]
+        island, path = np.nonzero((picks >= start) & (picks < end))
+        parent = picks[island, path] - start
+        state[island, path] = group.state[island, parent]
+        P[island, path] = group.P[island, parent]
+        start = end
+    return _Parents(weight, state, P)

@@ -1,6 +1,5 @@
 """The fixed point of the recursion: the gains with which a machine runs for ever."""
 
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -16,21 +15,39 @@ from .work import Work, products
 
 EXACT = 1e-12  # the error of Z, relative to its standard deviations
 ROUNDS = 150  # after which a machine is taken to have no fixed point
+STILL = 1e-14  # a change in one step that is mere rounding
+LONGEST = 1e13  # steps; beyond this, rounding hides whether an error decays
+
 _ROUNDING = 1e-5  # an error that is accepted once Newton's method gains nothing more
-_DIVERGED = 1e40  # times the scale of the noises and the prior
-_STILL = 1e-14  # a change in one step that is mere rounding
-_LONGEST = 1e13  # steps; beyond this, rounding hides whether an error decays
+_NO_GAIN = 0.9  # it gains nothing if a leap is more than this share of the one before
+
+# Sizes of Z, as multiples of the scale of the noises and the prior.
+_DROWNED = 1e12  # from here on, Phi may be singular merely because R is lost in rounding
+_DIVERGED = 1e40
+
+_BLOCK = 4  # plain steps between two leaps
+_PATIENT_BLOCKS = 9  # the fewest from a cold start; more follow while each halves the change
+
+_LEAP_RTOL = 1e-3  # the error allowed where a leap is solved by iteration
+_LEAP_SLACK = 1e-6  # by which its result may fall short of a covariance, in the units of Z
+_RUNAWAY = 0.1 * LONGEST  # a leap of so many times one step's change has met no fixed point
+
+# How the span of the next leap follows from the last one.
+_CUT = 8.0  # divides it after a failure, which also caps it at so many steps for each round
+_FAR = 0.1  # a leap that moves Z by more than this is still far from the fixed point
+_GROWTH_WHILE_FAR = 4
+_GROWTH_WHEN_NEAR = 1e4
 
 
 class Steady(NamedTuple):
     """A machine that starts in state 0, with its converged gains."""
 
-    next: Indices
-    p: Floats
-    Z: Floats
-    K: Floats
-    M: Floats
-    W: Floats
+    next: Indices  # (s, j) -> the next machine state
+    p: Floats  # (s, j) the long-run probability of each entry
+    Z: Floats  # (s, j, n, n) the error covariance with which it is reached
+    K: Floats  # (s, j, n, m) filter gain
+    M: Floats  # (s, j, n, m) predictor gain
+    W: Floats  # (s, j, n, n) the error covariance that it passes on
 
     @property
     def mse(self) -> float:
@@ -39,6 +56,14 @@ class Steady(NamedTuple):
     def cost(self, weights: Floats) -> float:
         """The MSE, with a weight on each state's square."""
         return float(np.einsum("sj,sjaa,a->", self.p, self.Z, weights))
+
+
+class _Sweep(NamedTuple):
+    """One plain step of the recursion, over the entries that can occur."""
+
+    Z: Floats  # from which it starts
+    M: Floats  # the best gains for that
+    stepped: Floats  # the Z of the next step
 
 
 def solve_steady(
@@ -59,69 +84,96 @@ def solve_steady(
     the span is cut to what their error can bear.
     """
     run = LongRun(model, next, work)
-    Z = np.broadcast_to(run.start.entering if guess is None else guess, (len(next), *model.A.shape))
-    Z, span, moved = Z[run.possible], _LONGEST, np.inf
-    for round in range(rounds):
-        progress(f"Solving for the steady gains, round {round + 1}", None)
-        Z, M, stepped, change = _sweeps(run, Z, patient=guess is None and not round)
-        if change <= _STILL:
-            return _result(run, next, stepped)
-        leap = _leap(run, Z, M, stepped, span)
-        before, moved = moved, np.inf if leap is None else _change(run, Z, leap, stepped)
+    first_Z = run.start.entering if guess is None else guess
+    Z = np.broadcast_to(first_Z, (len(next), *model.A.shape))[run.possible]
+    span = LONGEST
+    last_distance = np.inf
+    for round in range(1, rounds + 1):
+        progress(f"Solving for the steady gains, round {round}", None)
+        cold_start = guess is None and round == 1
+        sweep = _patient_sweeps(run, Z) if cold_start else _block_of_sweeps(run, Z)
+        change = _change(run, sweep)
+        if change <= STILL:
+            return _result(run, next, sweep.stepped)
+
+        leap = _leap(run, sweep, span)
+        distance = np.inf if leap is None else run.relative_size(leap - sweep.Z, sweep.stepped)
         # An error that grows steadily moves by the whole span, and has no fixed point to find.
-        if leap is None or moved > 0.1 * _LONGEST * change:
-            Z, span, moved = stepped, max(min(span / 8, 8.0 * (round + 1)), 1), np.inf
-        elif span == _LONGEST and (moved**2 <= tolerance or 0.9 * before < moved <= _ROUNDING):
-            return _result(run, next, _sweep(run, leap)[1])
+        if leap is None or distance > _RUNAWAY * change:
+            Z = sweep.stepped
+            span = max(min(span / _CUT, _CUT * round), 1)
+            last_distance = np.inf
+        elif span == LONGEST and _has_converged(distance, last_distance, tolerance):
+            return _result(run, next, _sweep(run, leap).stepped)
         else:
-            Z, span = leap, min(span * (4 if moved > 0.1 else 1e4), _LONGEST)
+            Z = leap
+            growth = _GROWTH_WHILE_FAR if distance > _FAR else _GROWTH_WHEN_NEAR
+            span = min(span * growth, LONGEST)
+            last_distance = distance
     raise UnstableError("its error keeps growing, with no fixed point")
 
 
-def _change(run: LongRun, Z: Floats, moved: Floats, beside: Floats) -> float:
-    return float(np.abs((moved - Z) / run.units(beside)).max())
+def _has_converged(distance: float, last_distance: float, tolerance: float) -> bool:
+    """A step of Newton's method leaves an error of about its square."""
+    stopped_by_rounding = _NO_GAIN * last_distance < distance <= _ROUNDING
+    return distance**2 <= tolerance or stopped_by_rounding
 
 
-def _sweeps(run: LongRun, Z: Floats, patient: bool) -> tuple[Floats, Floats, Floats, float]:
-    """A few plain steps or, if `patient`, as many as pay. Then Z, its gains, the next Z, and the
-    change between the two."""
-    stepped, change = Z, np.inf
-    for block in count():
-        for _ in range(4):
-            Z, (M, stepped) = stepped, _sweep(run, stepped)
-        before, change = change, _change(run, Z, stepped, stepped)
-        if not patient or change <= _STILL or (block >= 8 and not change < before / 2):
-            break
-    return Z, M, stepped, change
+def _change(run: LongRun, sweep: _Sweep) -> float:
+    return run.relative_size(sweep.stepped - sweep.Z, sweep.stepped)
 
 
-def _sweep(run: LongRun, Z: Floats) -> tuple[Floats, Floats]:
-    """The best gains M for Z, and the Z of the next step."""
-    run.work.spend(products(12, *Z.shape[:2]))
+def _patient_sweeps(run: LongRun, Z: Floats) -> _Sweep:
+    """The last of as many plain steps as pay."""
+    blocks = 0
+    last_change = np.inf
+    while True:
+        sweep = _block_of_sweeps(run, Z)
+        blocks += 1
+        change = _change(run, sweep)
+        pays = blocks < _PATIENT_BLOCKS or change < last_change / 2
+        if change <= STILL or not pays:
+            return sweep
+        Z = sweep.stepped
+        last_change = change
+
+
+def _block_of_sweeps(run: LongRun, Z: Floats) -> _Sweep:
+    """The last of a few plain steps."""
+    for _ in range(_BLOCK):
+        sweep = _sweep(run, Z)
+        Z = sweep.stepped
+    return sweep
+
+
+def _sweep(run: LongRun, Z: Floats) -> _Sweep:
+    run.work.spend(products(12, len(Z), Z.shape[-1]))
     largest = variances(Z).max() / run.start.scale
     try:
         if largest < _DIVERGED:
             _, M = optimal_gains(run.system, Z)
-            return M, run.carry(predicted_covariance(run.system, Z, M))
+            return _Sweep(Z, M, run.carry(predicted_covariance(run.system, Z, M)))
     except np.linalg.LinAlgError:
-        if largest < 1e12:  # beyond that, Phi is singular because R has drowned
+        if largest < _DROWNED:
             check_innovations(run.model, _by_entry(run, Z))
     raise UnstableError("its error grows without bound")
 
 
-def _leap(run: LongRun, Z: Floats, M: Floats, stepped: Floats, span: float) -> Floats | None:
+def _leap(run: LongRun, sweep: _Sweep, span: float) -> Floats | None:
     """None if the gains are not stable enough for this span: the result is then no covariance."""
+    Z, M, stepped = sweep
     kept = span / (span + 1)
     try:
-        accumulate = run.accumulator(kept**0.5 * run.closed_loop(M), stepped, 1e-3)
+        accumulate = run.accumulator(kept**0.5 * run.closed_loop(M), stepped, _LEAP_RTOL)
         leap = Z + accumulate(kept * (stepped - Z))
-        np.linalg.cholesky(leap / run.units(stepped) + 1e-6 * np.eye(Z.shape[-1]))
+        np.linalg.cholesky(leap / run.units(stepped) + _LEAP_SLACK * np.eye(Z.shape[-1]))
     except (SingularError, np.linalg.LinAlgError):
         return None
     return leap if np.isfinite(leap).all() else None
 
 
 def _by_entry(run: LongRun, Z: Floats) -> Floats:
+    """From the run's rows to all entries (s, j), with stand-ins for those that cannot occur."""
     whole = np.tile(run.start.entering, (len(run.p), 1, 1, 1))
     whole[run.possible] = Z
     fill_impossible(run.p, whole)

@@ -20,10 +20,24 @@ from ..riccati import Floats, symmetric
 from .chain import ON_THE_DIAGONAL
 from .work import Work, products
 
-_DENSE, _SPARSE = 200, 4000  # the most unknowns for elimination, of either kind
-_ELEMENTS = 150_000  # and the most elements
-_BASIS = 2**23  # elements that GMRES keeps, where that is enough for 10 vectors
-_LEVELS = 48  # of doubling
+# Elimination is used up to these sizes.
+_DENSE = 200  # unknowns, in a dense matrix
+_SPARSE = 4000  # unknowns, in a sparse one
+_SPARSE_STATES = 6  # of the model, beyond which only the dense limit holds
+_ELEMENTS = 150_000  # of the matrix
+
+# GMRES keeps as many vectors as fit in _BASIS elements, within these bounds.
+_BASIS = 2**23
+_LEAST_VECTORS = 10
+_MOST_VECTORS = 60
+_RESTARTS = 4
+
+# Doubling follows the factor by which a variance is carried on, which is its reach.
+_FADED = 0.01  # a reach that is left to GMRES
+_EXPLODED = 1e40
+_LEVELS = 48
+
+Solver = Callable[[Floats], Floats]
 
 
 class SingularError(ArithmeticError):
@@ -42,150 +56,250 @@ class Mixing(NamedTuple):
         return mixed.reshape(X.shape)
 
 
-def stein_solver(
-    mix: Mixing, F: Floats, sd: Floats, work: Work, rtol: float
-) -> Callable[[Floats], Floats]:
+class _Triangle(NamedTuple):
+    """The elements of a symmetric matrix that are its own: X[a, b] packs them."""
+
+    a: NDArray[Any]  # their rows
+    b: NDArray[Any]  # their columns
+    places: NDArray[Any]  # (n, n); packed[places] is X again
+
+
+class _Links(NamedTuple):
+    """Each way from a node through an entry to a node."""
+
+    source: NDArray[Any]
+    entry: NDArray[Any]
+    target: NDArray[Any]
+    weight: Floats
+
+
+class _Factors(NamedTuple):
+    """A factorised matrix."""
+
+    divide: Solver
+    filled: int  # a measure of the factors' elements, by which work is counted
+
+
+class _Level(NamedTuple):
+    """One round of doubling, for the entries that still reach so far back."""
+
+    entries: NDArray[Any]
+    ancestors: NDArray[Any]
+    G: Floats  # carries each ancestor's X to its entry
+
+
+def stein_solver(mix: Mixing, F: Floats, sd: Floats, work: Work, rtol: float) -> Solver:
     """The function from B to X. `sd` (entries, n) has the roots of the sizes to expect in X.
 
     Both raise SingularError. `rtol` is the error allowed where the solution is not direct.
     """
-    size = F.shape[-1] * (F.shape[-1] + 1) // 2
-    unknowns, links = mix.collect.shape[0] * size, np.diff(mix.spread.indptr)[mix.collect.indices]
-    if unknowns <= (_SPARSE if size <= 21 else _DENSE) and links.sum() * size**2 <= _ELEMENTS:
-        return _by_elimination(mix, F, np.sqrt(mix.mass @ sd**2), work)
+    n = F.shape[-1]
+    per_node = n * (n + 1) // 2
+    unknowns = mix.collect.shape[0] * per_node
+    elements = _link_counts(mix).sum() * per_node**2
+    most_unknowns = _SPARSE if n <= _SPARSE_STATES else _DENSE
+    if unknowns <= most_unknowns and elements <= _ELEMENTS:
+        return _by_elimination(mix, F, _mean_sd(mix, sd), work)
     return _by_iteration(mix, F, sd, work, rtol)
 
 
+def _mean_sd(mix: Mixing, sd: Floats) -> Floats:
+    return np.sqrt(mix.mass @ sd**2)
+
+
 @cache
-def _triangle(n: int) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """The rows and columns of a symmetric matrix's own elements, and the way back."""
+def _triangle(n: int) -> _Triangle:
     a, b = np.triu_indices(n)
     places = np.empty((n, n), dtype=np.intp)
-    places[a, b] = places[b, a] = np.arange(len(a))
-    return a, b, places
+    places[a, b] = np.arange(len(a))
+    places[b, a] = np.arange(len(a))
+    return _Triangle(a, b, places)
 
 
-def _by_elimination(mix: Mixing, F: Floats, sd: Floats, work: Work) -> Callable[[Floats], Floats]:
-    """The unknowns are the nodes' V = collect(F X F'), in units of `sd`."""
-    (a, b, places), (collect, spread, _) = _triangle(len(sd)), mix
-    G, units, size = F * (sd / sd[:, None]), sd[a] * sd[b], len(a)
-    Ga, Gb = G[:, a], G[:, b]
-    blocks = Ga[..., a] * Gb[..., b] + Ga[..., b] * Gb[..., a] * (a != b)
-    # A link leads from a node through an entry to a node.
-    counts = np.diff(spread.indptr)[collect.indices]
-    last = np.repeat(np.arange(len(counts)), counts)
-    entry = collect.indices[last]
-    first = spread.indptr[entry] + np.arange(len(last)) - (counts.cumsum() - counts)[last]
-    values = blocks[entry] * -(collect.data[last] * spread.data[first])[:, None, None]
-    rows = (collect.indptr.searchsorted(last, "right") - 1)[:, None] * size + np.arange(size)
-    columns = spread.indices[first, None] * size + np.arange(size)
-    eye = np.arange(collect.shape[0] * size)
-    at = np.append(rows.repeat(size, 1), eye), np.append(np.tile(columns, size), eye)
-    divide, filled = _factorised(np.append(values, np.ones(len(eye))), *at)
-    work.spend(700 + 0.1 * values.size + filled * (0.05 + 4e-4 * filled / len(eye)))
+def _link_counts(mix: Mixing) -> NDArray[Any]:
+    """For each element of `collect`, the number of nodes that spread to its entry."""
+    counts: NDArray[Any] = np.diff(mix.spread.indptr)[mix.collect.indices]
+    return counts
+
+
+def _links(mix: Mixing) -> _Links:
+    """A link pairs an element of `collect` with one of `spread` that has the same entry."""
+    collect, spread, _ = mix
+    counts = _link_counts(mix)
+    in_collect = np.repeat(np.arange(len(counts)), counts)
+    entry = collect.indices[in_collect]
+    first_link = counts.cumsum() - counts
+    in_spread = spread.indptr[entry] + np.arange(len(in_collect)) - first_link[in_collect]
+    return _Links(
+        source=spread.indices[in_spread],
+        entry=entry,
+        target=collect.indptr.searchsorted(in_collect, "right") - 1,
+        weight=collect.data[in_collect] * spread.data[in_spread],
+    )
+
+
+def _packed_maps(G: Floats) -> Floats:
+    """For each G, the matrix that takes a packed X to the packed G X G'."""
+    a, b, _ = _triangle(G.shape[-1])
+    Ga = G[:, a]
+    Gb = G[:, b]
+    off_diagonal = a != b  # such an element stands in X twice
+    maps: Floats = Ga[..., a] * Gb[..., b] + Ga[..., b] * Gb[..., a] * off_diagonal
+    return maps
+
+
+def _by_elimination(mix: Mixing, F: Floats, sd: Floats, work: Work) -> Solver:
+    """The unknowns are the nodes' V = collect(F X F'), packed and in units of `sd`.
+
+    With X = spread(V) + B, they solve V - collect(F spread(V) F') = collect(F B F').
+    """
+    a, b, places = _triangle(len(sd))
+    units = sd[a] * sd[b]
+    per_node = len(a)
+
+    # The matrix is the identity, less one block for each link.
+    links = _links(mix)
+    maps = _packed_maps(F * (sd / sd[:, None]))
+    blocks = maps[links.entry] * -links.weight[:, None, None]
+    block_rows = links.target[:, None] * per_node + np.arange(per_node)
+    block_columns = links.source[:, None] * per_node + np.arange(per_node)
+    unknowns = mix.collect.shape[0] * per_node
+    diagonal = np.arange(unknowns)
+    divide, filled = _factorised(
+        values=np.append(blocks, np.ones(unknowns)),
+        rows=np.append(block_rows.repeat(per_node, axis=1), diagonal),
+        columns=np.append(np.tile(block_columns, per_node), diagonal),
+        size=unknowns,
+    )
+    work.spend(700 + 0.1 * blocks.size + filled * (0.05 + 4e-4 * filled / unknowns))
 
     def solve(B: Floats) -> Floats:
-        work.spend(products(4, *F.shape[:2]) + 0.002 * filled)
-        known = collect @ ((F @ B @ F.mT)[:, a, b] / units)
+        work.spend(products(4, len(F), len(sd)) + 0.002 * filled)
+        known = mix.collect @ ((F @ B @ F.mT)[:, a, b] / units)
         V = divide(known.ravel()).reshape(known.shape)
-        X: Floats = B + (spread @ (V * units))[:, places]
+        X: Floats = B + (mix.spread @ (V * units))[:, places]
         return X
 
     return solve
 
 
-def _factorised(
-    values: Floats, rows: NDArray[Any], columns: NDArray[Any]
-) -> tuple[Callable[[Floats], Floats], int]:
-    """Division by the matrix in which these elements add up, and a measure of its factors."""
-    if (size := rows[-1] + 1) <= _DENSE:
-        *factors, zero = dgetrf(np.bincount(rows * size + columns, values).reshape(size, size))
-        if not zero:
-            return lambda side: dgetrs(*factors, side)[0], size**2 // 5
+def _factorised(values: Floats, rows: NDArray[Any], columns: NDArray[Any], size: int) -> _Factors:
+    """Of the square matrix in which these elements add up."""
+    if size <= _DENSE:
+        matrix = np.bincount(rows * size + columns, values).reshape(size, size)
+        lu, pivots, singular = dgetrf(matrix)
+        if not singular:
+            return _Factors(lambda side: dgetrs(lu, pivots, side)[0], size**2 // 5)
     else:
         with suppress(RuntimeError):
-            lu = splu(csc_array((values, (rows, columns))), **ON_THE_DIAGONAL)
-            return lu.solve, lu.nnz
+            sparse_lu = splu(csc_array((values, (rows, columns))), **ON_THE_DIAGONAL)
+            return _Factors(sparse_lu.solve, sparse_lu.nnz)
     raise SingularError
 
 
-def _by_iteration(
-    mix: Mixing, F: Floats, sd: Floats, work: Work, rtol: float
-) -> Callable[[Floats], Floats]:
-    (entries, n), (a, b, places) = sd.shape, _triangle(F.shape[-1])
-    units, F_transposed = sd[:, a] * sd[:, b], np.ascontiguousarray(F.mT)
+def _by_iteration(mix: Mixing, F: Floats, sd: Floats, work: Work, rtol: float) -> Solver:
+    """GMRES on X, packed and in units of `sd`, with two rough solvers as its preconditioner."""
+    entries, n = sd.shape
+    a, b, places = _triangle(n)
+    units = sd[:, a] * sd[:, b]
+    F_transposed = np.ascontiguousarray(F.mT)
+    along_paths = _along_likeliest_paths(mix, F, sd, work)
+    on_average = _on_average(mix, F, sd, work)
 
-    # Long stays, cycles and counters: each entry gets most of its mass from one other.
-    node, to_entry = _largest(mix.spread)
-    entry, to_node = _largest(mix.collect)
-    weight = np.sqrt(to_entry * to_node[node])[:, None, None]
-    along_paths = _doubling(weight * F[entry[node]], entry[node], sd, work)
-    # A filter that is slow beside the chain sees only the mean of F.
-    try:
-        mean = np.tensordot(mix.mass, F, 1)[None]
-        on_average = _doubling(mean, np.zeros(1, np.intp), np.sqrt(mix.mass @ sd**2)[None], work)
-    except SingularError:
-        on_average = np.zeros_like
-
-    def apply(X: Floats) -> Floats:
+    def left_side(X: Floats) -> Floats:
         work.spend(products(4, entries, n))
         return X - mix(F @ X @ F_transposed)
 
     def roughly(B: Floats) -> Floats:
+        """Each solver works on what the one before has left. The result is packed."""
         X = along_paths(B)
-        X = X + on_average(np.tensordot(mix.mass, B - apply(X), 1)[None])
-        flat: Floats = ((X + along_paths(B - apply(X)))[:, a, b] / units).ravel()
-        return flat
+        mean_residual = np.tensordot(mix.mass, B - left_side(X), 1)
+        X = X + on_average(mean_residual[None])
+        X = X + along_paths(B - left_side(X))
+        packed: Floats = (X[:, a, b] / units).ravel()
+        return packed
 
-    def unpacked(flat: Floats) -> Floats:
-        X: Floats = (flat.reshape(units.shape) * units)[:, places]
+    def unpacked(packed: Floats) -> Floats:
+        X: Floats = (packed.reshape(units.shape) * units)[:, places]
         return X
 
+    def preconditioned(packed: Floats) -> Floats:
+        return roughly(left_side(unpacked(packed)))
+
     def solve(B: Floats) -> Floats:
-        shape, basis = (units.size,) * 2, int(np.clip(_BASIS // units.size, 10, 60))
-        operator = LinearOperator(shape, lambda v: roughly(apply(unpacked(v))), dtype=np.float64)
-        flat, failed = gmres(operator, roughly(symmetric(B)), rtol=rtol, restart=basis, maxiter=4)
+        operator = LinearOperator((units.size, units.size), preconditioned, dtype=np.float64)
+        vectors = int(np.clip(_BASIS // units.size, _LEAST_VECTORS, _MOST_VECTORS))
+        known = roughly(symmetric(B))
+        packed, failed = gmres(operator, known, rtol=rtol, restart=vectors, maxiter=_RESTARTS)
         if failed:
             raise SingularError
-        return unpacked(flat)
+        return unpacked(packed)
 
     return solve
+
+
+def _along_likeliest_paths(mix: Mixing, F: Floats, sd: Floats, work: Work) -> Solver:
+    """For long stays, cycles and counters: each entry gets most of its mass from one other."""
+    main_node, share_of_entry = _largest(mix.spread)
+    main_entry, share_of_node = _largest(mix.collect)
+    parent = main_entry[main_node]
+    share_from_parent = share_of_entry * share_of_node[main_node]
+    return _doubling(np.sqrt(share_from_parent)[:, None, None] * F[parent], parent, sd, work)
+
+
+def _on_average(mix: Mixing, F: Floats, sd: Floats, work: Work) -> Solver:
+    """For a filter that is slow beside the chain, and so sees only the mean of F."""
+    mean_F = np.tensordot(mix.mass, F, 1)
+    its_own_parent = np.zeros(1, np.intp)
+    try:
+        return _doubling(mean_F[None], its_own_parent, _mean_sd(mix, sd)[None], work)
+    except SingularError:
+        return np.zeros_like
 
 
 def _largest(matrix: Any) -> tuple[NDArray[Any], Floats]:
     """The column and the value of each row's largest element."""
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    order = np.argsort(matrix.data, kind="stable")
-    columns, values = np.zeros(matrix.shape[0], np.intp), np.zeros(matrix.shape[0])
-    columns[rows[order]], values[rows[order]] = matrix.indices[order], matrix.data[order]
+    columns = np.zeros(matrix.shape[0], np.intp)
+    values = np.zeros(matrix.shape[0])
+    # The elements are written in rising order, so each row is left with its largest.
+    rising = np.argsort(matrix.data, kind="stable")
+    columns[rows[rising]] = matrix.indices[rising]
+    values[rows[rising]] = matrix.data[rising]
     return columns, values
 
 
-def _doubling(
-    G: Floats, parent: NDArray[Any], sd: Floats, work: Work
-) -> Callable[[Floats], Floats]:
-    """Nearly solves X[e] = G[e] X[parent[e]] G[e]' + B[e]. Each level reaches twice as far back."""
-    levels: list[tuple[NDArray[Any], NDArray[Any], Floats]] = []
-    live, G, parent = np.arange(len(G)), G.copy(), parent.copy()
-    while True:
-        reach = (
-            ((G[live] * sd[parent[live], None] / sd[live, :, None]) ** 2).sum(axis=2).max(axis=1)
-        )
-        if len(levels) == _LEVELS or not reach.max() < 1e40:
-            raise SingularError
-        G[live[reach < 0.01]] = 0
-        if not len(live := live[reach >= 0.01]):
-            break
-        levels.append((live, parent[live], G[live]))
-        G[live], parent[live] = G[live] @ G[parent[live]], parent[parent[live]]
-    amount = sum(products(3, len(live), sd.shape[1]) for live, _, _ in levels)
+def _doubling(G: Floats, parent: NDArray[Any], sd: Floats, work: Work) -> Solver:
+    """Nearly solves X[e] = G[e] X[parent[e]] G[e]' + B[e]."""
+    levels = _levels(G, parent, sd)
+    amount = sum(products(3, len(level.entries), sd.shape[1]) for level in levels)
     work.spend(amount)
 
     def solve(B: Floats) -> Floats:
         work.spend(amount)
         X = B.copy()
-        for live, parent, G in levels:
-            X[live] += G @ X[parent] @ G.mT
+        for level in levels:
+            X[level.entries] += level.G @ X[level.ancestors] @ level.G.mT
         return X
 
     return solve
+
+
+def _levels(G: Floats, parent: NDArray[Any], sd: Floats) -> list[_Level]:
+    """Each level reaches twice as far back as the one before, until all has faded."""
+    G = G.copy()
+    ancestor = parent.copy()
+    live = np.arange(len(G))
+    levels: list[_Level] = []
+    while True:
+        in_units = G[live] * sd[ancestor[live], None] / sd[live, :, None]
+        reach = (in_units**2).sum(axis=2).max(axis=1)
+        if len(levels) == _LEVELS or not reach.max() < _EXPLODED:
+            raise SingularError
+        G[live[reach < _FADED]] = 0
+        live = live[reach >= _FADED]
+        if len(live) == 0:
+            return levels
+        levels.append(_Level(live, ancestor[live], G[live]))
+        G[live] = G[live] @ G[ancestor[live]]
+        ancestor[live] = ancestor[ancestor[live]]

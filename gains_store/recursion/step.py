@@ -25,11 +25,14 @@ Mapper = Callable[..., Iterable[Any]]
 """`map`, or an executor's. Each task is seeded by itself, so the choice changes no result."""
 
 NEGLIGIBLE = 1e-290  # smaller probabilities have lost their precision, and count as 0
+_SINGULAR = 1e-15  # a pivot that is this small beside its variance is mere rounding
 
 
 class Entries(NamedTuple):
-    K: Floats
-    M: Floats
+    """The best gains of some entries, and the error that they leave."""
+
+    K: Floats  # filter gain
+    M: Floats  # predictor gain
     W: Floats  # the error covariance that each entry passes on
 
 
@@ -53,7 +56,7 @@ def check_innovations(model: Model, Z: Floats) -> None:
             pivots = variances(np.linalg.cholesky(Phi).astype(np.float64, copy=False)) ** 2
         except np.linalg.LinAlgError:
             pivots = np.zeros(1)
-        if np.any(pivots <= 1e-15 * variances(Phi)):
+        if np.any(pivots <= _SINGULAR * variances(Phi)):
             raise InputError(
                 f"mode {name!r}: the innovation covariance C Z C' + R is singular, so some "
                 "combination of its outputs is known exactly; give R more noise, or drop the "
@@ -96,7 +99,8 @@ class Flow:
 
 def fill_impossible(p: Floats, Z: Floats) -> None:
     """Give each entry of probability 0 the mean covariance of its state, so it has usable gains."""
-    states = np.flatnonzero((p == 0).any(axis=1) & p.any(axis=1))
+    partly_possible = (p == 0).any(axis=1) & p.any(axis=1)
+    states = np.flatnonzero(partly_possible)
     weights = p[states] / p[states].sum(axis=1, keepdims=True)
     mean = np.einsum("sj,sjab->sab", weights, Z[states])
     Z[states] = np.where(weights[..., None, None] > 0, Z[states], mean[:, None])

@@ -1,6 +1,8 @@
 """Counting work, so that a search can be bounded and still give the same result every time.
 
-The unit is about a microsecond of one slow core. No clock is ever read.
+The unit is about a microsecond of one slow core. No clock is ever read. The coefficients in
+`products`, and in each call of `spend`, are estimates in that unit. They decide where a search
+stops, so a change to one can change a compiled table.
 """
 
 from dataclasses import dataclass
@@ -13,6 +15,8 @@ class SpentError(Exception):
 
 @dataclass
 class Work:
+    """A count of work, which raises SpentError whenever more is spent past its limit."""
+
     limit: float = inf
     done: float = 0.0
 
