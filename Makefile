@@ -13,9 +13,9 @@ demo: .venv/installed$(if $(PLOT),-plot)
 # Without cached bytecode, each process that a test starts would compile the source again.
 test test-long: export PYTHONDONTWRITEBYTECODE :=
 
-# Each worker imports every test file. The numpy passes are too short to be worth a second one.
+# Each further worker would repeat the imports and the cached tables, so only long runs get one.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not long"
+	$(BIN)/pytest -q -m "not long"
 	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -m "not once and not (long or long_in_numpy)"
 
 test-long: .venv/installed-dev

@@ -16,10 +16,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.fixture
-def follow(rig, cli, monkeypatch):
+def follow(rig, cli, capsys, monkeypatch):
     """Runs a page's sh and python blocks in order, and returns what each of them printed.
 
-    A node is a process of its own. So is a program, which shows that its imports are enough.
+    A node is a process of its own, and so is a program that talks to one.
     """
     monkeypatch.chdir(rig.folder)
     (rig.folder / "examples").symlink_to(EXAMPLES)
@@ -31,6 +31,13 @@ def follow(rig, cli, monkeypatch):
         assert outcome.status == 0, outcome.err
         return outcome.out
 
+    def run_program(source):
+        if "ipc://" in source:
+            return subprocess.check_output([sys.executable, "-c", source], text=True, timeout=500)
+        capsys.readouterr()
+        exec(source, {"__name__": "__main__"})
+        return capsys.readouterr().out
+
     def run_page(page):
         # Fixed ports could belong to something else on this machine.
         text = re.sub(r"tcp://127\.0\.0\.1:(\d+)", r"ipc://\1", (ROOT / page).read_text())
@@ -40,8 +47,7 @@ def follow(rig, cli, monkeypatch):
                 named = re.match(r'name = "(\w+)"', block)
                 (rig.folder / f"{named[1] if named else 'rough'}.toml").write_text(block)
             elif language == "python":
-                command = [sys.executable, "-c", block]
-                printed.append(subprocess.check_output(command, text=True, timeout=500))
+                printed.append(run_program(block))
             elif language == "sh":
                 for line in block.splitlines():
                     if line.startswith("jumpfilter node"):

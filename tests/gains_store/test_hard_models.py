@@ -72,6 +72,7 @@ def test_a_schedule_gets_the_periodic_kalman_filter_at_one_gain_a_mode():
     assert table.steady_mse == pytest.approx(np.mean([v.sum() for _, v in last]), rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_schedule_with_losses_is_remembered_by_its_losses():
     model = case("multirate_lossy")
     assert compile_table(model).steady_mse < 0.997 * compile_table(model, memory=2).steady_mse

@@ -159,7 +159,7 @@ def test_table_only_warns_of_jumps_and_is_silent_where_it_is_safe(cli):
     cli("export", "model.toml", "-o", "out", "--table-only").refused("needs a table")
 
 
-@pytest.mark.parametrize("options", [[], ["--table-only"], ["--float32"]])
+@pytest.mark.parametrize("options", [[], ["--table-only"], long(["--float32"])])
 def test_the_self_test_allows_for_rounding_in_a_badly_scaled_model(cli, options):
     export(cli, compile_table(case("dcmotor"), memory=3), *options)
     assert run_example("c").returncode == 0

@@ -193,6 +193,7 @@ def test_100000_steps_with_none_lost_in_flat_memory_beside_a_stalled_subscriber(
     node.stop()
 
 
+@pytest.mark.long_in_numpy
 def test_a_node_runs_a_continuous_model_without_a_table_or_scipy(rig):
     keys = "continuous = true\ndt = 0.1\nA = 0\nC = 1\nD = 2\nQ = 0.01\nR = 0.01\n"
     (rig.folder / "m.toml").write_text(f"{keys}initial_covariance = 1\n")

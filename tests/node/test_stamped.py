@@ -140,6 +140,7 @@ def test_one_sensors_restart_resets_nothing(sensor):
     assert feed.status()["sensors"][sensor]["restarts"] == 2
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("last", [100, 1000])
 def test_all_sensors_starting_again_is_a_restart(last):
     feed = Feed(ROVER)
@@ -208,6 +209,7 @@ def test_numbered_sensors_do_not_reset_each_other():
     assert feed.status()["alarms"] == ["clock:gps"]
 
 
+@pytest.mark.long_in_numpy
 def test_a_stuck_sensor_is_named_until_it_heals():
     feed, ys = Feed(compile_table(ROVER, memory=0), gate=5), YS.copy()
     ys[300:700:10, 1] = ys[290, 1]
@@ -220,6 +222,7 @@ def test_a_stuck_sensor_is_named_until_it_heals():
     assert feed.status()["alarms"] == []
 
 
+@pytest.mark.long_in_numpy
 def test_a_noisy_sensor_is_named_though_it_always_comes_second():
     feed, ys = Feed(ROVER), YS.copy()
     ys[:, 1] += 4 * (ys[:, 1] - XS[:, 0])
@@ -278,6 +281,7 @@ def test_a_reports_own_sd():
     assert (est["x"][0], est["sd"][0]) == pytest.approx((4, np.sqrt(2)))
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("clock", ["t", "k"])
 def test_gaps_that_are_usual_are_no_strays(clock):
     random = np.random.default_rng(0)
@@ -310,6 +314,7 @@ def test_inputs_on_their_own_topic_hold_until_the_next(clock, shifts):
 MIXED = compile_table(sensor_model(0, pair={"delay": 0.2}), memory=0)
 
 
+@pytest.mark.long_in_numpy
 @given(st.integers(0, 2**32), st.floats(0, 0.5), st.floats(0, 0.3), st.integers(0, 15))
 def test_any_order_of_arrival_ends_as_the_reports_on_time(seed, loss, duplication, lateness):
     random, model = np.random.default_rng(seed), MIXED.model

@@ -115,6 +115,7 @@ def test_a_restart_gives_what_a_new_node_gives(before, offset):
     assert (got[0]["flags"], feed.counters["reset"]) == (("reset",), 1)
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("mode_first", [True, False])
 @pytest.mark.parametrize("last", [20, 900])
 def test_a_restart_with_the_modes_on_their_own_topic(last, mode_first):

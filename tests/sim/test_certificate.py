@@ -60,7 +60,8 @@ def test_a_limit_that_cannot_be_trusted_gives_no_gap(cli):
     assert "no gap is given" in report["notes"][0]
 
 
-@pytest.mark.parametrize(("name", "phases"), [("parked", 1), long("rocket", 5)])
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "phases"), [("parked", 1), ("rocket", 5)])
 def test_each_phase_agrees_with_the_estimator_on_simulated_runs(name, phases):
     table = default_table(name)
     model = table.model
