@@ -40,6 +40,7 @@ _ALWAYS_WRITTEN = (
     *("states", "outputs", "inputs", "angles"),
     *("transition", "initial_mode", "initial_state", "initial_covariance"),
 )
+# Every key that may stand at the top of a file.
 TOP_KEYS = (*_ALWAYS_WRITTEN, "continuous", "mode", "sensor", *LETTERS)
 
 Keys = Mapping[str, Any]

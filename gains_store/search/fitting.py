@@ -90,13 +90,9 @@ def ladder(
         share = max(rung.states / most, problem.work.done / problem.work.limit)
         progress(f"Fitting {rung.states * len(problem.model.modes):,} gains", min(share, 1))
 
-        fresh_starts = 0
-        if rung.is_octave and rung.states >= _FRESH_FROM and gained > _PROMISING:
-            fresh_starts = _affordable_starts(problem, rung, effort)
-            if fresh_starts == 0:
-                sample = None
-            elif sample is None:
-                sample = sample_covariances(problem, best)
+        fresh_starts = _fresh_starts(problem, rung, gained, effort)
+        if fresh_starts and sample is None:
+            sample = sample_covariances(problem, best)
         rounds = _polish_rounds(rung, effort)
         task = partial(_fit, problem, sample if fresh_starts else None, rung.states, rounds)
         trials = list(mapper(task, [best, *range(fresh_starts)]))
@@ -140,8 +136,13 @@ def _can_be_priced(problem: Problem, states: int) -> bool:
     return states * cluster_count(problem.labels) * states <= _MAX_PRICES
 
 
-def _affordable_starts(problem: Problem, rung: _Rung, effort: float) -> int:
-    return int(effort * min(_FRESH_STARTS, _FRESH_WORK / annealing_work(problem, rung.states)))
+def _fresh_starts(problem: Problem, rung: _Rung, gained: float, effort: float) -> int:
+    """How many fresh machines compete with the one that grows from the rung below."""
+    is_promising = rung.is_octave and rung.states >= _FRESH_FROM and gained > _PROMISING
+    if not is_promising:
+        return 0
+    affordable = _FRESH_WORK / annealing_work(problem, rung.states)
+    return int(effort * min(_FRESH_STARTS, affordable))
 
 
 def _polish_rounds(rung: _Rung, effort: float) -> int:
