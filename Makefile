@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD := pyproject.toml setup.py $(wildcard node/estimator/*/*.[ch]) node/stream/codec.c
+BUILD := pyproject.toml setup.py $(wildcard node/estimator/*/*.[ch])
 PACKAGES := gains_store node logs sim cli examples
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check -e
 export OPENBLAS_NUM_THREADS := 1
@@ -44,7 +44,7 @@ soak: .venv/installed
 	$(BIN)/python benchmarks/soak.py
 
 clean:
-	rm -rf .venv build dist *.egg-info node/*/*.so
+	rm -rf .venv build dist *.egg-info node/estimator/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -23,10 +23,4 @@ kernel = Extension(
     ],
     optional=True,  # with no compiler, the install goes on and numpy takes the steps
 )
-codec = Extension(
-    "jumpfilter.node.stream._codec",
-    sources=["node/stream/codec.c"],
-    extra_compile_args=["-O2", "-g0"],
-    optional=True,
-)
-setup(ext_modules=[kernel, codec])
+setup(ext_modules=[kernel])

@@ -49,3 +49,10 @@ def held(values: NDArray[Any], given: NDArray[np.bool_], before: Any) -> NDArray
     """With the last value that was given in place of each that is not, and at first `before`."""
     rows = latest(given)
     return np.where(rows < 0, before, np.take_along_axis(values, rows, axis=0))
+
+
+def matrix(rows: Sequence[Any], width: int) -> NDArray[np.float64]:
+    """From rows of numbers. NaN stands for each None, be that a whole row or one of its items."""
+    blank = [None] * width
+    filled = [blank if row is None else row for row in rows]
+    return np.array(filled, np.float64).reshape(len(rows), width)

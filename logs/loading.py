@@ -12,38 +12,64 @@ from ..gains_store.model import Model
 from ..gains_store.model.keys import with_dt
 from ..gains_store.progress import Progress
 from ..gains_store.table import Table
-from ..node.estimator import Estimator
+from ..node.estimator.runner import Runner
 from .blocks import Block, in_pieces, joined, size
 from .engine import Engine
 from .reading.reader import Reading, open_log
 from .reading.source import Notes
 from .record import Log, Steps
-from .track import check_length, whole_track
+from .track import Track, check_length
 
 _MAX_NUMBERS = 10**8
+_PRIOR_LOST = (
+    "a `reset` in the recording brought a prior, which a Log cannot hold; give `replay` and `fit` "
+    "the recording itself"
+)
 
 
 def read_log(model: Model | Table, *logs: Any, **options: Any) -> Log:
     """Read files, bags or DataFrames, merged by time. docs/logs.md lists the options."""
     model = model_of(model)
     with opened(model, logs, options) as reading:
-        blocks = reading.steps
         if reading.recording:
-            engine = Engine(Estimator(model), reading)
-            track = whole_track(
-                model, in_memory(model, (t for _, t in engine.blocks()), "read_log", reading)
-            )
-            mode = np.where(track.told, track.mode, np.int32(-1))
-            rows, n = size(track), len(model.states)
-            unknown = np.full((rows, n), np.nan)
-            blocks = [
-                Steps(
-                    track.k, unknown[:, 0], mode, track.y, track.sd, track.u, unknown, 0 * track.k
-                )
-            ]
-            reading.sparse = engine.sparse
-        steps = joined(in_memory(model, blocks, "read_log", reading))
+            return _recorded_log(model, reading)
+        steps = joined(in_memory(model, reading.steps, "read_log", reading))
         return Log(reading.model, steps, reading.sparse, tuple(reading.notes))
+
+
+def _recorded_log(model: Model, reading: Reading) -> Log:
+    """A recording's steps, as its stream finally took them."""
+    engine = Engine(Runner(model), reading)
+    tracks = (block.track for block in engine.blocks())
+    track = joined(in_memory(model, tracks, "read_log", reading))
+    priors = track.prior[track.starts]
+    if any(prior.x is not None or prior.cov is not None for prior in priors):
+        reading.notes.add(_PRIOR_LOST)
+    return Log(reading.model, _as_rows(model, track), engine.sparse, tuple(reading.notes))
+
+
+def _as_rows(model: Model, track: Track) -> Steps:
+    """A row has only one input, which acts up to the next row.
+
+    Where the next step brought its own `u_prev`, that is it. D then acted on another input, and y
+    makes up for the difference.
+    """
+    next_follows = np.append(~track.starts[1:] & (track.waits[1:] == 0), False)
+    u = np.where(next_follows[:, None], np.roll(track.u_prev, -1, axis=0), track.u)
+    y = track.y
+    if model.D.any():
+        y = y + (model.D[track.mode] @ (u - track.u)[..., None])[..., 0]
+    rows = size(track)
+    return Steps(
+        k=track.k,
+        t=np.full(rows, np.nan),
+        mode=np.where(track.told, track.mode, np.int32(-1)),
+        y=y,
+        sd=track.sd,
+        u=u,
+        truth=np.full((rows, len(model.states)), np.nan),
+        repeats=np.zeros(rows, np.int64),
+    )
 
 
 def model_of(source: Model | Table) -> Model:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..gains_store.files import FilePath
 from ..gains_store.model import Model
 from ..gains_store.riccati import Floats, Indices
-from ..node.estimator.estimate import frame
+from ..node.estimator.frames import frame
 from . import plots
 from .blocks import Whole
 

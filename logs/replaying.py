@@ -14,18 +14,19 @@ from ..gains_store.progress import Progress
 from ..gains_store.riccati import Floats
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum
-from ..node.estimator import Estimator
-from ..node.estimator.estimate import frame
+from ..node.estimator.frames import frame
 from ..node.estimator.gate import PATIENCE
+from ..node.estimator.runner import Runner
 from ..node.stream import MESSAGE_COUNTERS
 from . import plots
 from .blocks import Whole, joined, size
-from .engine import Engine, Estimated
+from .engine import Engine
 from .loading import memory_limit, opened, with_fixed_dt
+from .published import Estimated
 from .reading.reader import Reading
 from .report import Reporter
 from .smoother import smooth as smoothed
-from .track import Track, check_length, rows_of, track_limit, whole_track
+from .track import Track, check_length, rows_of, track_limit
 from .writing import Coded, columns, estimates_writer
 
 if TYPE_CHECKING:
@@ -148,7 +149,7 @@ def replay(
         settings = _settings(table, reading, gate, patience, table_only, online, infer_mode)
         if settings["table_only"] and options.get("sd"):
             raise InputError("--sd needs exact steps, so it does not go with --table-only")
-        estimator = Estimator(table, **settings)
+        estimator = Runner(table, **settings)
         model, engine = estimator.model, Engine(estimator, reading)
         gating = {name: settings[name] for name in ("gate", "patience")}
         reporter, blocks, steps = Reporter(model, engine, gating), [], 0
@@ -169,11 +170,11 @@ def replay(
         report, kept, x, sd = reporter.summary(), None, None, None
         if blocks:
             found = joined([b[0] for b in blocks])
-            track = whole_track(model, [b[1] for b in blocks])
+            track = joined([b[1] for b in blocks])
             kept = (found, track, engine.words)
         if smooth:
             rows = rows_of(track, found.run, found.k)
-            x, sd = (X[rows] for X in smoothed(Estimator(model, **gating), track))
+            x, sd = (X[rows] for X in smoothed(Runner(model, **gating), track))
             report["smooth_rms"] = reporter.rms(x - found.truth)
             if estimator.infers:
                 reading.notes.add(_ASSUMED)

@@ -8,15 +8,16 @@ import numpy as np
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
-from ..node.estimator import Estimator
 from ..node.estimator.gate import chi_square_tail, make_gate
+from ..node.estimator.runner import Runner
 from ..node.stream.health import transitions_misfit
 from ..node.stream.sensor_health import NIS_CAP
 from .blocks import joined, pick, size
-from .engine import Engine, Estimated
+from .engine import Engine
+from .published import Estimated
 from .sensor_report import SensorReport
 from .smoother import forward_pass
-from .track import Track, rows_of, track_limit, transition_counts, whole_track
+from .track import Track, rows_of, track_limit, transition_counts
 
 KALMAN_STEPS = 20_000  # the first steps, on which the Kalman filter is run as well
 _LAGS = 10
@@ -117,12 +118,12 @@ class Reporter:
 
     def _beside_kalman(self) -> tuple[dict[str, Any], dict[str, Any]]:
         model, found = self._model, joined([found for found, _ in self._first])
-        track = whole_track(model, [track for _, track in self._first])
+        track = joined([track for _, track in self._first])
         found = pick(
             found,
             (found.run < track.run[-1]) | ((found.run == track.run[-1]) & (found.k <= track.k[-1])),
         )
-        kalman = forward_pass(Estimator(model, **self._gating), track)
+        kalman = forward_pass(Runner(model, **self._gating), track)
         columns = zip(model.outputs, kalman.whitened().T, track.y.T, strict=True)
         whiteness = {name: own for name, e, y in columns if (own := _whiteness(e, y))}
         theirs = kalman.x[rows_of(track, found.run, found.k)] - found.truth
@@ -179,9 +180,9 @@ class Reporter:
         for s, (outliers, measured) in enumerate(zip(self._outliers, self._measured, strict=True)):
             gate = (model.sensors and model.sensors[s].gate) or self._gating["gate"]
             # A tight gate rejects good measurements too, at most this share of them.
-            limit, shares, _ = make_gate(gate, 0, len(model.outputs))
+            limits = make_gate(gate, 0, len(model.outputs)).limits
             sizes = {1, *model.measured[:, model.owners == s].sum(axis=1).tolist()} - {0}
-            by_chance = max(chi_square_tail(limit * shares[d], d) for d in sizes)
+            by_chance = max(chi_square_tail(limits[d], d) for d in sizes)
             if outliers > max((_OUTLIER_SHARE + 2 * by_chance) * measured, 5):
                 text = f"{outliers / measured:.0%} of the measurements{self._whose(s)} are outliers"
                 found.append((text, _GATE_OR_FIT if gate is None else _FIT_OR_FAULT))

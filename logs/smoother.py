@@ -7,11 +7,13 @@ import numpy as np
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats, System, solve_or_project, symmetric, variances
-from ..node.estimator import Estimator
-from ..node.estimator.estimate import DIFFUSE, REACQUIRED
-from .track import Pass, Track
+from ..node.estimator.flags import Flag
+from ..node.estimator.runner import Runner
+from .passes import Pass, known_idle_modes
+from .track import Track
 
 _LOST_DIGITS = 1e-5  # of a variance is left, where its smoothed value is worked out another way
+_LEAST_VARIANCE = 1e-300  # so that a state which is known exactly can still be scaled
 
 
 class ForwardPass(NamedTuple):
@@ -35,98 +37,152 @@ class ForwardPass(NamedTuple):
         return np.where(self.used, (root @ self.e[..., None])[..., 0], np.nan)
 
 
+class Smoothed(NamedTuple):
+    """The estimate of each row's state from the whole track."""
+
+    x: Floats
+    sd: Floats
+
+
 @np.errstate(all="ignore")
-def forward_pass(estimator: Estimator, track: Track) -> ForwardPass:
-    """`estimator` has no table."""
-    model, found = estimator.model, Pass(estimator, track)
-    x, P, e = found(lambda p: p.x), found(lambda p: p.cov), found(lambda p: p.innovation)
-    afresh = track.starts | (found(lambda p: p.flag_bits) & (REACQUIRED | DIFFUSE) > 0)
-    used = np.isfinite(e) & ~found(lambda p: p.verdicts()[1])[:, model.owners]
+def forward_pass(runner: Runner, track: Track) -> ForwardPass:
+    """`runner` has no table, and infers no modes."""
+    model = runner.model
+    filtered = Pass(runner, track)
+    e = filtered.innovation
+    P = filtered.cov
+    used = np.isfinite(e) & ~filtered.verdicts().rejected[:, model.owners]
+
     A, C, Q, R, S = _system(model, track).measuring(used)
-    if model.S.any():  # what the measurement has told of the process noise
+    if model.S.any():  # take out what the measurement has told of the process noise
         told = solve_or_project(R, S.mT).mT
-        A, Q = A - told @ C, Q - told @ S.mT
-    F, Q = _across_gaps(model, track, A, Q)
-    cut = np.append(afresh[1:], True)
-    F[cut], Q[cut], used[afresh] = 0, 0, False
-    P_prior, C = np.roll(F @ P @ F.mT + Q, 1, axis=0), C * used[..., None]
+        A = A - told @ C
+        Q = Q - told @ S.mT
+    F = A
+    _carry_across_gaps(model, track, F, Q)
+
+    # Where the filter began afresh, nothing later tells of the rows before.
+    afresh = track.starts | filtered.flagged(Flag.REACQUIRED | Flag.DIFFUSE)
+    is_last = np.append(afresh[1:], True)
+    F[is_last] = 0
+    Q[is_last] = 0
+    used[afresh] = False
     R[afresh] = np.eye(R.shape[-1])
-    return ForwardPass(x, P, F, Q, P_prior, used, np.where(used, e, 0), C, C @ P_prior @ C.mT + R)
+
+    P_prior = np.roll(F @ P @ F.mT + Q, 1, axis=0)
+    C = C * used[..., None]
+    Phi = C @ P_prior @ C.mT + R
+    return ForwardPass(filtered.x, P, F, Q, P_prior, used, np.where(used, e, 0), C, Phi)
 
 
 def _system(model: Model, track: Track) -> System:
-    A, C, Q, R, S = model.system.mode(track.mode)
-    if (own := np.isfinite(track.sd)).any():
-        R = np.where(own[:, None] | own[..., None], 0, R)
-        R, S = R + np.eye(own.shape[1]) * np.nan_to_num(track.sd**2)[:, None], S * ~own[:, None]
-    return System(A, C, Q, R, S)
+    """Each row's matrices. An output with its own sd has a noise that no other shares."""
+    system = model.system.mode(track.mode)
+    has_sd = np.isfinite(track.sd)
+    if not has_sd.any():
+        return system
+    R = np.where(has_sd[:, None] | has_sd[..., None], 0, system.R)
+    R += np.eye(has_sd.shape[1]) * np.nan_to_num(track.sd**2)[:, None]
+    return system._replace(R=R, S=system.S * ~has_sd[:, None])
 
 
-def _across_gaps(model: Model, track: Track, F: Floats, Q: Floats) -> tuple[Floats, Floats]:
-    """Go on over the steps without a row, by repeated squaring."""
-    waits, A, noise = np.append(track.waits[1:], 0), model.A, model.Q
-    idle = (
-        track.mode
-        if model.missing is None
-        else np.full(len(waits), model.mode_index(model.missing))
-    )
+def _carry_across_gaps(model: Model, track: Track, F: Floats, Q: Floats) -> None:
+    """Extend each row's F and Q, in place, over the idle steps after it, by repeated squaring."""
+    waits = np.append(track.waits[1:], 0)
+    idle_modes = np.roll(known_idle_modes(track), -1)
+    span_A = model.A  # of each mode, over 1, 2, 4 and more steps
+    span_Q = model.Q
     while waits.any():
-        at = np.flatnonzero(waits & 1)
-        power = A[idle[at]]
-        F[at], Q[at] = power @ F[at], power @ Q[at] @ power.mT + noise[idle[at]]
-        waits, A, noise = waits >> 1, A @ A, A @ noise @ A.mT + noise
-    return F, Q
+        rows = np.flatnonzero(waits & 1)
+        A = span_A[idle_modes[rows]]
+        F[rows] = A @ F[rows]
+        Q[rows] = A @ Q[rows] @ A.mT + span_Q[idle_modes[rows]]
+        span_Q = span_A @ span_Q @ span_A.mT + span_Q
+        span_A = span_A @ span_A
+        waits = waits >> 1
 
 
 @np.errstate(all="ignore")
-def smooth(estimator: Estimator, track: Track) -> tuple[Floats, Floats]:
-    """The estimate of each row's state from the whole track, and its standard deviations.
+def smooth(runner: Runner, track: Track) -> Smoothed:
+    """The backward recursion in Durbin and Koopman's form, which inverts no state covariance.
 
-    This is the backward recursion in Durbin and Koopman's form, which inverts no state covariance.
-    With L = F (I - K C), r = C' Phi^-1 e + L' r+ and N = C' Phi^-1 C + L' N+ L. The estimate is
-    then x + P F' r+, and its covariance P - P F' N+ F P.
+    With H = C' Phi^-1 C and L = F (I - P_prior H), and + for the next row's:
+
+        r = C' Phi^-1 e + L' r+        N = H + L' N+ L
+
+    The estimate is then x + P F' r+, and its covariance P - P F' N+ F P.
     """
-    x, P, F, Q, P_prior, _, e, C, Phi = forward_pass(estimator, track)
-    solved = C.mT @ solve_or_project(Phi, np.concatenate([C, e[..., None]], axis=-1))
-    H, news = solved[..., :-1], solved[..., -1:]
-    r, N = _backward(F - F @ (P_prior @ H), news, H)
+    forward = forward_pass(runner, track)
+    C = forward.C
+    F = forward.F
+    P = forward.P
+    solved = C.mT @ solve_or_project(forward.Phi, np.concatenate([C, forward.e[..., None]], -1))
+    H = solved[..., :-1]
+    news = solved[..., -1:]
+    r, N = _backward(F - F @ (forward.P_prior @ H), news, H)
+
     onward = P @ F.mT
-    smoothed = P - onward @ N @ onward.mT
-    # After a wide prior that difference cancels. Rauch, Tung and Striebel's form can be a sum.
-    for k in np.flatnonzero(
-        (np.einsum("kaa->ka", smoothed) < _LOST_DIGITS * variances(P)).any(axis=1)
-    )[::-1]:
-        unit = np.sqrt(np.maximum(P_prior[k + 1].diagonal(), 1e-300))
-        G = solve_or_project(P_prior[k + 1] / np.outer(unit, unit), (onward[k] / unit).T).T / unit
-        kept = np.eye(len(G)) - G @ F[k]
-        smoothed[k] = symmetric(kept @ P[k] @ kept.T + G @ (Q[k] + smoothed[k + 1]) @ G.T)
-    return x + (onward @ r)[..., 0], np.sqrt(variances(smoothed))
+    covariances = P - onward @ N @ onward.mT
+    has_cancelled = np.einsum("kaa->ka", covariances) < _LOST_DIGITS * variances(P)
+    for row in np.flatnonzero(has_cancelled.any(axis=1))[::-1]:
+        covariances[row] = _without_cancelling(forward, row, covariances[row + 1])
+    return Smoothed(forward.x + (onward @ r)[..., 0], np.sqrt(variances(covariances)))
+
+
+def _without_cancelling(forward: ForwardPass, row: int, smoothed_next: Floats) -> Floats:
+    """A row's smoothed covariance after a wide prior, in Rauch, Tung and Striebel's form.
+
+    With G = P F' (P_prior+)^-1, it is the sum (I - G F) P (I - G F)' + G (Q + smoothed+) G'.
+    """
+    P = forward.P[row]
+    F = forward.F[row]
+    P_next = forward.P_prior[row + 1]
+    unit = np.sqrt(np.maximum(P_next.diagonal(), _LEAST_VARIANCE))  # each state in its own sd
+    G = solve_or_project(P_next / np.outer(unit, unit), (P @ F.T / unit).T).T / unit
+    kept = np.eye(len(G)) - G @ F
+    return symmetric(kept @ P @ kept.T + G @ (forward.Q[row] + smoothed_next) @ G.T)
 
 
 def _backward(L: Floats, news: Floats, H: Floats) -> tuple[Floats, Floats]:
-    """Each row's r+ and N+.
+    """Each row's r+ and N+, where `news` is C' Phi^-1 e.
 
     The rows are cut into lanes that numpy runs side by side: once from 0, to learn what each lane
     hands back, and again from its true end.
     """
-    steps, n = len(L), L.shape[-1]
+    steps = len(L)
     length = isqrt(steps) + 1
     lanes = -(-steps // length)
 
-    def cut(X: Floats) -> Floats:
+    def in_lanes(X: Floats) -> Floats:
+        """(place in the lane, lane, ...)"""
         padded = np.concatenate([X, np.zeros((lanes * length - steps, *X.shape[1:]))])
         return padded.reshape(lanes, length, *X.shape[1:]).swapaxes(0, 1)
 
-    L, news, H = cut(L), cut(news), cut(H)
-    whole = np.broadcast_to(np.eye(n), L.shape[1:])
-    r = np.zeros(news.shape[1:])
-    N = np.zeros(H.shape[1:])
+    def in_rows(X: Floats) -> Floats:
+        return X.swapaxes(0, 1).reshape(-1, *X.shape[2:])[:steps]
+
+    L = in_lanes(L)
+    news = in_lanes(news)
+    H = in_lanes(H)
+
+    # What each lane hands back if its r+ and N+ are 0, and the product of its L.
+    lane_L = np.broadcast_to(np.eye(L.shape[-1]), L.shape[1:])
+    lane_r = np.zeros(news.shape[1:])
+    lane_N = np.zeros(H.shape[1:])
     for i in reversed(range(length)):
-        whole, r, N = whole @ L[i], news[i] + L[i].mT @ r, H[i] + L[i].mT @ N @ L[i]
-    rs, Ns = np.zeros(news.shape), np.zeros(H.shape)
+        lane_L = lane_L @ L[i]
+        lane_r = news[i] + L[i].mT @ lane_r
+        lane_N = H[i] + L[i].mT @ lane_N @ L[i]
+
+    # The true r+ and N+ at the end of each lane.
+    r = np.zeros(news.shape)
+    N = np.zeros(H.shape)
     for lane in reversed(range(1, lanes)):
-        rs[-1, lane - 1] = r[lane] + whole[lane].T @ rs[-1, lane]
-        Ns[-1, lane - 1] = N[lane] + whole[lane].T @ Ns[-1, lane] @ whole[lane]
+        r[-1, lane - 1] = lane_r[lane] + lane_L[lane].T @ r[-1, lane]
+        N[-1, lane - 1] = lane_N[lane] + lane_L[lane].T @ N[-1, lane] @ lane_L[lane]
+
+    # From there, back through every lane.
     for i in reversed(range(1, length)):
-        rs[i - 1], Ns[i - 1] = news[i] + L[i].mT @ rs[i], H[i] + L[i].mT @ Ns[i] @ L[i]
-    return rs.swapaxes(0, 1).reshape(-1, n, 1)[:steps], Ns.swapaxes(0, 1).reshape(-1, n, n)[:steps]
+        r[i - 1] = news[i] + L[i].mT @ r[i]
+        N[i - 1] = H[i] + L[i].mT @ N[i] @ L[i]
+    return in_rows(r), in_rows(N)

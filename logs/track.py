@@ -1,6 +1,5 @@
-"""A log's steps as the stream core has settled them, in order, and the Kalman filter over them."""
+"""A log's steps as the filter finally took them, as arrays. All offline work reads only this."""
 
-from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,40 +9,105 @@ from numpy.typing import NDArray
 from ..gains_store.errors import InputError
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats, Indices
-from ..node.estimator import Estimator
-from ..node.estimator.estimate import Estimates
+from ..node.estimator.estimate import ALL
 from ..node.stream import MAX_GAP
-from .blocks import Whole, joined, latest
+from ..node.stream.journal import TakenStep
+from .blocks import Whole, matrix
 
 MAX_TRACK_STEPS = 500_000
 _MAX_TRACK_ELEMENTS = 2 * 10**7  # steps times the square of (states + outputs)
 
 
 class Track(NamedTuple):
-    """Late reports stand at their own steps. NaN stands for what is missing."""
+    """One row for each TakenStep of the stream's journal, which describes the fields.
+
+    Late reports stand at their own steps. NaN stands for what is missing, and for an output that
+    the step's mode does not measure.
+    """
 
     run: Whole  # counts the restarts
     k: Whole
-    mode: Indices  # that the estimator used
-    told: Bools  # it was observed
+    prior: NDArray[np.object_]  # a Prior at the first row of each run, and else None
+    idle_mode: Indices
+    mode: Indices
+    told: Bools  # the mode was observed, and not guessed
     y: Floats
     sd: Floats
-    u: Floats
     u_prev: Floats
+    u: Floats
     nis: Floats  # each sensor's
     rejected: Bools
 
     @property
     def starts(self) -> Bools:
+        """Whether each row is the first of its run."""
         return np.diff(self.run, prepend=-1).astype(np.bool_)
 
     @property
     def waits(self) -> Whole:
-        """The steps without a row, before each row."""
+        """The idle steps before each row."""
         return np.where(self.starts, 0, np.diff(self.k, prepend=0) - 1)
+
+    def runs(self) -> list[slice]:
+        return _slices(self.run)
+
+
+def track_of(model: Model, steps: list[TakenStep], modes_hold: bool) -> Track:
+    """`modes_hold` is as for `observed`."""
+    m = len(model.outputs)
+    q = len(model.inputs)
+    sensors = [sensor.name for sensor in model.sensors] or [ALL]
+    priors = np.full(len(steps), None)
+    nis = np.full((len(steps), len(sensors)), np.nan)
+    rejected = np.zeros(nis.shape, np.bool_)
+    for row, step in enumerate(steps):
+        priors[row] = step.prior
+        for verdict in step.verdicts:
+            sensor = sensors.index(verdict.name)
+            nis[row, sensor] = verdict.nis
+            rejected[row, sensor] = verdict.rejected
+
+    modes = np.array([step.mode for step in steps], np.int32)
+    mode_told = np.array([step.mode_told for step in steps], np.bool_)
+    inferred = np.array([step.inferred for step in steps], np.bool_)
+    lost = np.array([step.y is None for step in steps], np.bool_)
+    return Track(
+        run=np.array([step.restarts for step in steps], np.int64),
+        k=np.array([step.k for step in steps], np.int64),
+        prior=priors,
+        idle_mode=np.array([step.idle_mode for step in steps], np.int32),
+        mode=modes,
+        told=observed(model, modes_hold, mode_told=mode_told, inferred=inferred, lost=lost),
+        y=measured_only(model, modes, matrix([step.y for step in steps], m)),
+        sd=matrix([step.sd for step in steps], m),
+        u_prev=matrix([step.u_prev for step in steps], q),
+        u=matrix([step.u for step in steps], q),
+        nis=nis,
+        rejected=rejected,
+    )
+
+
+def observed(
+    model: Model, modes_hold: bool, *, mode_told: Bools, inferred: Bools, lost: Bools
+) -> Bools:
+    """Whether each step's mode is known, and not guessed.
+
+    It is if it was told, or if the step was lost and the model has a mode for that. Where
+    `modes_hold`, a mode is reported only when it changes, so every one is that was not inferred.
+    """
+    if len(model.modes) == 1:
+        return np.ones(len(lost), np.bool_)
+    if modes_hold:
+        return ~inferred
+    return mode_told if model.missing is None else mode_told | lost
+
+
+def measured_only(model: Model, modes: Indices, y: Floats) -> Floats:
+    return np.where(model.measured.take(modes, axis=0), y, np.nan)
 
 
 def track_limit(model: Model) -> int:
+    """The most steps that the smoother and `fit` take."""
     size = len(model.states) + len(model.outputs)
     return min(MAX_TRACK_STEPS, _MAX_TRACK_ELEMENTS // size**2)
 
@@ -56,57 +120,20 @@ def check_length(steps: int, limit: int, purpose: str) -> None:
         )
 
 
-def whole_track(model: Model, blocks: Sequence[Track]) -> Track:
-    """With every `u` filled in, as the input up to the next row, and only outputs that count.
-
-    Where D acted on another input than that, `y` makes up for it.
-    """
-    track = joined(blocks)
-    y, u = np.where(model.measured[track.mode], track.y, np.nan), track.u
-    if model.inputs:
-        # Each row may set the input twice, before its step and for it. A run starts with 0.
-        turns = np.stack([track.u_prev, u], axis=1)
-        turns[track.starts, 0] = np.nan_to_num(turns[track.starts, 0])
-        turns = turns.reshape(-1, len(model.inputs))
-        turns = turns[latest(np.isfinite(turns[:, 0]))]
-        own, follows = turns[1::2], np.append(~track.starts[1:] & (track.waits[1:] == 0), False)
-        u = np.where(follows[:, None], np.roll(turns[::2], -1, axis=0), own)
-        if model.D.any():
-            y = y + (model.D[track.mode] @ (u - own)[..., None])[..., 0]
-    return track._replace(y=y, u=u)
-
-
-class Pass:
-    """An estimator without a table, run over a whole track. It may infer the untold modes."""
-
-    def __init__(self, estimator: Estimator, track: Track) -> None:
-        self._parts: list[Estimates] = []
-        modes = np.where(track.told, track.mode, np.int32(-1)) if estimator.infers else track.mode
-        sd = None if np.isnan(track.sd).all() else track.sd
-        arrays = (modes, track.y, track.u if track.u.size else None, sd, track.waits)
-        for start, end in pairwise([*np.flatnonzero(track.starts).tolist(), len(track.k)]):
-            if track.k[start] > 0:
-                estimator.memory.start_midstream()
-            else:
-                estimator.reset()
-            rows: list[Any] = [
-                X if X is None else np.ascontiguousarray(X[start:end]) for X in arrays
-            ]
-            self._parts.append(estimator.run_arrays(*rows))
-
-    def __call__(self, field: Callable[[Estimates], Any]) -> NDArray[Any]:
-        found = [field(part) for part in self._parts]
-        whole: NDArray[Any] = found[0] if len(found) == 1 else np.concatenate(found)
-        return whole
-
-
 def rows_of(track: Track, run: Whole, k: Whole) -> Whole:
     """Where these steps stand in the track."""
     rows = np.zeros(len(k), np.int64)
-    for start, end in pairwise([*np.flatnonzero(np.diff(run, prepend=-1)).tolist(), len(k)]):
-        first, last = np.searchsorted(track.run, [run[start], run[start] + 1])
-        rows[start:end] = first + np.searchsorted(track.k[first:last], k[start:end])
+    for steps in _slices(run):
+        number = run[steps.start]
+        first, end = np.searchsorted(track.run, [number, number + 1])
+        rows[steps] = first + np.searchsorted(track.k[first:end], k[steps])
     return rows
+
+
+def _slices(run: Whole) -> list[slice]:
+    """Of the rows of each run."""
+    starts = np.flatnonzero(np.diff(run, prepend=-1)).tolist()
+    return [slice(start, end) for start, end in pairwise([*starts, len(run)])]
 
 
 def transition_counts(model: Model, track: Track, sparse: bool) -> Floats:
@@ -114,21 +141,23 @@ def transition_counts(model: Model, track: Track, sparse: bool) -> Floats:
 
     Lost steps are in the `missing` mode. In a sparse log without one, a mode holds between rows.
     """
-    N, waits = len(model.modes), track.waits[1:]
-    observed = track.told[1:] & track.told[:-1] & ~track.starts[1:]
-    before, after, waits = track.mode[:-1][observed], track.mode[1:][observed], waits[observed]
+    N = len(model.modes)
+    both_known = track.told[1:] & track.told[:-1] & ~track.starts[1:]
+    before = track.mode[:-1][both_known]
+    after = track.mode[1:][both_known]
+    waits = track.waits[1:][both_known]
 
     def count(j: Any, i: Any, times: Any) -> Floats:
         return np.bincount(j * N + i, times, N * N).reshape(N, N).astype(np.float64)
 
     counts = count(before, after, waits == 0)
-    if model.missing is None:
-        return counts + sparse * (count(before, after, waits > 0) + count(before, before, waits))
-    lost = np.full(len(waits), model.mode_index(model.missing))
-    gap = (waits > 0) & (waits <= MAX_GAP)
-    return (
-        counts
-        + count(before, lost, gap)
-        + count(lost, after, gap)
-        + count(lost, lost, gap * (waits - 1))
-    )
+    if model.missing is not None:
+        lost = np.full(len(waits), model.mode_index(model.missing))
+        is_loss = (waits > 0) & (waits <= MAX_GAP)  # a longer gap is a pause of the sender
+        counts += count(before, lost, is_loss)
+        counts += count(lost, lost, np.where(is_loss, waits - 1, 0))
+        counts += count(lost, after, is_loss)
+    elif sparse:
+        counts += count(before, before, waits)
+        counts += count(before, after, waits > 0)
+    return counts

@@ -17,11 +17,11 @@ from ..gains_store.files import FilePath, atomic_writer
 from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
 from ..gains_store.version import VERSION
-from ..node.estimator.estimate import column_names
+from ..node.estimator.frames import column_names
 from . import arrow
 from .arrow import Coded as Coded
 from .csv_output import as_text
-from .engine import Estimated
+from .published import Estimated
 
 _PIECE_CELLS = 2**17  # So many are turned into text at a time.
 _THREADS = 2

@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 from ..gains_store.lazy import on_first_use
 from .estimator import Estimator
-from .estimator.estimate import Estimate, Estimates
+from .estimator.estimate import Estimate
+from .estimator.estimates import Estimates
 from .estimator.forecast import Forecast
 
 if TYPE_CHECKING:

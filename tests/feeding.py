@@ -2,7 +2,7 @@
 
 import msgpack
 import numpy as np
-from jumpfilter.node import Estimator
+from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.node.stream import MESSAGE_COUNTERS, Rules, Stream, wire
 from jumpfilter.node.stream.health import Health
 
@@ -14,7 +14,7 @@ class Feed:
 
     def __init__(self, table, gate=None, infer_mode=False, **rules):
         self.table, self.now, self.sent = table, 0, 0
-        self.stream = Stream(Estimator(table, gate, infer_mode=infer_mode), Rules(**rules))
+        self.stream = Stream(Runner(table, gate, infer_mode=infer_mode), Rules(**rules))
         self.counters, self.health = self.stream.counters, Health(self.stream.flow)
 
     def send(self, topic="meas", **fields):

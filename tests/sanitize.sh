@@ -16,7 +16,6 @@ build() {
         -I"$("$python" -c 'import numpy; print(numpy.get_include())')" "$@"
 }
 build node/estimator/extension/*.c -o "$scratch/jumpfilter/node/estimator/_kernel.so"
-build node/stream/codec.c -o "$scratch/jumpfilter/node/stream/_codec.so"
 
 # Python keeps memory until exit on purpose, so leaks are left to the test that counts them.
 export PYTHONPATH="$scratch" PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0
@@ -24,5 +23,5 @@ LD_PRELOAD=$(gcc -print-file-name=libasan.so)
 export LD_PRELOAD
 "$python" -c "import jumpfilter.node.estimator._kernel as k; assert k.__file__.startswith('$scratch')"
 "$python" -m pytest -q -s -p no:cacheprovider tests/node/test_kernel.py tests/node/test_estimator.py \
-    tests/node/test_exact.py tests/node/test_sensors.py tests/node/test_codec.py \
+    tests/node/test_exact.py tests/node/test_sensors.py tests/node/test_wire.py \
     tests/node/test_inference.py

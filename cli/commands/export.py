@@ -11,6 +11,7 @@ from ...gains_store.errors import InputError, size_text
 from ...gains_store.files import atomic_writer
 from ...gains_store.table import Table
 from ...gains_store.table.file import load_table_or_model
+from ...node.estimator.export.footprint import footprint
 from ...node.estimator.export.risks import table_only_risks
 from ...node.estimator.export.sources import Vectors, c_sources
 from ...node.estimator.export.target import Target
@@ -55,7 +56,7 @@ def run(arguments: Namespace) -> None:
         arguments.table_only,
         arguments.infer_mode,
     )
-    report: dict[str, Any] = dict(target.footprint())
+    report: dict[str, Any] = dict(footprint(target))
     vectors = make_vectors(target, _MEASURED_STEPS if arguments.float32 else _VECTOR_STEPS)
     if np.abs(vectors.x).max() > target.precision.huge:
         raise InputError("the model's states are too large for --float32")

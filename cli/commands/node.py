@@ -5,8 +5,8 @@ from contextlib import ExitStack
 
 from ...gains_store.errors import InputError
 from ...gains_store.table.file import checksum, load_table_or_model
-from ...node.estimator import Estimator
 from ...node.estimator.gate import PATIENCE
+from ...node.estimator.runner import Runner
 from ...node.server import Server
 from ...node.stream import Rules, Stream
 from ...node.stream.wire import topics
@@ -92,7 +92,7 @@ def _serve(arguments: Namespace) -> None:
     if arguments.record_limit and not arguments.record:
         raise InputError("--record-limit needs --record")
     rules = {name: getattr(arguments, name) for name in _RULES}
-    stream = Stream(Estimator(table, **settings), Rules(**rules))
+    stream = Stream(Runner(table, **settings), Rules(**rules))
 
     with ExitStack() as closing:
         publisher = closing.enter_context(Publisher(arguments.pub, security))

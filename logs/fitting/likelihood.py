@@ -11,65 +11,90 @@ import numpy as np
 
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats
-from ...node.estimator import Estimator
-from ...node.estimator.estimate import REACQUIRED
-from ..track import Pass, Track
+from ...node.estimator.flags import Flag
+from ...node.estimator.runner import MIDSTREAM, Runner
+from ..passes import Pass
+from ..track import Track
 
-_GATE, PATIENCE = "99.99%", 10
-_OUTLIER_CHANCE, _OUTLIER_WIDTH = 0.01, 10.0  # the width is in standard deviations
+_GATE = "99.99%"  # wide, so that it takes next to nothing from the noise that is being fitted
+PATIENCE = 10  # short, because a candidate model that is far off loses track often
+_OUTLIER_CHANCE = 0.01
+_OUTLIER_WIDTH = 10.0  # standard deviations
 
 
 def terms(model: Model, track: Track, infers: bool) -> Floats:
     """The log-likelihood of each row, with no gate. With inference, the chain's part is in it."""
-    found = Pass(Estimator(model, infer_mode=infers), track)
-    return found(lambda part: part.log_likelihood + (part.log_chance if infers else 0))
+    filtered = Pass(Runner(model, infer_mode=infers), track)
+    return filtered.log_likelihood + filtered.log_chance if infers else filtered.log_likelihood
 
 
 def typical_nis(model: Model, track: Track, infers: bool) -> float:
-    """The median per output, as a multiple of about what it should be."""
-    found = Pass(Estimator(model, infer_mode=infers), track)
-    nis, outputs = found(lambda part: part.nis), np.isfinite(track.y).sum(axis=1)
-    d = outputs[judged := (nis >= 0) & (outputs > 0)]
-    ratios = np.sort(nis[judged] / (d * (1 - 2 / (9 * d)) ** 3))
-    return float(ratios[len(ratios) // 2]) if len(ratios) else 1.0
+    """The median, as a multiple of what it should be."""
+    nis = Pass(Runner(model, infer_mode=infers), track).nis
+    outputs = np.isfinite(track.y).sum(axis=1)
+    judged = (nis >= 0) & (outputs > 0)
+    if not judged.any():
+        return 1.0
+    d = outputs[judged]
+    expected = d * (1 - 2 / (9 * d)) ** 3  # a chi-square's median, by Wilson and Hilferty
+    ratios = np.sort(nis[judged] / expected)
+    return float(ratios[len(ratios) // 2])
 
 
 class Screened:
-    """A pass behind the gate."""
+    """A pass behind the gate, which tells the outliers from the rest."""
 
     def __init__(self, model: Model, track: Track) -> None:
-        self._model, self._track = model, track
-        self._pass = found = Pass(Estimator(model, _GATE, patience=PATIENCE), track)
-        self._nis = found(lambda part: part.verdicts()[0])
-        self.rejected: Bools = found(lambda part: part.verdicts()[1])
-        self._anew = found(lambda part: part.flag_bits) & REACQUIRED > 0
+        self._model = model
+        self._track = track
+        self._filtered = Pass(Runner(model, _GATE, patience=PATIENCE), track)
+        verdicts = self._filtered.verdicts()
+        self._nis = verdicts.nis
+        self._reported = verdicts.nis >= 0
+        self._reacquired = self._filtered.flagged(Flag.REACQUIRED)
+        self.rejected: Bools = verdicts.rejected
 
     def terms(self) -> Floats:
-        model, nis = self._model, self._nis
-        wild = self.rejected | (self._anew[:, None] & (nis >= 0) & (not model.sensors))
-        scores = np.where(
-            (~wild & (nis >= 0)).any(axis=1), self._pass(lambda p: p.log_likelihood), 0
-        )
+        """The log-likelihood of each row, with the outliers scored as such."""
+        wild = self.rejected
+        if not self._model.sensors:  # then a forced report's NIS is from before the widening
+            wild = wild | (self._reacquired[:, None] & self._reported)
+        has_tame = (self._reported & ~wild).any(axis=1)
+        tame_terms = np.where(has_tame, self._filtered.log_likelihood, 0)
+
         rows, sensors = np.nonzero(wild)
-        pivots = np.abs(self._pass(lambda part: part.pivots)[rows]) * (
-            model.owners == sensors[:, None]
-        )
-        d = np.count_nonzero(pivots, axis=1)
-        volume = np.log(np.where(pivots > 0, pivots, 1)).sum(axis=1)
-        factors = [
-            lgamma((i + 1) / 2) - (i + 1) / 2 * log(pi) - i * log(_OUTLIER_WIDTH)
-            for i in range(len(model.outputs) + 1)
-        ]
-        cauchy = (
-            np.take(factors, d) - (d + 1) / 2 * np.log1p(nis[wild] / _OUTLIER_WIDTH**2) - volume / 2
-        )
-        return scores + np.bincount(rows, cauchy + log(_OUTLIER_CHANCE), len(scores))
+        pivots = self._filtered.pivots[rows] * (self._model.owners == sensors[:, None])
+        wild_terms = _log_cauchy(pivots, self._nis[wild]) + log(_OUTLIER_CHANCE)
+        return tame_terms + np.bincount(rows, wild_terms, len(tame_terms))
 
     def share(self) -> float:
-        return float(self.rejected.sum() / max((self._nis >= 0).sum(), 1))
+        """Of the reports that were rejected."""
+        return float(self.rejected.sum() / max(self._reported.sum(), 1))
 
     def cleaned(self) -> Track:
         """Without the outliers. Where the filter had lost track, it starts knowing nothing."""
         track = self._track
-        y = np.where(self.rejected[:, self._model.owners], np.nan, track.y)
-        return track._replace(y=y, run=track.run + np.cumsum(self._anew))
+        priors = track.prior.copy()
+        for row in np.flatnonzero(self._reacquired):
+            priors[row] = MIDSTREAM
+        return track._replace(
+            y=np.where(self.rejected[:, self._model.owners], np.nan, track.y),
+            run=track.run + np.cumsum(self._reacquired),
+            prior=priors,
+        )
+
+
+def _log_cauchy(pivots: Floats, nis: Floats) -> Floats:
+    """The log density of each report, whose d outputs have these pivots, with w for the width:
+
+    Gamma((d + 1) / 2) / (pi^((d + 1) / 2) w^d) (1 + nis / w^2)^(-(d + 1) / 2) / sqrt(det Phi)
+    """
+    d = np.count_nonzero(pivots, axis=1)
+    log_determinant = np.log(np.where(pivots > 0, pivots, 1)).sum(axis=1)
+    log_constants = [
+        lgamma((size + 1) / 2) - (size + 1) / 2 * log(pi) - size * log(_OUTLIER_WIDTH)
+        for size in range(pivots.shape[1] + 1)
+    ]
+    tail = (d + 1) / 2 * np.log1p(nis / _OUTLIER_WIDTH**2)
+    density: Floats = np.take(log_constants, d) - tail - log_determinant / 2
+    return density

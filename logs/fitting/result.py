@@ -11,13 +11,14 @@ from ...gains_store.model.keys import make_model, model_keys
 from ...gains_store.progress import Progress, quiet
 from ...gains_store.riccati import Floats
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
-from ...node.estimator.estimate import frame
+from ...node.estimator.frames import frame
+from ...node.estimator.runner import Runner
 from .. import plots
-from ..blocks import pick, size
+from ..blocks import joined, pick, size
 from ..engine import Engine
 from ..loading import in_memory, model_of, opened
-from ..track import Pass, Track, track_limit, transition_counts, whole_track
+from ..passes import Pass
+from ..track import Track, track_limit, transition_counts
 from .search import PSEUDO_COUNT, maximum, robust_terms, rough_start
 from .sensors import fitted_sensor
 from .unknowns import Level, Unknowns
@@ -68,9 +69,9 @@ def fit(
     with opened(model_of(model), logs, options | {"infer_mode": infer_mode}, progress) as reading:
         # The stream core puts the log's rows in order. Its estimates are not used.
         model = reading.model
-        engine = Engine(estimator := Estimator(model, infer_mode=infer_mode), reading)
+        engine = Engine(estimator := Runner(model, infer_mode=infer_mode), reading)
         blocks = (track for _, track in engine.blocks())
-        track = whole_track(model, in_memory(model, blocks, "fit", reading, track_limit(model)))
+        track = joined(in_memory(model, blocks, "fit", reading, track_limit(model)))
     infers = estimator.infers and not track.told.all()
     with np.errstate(all="ignore"):  # a wild candidate may overflow; it then simply loses
         fitted, report = _fit(model, track, engine.sparse, split_q, infers, progress or quiet)
@@ -104,7 +105,7 @@ def _fit(
     judged = [robust_terms(unknowns, v, whole)[split:].sum() for v in (unknowns.start(), trained)]
     fitted = unknowns.model(best)
     if infers:
-        visits = Pass(Estimator(fitted, infer_mode=True), whole)(lambda part: part.probabilities)
+        visits = Pass(Runner(fitted, infer_mode=True), whole).probabilities
         counts = visits.sum(axis=0)[:, None] * fitted.transition
         error = _errors(unknowns, best, covariance)
     else:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats
-from ..engine import Estimated
+from ..published import Estimated
 from ..track import Track, rows_of
 from .canvas import MOST_PANELS, canvas, panels_over_modes
 

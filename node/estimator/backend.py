@@ -4,15 +4,24 @@ JUMPFILTER_KERNEL=numpy chooses numpy's regardless.
 """
 
 import os
-from contextlib import suppress
 from importlib import import_module
-from typing import TYPE_CHECKING
-
-from .reference.stepper import Stepper
+from typing import TYPE_CHECKING, Any
 
 __all__ = ["KERNEL", "Stepper"]
 
-KERNEL = "numpy"
-if not TYPE_CHECKING and os.environ.get("JUMPFILTER_KERNEL") != "numpy":
-    with suppress(ImportError):
-        Stepper, KERNEL = import_module("._kernel", __package__).Stepper, "c"
+
+def _extension() -> Any:
+    if os.environ.get("JUMPFILTER_KERNEL") == "numpy":
+        return None
+    try:
+        return import_module("._kernel", __package__)
+    except ImportError:
+        return None
+
+
+_kernel = _extension()
+KERNEL = "c" if _kernel else "numpy"
+if TYPE_CHECKING or not _kernel:
+    from .reference.stepper import Stepper
+else:
+    Stepper = _kernel.Stepper

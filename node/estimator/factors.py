@@ -1,127 +1,108 @@
-"""The exact Kalman step, on factors of the covariance. kernel/factors.h is the same in C.
+"""Covariances as the kernel stores them: as factors, and as triangles.
 
-A covariance is carried as P = U diag(d) U', with U unit upper triangular. Nothing is ever
-subtracted from a variance, so a prior of 1e16 does no harm, and single precision is enough.
-
-A step stacks [x_next; x; y] = [A; I; C] x + [w; 0; v], whose covariance is then a weighted sum of
-columns, plus that of the noise. One rotation, `pivot`, does all the work: on an output's row it is
-Bierman's scalar update, and on the rows of x_next it gives the next factor. The noise is factored
-in the same way, so correlated, singular and missing noises need no inverse and no special case.
-
-A factor is stored as the kernel has it: row k holds column k of U, with d[k] in place of the 1.
+A covariance is carried as P = U diag(d) U', with U unit upper triangular. Its factor is one array,
+whose row k holds column k of U, with d[k] in place of the 1. reference/factors.py works on these.
+A covariance that is published is its lower triangle, by rows.
 """
 
+from functools import cache
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...gains_store.riccati import Bools, Floats, variances
+from ...gains_store.riccati import Floats, Indices, variances
+
+VECTOR = 4  # numbers in one of the kernel's vectors
+_CACHE_LINE = 64  # bytes
+_ROUNDING = 4e-16  # of a variance, that each elimination of another state can leave behind
 
 
 class Sum(NamedTuple):
-    """The covariance columns' diag(d) columns. `pivot` changes both in place."""
+    """The covariance columns' diag(d) columns. Each row of the array is one column of the sum."""
 
     columns: Floats
     d: Floats
 
-    def covariance(self, rows: slice) -> Floats:
+    def covariance(self, rows: slice = slice(None)) -> Floats:
         part = self.columns[:, rows]
         return (part.T * self.d) @ part
+
+    def plus(self, columns: Floats, d: Floats | float) -> "Sum":
+        return Sum(np.vstack([self.columns, columns]), np.append(self.d, d))
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> Floats:
     """Zeros that start on a cache line, so that no vector of the kernel's straddles two."""
     size = prod(shape)
-    room = np.zeros(size + 16, dtype)
-    start = -room.__array_interface__["data"][0] % 64 // room.itemsize
+    room = np.zeros(size + _CACHE_LINE, dtype)
+    address = room.__array_interface__["data"][0]
+    start = -address % _CACHE_LINE // room.itemsize
     return room[start : start + size].reshape(shape)
+
+
+def padded_size(size: int) -> int:
+    """Rounded up to a whole number of the kernel's vectors."""
+    return size + -size % VECTOR
 
 
 def padded(X: Floats) -> Floats:
     """With zeros after each row, up to a whole number of the kernel's vectors."""
     size = X.shape[-1]
-    wide = aligned((*X.shape[:-1], -(-size // 4) * 4), X.dtype)
+    wide = aligned((*X.shape[:-1], padded_size(size)), X.dtype)
     wide[..., :size] = X
     return wide
 
 
 def factorise(P: Floats) -> Floats:
     """The factor of a covariance, or of each in a batch. Singular ones are fine."""
-    P, factor, whole = P.copy(), np.zeros(P.shape), variances(P)
-    for k in reversed(range(P.shape[-1])):
-        d = P[..., k, k, None]
-        known = d <= 4e-16 * (P.shape[-1] - k - 1) * whole[..., k, None]  # mere rounding
-        U = P[..., :k, k] / np.where(known, np.inf, d)
-        P[..., :k, :k] -= U[..., :, None] * P[..., None, :k, k]
-        factor[..., k, :k], factor[..., k, k : k + 1] = U, np.where(known, 0, d)
+    n = P.shape[-1]
+    whole = variances(P)
+    rest = P.copy()  # the covariance of the states before k, given those after
+    factor = np.zeros(P.shape)
+    for k in reversed(range(n)):
+        d = rest[..., k, k, None]
+        is_rounding = d <= _ROUNDING * (n - k - 1) * whole[..., k, None]
+        U = rest[..., :k, k] / np.where(is_rounding, np.inf, d)
+        rest[..., :k, :k] -= U[..., :, None] * rest[..., None, :k, k]
+        factor[..., k, :k] = U
+        factor[..., k, k : k + 1] = np.where(is_rounding, 0, d)
     return factor
 
 
 def as_sum(factor: Floats) -> Sum:
     n = len(factor)
     below = np.tri(n, k=-1, dtype=np.bool_)
-    return Sum(
-        np.where(below, factor[:, :n], np.eye(n, dtype=factor.dtype)), factor.diagonal().copy()
-    )
-
-
-def transform(G: Floats, factor: Floats) -> Sum:
-    """The covariance of G' x, for a matrix stored by columns."""
-    U, d = as_sum(factor)
-    return Sum(U @ G, d)
+    columns = np.where(below, factor[:, :n], np.eye(n, dtype=factor.dtype))
+    return Sum(columns, factor.diagonal().copy())
 
 
 def factor_variances(factor: Floats) -> Floats:
     U, d = as_sum(factor)
-    found: Floats = (U * d[:, None] * U).sum(axis=0)
-    return found
+    diagonal: Floats = (U * d[:, None] * U).sum(axis=0)
+    return diagonal
 
 
-def pivot(total: Sum, row: int, noise: Floats, r: float, tiny: float) -> tuple[float, Floats]:
-    """Rotate one row of the sum into a column of noise, whose weight is r.
-
-    Returns the row's variance, and the regression of the rows above on it. The sum is left with
-    their covariance given that row.
-    """
-    columns, d = total
-    f = columns[:, row, None]
-    # Row k: the covariances with this row, from the noise and the first k columns.
-    running = np.empty((len(d) + 1, row + 1), d.dtype)
-    running[0, :row], running[0, row] = r * noise[:row], r
-    running[1:] = f * d[:, None] * columns[:, : row + 1]
-    variance = running.cumsum(axis=0, out=running)[:, row]
-    inverse = 1 / np.where(variance > tiny, variance, np.inf)
-    columns[:, :row] -= f * inverse[:-1, None] * running[:-1, :row]
-    d *= np.where(variance[1:] > tiny, variance[:-1] * inverse[1:], 1)
-    return variance[-1], inverse[-1] * running[-1, :row]
+def triangle_size(n: int) -> int:
+    return n * (n + 1) // 2
 
 
-def refactorise(total: Sum, noise: Floats, factor: Floats, tiny: float) -> None:
-    """Write the factor of the sum's first rows, plus noise that is given as a factor."""
-    for a in reversed(range(len(factor))):
-        factor[a, a], factor[a, :a] = pivot(total, a, noise[a], noise[a, a], tiny)
+def as_triangle(covariance: Floats) -> Floats:
+    """Of one covariance, or of each in a batch."""
+    return covariance[..., np.tri(covariance.shape[-1], dtype=np.bool_)]
 
 
-def measure(
-    total: Sum, noise: Floats, r: Floats, used: Bools, e: Floats, tiny: float
-) -> tuple[Sum, Floats, Floats, float]:
-    """Condition the stack on the outputs that are used, the last first.
+@cache
+def triangle_places(n: int) -> Indices:
+    """(n, n): where each element of a covariance stands in its triangle."""
+    a, b = np.indices((n, n))
+    row = np.maximum(a, b)
+    places: Indices = row * (row + 1) // 2 + np.minimum(a, b)
+    return places
 
-    `noise` and `r` are the outputs' columns of noise and their weights. Returns what is left of the
-    sum, the correction of the mean, the variance of each innovation in its turn, and the NIS.
-    """
-    first, nis = total.columns.shape[1] - len(e), 0.0
-    shift, pivots = np.zeros_like(total.columns[0]), np.zeros_like(e)
-    for i in reversed(range(len(e))):
-        row = first + i
-        if used[i]:
-            variance, gain = pivot(total, row, noise[i], r[i], tiny)
-            news = e[i] - shift[row]
-            shift[:row] += news * gain
-            nis += news / variance * news if variance > tiny else 0
-            pivots[i] = max(variance, tiny)
-        elif noise[i, :row].any():  # its noise stays unknown, and others share in it
-            total = Sum(np.vstack([total.columns, noise[i]]), np.append(total.d, r[i]))
-    return total, shift, pivots, float(nis)
+
+@cache
+def diagonal_places(n: int) -> Indices:
+    """(n,): where the variances stand in a triangle."""
+    return triangle_places(n).diagonal().copy()

@@ -1,4 +1,4 @@
-"""The estimator as users meet it. It checks and converts their arguments for a stepper.
+"""The estimator as users meet it. It checks and converts their arguments for a runner.
 
 It knows nothing of sockets, files or clocks.
 """
@@ -9,27 +9,29 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from ...gains_store.errors import InputError, shown
+from ...gains_store.errors import InputError
 from ...gains_store.model import Model, checks
-from ...gains_store.riccati import Bools, Floats, Indices, predicted_covariance
+from ...gains_store.riccati import Bools, Floats, Indices
 from ...gains_store.table import Table
-from . import arguments, backend
-from .clock import Clock, place
-from .design.prepared import inferring, prepare
-from .estimate import MODE_HELD, SPARE_ROWS, Estimate, Estimates, empty_columns, triangle
-from .factors import as_sum, factorise, padded
-from .forecast import Forecast, forecast
-from .gate import PATIENCE, make_gate
-from .memory import BANKED, ENTRY, FOOTING, MODE, Memory
+from . import arguments
+from .clock import Clock, Grid, place
+from .estimate import Estimate
+from .estimates import Estimates
+from .flags import Flag
+from .forecast import Forecast
+from .gate import PATIENCE
+from .modes import imply_modes, mode_indices
+from .rows import ANY_MODE
+from .runner import Prior, Runner
 
 Mode = str | int | float | Enum | None
 Values = ArrayLike | Sequence[float | None] | Mapping[str, Any] | None
 
 MAX_SKIP = 2**63 - 1
-_MAX_FORECAST = 10**7  # steps times the square of the states
-_BLOCK = 2**22  # numbers that a run reserves at a time, for the covariances of its exact steps
+_MAX_FORECAST_STEPS = 10**6
+_MAX_FORECAST_NUMBERS = 10**7  # in its covariances
 
 
 class Estimator:
@@ -54,14 +56,6 @@ class Estimator:
         table_only: bool = False,
         online: bool = False,
     ) -> None:
-        if not isinstance(table, Table | Model):
-            raise InputError(
-                f"expected a Table or a Model, such as load_table gives, found {shown(table)}"
-            )
-        if table_only and online:
-            raise InputError("--table-only and --online exclude each other")
-        self.table = table if isinstance(table, Table) else None
-        self.model = table.model if isinstance(table, Table) else table
         self._options: dict[str, Any] = {
             "gate": gate,
             "patience": patience,
@@ -69,36 +63,31 @@ class Estimator:
             "online": online,
             "infer_mode": infer_mode,
         }
-        self.table_only, self.infers = table_only, bool(infer_mode)
-        limits = make_gate(gate, patience, len(self.model.outputs))
-        self._prepared = prepare(
-            table, "table_only" if table_only else "online" if online else "both"
-        )
-        if infer_mode:
-            self._prepared = inferring(self._prepared, self.model)
-        self.memory = Memory(self._prepared)
-        self._stepper = backend.Stepper(self._prepared, limits, self.memory)
-        self.memory.start()
-        self._clock: Clock | None = None
+        self._runner = Runner(table, **self._options)
+        self._step_if_plain = self._runner.step_if_plain
+        self._clock: Clock | None = None  # once a stamp has been given
+        self.table = self._runner.table
+        self.model = self._runner.model
+        self.table_only = self._runner.table_only
+        self.infers = self._runner.infers
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            partial(type(self), self.table or self.model, **self._options),
-            (),
-            (*self.memory.save(), self._clock),
-        )
+        make = partial(type(self), self.table or self.model, **self._options)
+        return make, (), (*self._runner.checkpoint(), self._clock)
 
-    def __setstate__(self, saved: tuple[Any, ...]) -> None:
-        self.memory.restore(saved[:2])
-        self._clock = saved[2] if len(saved) > 2 else None
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        integers, reals, *clock = state
+        self._runner.restore((integers, reals))
+        self._clock = clock[0] if clock else None
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Start again at step 0, from the model's prior or from this state and covariance."""
         n = len(self.model.states)
-        self.memory.start(
-            None if x is None else checks.vector("x", x, n, "states"),
-            None if cov is None else padded(factorise(checks.state_covariance("cov", cov, n))),
+        prior = Prior(
+            x=None if x is None else checks.vector("x", x, n, "states"),
+            cov=None if cov is None else checks.state_covariance("cov", cov, n),
         )
+        self._runner.start(prior)
         self._clock = None
 
     def step(
@@ -121,36 +110,22 @@ class Estimator:
         sd: standard deviations, given like y, that replace R for this step.
         """
         if t is None and sd is None and self._clock is None:
-            return self._stepper.step(mode, y, u_prev, u) or self._step(mode, y, u_prev, u)
-        return self._step(mode, y, u_prev, u, t, sd)
+            estimate = self._step_if_plain(mode, y, u_prev, u, None)
+            if estimate is not None:
+                return estimate
 
-    def _step(
-        self, mode: Mode, y: Values, u_prev: Any, u: Any, t: Any = None, sd: Any = None
-    ) -> Estimate:
-        model, js = self.model, arguments.mode_indices(self.model, [mode])
-        values = arguments.outputs("y", {} if y is None else y, model.outputs)
-        u_prev = None if u_prev is None else arguments.inputs("u_prev", u_prev, model.inputs)
-        u = None if u is None else arguments.inputs("u", u, model.inputs)
-        sd = self._deviations(sd, None)
-        held = (
-            js[0] < 0
-            and not self.infers
-            and arguments.imply_modes(model, js, values[None], self.last_mode)[0]
-        )
+        modes = mode_indices(self.model, [mode])
+        values = arguments.step_values(self.model, y, u_prev, u, sd)
+        self._check_sd(sd)
+        held = self._fill_modes(modes, values.y[None])
         if t is not None:
-            self._clock, (k,) = place(self._clock, arguments.inputs("t", t, ["t"]), model.dt)
-            if u_prev is not None:
-                self.memory.u[:] = u_prev
-            last = None if self.infers else model.modes[self.last_mode]
-            self.idle(model.missing or last, int(k) - self._clock.k - 1)
-        estimate = self._stepper.step(
-            None if js[0] < 0 else model.modes[js[0]], values, u_prev, u, sd
-        )
-        if estimate is None:
-            raise self._ended()
+            self._wait_until(t, values.u_prev)
+        (number,) = modes
+        name = None if number == ANY_MODE else self.model.modes[number]
+        estimate = self._runner.step(name, *values)
         self._count(1)
-        if held:
-            estimate.flags += ("mode_held",)
+        if held is not None and held.any():
+            estimate.flags += (Flag.MODE_HELD.word,)
         return estimate
 
     def run(
@@ -171,104 +146,77 @@ class Estimator:
         t, sd: for each row, as in `step`.
         """
         model = self.model
-        modes, us = arguments.log_parts(model, modes, ys, us)
-        js = found = self._stepper.mode_indices(modes)
-        if js is None:
-            js = arguments.mode_indices(model, modes)
-        values = arguments.outputs("ys", ys, model.outputs, len(js))
-        inputs = None if us is None else arguments.inputs("us", us, model.inputs, len(js))
-        sds, grid, waits = self._deviations(sd, len(js)), None, None
-        held = (
-            None
-            if found is not None or self.infers
-            else arguments.imply_modes(model, js, values, self.last_mode)
-        )
-        if t is not None and len(stamps := arguments.inputs("t", t, ["t"], len(js))[:, 0]):
+        modes = arguments.run_modes(modes, ys)
+        named = self._runner.mode_indices_if_plain(modes)
+        numbers = mode_indices(model, modes) if named is None else named
+        rows = arguments.run_rows(model, numbers, ys, us, sd)
+        self._check_sd(sd)
+        held = self._fill_modes(numbers, rows.ys) if named is None else None
+
+        grid = None
+        steps = len(numbers)
+        stamps = None if t is None else arguments.inputs("t", t, ["t"], steps)[:, 0]
+        if stamps is not None and steps:
             self._clock, k = place(self._clock, stamps, model.dt)
-            grid, waits = (k, self._clock.origin), np.diff(k, prepend=self._clock.k) - 1
-        return self.run_arrays(js, values, inputs, sds, waits, held, grid)
+            grid = Grid(k, self._clock.origin)
+            waits = np.diff(k, prepend=self._clock.k) - 1
+            rows = rows._replace(waits=waits, idle_modes=self._idle_modes(numbers))
+            steps += int(waits.sum())
 
-    def run_arrays(
-        self,
-        js: Indices,
-        ys: Floats,
-        us: Floats | None,
-        sds: Floats | None,
-        waits: NDArray[np.int64] | None,
-        held: Bools | None = None,
-        grid: tuple[NDArray[np.int64], float] | None = None,
-    ) -> Estimates:
-        """`run` for arrays that are in the stepper's form already. Not public.
-
-        `waits` are the idle steps before each row.
-        """
-        model, sizes, own, k = self.model, self._prepared.sizes, list[Floats](), 0
-        out = empty_columns(len(js), sizes.n, self._prepared.sensing.width)
-        width = triangle(sizes.n) + sizes.m
-        missing = -1 if model.missing is None else model.mode_index(model.missing)
-        while not own or k < len(js):
-            room = min(len(js) - k, _BLOCK // width)
-            block = np.empty((room + SPARE_ROWS, width))
-            k, rows = self._stepper.run(js, ys, us, out, block, k, sds, waits, missing)
-            if k < len(js) and rows < room:
-                raise self._ended()
-            own.append(block[:rows] if 2 * rows > room else block[:rows].copy())
-        self._count(len(js) + (0 if waits is None else int(waits.sum())))
+        estimates = self._runner.run(rows, grid)
+        self._count(steps)
         if held is not None:
-            out.flags[held] |= MODE_HELD
-        return Estimates(model, js, out, self._prepared.details, own, grid)
+            estimates.flag_bits[held] |= np.uint32(Flag.MODE_HELD)
+        return estimates
 
-    def _deviations(self, sd: Values, steps: int | None) -> Floats | None:
+    def skip(self, mode: Mode, steps: int) -> None:
+        """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
+        is_inferred = mode is None and self.infers
+        number = ANY_MODE if is_inferred else self.model.mode_index(mode)
+        steps = checks.count("steps", steps, MAX_SKIP)
+        if is_inferred:
+            self._runner.idle(number, steps)
+        else:
+            self._runner.skip(number, steps)
+        self._count(steps)
+
+    def forecast(self, steps: int) -> Forecast:
+        """Predict the next steps, over all the modes that they may have. This changes nothing."""
+        most = min(_MAX_FORECAST_NUMBERS // len(self.model.states) ** 2, _MAX_FORECAST_STEPS)
+        return self._runner.forecast(checks.count("steps", steps, most))
+
+    def _check_sd(self, sd: Values) -> None:
         if sd is not None and self.table_only:
             raise InputError("sd needs exact steps, so it does not go with --table-only")
-        return None if sd is None else arguments.deviations(sd, self.model.outputs, steps)
+
+    def _fill_modes(self, modes: Indices, ys: Floats) -> Bools | None:
+        """Choose the modes that are neither given nor inferred. Returns where one was held."""
+        if self.infers or modes.min(initial=0) >= 0:
+            return None
+        return imply_modes(self.model, modes, ys, self._runner.last_mode)
+
+    def _wait_until(self, t: float, u_prev: Floats | None) -> None:
+        """Predict the steps before this stamp's."""
+        self._clock, (k,) = place(self._clock, arguments.inputs("t", t, ["t"]), self.model.dt)
+        if u_prev is not None:
+            self._runner.hold_input(u_prev)
+        steps = int(k) - self._clock.k - 1
+        self._runner.idle(self._idle_mode(), steps)
+        self._count(steps)
+
+    def _idle_mode(self) -> int:
+        """Of the steps between the last and the next stamp's."""
+        if self.model.missing is not None:
+            return self.model.mode_index(self.model.missing)
+        return ANY_MODE if self.infers else self._runner.last_mode
+
+    def _idle_modes(self, modes: Indices) -> Indices:
+        """The same, before each row of a run in these modes."""
+        idle = np.full(len(modes), self._idle_mode(), np.int32)
+        if self.model.missing is None and not self.infers:
+            idle[1:] = modes[:-1]
+        return idle
 
     def _count(self, steps: int) -> None:
         if self._clock is not None:
             self._clock = self._clock._replace(k=self._clock.k + steps)
-
-    def idle(self, mode: str | None, steps: int) -> None:
-        """Like `skip`, but a short gap is walked, so that a table keeps its place. Not public."""
-        if steps:
-            self._stepper.skip(-1 if mode is None else self.model.mode_index(mode), steps, True)
-            self._count(steps)
-
-    def skip(self, mode: Mode, steps: int) -> None:
-        """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
-        j = -1 if mode is None and self.infers else self.model.mode_index(mode)
-        if steps := checks.count("steps", steps, MAX_SKIP):
-            self._stepper.skip(j, steps, j < 0)
-            self._count(steps)
-
-    def forecast(self, steps: int) -> Forecast:
-        """Predict the next steps, over all the modes that they may have. This changes nothing."""
-        model, memory, j = self.model, self.memory, self.last_mode
-        steps = checks.count("steps", steps, min(_MAX_FORECAST // len(model.states) ** 2, 10**6))
-        P, entry = memory.prediction().covariance(slice(None)), int(memory.counts[ENTRY])
-        if self.table_only and self.table and entry >= 0:
-            at = divmod(entry, len(self.table.chain.modes))
-            P = predicted_covariance(
-                self.table.chain.system.mode(at[1]), self.table.Z[at], self.table.M[at]
-            )
-        if memory.counts[FOOTING] == BANKED:
-            live = np.flatnonzero(weights := np.exp(memory.weights))
-            xs = memory.bank_x[live] + model.B[live] @ memory.u
-            Ps = np.array([as_sum(memory.bank_factors[j]).covariance(slice(None)) for j in live])
-            return forecast(
-                model, xs, Ps, weights[live, None] * model.transition[live], memory.u, steps
-            )
-        x = memory.x_next + model.B[j] @ memory.u * (j >= 0)
-        ways = model.transition[j] if j >= 0 else model.initial_mode
-        return forecast(model, x[None], P[None], ways[None], memory.u, steps)
-
-    @property
-    def last_mode(self) -> int:
-        """The number of the last step's, or of its likeliest, or -1. Not public."""
-        return int(self.memory.counts[MODE]) // self._prepared.sizes.phases
-
-    def _ended(self) -> InputError:
-        steps = len(self.table.mse) - 1 if self.table else 0
-        return InputError(
-            f"the table ends after {steps} steps; compile it without --finite, or run without "
-            "--table-only"
-        )

@@ -1,70 +1,152 @@
-"""All that an estimator carries from one step to the next, where both steppers can reach it."""
+"""All that a filter carries from one step to the next, where both steppers can reach it.
+
+kernel/memory.h has the same records. The extension takes each array by its name. A test holds the
+order of the counts, and of a member's parts, against the kernel's.
+"""
+
+from ctypes import Structure, c_int32, sizeof
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from ...gains_store.riccati import Floats
-from .design.prepared import Prepared
-from .factors import Sum, aligned, as_sum, factor_variances
-from .precision import DOUBLE, Precision
+from .design import Design
+from .factors import Sum, aligned, as_sum, factor_variances, padded_size
 
-# The places in `counts`. jf_memory in kernel/bracket.h describes them, and the footings.
-STATE, ENTRY, MODE, STAY, FOOTING, UNGATED, REFUSED = range(7)
-ON_TABLE, EXACT, BRACKETED, BANKED = range(4)
-UNKNOWN = 1e10  # times its usual variance, for a state that is declared unknown
+# The footings: how the covariance of x_next is held. design/bounds.py explains its two bounds.
+ON_TABLE = 0  # they are `bounds` times what the last entry handed on
+EXACT = 1  # both are the factor `upper`
+BRACKETED = 2  # they are the factors `lower` and `upper`
+BANKED = 3  # there is a filter for each mode, in the bank
+
+# Times its usual variance, for a state that is declared unknown. That outweighs any sensor, and
+# is still well below the ceiling in single precision.
+UNKNOWN = 1e10
+
+Checkpoint = tuple[bytes, bytes]
+
+
+class Counts(Structure):
+    """Where the filter stands. Entry s * modes + j is machine state s in mode j."""
+
+    _fields_ = (
+        ("state", c_int32),  # of the machine, or -1 if there is none
+        ("entry", c_int32),  # that served the last step, or -1
+        ("mode", c_int32),  # of the last step, in the chain, or -1
+        ("stay", c_int32),  # how many steps that mode has lasted
+        ("footing", c_int32),
+        ("ungated", c_int32),  # measurements to accept whatever the gate says, after losing track
+        ("refused", c_int32),  # as in History, for a model that lists no sensors
+    )
+
+
+class History(Structure):
+    """What the gate remembers of one sensor."""
+
+    _fields_ = (
+        ("refused", c_int32),  # reports in a row that it has rejected
+        ("age", c_int32),  # steps since one was accepted
+        ("interval", c_int32),  # steps between the last two that were
+    )
+
+
+@lru_cache(64)
+def member_layout(n: int, real: np.dtype[Any]) -> np.dtype[Any]:
+    """One filter of the bank."""
+    return np.dtype(
+        [("factor", real, (n, padded_size(n))), ("x_next", real, (n,)), ("log_weight", real)]
+    )
+
+
+@lru_cache(64)
+def _layout(n: int, q: int, members: int, real: np.dtype[Any]) -> np.dtype[Any]:
+    member_size = member_layout(n, real).itemsize // real.itemsize
+    return np.dtype(
+        [
+            ("upper", real, (n, padded_size(n))),  # a factor
+            ("lower", real, (n, padded_size(n))),
+            ("bounds", real, (2,)),  # low and high
+            ("x_next", real, (n,)),  # before the input is added
+            ("u", real, (q,)),  # the latest input
+            ("ceiling", real, (n,)),  # the variances beyond which a state is declared unknown
+            ("bank", real, (members * member_size,)),
+        ]
+    )
 
 
 class Memory:
-    """`counts` and `reals` hold everything. The other arrays are views of them."""
+    """`integers` and `reals` hold everything. All other attributes are views of them."""
 
-    def __init__(self, prepared: Prepared, precision: Precision = DOUBLE) -> None:
-        self._prepared, self._precision = prepared, precision
-        n, q, size = prepared.sizes.n, prepared.sizes.q, prepared.prior.size
-        self.counts = np.zeros(REFUSED + 1 + 3 * prepared.sizes.sensors, np.int32)
-        self.sensed = self.counts[REFUSED + 1 :].reshape(-1, 3)  # as sensing.py describes
-        own, filters = 2 * size + 2 + 2 * n + q, prepared.sensing.chances
-        self.reals = aligned((own + filters * (size + n + 1),), prepared.prior.dtype)
-        bank = self.reals[own:].reshape(filters, size + n + 1)  # as bank.py describes
-        self.bank_factors = bank[:, :size].reshape(filters, n, size // n)
-        self.bank_x, self.weights = bank[:, size:-1], bank[:, -1]
-        self.upper, self.lower = self.reals[: 2 * size].reshape(2, n, -1)
-        rest = self.reals[2 * size : own]
-        self.bounds, self.x_next = rest[:2], rest[2 : 2 + n]
-        self.u, self.ceiling = rest[2 + n : 2 + n + q], rest[2 + n + q :]
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        sizes = design.sizes
+        size = sizeof(Counts) + sizes.sensors * sizeof(History)
+        self.integers = np.zeros(size // sizeof(c_int32), np.int32)
+        self.counts = Counts.from_buffer(self.integers.data)
+        self.histories = [
+            History.from_buffer(self.integers.data, sizeof(Counts) + sensor * sizeof(History))
+            for sensor in range(sizes.sensors)
+        ]
 
-    def save(self) -> tuple[bytes, bytes]:
-        return self.counts.tobytes(), self.reals.tobytes()
+        real = np.dtype(design.precision.dtype)
+        layout = _layout(sizes.n, sizes.q, design.format.inferred, real)
+        self.reals = aligned((layout.itemsize // real.itemsize,), real)
+        fields: Any = np.ndarray((), layout, self.reals)
+        self.upper: Floats = fields["upper"]
+        self.lower: Floats = fields["lower"]
+        self.bounds: Floats = fields["bounds"]
+        self.bound_numbers: Any = self.bounds.data  # the same, which is quicker for one at a time
+        self.x_next: Floats = fields["x_next"]
+        self.u: Floats = fields["u"]
+        self.ceiling: Floats = fields["ceiling"]
+        self.bank: Floats = fields["bank"]
+        self.members: Any = np.ndarray(
+            design.format.inferred, member_layout(sizes.n, real), self.bank
+        )
 
-    def restore(self, saved: tuple[bytes, bytes]) -> None:
-        self.counts[:] = np.frombuffer(saved[0], np.int32)
-        self.reals[:] = np.frombuffer(saved[1], self.reals.dtype)
+    def save(self) -> Checkpoint:
+        return self.integers.tobytes(), self.reals.tobytes()
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        integers, reals = checkpoint
+        self.integers[:] = np.frombuffer(integers, np.int32)
+        self.reals[:] = np.frombuffer(reals, self.reals.dtype)
 
     def start(self, x: Floats | None = None, factor: Floats | None = None) -> None:
         """Before step 0, with this prior or the model's. Only the model's can enter a trie."""
-        prepared, sizes = self._prepared, self._prepared.sizes
+        design = self._design
+        sizes = design.sizes
         in_trie = sizes.watched and sizes.trie_states and factor is None
-        self.counts[:] = 0
-        self.counts[:UNGATED] = 0 if sizes.states else -1, -1, -1, 0, ON_TABLE if in_trie else EXACT
-        self.bounds[:], self.u[:] = 1, 0
-        self.x_next[:] = prepared.initial_state if x is None else x
-        self.upper[:] = prepared.prior if factor is None else factor
-        usual = (
-            prepared.usual if factor is None else np.fmax(prepared.usual, factor_variances(factor))
-        )
-        self.ceiling[:] = self._precision.ceiling(usual)
+        self.integers[:] = 0
+        self.counts.state = 0 if sizes.states else -1
+        self.counts.entry = -1
+        self.counts.mode = -1
+        self.counts.footing = ON_TABLE if in_trie else EXACT
+        self.bounds[:] = 1
+        self.u[:] = 0
+        self.x_next[:] = design.initial_state if x is None else x
+        self.upper[:] = design.prior if factor is None else factor
+        usual = design.usual
+        if factor is not None:  # a wide prior must not count as having overflowed
+            usual = np.fmax(usual, factor_variances(factor))
+        self.ceiling[:] = design.precision.ceiling(usual)
 
     def start_midstream(self) -> None:
-        """Knowing nothing: the prior is that of step 0, which is long past."""
-        sizes, unknown = self._prepared.sizes, np.zeros_like(self.upper)
+        """Knowing nothing, because the model's prior is that of a step 0 which is long past."""
+        sizes = self._design.sizes
         self.start()
-        np.fill_diagonal(unknown, UNKNOWN * self._prepared.usual)
-        self.upper[:], self.counts[FOOTING], self.counts[UNGATED] = unknown, EXACT, sizes.n
-        if sizes.trie_states < sizes.states:
-            self.counts[STATE] = sizes.trie_states
+        self.upper[:] = 0
+        np.fill_diagonal(self.upper, UNKNOWN * self._design.usual)
+        self.counts.footing = EXACT
+        self.counts.ungated = sizes.n
+        if sizes.has_steady_part:
+            self.counts.state = sizes.trie_states
 
     def prediction(self) -> Sum:
         """The covariance of x_next, from which an exact step would start."""
-        entry = self.counts[ENTRY]
-        if self.counts[FOOTING] != ON_TABLE or entry < 0:
+        if self.counts.footing != ON_TABLE or self.counts.entry < 0:
             return as_sum(self.upper)
-        U, d = as_sum(self._prepared.handed[entry])
-        return Sum(U, d * self.bounds[1])
+        U, d = as_sum(self._design.handed[self.counts.entry])
+        _, high = self.bounds
+        return Sum(U, d * high)

@@ -18,7 +18,6 @@ from ...gains_store.table.file import checksum
 from ...gains_store.version import VERSION
 from ..estimator.backend import KERNEL
 from ..stream import COUNTERS, MESSAGE_COUNTERS, Stream, wire
-from ..stream.codec import Codec
 from ..stream.health import Health, explained
 from ..transport.sockets import Publisher, Subscriber
 from .systemd import Supervisor
@@ -61,7 +60,7 @@ class Server:
         self._subscriber = subscriber
         self._publisher = publisher
         self._recorder = recorder
-        self._codec = Codec(stream.model, with_cov)
+        self._with_cov = with_cov
         self._identity = _identity(table, stream.model)
         self._health = Health(stream.flow)
         self._supervisor = Supervisor()
@@ -98,7 +97,7 @@ class Server:
         frames = self._subscriber.receive(_milliseconds_to_wait(deadline, now))
         now = time.monotonic_ns()
         if frames is not None:
-            self._handle(frames, self._codec.decode(frames), now)
+            self._handle(frames, wire.decode(self._stream.model, frames), now)
         if deadline is not None:
             # Whatever is queued is read before a deadline counts: it may be what was waited for.
             grace = 0 if frames is None else _GRACE
@@ -130,7 +129,7 @@ class Server:
     def _publish(self, results: list[wire.Result], released: int) -> None:
         """`released` is the time of the event that gave these results."""
         for result in results:
-            payload = self._codec.encode(result)
+            payload = self._pack(wire.estimate_fields(result, self._with_cov))
             self._publisher.send(b"est", payload)
             sent = time.monotonic_ns()
             self._health.observe(result, sent - released, sent)

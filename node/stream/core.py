@@ -1,15 +1,11 @@
-"""A stream that loses, repeats and reorders messages, and whose senders restart.
+"""A stream that loses, repeats and reorders messages, and whose senders restart."""
 
-The node and replay both drive this core. It touches no socket and no clock: each call is given the
-time, in nanoseconds, so the same calls always give the same results. Invariants:
+from collections.abc import Sequence
 
-- Within a run, results come in rising order of k, and no step comes twice.
-- Each message adds 1 to exactly one of the MESSAGE_COUNTERS.
-- No message costs time or memory in proportion to its k or its t.
-"""
-
-from ..estimator import Estimator
+from ..estimator.flags import Flag
+from ..estimator.runner import Runner
 from .flow import Flow
+from .journal import TakenStep
 from .numbered import Numbered
 from .rules import Rules
 from .stamped import Stamped
@@ -17,16 +13,31 @@ from .wire import Input, Malformed, Measurement, Message, ModeReport, Report, Re
 
 
 class Stream:
-    def __init__(self, estimator: Estimator, rules: Rules) -> None:
-        self.flow = flow = Flow(estimator, rules)
-        self.model, self.counters = flow.model, flow.counters
-        self._numbered, self._stamped = Numbered(flow), Stamped(flow)
+    """Takes messages, and gives the results that they release.
+
+    The node and replay both drive this core. It touches no socket and no clock: each call is given
+    the time, in nanoseconds, so the same calls always give the same results. Invariants:
+
+    - Within a run, results come in rising order of k, and no step comes twice.
+    - Each message adds 1 to exactly one of the MESSAGE_COUNTERS.
+    - No message costs time or memory in proportion to its k or its t.
+    """
+
+    def __init__(self, runner: Runner, rules: Rules) -> None:
+        self.flow = Flow(runner, rules)
+        self.model = self.flow.model
+        self.counters = self.flow.counters
+        self._numbered = Numbered(self.flow)
+        self._stamped = Stamped(self.flow)
 
     @property
     def deadline(self) -> int | None:
         """When `tick` will next have something to do."""
-        waiting, early = self.flow.deadline, self._stamped.deadline
-        return waiting if early is None else early if waiting is None else min(waiting, early)
+        waiting = self.flow.deadline
+        early = self._stamped.deadline
+        if waiting is None or early is None:
+            return early if waiting is None else waiting
+        return min(waiting, early)
 
     def receive(self, message: Message, now: int) -> list[Result]:
         if isinstance(message, Measurement):
@@ -38,15 +49,10 @@ class Stream:
         if isinstance(message, Input):
             return self._numbered.input(message)
         if isinstance(message, Malformed):
-            self.flow.count("bad")
+            self.flow.count(Flag.BAD)
             return []
         self.counters["commands"] += 1
         return self._stamped.tick(None) + self.flow.restart(message)
-
-    def bypass(self, last: Measurement, steps: int) -> None:
-        """While the flow was calm, the caller itself ran the estimator on steps in order."""
-        self.flow.bypass(last, steps)
-        self._stamped.bypass(last.k, steps)
 
     def tick(self, now: int) -> list[Result]:
         """Give up on what is overdue, and predict the steps that are."""
@@ -55,3 +61,18 @@ class Stream:
     def flush(self) -> list[Result]:
         """Stop waiting."""
         return self._stamped.tick(None) + self.flow.release(None)
+
+    def final_steps(self, everything: bool = False) -> list[TakenStep]:
+        """With the rule `keep`: the steps that have become final since the last call, in order.
+
+        everything: no more messages will come for the steps so far, so all of them are final.
+        """
+        return self.flow.final_steps(everything)
+
+    def bypass(self, ks: Sequence[int], mode: str | None, t: float | None) -> None:
+        """While the flow was calm, the caller itself took the runner over measurements in order.
+
+        `ks` are their steps, `mode` is the last that they told, and `t` is the time of the last.
+        """
+        self.flow.bypass(ks, mode, t)
+        self._stamped.bypass(ks)

@@ -1,94 +1,175 @@
 """Which steps go out, and when: the part of a stream that all kinds of sender share."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
+from typing import NamedTuple
 
 from ...gains_store.errors import InputError
-from ..estimator import Estimator
 from ..estimator.flags import Flag
+from ..estimator.runner import Runner
 from .joining import filled, senders
+from .journal import Journal, TakenStep
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
-from .sources import Source, sources_of
-from .timeline import EARLY, Timeline
+from .sources import KEPT_GAPS, Source, latest_steps, sources_of
+from .timeline import EARLY, LONG_AGO, Computed, Timeline
 from .wire import Measurement, Reset, Result, Run
 
 _MAX_LISTED_GAP = 100_000  # lost steps that `list_lost` reports one by one
-_SHORT_REWIND = 32  # steps
+_SHORT_REWIND = 32  # steps, which take too little time to hold up the next message
+_GRACE = 0.5  # steps that a prediction waits, so that jitter does not replace a measurement
+_COUNTED_ON_ARRIVAL = {*MESSAGE_COUNTERS, Flag.CROWDED.word}  # and not when they flag a result
+
+
+class Stamp(NamedTuple):
+    """A step and its time, from which the times of later steps are counted on."""
+
+    k: int
+    t: float
+
+
+class _Wanted(NamedTuple):
+    """A step that goes out when it is ready. These sort by their step."""
+
+    k: int
+    since: int  # in nanoseconds
 
 
 class Flow:
-    newest: int  # the highest k that a sender has reached in this run, or -1
+    """Holds steps until they are ready, has the timeline compute them, and flags the results.
 
-    def __init__(self, estimator: Estimator, rules: Rules) -> None:
-        self.model = model = estimator.model
+    A flag that is noted between two results stands on the second. Each step below the timeline's
+    head has gone out, or was passed over for good.
+    """
+
+    def __init__(self, runner: Runner, rules: Rules) -> None:
+        model = runner.model
         if rules.free_run and model.dt is None:
             raise InputError("--free-run needs the model's dt")
-        self.estimator, self.rules = estimator, rules
+        self.model = model
+        self.runner = runner
+        self.rules = rules
         self.counters: defaultdict[str, int] = defaultdict(int)
-        self.notes: dict[str, None] = {}  # flags for the next result
         self.sources: dict[str, Source] = sources_of(model)
         self.last_heard: int | None = None  # when the stream last moved on
         self.run: Run = None
         self.companions: tuple[Run, ...] = ()
+        self.restarts = 0
         self.on_restart: list[Callable[[], None]] = []
+        self._notes: dict[Flag, None] = {}  # for the next result, in the order of their coming
+        self._wanted: list[_Wanted] = []  # a heap
+        self._journal = Journal() if rules.keep else None
         self._needs_mode = len(model.modes) > 1 and not rules.hold_mode
-        self._waiting: list[tuple[int, int]] = []  # a heap of (k, since when)
-        self._open(None, None)
+        self._open_run(None, None)
 
-    @property
-    def deadline(self) -> int | None:
-        """When `tick` will next have something to do."""
-        if self._waiting:
-            return self._due(*self._waiting[0])
-        dt, heard = self.model.dt, self.last_heard
-        if not self.rules.free_run or self.newest < 0 or dt is None or heard is None:
-            return None
-        # Half a step of grace, so that jitter does not replace measurements with predictions.
-        return heard + round((self.timeline.head - self.newest + 0.5) * dt * 1e9)
+    def _open_run(self, reset: Reset | None, mode: str | None) -> None:
+        self.timeline = Timeline(self.runner, self.rules, self._journal, reset, mode)
+        self.reset = reset
+        self.newest = -1  # the highest k that a sender has reached in this run
+        self.gaps: deque[int] = deque(maxlen=KEPT_GAPS)  # by which that last moved
+        self.mode_reported = LONG_AGO  # the last step whose mode came on its own topic
+        self.sparse = False  # steps without a message are usual, as with stamps and sensors
+        self.origin: float | None = None  # the time of step 0, once a stamp has been placed
+        self.stamp = Stamp(0, 0.0)  # the last k and t that came together
 
-    def note(self, flag: Flag) -> None:
-        """Flag the next result."""
-        self.notes[flag.word] = None
-
-    def count(self, flag: Flag | str) -> None:
-        """Count a message under this flag, and flag the next result."""
-        word = flag if isinstance(flag, str) else flag.word
-        self.counters[word] += 1
-        self.notes[word] = None
-
-    def uncount(self, flag: Flag | str) -> None:
-        """Take back `count`, for a message that has turned out to be in line."""
-        word = flag if isinstance(flag, str) else flag.word
-        self.counters[word] -= 1
-        self.notes.pop(word, None)
+    def restart(self, reset: Reset | None = None) -> list[Result]:
+        """Let out what is waiting, and begin another run."""
+        results = self.release(None)
+        self._settle_all()
+        self.restarts += 1
+        self.note(Flag.RESET)
+        # A reset is about the state. A sender that reports only changes will not repeat the mode.
+        self._open_run(reset, None if reset is None else self.timeline.latest_mode)
+        for forget in self.on_restart:
+            forget()
+        return results
 
     def move_to(self, k: int, now: int) -> None:
         if self.newest >= 0:
             self.gaps.append(k - self.newest)
-        self.newest, self.last_heard = k, now
+        self.newest = k
+        self.last_heard = now
+
+    def catch_up(self) -> None:
+        """Rewind a short way now, between messages, so that the next estimate need not wait."""
+        if self.timeline.rewind(at_most=_SHORT_REWIND):
+            self.note(Flag.REWOUND)
+
+    # Flags
+
+    def note(self, flag: Flag) -> None:
+        """Flag the next result."""
+        self._notes[flag] = None
+
+    def count(self, flag: Flag) -> None:
+        """Count a message under this flag, and flag the next result."""
+        self.counters[flag.word] += 1
+        self.note(flag)
+
+    def uncount(self, flag: Flag) -> None:
+        """Take back `count`, for a message that has turned out to be in line."""
+        self.counters[flag.word] -= 1
+        self._notes.pop(flag, None)
+
+    def step_flags(
+        self,
+        *,
+        after_gap: bool,
+        is_first: bool,
+        measured: bool,
+        mode_told: bool,
+        input_came: bool,
+        has_input: bool,
+        brings_sd: bool,
+    ) -> list[Flag]:
+        """The flags for a step's place in the stream. Steps that go as arrays get theirs here too.
+
+        input_came: for the step before, or with this one as its `u_prev`.
+        has_input: some input has been given, however long ago.
+        """
+        flags = []
+        if after_gap and not self.sparse:
+            flags.append(Flag.GAP)
+        if is_first and self.timeline.prior.midstream:
+            flags.append(Flag.MIDSTREAM)
+        if self.model.inputs and measured and not input_came:
+            # Inputs on their own topic hold until the next, as do all those of a sparse stream.
+            # There, only their total absence is news.
+            inputs_hold = self.counters["inputs"] or (self.sparse and has_input)
+            if not inputs_hold:
+                flags.append(Flag.INPUT_HELD)
+        if brings_sd and self.runner.table_only:
+            flags.append(Flag.SD_IGNORED)
+        if self.sparse:
+            return flags
+        if not measured:
+            flags.append(Flag.LOST)
+        elif self._needs_mode and not mode_told and not self.runner.infers:
+            flags.append(Flag.MODE_HELD)
+        return flags
+
+    # When a step goes out
 
     def want(self, k: int, now: int) -> None:
         """Let step k go out when it is ready."""
-        heappush(self._waiting, (k, now))
+        heappush(self._wanted, _Wanted(k, now))
 
     def offer(self, k: int, now: int) -> list[Result]:
-        """`want` and `release`, with a short cut for the usual case."""
-        if not (self._waiting or self.rules.wait) and (
-            k in self.timeline.modes or not self._awaits_mode(k)
-        ):
+        """`want` and `release`, which for a step that is ready need no queue."""
+        if not self._wanted and not self._seconds_to_wait(k):
             return self._results_to(k)
         self.want(k, now)
         return self.release(now)
 
     def release(self, now: int | None) -> list[Result]:
         """Compute the steps that are ready, or have waited long enough. None waits for nothing."""
-        results, waiting = [], self._waiting
-        while waiting:
-            k, since = waiting[0]
-            if now is not None and len(waiting) < MAX_WAITING and now < self._due(k, since):
+        results = []
+        wanted = self._wanted
+        while wanted:
+            can_wait = now is not None and len(wanted) < MAX_WAITING and now < self._due(wanted[0])
+            if can_wait:
                 break
-            heappop(waiting)
+            k = heappop(wanted).k
             if k >= self.timeline.head:
                 results += self._results_to(k)
         return results
@@ -97,126 +178,166 @@ class Flow:
         """Give up on what is overdue, and predict the steps that are."""
         results = self.release(now)
         for _ in range(MAX_GAP):
-            if self._waiting or (deadline := self.deadline) is None or now < deadline:
+            due = None if self._wanted else self._prediction_due()
+            if due is None or now < due:
                 break
-            self.notes["free_run"] = None
+            self.note(Flag.FREE_RUN)
             results += self._results_to(self.timeline.head)
         return results
 
-    def is_calm(self, k: int) -> bool:
-        """Whether step k has just gone out, and no message is owed anything."""
-        return 0 <= self.newest == k == self.timeline.head - 1 and not (self.notes or self._waiting)
+    @property
+    def deadline(self) -> int | None:
+        """When `tick` will next have something to do."""
+        return self._due(self._wanted[0]) if self._wanted else self._prediction_due()
 
-    def bypass(self, last: Measurement, steps: int) -> None:
-        self.timeline.bypass(last)
-        self.counters["in_order"] += steps
-        self.newest = self._bypassed = last.k
-        self._time(last)
+    def _prediction_due(self) -> int | None:
+        """When --free-run publishes the next step, if nothing comes for it."""
+        dt = self.model.dt
+        if not self.rules.free_run or self.newest < 0 or dt is None or self.last_heard is None:
+            return None
+        steps = self.timeline.head - self.newest + _GRACE
+        return self.last_heard + round(steps * dt * 1e9)
 
-    def catch_up(self) -> None:
-        """Rewind a short way now, between messages, so that the next estimate need not wait."""
-        if self.timeline.rewind(at_most=_SHORT_REWIND):
-            self.notes["rewound"] = None
+    def _due(self, wanted: _Wanted) -> int:
+        """When a step may go out, if nothing more comes for it."""
+        return wanted.since + round(self._seconds_to_wait(wanted.k) * 1e9)
 
-    def restart(self, reset: Reset | None = None) -> list[Result]:
-        results = self.release(None)
-        self.notes["reset"] = None
-        # A reset is about the state. A sender that reports only changes will not repeat the mode.
-        self._open(reset, reset and self.timeline.latest_mode)
-        for forget in self.on_restart:
-            forget()
-        return results
-
-    def _open(self, reset: Reset | None, mode: str | None) -> None:
-        self.timeline = Timeline(self.estimator, self.rules, reset, mode)
-        self.mode_reported = -(2**63)  # the last step whose mode came on its own topic
-        self.reset, self._bypassed = reset, -1
-        self.newest = -1
-        self.gaps: deque[int] = deque(maxlen=16)  # by which it last moved
-        self.sparse = False  # steps without a message are usual, as with stamps and sensors
-        self.origin: float | None = None  # the time of step 0, once a stamp has been placed
-        self.stamp: tuple[int, float] = (0, 0.0)  # the last k and t that came together
+    def _seconds_to_wait(self, k: int) -> float:
+        seconds = 0.0
+        if k not in self.timeline.modes and self._awaits_mode(k):
+            seconds = self.rules.mode_timeout
+        if self.rules.wait > seconds and self._awaits_outputs(k):
+            seconds = self.rules.wait
+        return seconds
 
     def _awaits_mode(self, k: int) -> bool:
-        """A mode that can be inferred is waited for only while a sender of modes is heard."""
-        return self._needs_mode and (not self.estimator.infers or k - self.mode_reported <= EARLY)
+        if not self._needs_mode or self.sparse:
+            return False
+        # A mode that can be inferred is waited for only while a sender of modes is heard.
+        return not self.runner.infers or k - self.mode_reported <= EARLY
 
-    def _due(self, k: int, since: int) -> int:
-        """When step k may go out, if nothing more comes for it."""
-        rules, seconds = self.rules, 0.0
-        if self._awaits_mode(k) and not self.sparse and k not in self.timeline.modes:
-            seconds = rules.mode_timeout
-        if rules.wait > seconds and self._lacks(k):
-            seconds = rules.wait
-        return since + round(seconds * 1e9)
-
-    def _lacks(self, k: int) -> bool:
-        """Whether step k has yet to hear from a sensor that is due."""
-        model, parts = self.model, self.timeline.measurements.get(k, ())
+    def _awaits_outputs(self, k: int) -> bool:
+        """Whether step k has yet to hear from a sensor that is due, or has only some outputs."""
+        model = self.model
+        parts = self.timeline.measurements.get(k, ())
         if self.sparse and model.sensors:
             heard = {name for part in parts for name in senders(model, part)}
+            unheard = (sensor.name for sensor in model.sensors if sensor.name not in heard)
             age = k - (self.timeline.begin or 0)
-            return any(
-                self.sources[s.name].is_due(k, age) for s in model.sensors if s.name not in heard
-            )
+            return any(self.sources[name].is_due(k, age) for name in unheard)
         mode = self.timeline.modes.get(k)
-        wanted = len(model.outputs) if mode is None else model.output_counts[mode]
-        return 0 < sum(len(filled(part)) for part in parts) < wanted
+        expected = len(model.outputs) if mode is None else model.output_counts[mode]
+        return 0 < sum(len(filled(part)) for part in parts) < expected
+
+    # Results
 
     def _results_to(self, k: int) -> list[Result]:
         """Compute the steps up to k, and give the last."""
-        timeline, results = self.timeline, []
-        if timeline.rewind():
-            self.notes["rewound"] = None
-        if (lost := k - timeline.head) > 0:
-            if self.rules.list_lost and not self.sparse and timeline.head != timeline.begin:
-                results = [self._step() for _ in range(lost if lost <= _MAX_LISTED_GAP else 0)]
-            if not self.sparse:
-                self.counters["lost"] += k - timeline.head
-                self.notes["gap"] = None
-            timeline.pass_to(k)
-        results.append(self._step())
-        return results
-
-    def _step(self) -> Result:
-        timeline, notes = self.timeline, self.notes
-        k = timeline.head
-        mode, message, estimate = timeline.step()
-        if k > 0 and k == timeline.begin and self.reset is None:
-            notes["midstream"] = None
-        if self.model.inputs and message.u_prev is None and self._lacks_input(k):
-            notes["input_held"] = None
-        if message.sd is not None and self.estimator.table_only:
-            notes["sd_ignored"] = None
-        if not self.sparse:
-            if k not in timeline.measurements:
-                notes["lost"] = None
-            elif self._needs_mode and k not in timeline.modes and not self.estimator.infers:
-                notes["mode_held"] = None
-        flags, revised = estimate.flags, timeline.revised or ()
-        if notes or flags:
-            flags += tuple(notes)
-            notes.clear()
-            for flag in flags:
-                self.counters[flag] += flag not in MESSAGE_COUNTERS and flag != "crowded"
-        if revised:
-            timeline.revised = []
-        t = self._time(message)
-        return Result._make((k, t, mode, estimate, flags, self.run, revised, self.companions))
-
-    def _lacks_input(self, k: int) -> bool:
-        """Inputs on their own topic hold until the next, so only their total absence is news."""
         timeline = self.timeline
-        if not k or k not in timeline.measurements or timeline.has_input(k - 1):
-            return False
-        held = self.sparse and self.estimator.memory.u.any()
-        return not (self.counters["inputs"] or held or k == self._bypassed + 1)
+        if timeline.rewind():
+            self.note(Flag.REWOUND)
+        if k <= timeline.head:
+            return [self._next_result(after_gap=False)]
+
+        results = []
+        if not self.sparse:
+            lost = k - timeline.head
+            has_begun = timeline.head != timeline.begin
+            if self.rules.list_lost and has_begun and lost <= _MAX_LISTED_GAP:
+                results = [self._next_result(after_gap=False) for _ in range(lost)]
+            self.counters[Flag.LOST.word] += k - timeline.head  # those that get no result
+        timeline.pass_to(k)
+        return [*results, self._next_result(after_gap=True)]
+
+    def _next_result(self, after_gap: bool) -> Result:
+        """Compute the step at the timeline's head."""
+        timeline = self.timeline
+        k = timeline.head
+        computed = timeline.step()
+        revised = timeline.revised
+        timeline.revised = []
+        return Result(
+            k,
+            self._time(computed.message),
+            computed.mode,
+            computed.estimate,
+            self._flags(k, computed, after_gap),
+            self.run,
+            revised,
+            self.companions,
+            self.restarts,
+        )
+
+    def _flags(self, k: int, computed: Computed, after_gap: bool) -> tuple[str, ...]:
+        """The words for a result. This counts them, and takes up the notes."""
+        timeline = self.timeline
+        message = computed.message
+        input_came = self._input_came(k, message)
+        flags = self.step_flags(
+            after_gap=after_gap,
+            is_first=k == timeline.begin,
+            measured=k in timeline.measurements,
+            mode_told=k in timeline.modes,
+            input_came=input_came,
+            has_input=input_came or self._has_input(message),
+            brings_sd=message.sd is not None,
+        )
+        words = computed.estimate.flags
+        if self._notes or flags:
+            words += tuple(flag.word for flag in (*self._notes, *flags))
+            self._notes.clear()
+        for word in words:
+            if word not in _COUNTED_ON_ARRIVAL:
+                self.counters[word] += 1
+        return words
+
+    def _input_came(self, k: int, message: Measurement) -> bool:
+        """True too where none is needed."""
+        if not self.model.inputs or k == 0:
+            return True
+        return message.u_prev is not None or self.timeline.has_input(k - 1)
+
+    def _has_input(self, message: Measurement) -> bool:
+        """A run starts with an input of 0, so any other has been given."""
+        return message.u is not None or bool(self.runner.held_input.any())
 
     def _time(self, message: Measurement) -> float | None:
         dt = self.model.dt
         if self.origin is not None and dt:
             return self.origin + message.k * dt
         if message.t is not None:
-            self.stamp = (message.k, message.t)
+            self.stamp = Stamp(message.k, message.t)
             return message.t
-        return dt and self.stamp[1] + (message.k - self.stamp[0]) * dt
+        return None if dt is None else self.stamp.t + (message.k - self.stamp.k) * dt
+
+    # For work on a whole log
+
+    def is_calm(self, k: int) -> bool:
+        """Whether step k has just gone out, and no message is owed anything."""
+        is_latest = 0 <= k == self.newest == self.timeline.head - 1
+        return is_latest and not self._notes and not self._wanted
+
+    def bypass(self, ks: Sequence[int], mode: str | None, t: float | None) -> None:
+        """As Stream.bypass."""
+        for k in latest_steps(ks):
+            self.move_to(k, self.last_heard or 0)
+        self.timeline.bypass(self.newest, mode)
+        self.counters["in_order"] += len(ks)
+        if t is not None:
+            self.stamp = Stamp(self.newest, t)
+
+    def final_steps(self, everything: bool) -> list[TakenStep]:
+        """As Stream.final_steps."""
+        if self._journal is None:
+            return []
+        if everything:
+            self._settle_all()
+        else:
+            self._journal.settle(self.restarts, self.timeline.final_before)
+        return self._journal.hand_on()
+
+    def _settle_all(self) -> None:
+        """No more messages will come for the steps so far, so work in those that came late."""
+        if self._journal is not None:
+            self.timeline.rewind()
+            self._journal.settle(self.restarts)

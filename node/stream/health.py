@@ -88,9 +88,9 @@ class Health:
             self._fits.append(estimate.nis / self._output_counts[result.mode])
 
     def _observe_fit(self, estimate: Estimate) -> None:
-        for _, outputs, nis, _ in estimate.verdicts():
-            if nis >= 0:
-                self._fits.append(nis / outputs)
+        for verdict in estimate.verdicts():
+            if verdict.nis >= 0:
+                self._fits.append(verdict.nis / verdict.outputs)
 
     def _observe_sensors(self, result: Result, now: int) -> None:
         if result.flags and Flag.RESET.word in result.flags:
@@ -99,11 +99,11 @@ class Health:
         for revision in result.revised:
             # The step's other sensors were observed when it first went out.
             late = {name for part in revision.news for name in senders(self._model, part)}
-            for name, outputs, nis, rejected in revision.estimate.verdicts():
-                if name in late:
-                    self._sensors[name].observe(revision.measurement.k, outputs, nis, rejected, now)
-        for name, outputs, nis, rejected in result.estimate.verdicts():
-            self._sensors[name].observe(result.k, outputs, nis, rejected, now)
+            for verdict in revision.estimate.verdicts():
+                if verdict.name in late:
+                    self._sensors[verdict.name].observe(revision.k, verdict, now)
+        for verdict in result.estimate.verdicts():
+            self._sensors[verdict.name].observe(result.k, verdict, now)
 
     def fields(self, now: int = 0) -> dict[str, Any]:
         """The health part of a `status` message."""

@@ -44,7 +44,7 @@ class Rules:
     wait: float = 0.0  # seconds that a step waits for the sensors that are due
     join: bool = True  # or else a step has one measurement, as in a recording of version 1
     list_lost: bool = False  # give a result for each lost step too, as a replayed log does
-    keep: bool = False  # give a revision for each step that is computed, for work on a whole log
+    keep: bool = False  # keep a journal of the steps, for work on a whole log
 
     def __post_init__(self) -> None:
         if self.history is not None and not 1 <= self.history <= MAX_HISTORY:

@@ -5,6 +5,7 @@ from math import ceil, log
 from typing import Any
 
 from ...gains_store.model import Sensor
+from ..estimator.estimate import SensorVerdict
 from ..estimator.flags import Flag
 from ..estimator.gate import chi_square_tail
 from .sources import Source
@@ -102,16 +103,16 @@ class SensorHealth:
         self.fits: deque[float] = deque(maxlen=_WINDOW)
         self._outputs: deque[int] = deque(maxlen=_WINDOW)
 
-    def observe(self, k: int, outputs: int, nis: float, rejected: bool, now: int) -> None:
+    def observe(self, k: int, verdict: SensorVerdict, now: int) -> None:
         self._steps.append(k)
-        self._rejections.append(rejected)
+        self._rejections.append(verdict.rejected)
         self._heard = now
-        if rejected:
+        if verdict.rejected:
             self._rejected += 1
         else:
             self._used += 1
-            self.fits.append(min(nis / outputs, NIS_CAP))
-            self._outputs.append(outputs)
+            self.fits.append(min(verdict.nis / verdict.outputs, NIS_CAP))
+            self._outputs.append(verdict.outputs)
 
     def restart(self) -> None:
         """A new run counts its steps afresh."""

@@ -1,6 +1,7 @@
 """What is known of each source of reports: a sensor, the inputs, or the modes."""
 
 from collections import Counter, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from ...gains_store.model import Model
@@ -8,7 +9,8 @@ from ..estimator.estimate import ALL
 from .wire import INPUT, MODE, Run
 
 SILENT_GAPS = 8  # of a source's own gaps, after which it is no longer expected
-_REMEMBERED = 16  # of a source's latest runs, and of its latest gaps
+KEPT_GAPS = 16  # the latest, which tell what gap is usual
+_KEPT_RUNS = 16  # the latest, which tell a restart from a late message
 
 
 @dataclass(eq=False)
@@ -23,8 +25,8 @@ class Source:
     delay: float = 0.0  # by which its values are older than their stamps
     # Of its messages: "received", "restarts", and the word of each flag that one has got.
     counts: Counter[str] = field(default_factory=Counter)
-    runs: deque[Run] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
-    gaps: deque[int] = field(default_factory=lambda: deque(maxlen=_REMEMBERED))
+    runs: deque[Run] = field(default_factory=lambda: deque(maxlen=_KEPT_RUNS))
+    gaps: deque[int] = field(default_factory=lambda: deque(maxlen=KEPT_GAPS))
     last: int | None = None  # the highest step of a report that was in line
     heard: int = 0  # when such a report last came, in nanoseconds
     offset: float = 0.0  # by which its latest stamp was ahead of the stream
@@ -86,6 +88,11 @@ class Source:
         beats = round(steps_since / period)
         is_on_beat = abs(steps_since - beats * period) < 1
         return is_on_beat and 1 <= beats <= SILENT_GAPS
+
+
+def latest_steps(ks: Sequence[int]) -> list[int]:
+    """The last of these steps, as many as it takes to give all the gaps that are kept."""
+    return [int(k) for k in ks[-KEPT_GAPS - 1 :]]
 
 
 def sources_of(model: Model) -> dict[str, Source]:

@@ -11,6 +11,7 @@ then does one of three things with it:
 """
 
 import itertools
+from collections.abc import Sequence
 from heapq import heappop, heappush
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ from ..estimator.flags import Flag
 from .flow import Flow
 from .placing import Placer
 from .rules import MAX_WAITING
-from .sources import Source
+from .sources import Source, latest_steps
 from .storing import count, store, uncount
 from .suspects import Suspect, Suspects
 from .verdicts import SLACK_GAPS, Judge, Verdict
@@ -107,10 +108,13 @@ class Stamped:
         self._admit_early(max(early.k for early in self._early), now)
         return self._flow.release(now)
 
-    def bypass(self, k: int, steps: int) -> None:
-        """The estimator was run by other means, on this many steps in order, up to step k."""
-        self._suspects.accepted += steps
-        self._flow.sources[ALL].last = k if self._flow.sparse else None
+    def bypass(self, ks: Sequence[int]) -> None:
+        """As Stream.bypass."""
+        self._suspects.accepted += len(ks)
+        if self._flow.sparse:
+            source = self._flow.sources[ALL]
+            for k in latest_steps(ks):
+                source.note_step(k, source.heard)
 
     # In line
 

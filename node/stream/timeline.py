@@ -1,226 +1,319 @@
-"""The bounded history of one run, into which late messages are worked by rewinding.
+"""The bounded history of one run, into which late messages are worked by rewinding."""
 
-Invariant: the estimate of a step depends only on the messages stored when it is computed, and
-never on the order in which they came. Steps at which nothing is stored cost no memory.
-"""
-
-from bisect import bisect_left, insort
 from collections import deque
 from math import inf
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..estimator import Estimator
+from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
+from ..estimator.flags import Flag
+from ..estimator.memory import Checkpoint
+from ..estimator.runner import MIDSTREAM, MODELS_PRIOR, Prior, Runner
 from .joining import join
+from .journal import Journal, TakenStep
 from .rules import Rules
+from .stored import Stored
 from .wire import Input, Measurement, Reset, Revision
 
 # A stream whose first step is at most this has merely lost a few messages, so the prior of step 0
 # still counts. A later first step is the middle of a stream.
 EARLY = 10
-_SPACING = 16  # computed steps between the points to which the estimator can go back
-_SAVED_BYTES = 2**20  # sensors rewind all the time, so they get as many points as fit in this
-_AHEAD = 20_000  # steps with a mode or an input, kept for measurements that have not come yet
-_LONG_AGO = -(2**63)
+LONG_AGO = -(2**63)  # a step before any other
+_SPACING = 16  # computed steps between checkpoints; a rewind may have to redo so many more
+_SAVED_BYTES = 2**20  # sensors rewind all the time, so they get as many checkpoints as fit in this
+
+
+class Computed(NamedTuple):
+    """A step that has just been taken."""
+
+    mode: str  # that it was taken in, or the likeliest
+    message: Measurement  # all that had come for it, as one
+    estimate: Estimate
+
+
+class _HeldMode(NamedTuple):
+    """The latest mode that was reported. These sort by their step."""
+
+    k: int
+    mode: str
+
+
+class _Saved(NamedTuple):
+    """How things stood before step k."""
+
+    k: int
+    checkpoint: Checkpoint
+    held: _HeldMode
 
 
 class Timeline:
+    """Stores a run's messages, and drives the runner over them. Invariants:
+
+    - The estimate of a step depends only on the messages stored when it is computed, and never on
+      the order in which they came.
+    - The runner stands before the step `head`, unless `_stale_from` says that it must go back.
+    - There is a checkpoint at or before `oldest`, and the messages since the first are stored.
+    """
+
     def __init__(
-        self, estimator: Estimator, rules: Rules, reset: Reset | None, mode: str | None
+        self,
+        runner: Runner,
+        rules: Rules,
+        journal: Journal | None,
+        reset: Reset | None,
+        mode: str | None,
     ) -> None:
         """`mode` is assumed until one is reported. By default it is the likeliest first mode."""
-        self._estimator, self._rules, self._reset = estimator, rules, reset
-        self._history = history = rules.reach(estimator.model)
-        self._model = model = estimator.model
-        self.measurements: dict[int, list[Measurement]] = {}
-        self.modes: dict[int, str] = {}
-        self.inputs: dict[int, Input] = {}
-        self._steps: list[int] = []  # at which any of those three has something, in order
+        model = runner.model
+        self._runner = runner
+        self._model = model
+        self._rules = rules
+        self._journal = journal
+        self._reset = reset
+        self._history = rules.reach(model)
+        self._nothing: list[float | None] = [None] * len(model.outputs)
+        self._has_D = bool(model.D.any())
+
+        self._stored = Stored(self._history)
+        self.measurements = self._stored.measurements
+        self.modes = self._stored.modes
+        self.inputs = self._stored.inputs
+
         self.head = 0  # the next step to compute
         self.begin: int | None = None  # the first step, once there is one
-        self._floor = _LONG_AGO  # no step below this can change
+        self.revised: list[Revision] = []  # for whoever takes them
+        self._floor = LONG_AGO  # no step below this can change
+        self._bypassed = LONG_AGO  # the last step that was taken by other means
         self._stale_from: int | None = None  # the first computed step that a message has changed
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
-        self.revised: list[Revision] = []
-        self._before: deque[tuple[int, Any, tuple[int, str]]] = deque()  # checkpoints
-        crowding = history * estimator.memory.reals.nbytes // _SAVED_BYTES
-        self._spacing = min(1 + crowding, _SPACING) if model.sensors else _SPACING
+        self._assumed = _HeldMode(LONG_AGO, mode or model.modes[model.initial_mode.argmax()])
+        self._held = self._assumed
+
+        self._saved: deque[_Saved] = deque()
         self._unsaved = 0  # steps until the next checkpoint
-        self._assumed = mode or model.modes[model.initial_mode.argmax()]
-        self._held = (_LONG_AGO, self._assumed)  # the latest mode that was reported, after its step
-        self._nothing: list[float | None] = [None] * len(model.outputs)
-        self._direct = bool(model.D.any())
+        self._spacing = _SPACING
+        if model.sensors:
+            crowding = self._history * runner.checkpoint_bytes // _SAVED_BYTES
+            self._spacing = min(1 + crowding, _SPACING)
 
     @property
     def latest_mode(self) -> str:
-        return max([self._held, *self.modes.items()])[1]
+        reported = (_HeldMode(k, mode) for k, mode in self.modes.items())
+        return max([self._held, *reported]).mode
 
     @property
     def oldest(self) -> int:
-        """The lowest step that can still be changed."""
+        """The lowest step that a message can still change."""
         return max(self._floor, self.head - self._history)
 
+    @property
+    def final_before(self) -> int:
+        """No rewind goes back beyond this step."""
+        return self._saved[0].k if self._saved else LONG_AGO
+
+    @property
+    def prior(self) -> Prior:
+        """Of the first step."""
+        if self._reset is not None:
+            return Prior(self._reset.x, self._reset.cov)
+        return MIDSTREAM if (self.begin or 0) > 0 else MODELS_PRIOR
+
+    def has_input(self, k: int) -> bool:
+        """Whether one was sent for step k, on either topic."""
+        if k in self.inputs or k == self._bypassed:
+            return True
+        return any(part.u for part in self.measurements.get(k, ()))
+
+    # Storing
+
     def add_measurement(self, message: Measurement, instead_of: Measurement | None = None) -> None:
-        k, steps = message.k, self._steps
-        if not steps or k > steps[-1]:
-            steps.append(k)
-            self.measurements[k] = [message]
-        else:
-            self._occupy(k)
-            others = (part for part in self.measurements.get(k, ()) if part is not instead_of)
-            self.measurements[k] = [*others, message]
-        if message.mode is not None:
-            self.modes[k] = message.mode
+        k = message.k
+        self._stored.add_measurement(message, instead_of)
         if self.begin is None or k < self.begin:
             self.begin_at(k)
         if k < self.head:
-            self._changed(k)
+            self._mark_stale(k)
             self._news.setdefault(k, []).append(message)
 
     def add_mode(self, k: int, mode: str) -> None:
         if k < self.oldest:
             # Too late for its own step, but it may still be the newest word on the mode.
-            self._held = max(self._held, (k, mode))
+            self._held = max(self._held, _HeldMode(k, mode))
             return
-        self._occupy(k)
-        self.modes[k] = mode
-        if self.begin is not None and k < self.head:
-            self._changed(max(k, self.begin))
-        self._bound(self.modes)
+        self._stored.add_mode(k, mode)
+        self._mark_stale(k)
 
     def add_input(self, message: Input) -> None:
-        self._occupy(k := message.k)
-        self.inputs[k] = message
-        if self._before and k == self.head - 1 and not self._direct:
-            self._estimator.memory.u[:] = message.u  # it acts on nothing that was computed
-        elif self.begin is not None and k < self.head:
-            self._changed(max(k, self.begin))
-        self._bound(self.inputs)
+        self._stored.add_input(message)
+        is_of_last_step = self._saved and message.k == self.head - 1
+        if not is_of_last_step or self._has_D:
+            self._mark_stale(message.k)
+            return
+        # It acts on nothing that was computed, so there is no need to rewind.
+        self._runner.hold_input(message.u)
+        if self._journal is not None:
+            self._journal.replace_input(message.k, self._runner.held_input)
 
     def begin_at(self, k: int) -> None:
-        self.begin = self._stale_from = min(k, 0) if k <= EARLY and self._reset is None else k
-        if not self._before:
+        """Make k the first step that has a message."""
+        from_step_0 = k <= EARLY and self._reset is None
+        self.begin = min(k, 0) if from_step_0 else k
+        self._stale_from = self.begin
+        if not self._saved:
             self.head = self.begin
-        if self._reset is not None:
+        if self._reset is not None:  # its prior is that of this very step
             self._floor = k
+
+    def _mark_stale(self, k: int) -> None:
+        """Note that a message has come for step k, which may have been computed already."""
+        if self.begin is None or k >= self.head:
+            return
+        k = max(k, self.begin)
+        if self._stale_from is None or k < self._stale_from:
+            self._stale_from = k
+
+    # Computing
 
     def rewind(self, at_most: float = inf) -> bool:
         """Compute again the steps that late messages have changed. Returns whether any were."""
-        if (stale := self._stale_from) is None or self.head - stale > at_most:
+        stale = self._stale_from
+        head = self.head
+        if stale is None or head - stale > at_most:
             return False
-        head, before, self._stale_from = self.head, self._before, None
-        while before and before[-1][0] > stale:
-            before.pop()
-        if stale == self.begin or not before:
-            self._start()
-        else:
-            self.head, saved, self._held = before.pop()
-            self._estimator.memory.restore(saved)
-        self._unsaved = 0
+        self._stale_from = None
+        self._go_back_to(stale)
         self.pass_to(head)
         return stale < head
-
-    def next_stored(self, limit: int) -> int:
-        """The first step from the head on at which something is stored, or else `limit`."""
-        at = bisect_left(self._steps, self.head)
-        return min(self._steps[at], limit) if at < len(self._steps) else limit
 
     def pass_to(self, k: int) -> None:
         """Compute the steps before k. A long stretch with nothing in it is crossed in one go."""
         while self.head < k:
-            if not self._before or (stored := self.next_stored(k)) == self.head:
+            stored = self._stored.next_step(self.head, k)
+            is_first = not self._saved
+            if is_first or stored == self.head:
                 self.step()
             else:
-                self._estimator.idle(self._model.missing or self._unreported(), stored - self.head)
-                self.head = stored
+                self._idle_until(stored)
 
-    def step(self) -> tuple[str, Measurement, Estimate]:
-        """Compute the step at the head. Returns the mode and the measurement that it used."""
+    def step(self) -> Computed:
+        """Compute the step at the head."""
         k = self.head
+        runner = self._runner
         if not self._unsaved:
-            self._checkpoint()
+            self._save()
         self._unsaved -= 1
-        parts, mode = self.measurements.get(k), self.modes.get(k)
+
+        message, mode = self._assemble(k)
+        u = self.inputs[k].u if k in self.inputs else message.u
+        sd = None if runner.table_only else message.sd
+        u_prev: Any = message.u_prev
+        if u_prev is None and self._journal is not None:
+            u_prev = runner.held_input
+        estimate = runner.step(mode, message.y, message.u_prev, u, sd)
+        computed = Computed(mode or self._model.modes[runner.last_mode], message, estimate)
+
+        if self._journal is not None:
+            self._journal.took(self._taken(computed, u_prev))
+        if k in self._news:
+            self.revised.append(Revision(k, self._news.pop(k), estimate))
+        self.head = k + 1
+        return computed
+
+    def bypass(self, k: int, mode: str | None) -> None:
+        """The runner was taken up to step k by other means. Those steps are final."""
+        self._stored.clear()
+        self._saved.clear()
+        self._bypassed = k
+        self.head = k + 1
+        self._floor = self.head
+        if mode is not None:
+            self._held = _HeldMode(k, mode)
+        self._save()
+        self._unsaved = 1
+
+    def _assemble(self, k: int) -> tuple[Measurement, str | None]:
+        """Step k's measurement, and the mode to take it in. None is for inferring that."""
+        parts = self.measurements.get(k)
+        told = self.modes.get(k)
         if parts is None:
             message = Measurement(k, self._nothing)
         elif len(parts) == 1:
             message = parts[0]
         else:
-            message = join(self._model, parts, mode, self._unreported())
-            mode = message.mode
-        if mode is not None:
-            self._held = (k, mode)
-        else:
-            mode = (parts is None and self._model.missing) or self._unreported()
-        u = self.inputs[k].u if k in self.inputs else message.u
-        if message.sd is None or self._estimator.table_only:
-            estimate = self._estimator.step(mode, message.y, message.u_prev, u=u)
-        else:
-            estimate = self._estimator.step(mode, message.y, message.u_prev, u=u, sd=message.sd)
-        mode = mode or self._model.modes[self._estimator.last_mode]
-        if self._rules.keep or k in self._news:
-            whole, news = message._replace(mode=mode, u=u), self._news.pop(k, ())
-            told = k in self.modes or (parts is None and self._model.missing is not None)
-            self.revised.append(Revision(whole, news, estimate, told))
-        self.head = k + 1
-        return mode, message, estimate
+            message = join(self._model, parts, told, self._unreported_mode())
+            told = message.mode
 
-    def bypass(self, last: Measurement) -> None:
-        """The estimator was run up to this step by other means. Those steps are final."""
-        for store in (self.measurements, self.modes, self.inputs, self._steps, self._before):
-            store.clear()
-        self.head = self._floor = last.k + 1
-        self._held = self._held if last.mode is None else (last.k, last.mode)
-        self._checkpoint()
-        self._unsaved = 1
+        if told is not None:
+            self._held = _HeldMode(k, told)
+            return message, told
+        return message, self._idle_mode() if parts is None else self._unreported_mode()
 
-    def has_input(self, k: int) -> bool:
-        """Whether one was sent for step k, on either topic."""
-        return k in self.inputs or any(part.u for part in self.measurements.get(k, ()))
-
-    def _unreported(self) -> str | None:
+    def _unreported_mode(self) -> str | None:
         """The mode that is held, or None to infer it."""
-        holds = self._rules.hold_mode and self._held[0] > _LONG_AGO
-        return None if self._estimator.infers and not holds else self._held[1]
+        holds_a_report = self._rules.hold_mode and self._held.k > LONG_AGO
+        return None if self._runner.infers and not holds_a_report else self._held.mode
 
-    def _occupy(self, k: int) -> None:
-        if not (k in self.measurements or k in self.modes or k in self.inputs):
-            insort(self._steps, k)
+    def _idle_mode(self) -> str | None:
+        """Of a step for which nothing has come."""
+        return self._model.missing or self._unreported_mode()
 
-    def _bound(self, store: dict[int, Any]) -> None:
-        if len(store) > self._history + _AHEAD:
-            del store[k := next(iter(store))]
-            if not (k in self.measurements or k in self.modes or k in self.inputs):
-                del self._steps[bisect_left(self._steps, k)]
+    def _idle_until(self, k: int) -> None:
+        runner = self._runner
+        mode = runner.mode_number(self._idle_mode())
+        runner.idle(mode, k - self.head)
+        if self._journal is not None:
+            self._journal.idled(self.head, k, mode, runner.last_mode, runner.held_input)
+        self.head = k
 
-    def _checkpoint(self) -> None:
+    def _taken(self, computed: Computed, u_prev: Floats) -> TakenStep:
+        k = self.head
+        return TakenStep(
+            k,
+            mode=self._model.mode_index(computed.mode),
+            u_prev=u_prev,
+            u=self._runner.held_input,
+            y=computed.message.y if k in self.measurements else None,
+            sd=computed.message.sd,
+            mode_told=k in self.modes,
+            inferred=Flag.INFERRED.word in computed.estimate.flags,
+            verdicts=computed.estimate.verdicts(),
+            prior=self.prior if k == self.begin else None,
+        )
+
+    # Checkpoints
+
+    def _save(self) -> None:
         """Note how things stand before the step at the head, and let go of what is too old."""
-        before, oldest = self._before, self.head - self._history
-        before.append((self.head, self._estimator.memory.save(), self._held))
+        saved = self._saved
+        saved.append(_Saved(self.head, self._runner.checkpoint(), self._held))
         self._unsaved = self._spacing
-        if len(before) > 2 and before[2][0] < oldest:
-            while before[1][0] < oldest:
-                before.popleft()
-            count = bisect_left(self._steps, before[0][0])
-            for k in self._steps[:count]:
-                self.measurements.pop(k, None)
-                self.modes.pop(k, None)
-                self.inputs.pop(k, None)
-            del self._steps[:count]
+        # One checkpoint must stay from before the history. Two at a time go, which halves the work.
+        oldest = self.head - self._history
+        if len(saved) > 2 and saved[2].k < oldest:
+            while saved[1].k < oldest:
+                saved.popleft()
+            self._stored.drop_before(saved[0].k)
 
-    def _changed(self, k: int) -> None:
-        self._stale_from = k if self._stale_from is None else min(self._stale_from, k)
+    def _go_back_to(self, k: int) -> None:
+        """To the last checkpoint at or before step k."""
+        while self._saved and self._saved[-1].k > k:
+            self._saved.pop()
+        if k == self.begin or not self._saved:
+            self._start()
+        else:
+            saved = self._saved.pop()
+            self._runner.restore(saved.checkpoint)
+            self.head = saved.k
+            self._held = saved.held
+        self._unsaved = 0
 
     def _start(self) -> None:
-        self._before.clear()
-        self.head = begin = self.begin or 0
-        if self._reset is not None:
-            self._estimator.reset(*self._reset)
-        elif begin > 0:
-            self._estimator.memory.start_midstream()
-        else:
-            self._estimator.reset()
-        earlier = (item for item in self.modes.items() if item[0] < begin)
-        self._held = max([(_LONG_AGO, self._assumed), *earlier])
-        if given := [k for k in self.inputs if k < begin]:
-            self._estimator.memory.u[:] = self.inputs[max(given)].u
+        """Go back to before the first step. A mode and an input from before it still hold."""
+        self._saved.clear()
+        self.head = self.begin or 0
+        self._runner.start(self.prior)
+        earlier_modes = (_HeldMode(k, mode) for k, mode in self.modes.items() if k < self.head)
+        self._held = max([self._assumed, *earlier_modes])
+        earlier_inputs = [k for k in self.inputs if k < self.head]
+        if earlier_inputs:
+            self._runner.hold_input(self.inputs[max(earlier_inputs)].u)

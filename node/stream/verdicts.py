@@ -47,7 +47,7 @@ class Judge:
                 return Verdict.OF_ANOTHER_RUN
         # A gap is at least one step, so a report within the slack overtakes nobody.
         if k - flow.newest > SLACK_GAPS:
-            if not self._is_plausible(source, k, now):
+            if not report.vouched and not self._is_plausible(source, k, now):
                 return Verdict.STRAY
             # A mode moves the stream nowhere, so it need not wait for anyone.
             if source.name != MODE and self.overtaken(source, k, now):

@@ -3,15 +3,12 @@
 Each topic that a node reads has a record, whose fields have their names on the wire, and one
 function that reads it, such as `Measurement` and `_read_measurement`.
 
-- A new field of such a message goes at the end of its record, with a default, and gets a line in
-  that function. `pack_message` then writes it too. codec.c makes a Measurement by position, so it
-  must know how many fields there are.
-- A new field of `est` goes in `estimate_fields`. codec.c writes the usual `est` too, so either it
-  gets the field as well, or codec.py leaves the results that have it to this file.
+A new field of such a message goes in its record, with a default, and gets a line in that function.
+`pack_message` then writes it too. A new field of `est` goes in `estimate_fields`.
 """
 
 from collections.abc import Sequence
-from math import isfinite
+from math import isfinite, sqrt
 from typing import Any, NamedTuple
 
 import msgpack
@@ -82,6 +79,7 @@ class Report(NamedTuple):
     source: str
     message: Measurement | ModeReport | Input
     numbered: bool
+    vouched: bool = False  # the rest of a log shows that it is no stray, however far it leaps
 
 
 class Reset(NamedTuple):
@@ -107,10 +105,9 @@ _TOPIC_OF = {Measurement: b"meas", ModeReport: b"mode", Input: b"input"}
 class Revision(NamedTuple):
     """A step that was computed again, because `news` came for it late."""
 
-    measurement: Measurement  # all that the step has now, with the mode and the input that it used
+    k: int
     news: Sequence[Measurement]
     estimate: Estimate
-    told: bool  # its mode was reported
 
 
 class Result(NamedTuple):
@@ -124,6 +121,7 @@ class Result(NamedTuple):
     run: Run
     revised: Sequence[Revision] = ()  # since the last result
     companions: tuple[Run, ...] = ()  # the runs of other senders, which fill other outputs
+    restarts: int = 0  # of the stream, before this run
 
 
 # Reading a message
@@ -395,7 +393,7 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         "mode": result.mode,
         "x": estimate.x.tolist(),
         "x_next": estimate.x_next.tolist(),
-        "sd": estimate.sd.tolist(),
+        "sd": list(map(sqrt, estimate.variances())),
         "nis": estimate.nis if isfinite(estimate.nis) else None,
         "source": estimate.source,
         "flags": result.flags,
@@ -409,8 +407,8 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
     probabilities = estimate.probabilities
     if probabilities is not None:
         fields["probabilities"] = probabilities.tolist()
-    if estimate.sensing.names:
+    if estimate.format.sensors:
         verdicts = estimate.verdicts()
-        fields["sensors"] = [name for name, _, _, rejected in verdicts if not rejected]
-        fields["rejected"] = [name for name, _, _, rejected in verdicts if rejected]
+        fields["sensors"] = [verdict.name for verdict in verdicts if not verdict.rejected]
+        fields["rejected"] = [verdict.name for verdict in verdicts if verdict.rejected]
     return fields

@@ -19,9 +19,9 @@ from ...gains_store.recursion import Mapper, Progress
 from ...gains_store.recursion.structure import learnt
 from ...gains_store.riccati import Bools, Floats, Indices
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
+from ...node.estimator.design import prepare
 from ...node.estimator.design.bounds import STAY
-from ...node.estimator.design.prepared import prepare
+from ...node.estimator.runner import Prior, Runner
 from ..plant.plant import square_root
 from .expectations import steady_part
 from .runs import HONESTY_CHECK, Noises, Seed, held_at_zero, step_work
@@ -207,7 +207,7 @@ class _Walker:
         self._longest_stay = longest_stay
         self._random = random
         self._noises = Noises(plant, random)
-        self._estimator = Estimator(table)
+        self._runner = Runner(table)
         self._prior_bias = table.model.initial_state - plant.initial_state
         self._usual_sd = np.sqrt(prepare(table.model).usual)
 
@@ -215,7 +215,7 @@ class _Walker:
         """Stay in each of the modes in turn. With no settled covariances, begin from the prior."""
         lengths = self._stay_lengths(modes)
         self._reset(None if settled is None else settled[modes[0]])
-        estimates = self._noises.along(np.repeat(modes, lengths)).run(self._estimator)
+        estimates = self._noises.along(np.repeat(modes, lengths)).run(self._runner)
         usable = _usable_steps(estimates.sd, estimates.flags)
         on_table = estimates.entries >= 0
         return _Walked(
@@ -237,10 +237,10 @@ class _Walker:
         normal = self._random.standard_normal(len(self._plant.states))
         if P is None:
             root = square_root(self._plant.initial_covariance)
-            self._estimator.reset(self._prior_bias + root @ normal)
+            self._runner.start(Prior(self._prior_bias + root @ normal))
         else:
             root = square_root(P)
-            self._estimator.reset(root @ normal, root @ root.T)
+            self._runner.start(Prior(root @ normal, root @ root.T))
 
     def _cells(self, modes: Indices, lengths: NDArray[np.int64]) -> Indices:
         """The cell of each step."""

@@ -10,10 +10,9 @@ from ...gains_store.model import Model, thresholds
 from ...gains_store.recursion import Mapper, Progress
 from ...gains_store.riccati import Floats, Indices, variances
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
-from ...node.estimator.design.prepared import prepare
-from ...node.estimator.estimate import places
-from ...node.estimator.memory import STATE
+from ...node.estimator.design import prepare
+from ...node.estimator.factors import triangle_places
+from ...node.estimator.runner import Prior, Runner
 from ..plant.plant import square_root
 from .expectations import Expected, information, residue
 from .runs import STEADY_CHECK, TRIE_CHECK, Noises, Seed, held_at_zero
@@ -165,16 +164,15 @@ def _task(
     starts = _draw_starts(table, plant, steady, runs, random)
     paths = _draw_paths(plant, starts.modes, length, random)
     noises = Noises(plant, random)
-    estimator = Estimator(table, table_only=True)
-    covariances = prepare(table, "table_only").details[:, places(len(plant.states))]
+    runner = Runner(table, table_only=True)
+    covariances = prepare(table, "table_only").covariances[:, triangle_places(len(plant.states))]
     weigh = _Weigher(covariances, residue(table.model))
 
     results = []
     for modes, error, state in zip(paths, starts.errors, starts.machine_states, strict=True):
         noise = noises.along(modes)
-        estimator.memory.start(error)
-        estimator.memory.counts[STATE] = state
-        estimates = noise.run(estimator)
+        runner.start(Prior(error), machine_state=state)
+        estimates = noise.run(runner)
         squares = ((estimates.x_next - noise.w) ** 2).sum(axis=1)
         nees = weigh(estimates.entries, estimates.x)
         nis = np.nan_to_num(estimates.nis)

@@ -12,9 +12,8 @@ from ...gains_store.model import Model, thresholds
 from ...gains_store.recursion.kalman_paths import Paths
 from ...gains_store.riccati import Bools, Floats, Indices, variances
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
-from ...node.estimator.estimate import Estimates
-from ...node.estimator.memory import STATE
+from ...node.estimator.estimates import Estimates
+from ...node.estimator.runner import Prior, Runner
 from ..plant.plant import square_root
 from .expectations import information
 from .runs import Noises, held_at_zero
@@ -75,8 +74,8 @@ class Pair:
         self._first_steady_entry = table.trie_states * len(model.modes)
 
         held = held_at_zero(table)
-        self._default = Estimator(held)
-        self._kalman = Estimator(held.model)
+        self._default = Runner(held)
+        self._kalman = Runner(held.model)
 
         # The Kalman filter's predicted covariance follows from its filtered one as A P A' + Q,
         # once the part of the process noise that y reveals is taken out of A and Q.
@@ -91,12 +90,13 @@ class Pair:
         self._stay_chances: list[float] = stay_chances.tolist()
         self._jump_thresholds = thresholds(jumps).tolist()
 
-    def start(self, mode: int, P: Floats | None = None) -> None:
+    def start(self, mode: int, P: Floats | None = None, machine_state: int | None = None) -> None:
         """Begin a run with an error drawn from the covariance P, or else from the prior."""
         root = square_root(self.model.initial_covariance if P is None else P)
         error = root @ self.random.standard_normal(len(root))
-        for estimator in (self._default, self._kalman):
-            estimator.reset(error, None if P is None else root @ root.T)
+        prior = Prior(error, None if P is None else root @ root.T)
+        self._default.start(prior, machine_state)
+        self._kalman.start(prior)
         self.mode = mode  # of the next stay
         self.steps_run = 0
         self.steps_elapsed = 0.0
@@ -108,9 +108,8 @@ class Pair:
         chances = paths.weight.ravel() / paths.weight.sum()
         chosen = self.random.choice(len(chances), p=chances)
         n = len(self.model.states)
-        self.start(mode, paths.P.reshape(-1, n, n)[chosen])
         machine_state = self._first_steady_state + int(paths.state.flat[chosen])
-        self._default.memory.counts[STATE] = machine_state
+        self.start(mode, paths.P.reshape(-1, n, n)[chosen], machine_state)
 
     def tallied(self, steps: int) -> Tally:
         """Run on, and return the sums over these steps alone."""

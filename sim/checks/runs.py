@@ -12,29 +12,30 @@ import numpy as np
 from ...gains_store.model import SHIFTS, Model
 from ...gains_store.riccati import Floats, Indices
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
 from ...node.estimator.backend import KERNEL
-from ...node.estimator.estimate import Estimates
+from ...node.estimator.estimates import Estimates
+from ...node.estimator.rows import Rows
+from ...node.estimator.runner import Runner
 from ..plant.plant import noise_factors
 
 
 class Noise(NamedTuple):
     """The noise along one path of modes. Each field has a row for each step."""
 
-    modes: Any  # by name
+    modes: Indices
     w: Floats  # of the process
     v: Floats  # of the measurement
 
-    def run(self, estimator: Estimator) -> Estimates:
+    def run(self, runner: Runner) -> Estimates:
         """The result's x is its own error, and x_next less `w` is that of x_next."""
-        return estimator.run(self.modes, self.v, -self.w)
+        modes = np.ascontiguousarray(self.modes, np.int32)
+        return runner.run(Rows(modes, np.ascontiguousarray(self.v), us=-self.w))
 
 
 class Noises:
     """Draws a plant's noise along paths of modes, which are given by their numbers."""
 
     def __init__(self, plant: Model, random: np.random.Generator) -> None:
-        self._mode_names = np.array(plant.modes)
         self._factors = noise_factors(plant)
         self._random = random
         self._states = len(plant.states)
@@ -55,7 +56,7 @@ class Noises:
         """Each row of `joint` is [w, v]."""
         w = joint[:, : self._states]
         v = joint[:, self._states :]
-        return Noise(self._mode_names[modes], w, v)
+        return Noise(modes, w, v)
 
 
 class Seed(NamedTuple):

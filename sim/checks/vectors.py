@@ -8,13 +8,14 @@ import numpy as np
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats, variances
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
-from ...node.estimator.estimate import FLAG_WORDS, INFERRED
 from ...node.estimator.export.sources import TEST_GATE, Vectors
 from ...node.estimator.export.target import Target
+from ...node.estimator.flags import Flag, flag_bits
 from ...node.estimator.gate import make_gate
 from ...node.estimator.memory import Memory
 from ...node.estimator.reference.stepper import Stepper
+from ...node.estimator.rows import ANY_MODE
+from ...node.estimator.runner import Runner
 from ..plant.plant import Plant
 
 _RUNAWAY = 1e4  # standard deviations from its start, at which an unstable plant is started again
@@ -28,14 +29,13 @@ _OUTLIER_SIZE = 1e3  # times the spread of the states and the size of the output
 # Where modes are inferred, only the first steps of each period report theirs.
 _MODE_PERIOD = 20
 _REPORTED_STEPS = 5
-_NO_MODE = -1
 
 
 class _Row(NamedTuple):
     """One step of `Vectors`."""
 
     start: bool
-    mode: int  # or _NO_MODE
+    mode: int  # or ANY_MODE
     y: Floats
     u_prev: Floats
     flags: int
@@ -51,9 +51,9 @@ class _Playing(NamedTuple):
     longest_run: int  # steps before the plant and the filter start again
 
 
-def _estimator(target: Target) -> Estimator:
+def _runner(target: Target) -> Runner:
     gate = target.gate or TEST_GATE
-    return Estimator(
+    return Runner(
         target.source,
         gate,
         patience=target.patience,
@@ -63,7 +63,7 @@ def _estimator(target: Target) -> Estimator:
 
 
 def _mode_name(model: Model, number: int) -> str | None:
-    return None if number == _NO_MODE else model.modes[number]
+    return None if number == ANY_MODE else model.modes[number]
 
 
 def make_vectors(target: Target, steps: int) -> Vectors:
@@ -71,13 +71,13 @@ def make_vectors(target: Target, steps: int) -> Vectors:
     playing = _playing(target, steps)
     model = playing.model
     random = np.random.default_rng(0)
-    estimator = _estimator(target)
+    runner = _runner(target)
     rows: list[_Row] = []
     while len(rows) < steps:
         plant = Plant(model, seed=len(rows))
         origin = np.array(plant.observe().x)
         u = np.zeros(len(model.inputs))
-        estimator.reset()
+        runner.start()
         for k in range(min(playing.longest_run, steps - len(rows))):
             sample = plant.observe()
             # The constant lets a state that has no spread move by rounding.
@@ -85,9 +85,9 @@ def make_vectors(target: Target, steps: int) -> Vectors:
                 break
             y = _damaged(np.array(sample.y, dtype=np.float64), len(rows), playing.spread)
             hidden = target.infer_mode and len(rows) % _MODE_PERIOD >= _REPORTED_STEPS
-            mode = _NO_MODE if hidden else model.mode_index(sample.mode)
-            estimate = estimator.step(_mode_name(model, mode), y, u)
-            flags = FLAG_WORDS.index(estimate.flags) & ~INFERRED
+            mode = ANY_MODE if hidden else model.mode_index(sample.mode)
+            estimate = runner.step(_mode_name(model, mode), y, u)
+            flags = flag_bits(estimate.flags) & ~Flag.INFERRED  # which an export leaves out
             rows.append(_Row(k == 0, mode, y, u, flags, estimate.x, estimate.sd))
             u = random.standard_normal(len(u))
             plant.advance(u.tolist())
@@ -96,7 +96,7 @@ def make_vectors(target: Target, steps: int) -> Vectors:
         modes=np.array([row.mode for row in rows], np.int32),
         y=np.array([row.y for row in rows]),
         u_prev=np.array([row.u_prev for row in rows]),
-        flags=np.array([row.flags for row in rows], np.uint8),
+        flags=np.array([row.flags for row in rows], np.uint16),
         x=np.array([row.x for row in rows]),
         sd=np.array([row.sd for row in rows]),
     )
@@ -106,7 +106,7 @@ def _playing(target: Target, steps: int) -> _Playing:
     model = target.model
     table = target.source
     if not isinstance(table, Table):
-        return _Playing(model, np.sqrt(target.prepared.usual, dtype=np.float64), steps)
+        return _Playing(model, np.sqrt(target.design.usual, dtype=np.float64), steps)
 
     spread = np.sqrt(variances(table.Z).max(axis=(0, 1)))
     longest_run = steps
@@ -131,8 +131,8 @@ def rounding_loss(target: Target, vectors: Vectors) -> Floats:
     """|x - Python's x| at each step, with all numbers and all arithmetic in the target's type."""
     model = target.model
     gate = make_gate(target.gate or TEST_GATE, target.patience, len(model.outputs))
-    memory = Memory(target.prepared, target.precision)
-    stepper = Stepper(target.prepared, gate, memory, target.precision)
+    memory = Memory(target.design)
+    stepper = Stepper(target.design, gate, memory)
     ys = target.rounded("y", vectors.y)
     us = target.rounded("u", vectors.u_prev)
 
@@ -140,7 +140,7 @@ def rounding_loss(target: Target, vectors: Vectors) -> Floats:
     for start, mode, y, u_prev in zip(vectors.starts, vectors.modes, ys, us, strict=True):
         if start:
             memory.start()
-        estimate = stepper.step(_mode_name(model, mode), y, u_prev, None)
+        estimate = stepper.step(_mode_name(model, mode), y, u_prev, None, None)
         rounded_x.append(np.full(len(model.states), np.inf) if estimate is None else estimate.x)
     loss: Floats = np.abs(rounded_x - vectors.x)
     return loss
@@ -168,7 +168,7 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
     state_rounding = epsilon * state_terms
     output_rounding = epsilon * (predicted_terms + np.abs(vectors.y))
 
-    estimator = _estimator(target)
+    runner = _runner(target)
     random = np.random.default_rng(0)
     moved = np.zeros(n)
     for trial in range(_TRIALS):
@@ -177,7 +177,7 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
         signs = random.choice([-1, 1], (sets_of_signs, n + m))
         state_errors = state_rounding * signs[:, :n]
         output_errors = output_rounding * signs[:, n:]
-        disturbed_x = _filter_disturbed(estimator, model, vectors, state_errors, output_errors)
+        disturbed_x = _filter_disturbed(runner, model, vectors, state_errors, output_errors)
         moved = np.maximum(moved, np.abs(disturbed_x - vectors.x).max(axis=0))
 
     from_gains = epsilon**0.5 * np.median(vectors.sd, axis=0)
@@ -186,7 +186,7 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
 
 
 def _filter_disturbed(
-    estimator: Estimator,
+    runner: Runner,
     model: Model,
     vectors: Vectors,
     state_errors: Floats,
@@ -196,9 +196,8 @@ def _filter_disturbed(
     xs = np.empty(vectors.x.shape)
     for k, mode in enumerate(vectors.modes):
         if vectors.starts[k]:
-            estimator.reset()
+            runner.start()
         y = vectors.y[k] + output_errors[k]
-        xs[k] = estimator.step(_mode_name(model, mode), y, vectors.u_prev[k]).x
-        estimator.memory.x_next += state_errors[k]
-        estimator.memory.bank_x += state_errors[k]
+        xs[k] = runner.step(_mode_name(model, mode), y, vectors.u_prev[k]).x
+        runner.nudge(state_errors[k])
     return xs

@@ -12,8 +12,10 @@ from ...gains_store.model import Model, thresholds
 from ...gains_store.recursion import Mapper, Progress
 from ...gains_store.riccati import Floats, Indices
 from ...gains_store.table import Table
-from ...node.estimator import Estimator
-from ...node.estimator.estimate import Estimates
+from ...node.estimator.estimates import Estimates
+from ...node.estimator.modes import imply_modes
+from ...node.estimator.rows import ANY_MODE
+from ...node.estimator.runner import Prior, Runner
 from ..plant.arrivals import Arrivals
 from ..plant.plant import square_root
 from .runs import WHAT_IF_CHECK, Noise, Noises, Seed, held_at_zero, step_work
@@ -100,13 +102,13 @@ def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Se
     arrivals = Arrivals(plant, random)
     n = len(plant.states)
 
-    tested = Estimator(table, infer_mode=hidden is not None)
-    kalman = Estimator(table.model)
-    holding = None if hidden is None else Estimator(table)
+    tested = Runner(table, infer_mode=hidden is not None)
+    kalman = Runner(table.model)
+    holding = None if hidden is None else Runner(table)
     error = square_root(plant.initial_covariance) @ random.standard_normal(n)
-    for estimator in (tested, kalman, holding):
-        if estimator is not None:
-            estimator.reset(error + table.model.initial_state - plant.initial_state)
+    for runner in (tested, kalman, holding):
+        if runner is not None:
+            runner.start(Prior(error + table.model.initial_state - plant.initial_state))
 
     warm_up = length // 4
     squares = np.zeros(n)
@@ -123,14 +125,16 @@ def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Se
         reported = noise
         if hidden is not None:
             unreported = random.random(len(modes)) < hidden
-            reported = noise._replace(modes=np.where(unreported, None, noise.modes))
+            reported = noise._replace(modes=np.where(unreported, ANY_MODE, noise.modes))
 
         counted = slice(max(warm_up - start, 0), None)
         estimates = reported.run(tested)
         squares += _summed_squares(estimates, noise, counted)
         kalman_squares += _summed_squares(noise.run(kalman), noise, counted)
         if holding is not None:
-            held_squares += _summed_squares(reported.run(holding), noise, counted)
+            held = reported._replace(modes=reported.modes.copy())
+            imply_modes(table.model, held.modes, held.v, holding.last_mode)
+            held_squares += _summed_squares(held.run(holding), noise, counted)
         on_table += int((estimates.entries[counted] >= 0).sum())
         modes_right += int((estimates.mode_numbers == modes)[counted].sum())
 

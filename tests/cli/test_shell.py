@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from jumpfilter.gains_store import compile_table, load_table
-from jumpfilter.node import Estimator
+from jumpfilter.node.estimator.runner import Prior, Runner
 from jumpfilter.sim.checks.expectations import expect_path
 from jumpfilter.sim.checks.runs import Noises, held_at_zero
 from rig import COMMAND
@@ -45,9 +45,9 @@ def test_a_redirected_file_is_appended_to_and_gets_no_report(cli):
 def test_the_prediction_for_a_path_agrees_with_simulation():
     table = held_at_zero(compile_table(random_model(0, partial=True, radius=1.2), memory=0))
     model, random, means = table.model, np.random.default_rng(0), []
-    modes, estimator = random.integers(3, size=40, dtype=np.int32), Estimator(table)
+    modes, estimator = random.integers(3, size=40, dtype=np.int32), Runner(table)
     for _ in range(3000):
-        estimator.reset(np.sqrt(2) * random.standard_normal(3), model.initial_covariance)
+        estimator.start(Prior(np.sqrt(2) * random.standard_normal(3), model.initial_covariance))
         out = (noise := Noises(model, random).along(modes)).run(estimator)
         means.append(((out.x_next - noise.w)[5:] ** 2).sum(axis=1).mean())
     squares, spread = expect_path(model, modes, out.cov, 5)

@@ -99,7 +99,8 @@ def test_reacquiring_learns_every_state_again(jump):
 
 @pytest.mark.parametrize("chance", [0.5, 0.999, 1 - 1e-9])
 def test_a_chance_gives_the_quantile_for_each_number_of_outputs(chance):
-    limit, shares, _ = make_gate(f"{100 * chance!r}%", 0, 100)
+    gate = make_gate(f"{100 * chance!r}%", 0, 100)
+    limit, shares = gate.nis_limit, gate.shares
     np.testing.assert_allclose(limit * shares[1:], chi2.isf(1 - chance, range(1, 101)), rtol=1e-7)
 
 
@@ -145,8 +146,9 @@ def test_a_forecast_is_the_mixture_over_all_paths_and_changes_nothing():
     modes, _, ys, us = reference.simulate(model, 10, seed=0)
     _, P, x_next, *_ = (field[-1] for field in reference.kalman(model, modes, ys, us))
     estimator.run(modes, ys, us)
-    before, ours, last = estimator.memory.save(), estimator.forecast(4), model.mode_index(modes[-1])
-    assert estimator.memory.save() == before
+    *_, state_before = estimator.__reduce__()
+    ours, last = estimator.forecast(4), model.mode_index(modes[-1])
+    assert estimator.__reduce__()[-1] == state_before
     first, parts = estimator.step("1", None), []
     np.testing.assert_allclose(ours.x[0], x_next + model.B[last] @ us[-1])
     np.testing.assert_allclose(ours.cov[0], first.cov)

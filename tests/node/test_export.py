@@ -11,7 +11,7 @@ import pytest
 import reference
 from jumpfilter.gains_store import Model, compile_table, load_table, save_model, save_table
 from jumpfilter.node import Estimator
-from jumpfilter.node.estimator.design.prepared import prepare
+from jumpfilter.node.estimator.design import prepare
 from jumpfilter.node.estimator.export.sources import TEST_GATE
 from jumpfilter.node.estimator.export.target import Target
 from jumpfilter.sim.checks.vectors import make_vectors

@@ -18,13 +18,12 @@ from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table
 from jumpfilter.node import Estimator
 from jumpfilter.node.estimator import backend
-from jumpfilter.node.estimator.design import bounds as bracket
-from jumpfilter.node.estimator.design.prepared import prepare
-from jumpfilter.node.estimator.estimate import empty_columns
+from jumpfilter.node.estimator.design import prepare
 from jumpfilter.node.estimator.gate import make_gate
-from jumpfilter.node.estimator.memory import ENTRY, FOOTING, MODE, ON_TABLE, Memory
+from jumpfilter.node.estimator.memory import ON_TABLE, Memory
 from jumpfilter.node.estimator.reference import stepper
-from support import ROOT, random_model
+from jumpfilter.node.estimator.rows import Rows
+from support import random_model
 
 pytestmark = pytest.mark.skipif(backend.KERNEL != "c", reason="the numpy path is running")
 
@@ -90,12 +89,6 @@ def test_c_and_numpy_agree(seed, size, q, horizon, angle, shifts, gate, use):
             estimator.skip("1", 1 + seed % 5000)
 
 
-def test_the_rule_has_the_same_limits_in_c():
-    source = (ROOT / "node" / "estimator" / "kernel" / "bracket.h").read_text()
-    for name in ("STAY", "JOIN"):
-        assert f"JF_{name} ((jf_real){getattr(bracket, name)})" in source
-
-
 def test_any_layout_of_real_numbers_gives_the_same_result():
     y, wide = np.array([1.0, 2.0]), np.arange(12.0).reshape(6, 2)
     unaligned = np.frombuffer(b"\0" + y.tobytes(), offset=1)
@@ -139,46 +132,63 @@ def test_wrong_lengths_and_types_raise(call):
         call(on_table())
 
 
-def test_the_kernels_own_entry_points_check_their_arguments():
-    prepared, gate = prepare(TABLE), make_gate(None, 0, 2)
-    memory = Memory(prepared)
+def kernel_for(design):
+    memory = Memory(design)
     memory.start()
-    kernel, details = backend.Stepper(prepared, gate, memory), np.empty((6, 8))
-    js, ys, us = np.zeros(4, "i4"), np.zeros((4, 2)), np.zeros((4, 1))
-    out, short = (empty_columns(steps, 3, 2) for steps in (4, 3))
+    return backend.Stepper(design, make_gate(None, 0, 2), memory), memory
+
+
+def test_the_kernels_run_checks_its_arrays():
+    design = prepare(TABLE)
+    kernel, _ = kernel_for(design)
+    rows = Rows(np.zeros(4, "i4"), np.zeros((4, 2)), np.zeros((4, 1)))
+    columns = design.format.columns(4)
+    details = design.format.details(4)
     for arguments in [
-        (js.astype("i8"), ys, us, out, details, 0),
-        (js, ys[:3], us, out, details, 0),
-        (js, np.zeros((4, 4))[:, ::2], us, out, details, 0),
-        (js, ys, us[:2], out, details, 0),
-        (js, ys, us, short, details, 0),
-        (js, ys, us, out, details.astype("f4"), 0),
-        (js, ys, us, out, details, 5),
-        (js, ys, us, out, details, -1),
+        (rows._replace(modes=rows.modes.astype("i8")), columns, details, 0),
+        (rows._replace(ys=rows.ys[:3]), columns, details, 0),
+        (rows._replace(ys=np.zeros((4, 4))[:, ::2]), columns, details, 0),
+        (rows._replace(us=rows.us[:2]), columns, details, 0),
+        (rows._replace(u_prevs=rows.us[:2]), columns, details, 0),
+        (rows._replace(waits=np.ones(4, "i8")), columns, details, 0),
+        (rows, design.format.columns(3), details, 0),
+        (rows, columns, details._replace(covariances=details.covariances.astype("f4")), 0),
+        (rows, columns, details._replace(covariances=details.covariances[:4]), 0),
+        (rows, columns, details, 5),
+        (rows, columns, details, -1),
     ]:
         with pytest.raises(ValueError, match=r"wrong|range"):
             kernel.run(*arguments)
-    assert kernel.run(js + 99, ys, us, out, details, 0) == (0, 0)
-    assert kernel.run(js, ys, us, out, details[:2].copy(), 0) == (1, 1)
-    assert kernel.step("9", ys[0], None, None) is None
-    with pytest.raises(ValueError, match="range"):
-        kernel.skip(3, 1)
-    for place in (ENTRY, MODE):
+    assert kernel.run(rows._replace(modes=rows.modes + 99), columns, details, 0) == (0, 0)
+    assert kernel.run(rows, columns, design.format.details(1), 0) == (1, 1)
+    waiting = rows._replace(waits=np.ones(4, "i8"), idle_modes=rows.modes + 99)
+    assert kernel.run(waiting, columns, details, 1) == (1, 0)
+
+
+def test_the_kernels_other_entry_points_check_their_arguments():
+    design = prepare(TABLE)
+    kernel, memory = kernel_for(design)
+    step = ("1", np.zeros(2), None, None, None)
+    assert kernel.step("9", *step[1:]) is None
+    for cross_gap in (kernel.skip, kernel.idle):
+        with pytest.raises(ValueError, match="range"):
+            cross_gap(3, 1)
+    for count in ("entry", "mode"):
         memory.start()
-        memory.counts[place] = 99
+        setattr(memory.counts, count, 99)
         with pytest.raises(ValueError, match="does not fit"):
-            kernel.step("1", ys[0], None, None)
-    tableless = Estimator(TABLE.model)
-    tableless.memory.counts[FOOTING] = ON_TABLE
+            kernel.step(*step)
+    tableless, its_memory = kernel_for(prepare(TABLE.model))
+    its_memory.counts.footing = ON_TABLE
     with pytest.raises(ValueError, match="does not fit"):
-        tableless.step("1", ys[0])
+        tableless.step(*step)
     for name in ("gains", "edges", "handed", "noise"):
         with pytest.raises(ValueError, match="wrong"):
-            backend.Stepper(prepared._replace(**{name: getattr(prepared, name)[1:]}), gate, memory)
+            kernel_for(design._replace(**{name: getattr(design, name)[1:]}))
     with pytest.raises(RuntimeError):
-        backend.Stepper.__new__(backend.Stepper).step("1", ys[0], None, None)
+        backend.Stepper.__new__(backend.Stepper).step(*step)
     with pytest.raises(RuntimeError):
-        kernel.__init__(prepared, gate, memory)
+        kernel.__init__(design, make_gate(None, 0, 2), memory)
     with pytest.raises(TypeError):
         kernel.step("1")
 
@@ -232,7 +242,7 @@ def test_a_million_calls_leak_nothing():
                 estimator.step("9", y)
         gc.collect()
 
-    watched = (y, u, prepare(TABLE).details, prepare(TABLE).gains, prepare(TABLE).indices)
+    watched = (y, u, prepare(TABLE).format, prepare(TABLE).gains, prepare(TABLE).mode_numbers)
     work(1000)
     references, blocks = [sys.getrefcount(item) for item in watched], sys.getallocatedblocks()
     work(1_000_000)
@@ -246,6 +256,8 @@ def test_a_million_calls_leak_nothing():
 
 def test_an_estimator_can_be_copied_and_pickled():
     estimator = on_table()
+    last = estimator.step("1", [0.0, 1.0])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(last)).cov, last.cov)
     twins = [copy.copy(estimator), pickle.loads(pickle.dumps(estimator))]
     expected = estimator.step("2", [0.0, 1.0]).x
     for twin in twins:

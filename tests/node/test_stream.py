@@ -8,7 +8,7 @@ import reference
 from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import compile_table
-from jumpfilter.node import Estimator
+from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.node.stream import MESSAGE_COUNTERS, Rules, Stream, wire
 from jumpfilter.node.stream.health import Health
 from support import MSGPACK_VALUES, example, packet_loss, random_model
@@ -278,7 +278,7 @@ PAYLOADS = (
     )
 )
 def test_no_bytes_raise_or_poison_the_stream(messages):
-    stream = Stream(Estimator(WIDE), Rules(mode_timeout=0))
+    stream = Stream(Runner(WIDE), Rules(mode_timeout=0))
     for frames in messages:
         for result in stream.receive(wire.decode(WIDE.model, frames), 0):
             fields = wire.estimate_fields(result, True)
@@ -294,7 +294,7 @@ def test_no_bytes_raise_or_poison_the_stream(messages):
 def test_health_alarms(noise, period, alarms):
     forced = period and ["received" if k % period else "lost" for k in range(3000)]
     modes, _, ys, _ = reference.simulate(BURST.model, 3000, 0, forced)
-    stream = Stream(Estimator(BURST), Rules())
+    stream = Stream(Runner(BURST), Rules())
     health = Health(stream.flow)
     for k, (mode, y) in enumerate(zip(modes, ys * noise, strict=True)):
         if mode == "received":  # a lost packet sends nothing at all

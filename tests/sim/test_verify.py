@@ -15,7 +15,7 @@ from jumpfilter.gains_store import (
     save_model,
     save_table,
 )
-from jumpfilter.node import Estimator
+from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.sim import verify
 from support import (
     CONSTANT_VELOCITY,
@@ -122,9 +122,7 @@ def test_one_way_branches_and_the_rarest_jumps_are_all_made():
 @pytest.mark.once
 def test_an_estimator_that_stays_on_the_table_as_it_parks_fails(cli, monkeypatch):
     """As the first release's did. The table's own long-run figures are all in order."""
-    monkeypatch.setattr(
-        "jumpfilter.sim.checks.honesty.Estimator", partial(Estimator, table_only=True)
-    )
+    monkeypatch.setattr("jumpfilter.sim.checks.honesty.Runner", partial(Runner, table_only=True))
     save_table(table := default_table("parked"), "t")
     result = verify(table, steps=100_000)
     assert all(check.agrees for check in result.steady.values())

@@ -38,97 +38,148 @@ from ....gains_store.riccati import (
 from ....gains_store.table import Table
 from ..factors import factorise, padded
 
-STAY, JOIN = 2.0, 1.3  # as in kernel/bracket.h
-NEVER = 1e30  # an edge that is never taken on the table
+# As in kernel/bracket.h. STAY keeps the published sd within 1.41 times the real one. JOIN is well
+# below it, so that the table is not left again at once.
+STAY = 2.0
+JOIN = 1.3
+BARRED = 1e30  # a factor that fails either, for an edge or an entry that must not be taken
+
+# A weight of Z's factor counts as 0 below these shares of its own variance, and of the usual one.
+_OWN_FLOOR = 1e-10
+_USUAL_FLOOR = 1e-20
+
+Entries = NDArray[np.intp]  # numbered within the steady part
 
 
-class Bracket(NamedTuple):
-    """For the entries of the steady part."""
+class BoundArrays(NamedTuple):
+    """For the entries of the steady part, by machine state and mode."""
 
-    fading: Floats  # (entries, 2) the shares of low - 1 and of high - 1 that a step keeps
-    edges: Floats  # (entries, next mode, 2) the factors on low and on high
-    whiteners: Floats  # (entries, ...) V by padded columns, with V Z V' = I; then V floor V'
+    fading: Floats  # (..., 2) the shares of low - 1 and of high - 1 that a step keeps
+    edges: Floats  # (..., next mode, 2) the factors on low and on high
+    whiteners: Floats  # (..., n, padded) V by columns, with V Z V' = I
+    floors: Floats  # (..., n) what each diagonal element of V Z V' lacks of 1
 
 
-def bracket(table: Table, usual: Floats, batches: list[slice]) -> Bracket:
+class _Whitener(NamedTuple):
+    """Upper triangular V, with V Z V' + diag(floors) = I."""
+
+    V: Floats
+    floors: Floats
+
+
+def bound_arrays(table: Table, usual: Floats, batches: list[slice]) -> BoundArrays:
     """`batches` cover the steady states. `usual` is each state's usual variance."""
-    model, first = table.chain, table.trie_states
-    (N, _, n), states = model.C.shape, len(table.next) - first
-    V, floors = np.empty((states, N, n, n)), np.empty((states, N, n))
-    fading, edges = np.empty((states, N, 2)), np.full((states, N, N, 2), NEVER)
-    for at in batches:
-        V[at], floors[at] = _whitener(table.Z[first:][at], usual)
-    for at in batches:
-        Z, next = table.Z[first:][at], table.next[first:][at] - first
-        M = table.M[first:][at]
-        W = predicted_covariance(model.system, Z, M)
-        fading[at] = _shares(_inherited(model.system, Z, M, np.stack([Z, Z])), W, usual)
-        for i in range(N):
-            s, j = np.nonzero(table.possible[first:][next, i] & (model.transition[:, i] > 0))
-            by, floor = V[next[s, j], i], floors[next[s, j], i]
-            ratios = np.linalg.eigvalsh(by @ W[s, j] @ by.mT + floor[..., None] * np.eye(n))
-            edges[at][s, j, i] = ratios[:, [0, -1]].clip(0, NEVER)
+    system = table.chain.system
+    Z = table.Z[table.trie_states :]
+    M = table.M[table.trie_states :]
+    states, N, n, _ = Z.shape
+
+    whitener = _Whitener(np.empty(Z.shape), np.empty((states, N, n)))
+    for batch in batches:
+        whitener.V[batch], whitener.floors[batch] = _whitener(Z[batch], usual)
+
+    fading = np.empty((states, N, 2))
+    edges = np.empty((states, N, N, 2))
+    for batch in batches:
+        W = predicted_covariance(system, Z[batch], M[batch])
+        shapes = _inherited(system, Z[batch], M[batch], np.stack([Z[batch], Z[batch]]))
+        fading[batch] = _shares(shapes, W, usual)
+        edges[batch] = _edges(table, batch, W, whitener)
+
     for entries, kept in _along_stretches(table, usual):
-        fading.reshape(-1, 2)[entries], floors.reshape(-1, n)[entries] = kept, NEVER
-    whiteners = np.concatenate(
-        [padded(V.mT).reshape(states, N, n * padded(usual).size), floors], axis=-1
-    )
-    return Bracket(fading, edges, whiteners)
+        fading.reshape(-1, 2)[entries] = kept
+        whitener.floors.reshape(-1, n)[entries] = BARRED  # a stretch is entered only at its start
+    return BoundArrays(fading, edges, padded(whitener.V.mT), whitener.floors)
+
+
+def _edges(table: Table, batch: slice, W: Floats, whitener: _Whitener) -> Floats:
+    """For these steady states: the extreme eigenvalues of W over each next entry's Z."""
+    first = table.trie_states
+    following = table.next[first:][batch] - first
+    states, N, n, _ = W.shape
+    edges = np.full((states, N, N, 2), BARRED)
+    for after in range(N):
+        can_follow = table.possible[first:][following, after]
+        state, mode = np.nonzero(can_follow & (table.chain.transition[:, after] > 0))
+        V = whitener.V[following[state, mode], after]
+        floors = whitener.floors[following[state, mode], after]
+        ratios = np.linalg.eigvalsh(V @ W[state, mode] @ V.mT + floors[..., None] * np.eye(n))
+        edges[state, mode, after] = ratios[:, [0, -1]].clip(0, BARRED)
+    return edges
 
 
 def _inherited(system: System, Z: Floats, M: Floats, shapes: Floats) -> Floats:
     """What a step makes of a shortfall from Z, and of an excess, that have these two shapes."""
-    F, short = system.A - M @ system.C, Z - (1 - 1 / STAY) * shapes[0]
-    least = predicted_covariance(system, short, optimal_gains(system, short)[1])
-    lacking = (predicted_covariance(system, Z, M) - least) / (1 - 1 / STAY)
-    return np.stack([lacking, F @ shapes[1] @ F.mT])
+    shortfall, excess = shapes
+    depth = 1 - 1 / STAY  # of the deepest shortfall on the table, to which the chord is drawn
+    lowest = Z - depth * shortfall
+    _, best_gain = optimal_gains(system, lowest)
+    least = predicted_covariance(system, lowest, best_gain)
+    chord = (predicted_covariance(system, Z, M) - least) / depth
+    F = system.A - M @ system.C
+    return np.stack([chord, F @ excess @ F.mT])
 
 
 def _shares(shapes: Floats, W: Floats, usual: Floats) -> Floats:
-    by = _whitener(W, usual)[0]
-    return np.moveaxis(np.linalg.eigvalsh(by @ shapes @ by.mT)[..., -1].clip(0, 1), 0, -1)
+    """(..., 2): the largest share of W that each of the two shapes is, in any direction."""
+    V = _whitener(W, usual).V
+    largest = np.linalg.eigvalsh(V @ shapes @ V.mT)[..., -1]
+    return np.moveaxis(largest.clip(0, 1), 0, -1)
 
 
-def _along_stretches(table: Table, usual: Floats) -> Iterator[tuple[NDArray[np.intp], Floats]]:
-    """The entries inside a stretch, a step at a time, with their fading."""
-    model, first, N = table.chain, table.trie_states, len(table.chain.modes)
-    T, possible = model.transition, table.possible[first:]
+def _scheduled_links(table: Table) -> tuple[Entries, Entries]:
+    """From and to: the edges on a schedule that are the only way into their entry."""
+    first = table.trie_states
+    T = table.chain.transition
+    N = len(T)
     forced = (T == 1) & ~np.eye(N, dtype=np.bool_)
     if not forced.any():
-        return
-    state, before = np.nonzero(possible)
+        return np.zeros(0, np.intp), np.zeros(0, np.intp)
+    on_schedule = forced | forced.any(axis=0)[:, None]  # a forced jump, or any jump after one
+
+    state, before = np.nonzero(table.possible[first:])
     edge, after = np.nonzero((T > 0)[before])
     sources = (state * N + before)[edge]
     targets = (table.next[first:].ravel()[sources] - first) * N + after
-    scheduled = (forced | forced.any(axis=0)[:, None])[sources % N, after]
-    linked = scheduled & (np.bincount(targets)[targets] == 1)
-    sources, targets = sources[linked], targets[linked]
+    only_way_in = np.bincount(targets)[targets] == 1
+    linked = on_schedule[sources % N, after] & only_way_in
+    return sources[linked], targets[linked]
 
-    Z, M = (X[first:].reshape(-1, *X.shape[2:]) for X in (table.Z, table.M))
-    entries = np.flatnonzero(_marked(sources, len(Z)) & ~_marked(targets, len(Z)))
-    shapes, so_far = np.stack([Z[entries]] * 2), None
+
+def _along_stretches(table: Table, usual: Floats) -> Iterator[tuple[Entries, Floats]]:
+    """The entries inside all stretches, a step at a time, with their fading."""
+    N, m, n = table.chain.C.shape
+    Z = table.Z[table.trie_states :].reshape(-1, n, n)
+    M = table.M[table.trie_states :].reshape(-1, n, m)
+    sources, targets = _scheduled_links(table)
+
+    entries = np.flatnonzero(_marked(sources, len(Z)) & ~_marked(targets, len(Z)))  # the starts
+    shapes = np.stack([Z[entries], Z[entries]])
+    kept_before: Floats | None = None  # of the whole stretch, up to the step before
     while len(entries):
-        system = model.system.mode((entries % N).astype(np.int32))
+        system = table.chain.system.mode((entries % N).astype(np.int32))
         shapes = _inherited(system, Z[entries], M[entries], shapes)
-        left = _shares(shapes, predicted_covariance(system, Z[entries], M[entries]), usual)
-        if so_far is not None:
-            yield entries, np.minimum(left / np.maximum(so_far, 1e-300), 1)
+        kept = _shares(shapes, predicted_covariance(system, Z[entries], M[entries]), usual)
+        if kept_before is not None:
+            yield entries, np.minimum(kept / np.maximum(kept_before, 1e-300), 1)
+
         onward = _marked(entries, len(Z))[sources]
         order = np.argsort(entries)
         parents = order[entries[order].searchsorted(sources[onward])]
-        entries, shapes, so_far = targets[onward], shapes[:, parents], left[parents]
+        entries = targets[onward]
+        shapes = shapes[:, parents]
+        kept_before = kept[parents]
 
 
-def _marked(entries: NDArray[np.intp], size: int) -> Bools:
+def _marked(entries: Entries, size: int) -> Bools:
     return np.bincount(entries, minlength=size) > 0
 
 
-def _whitener(Z: Floats, usual: Floats) -> tuple[Floats, Floats]:
-    """Upper triangular V, and what each diagonal element of V Z V' lacks of 1.
-
-    Z may be singular, so its weights get a floor. Far below that, all variances count as equal.
-    """
-    factor, floor = factorise(Z), 1e-10 * variances(Z) + 1e-20 * usual
-    d = np.maximum(variances(factor), floor)
+def _whitener(Z: Floats, usual: Floats) -> _Whitener:
+    """Z may be singular, so its weights get a floor. Far below that, all variances count alike."""
+    factor = factorise(Z)
+    weights = variances(factor)
+    floored = np.maximum(weights, _OWN_FLOOR * variances(Z) + _USUAL_FLOOR * usual)
     U = np.triu(factor.mT, 1) + np.eye(len(usual))
-    return np.triu(np.linalg.inv(U)) / np.sqrt(d)[..., None], 1 - variances(factor) / d
+    V = np.triu(np.linalg.inv(U)) / np.sqrt(floored)[..., None]
+    return _Whitener(V, 1 - weights / floored)

@@ -3,21 +3,22 @@
 import re
 from importlib.resources import files
 from string import Template
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ....gains_store.riccati import Bools, Floats, Indices
 from ....gains_store.table.file import checksum
-from ..precision import Precision
+from ..flags import Flag
 from . import text
-from .target import DESIGN, Target
+from .footprint import buffers
+from .kernel import design_fields, whole_kernel
+from .target import Target
 
 KERNEL_FILE = "jumpfilter_kernel.h"
-TEST_GATE = 8.0  # of the self-test, unless the export has one
-_KERNEL_PARTS = ("algebra.h", "table.h", "factors.h", "bracket.h", "sensors.h", "step.h", "bank.h")
-_FOLDER = files("jumpfilter.node.estimator")
+TEST_GATE = 8.0  # of the self-test, unless the export has one; only its planted outliers fail it
+_TEMPLATES = files("jumpfilter.node.estimator") / "export" / "templates"
 
 
 class Vectors(NamedTuple):
@@ -27,67 +28,121 @@ class Vectors(NamedTuple):
     modes: Indices
     y: Floats
     u_prev: Floats
-    flags: NDArray[np.uint8]
+    flags: NDArray[np.uint16]
     x: Floats
     sd: Floats
 
 
 def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) -> dict[str, str]:
     """The text of each file, by its name. `name` is the prefix of every identifier."""
-    model, precision, upper = target.model, target.precision, name.upper()
-    lists = {"MODE": model.modes, "X": model.states, "Y": model.outputs, "U": model.inputs}
-    lists["SENSOR"] = target.prepared.sensing.names
-    constants = {kind: text.constants(f"{upper}_{kind}", names) for kind, names in lists.items()}
-    tested = vectors._replace(y=np.nan_to_num(vectors.y, nan=precision.absent))._asdict()
-    tested = {key: target.rounded(key, v) for key, v in (tested | {"tolerance": tolerance}).items()}
-    sizes, gate = target.prepared.sizes, 0 if target.gate is None else target.limits.nis_limit**0.5
-    numbers = {key: getattr(precision, key) for key in Precision._fields[2:]}
-    numbers |= {
-        "gate": min(gate, precision.huge),
-        "test_gate": min(gate or TEST_GATE, precision.huge),
-    }
     fields = {
-        **sizes._asdict(),
-        **{key: text.literal(precision.dtype(value)) for key, value in numbers.items()},
-        "settled": int(sizes.settled),
-        "given_modes": len(model.modes),
-        "results": sizes.m + sizes.sensors,
-        "sensed": 3 * sizes.sensors,
-        "width": 2 * sizes.n + sizes.m,
-        "q_slots": max(sizes.q, 1),  # C has no empty arrays
-        "factor": target.prepared.prior.size,
-        "work": (sizes.n + sizes.m + 1) * target.prepared.stack.shape[-1],
-        "bank": target.bank_size,
-        "patience": target.patience,
-        "name": name,
-        "NAME": upper,
-        "title": text.comment(model.name),
-        "checksum": checksum(target.source),
-        "real": precision.name,
-        "enums": "\n".join(text.enum(found) for found in constants.values() if found),
-        "first_mode": list(constants["MODE"])[model.initial_mode.argmax()],
+        **_names(target, name),
+        **_sizes(target),
+        **_numbers(target),
+        **{flag.name: flag.value for flag in Flag},
         "arrays": text.arrays("table", target.constants),
-        "design": ",\n    ".join(
-            f"table_{key}" if key in target.constants else "0" for key in DESIGN
-        ),
-        "vectors": text.arrays("test", tested),
+        "design": _design(target),
+        "vectors": _vectors(target, vectors, tolerance),
         "steps": len(vectors.modes),
     }
-    kept = {"only": target.table_only, "exact": not target.table_only, "table": bool(sizes.states)}
-    kept["double"], kept["sensors"] = precision.name == "double", bool(sizes.sensors)
-    kept["infer"], kept["known"] = target.infer_mode, not target.infer_mode
-    kept["sensed"] = kept["sensors"] and kept["exact"]
+    tags = _tags(target)
 
     def filled(part: str) -> str:
-        """A line that starts with a tag, such as `@exact `, is for that kind of export alone."""
-        source = (_FOLDER / "export" / "templates" / f"{part}.in").read_text()
-        source = re.sub(r"^@(\w+) ?(.*\n)", lambda at: at[2] * kept[at[1]], source, flags=re.M)
-        return Template(source).substitute(fields)
+        source = (_TEMPLATES / f"{part}.in").read_text()
+        return Template(_tagged_lines(source, tags)).substitute(fields)
 
-    kernel = "\n".join((_FOLDER / "kernel" / part).read_text() for part in _KERNEL_PARTS)
-    parts = ("filter.h", "filter.c", "vectors.c")
-    ours = {f"{name}_{part}": filled(part) for part in parts if part != "filter.c"}
-    ours[f"{name}_filter.c"] = filled("filter.c") + filled(
-        "table_only.c" if target.table_only else "exact.c"
-    )
-    return {KERNEL_FILE: kernel, **dict(sorted(ours.items())), "example.c": filled("example.c")}
+    steps = "table_only.c" if target.table_only else "exact.c"
+    return {
+        KERNEL_FILE: whole_kernel(),
+        f"{name}_filter.c": filled("filter.c") + filled(steps),
+        f"{name}_filter.h": filled("filter.h"),
+        f"{name}_vectors.c": filled("vectors.c"),
+        "example.c": filled("example.c"),
+    }
+
+
+def _tags(target: Target) -> dict[str, bool]:
+    """The kinds of export that this is."""
+    sizes = target.design.sizes
+    has_sensors = sizes.sensors > 0
+    return {
+        "only": target.table_only,
+        "exact": not target.table_only,
+        "table": sizes.states > 0,
+        "double": target.precision.name == "double",
+        "sensors": has_sensors,
+        "sensed": has_sensors and not target.table_only,
+        "infer": target.infer_mode,
+        "known": not target.infer_mode,
+    }
+
+
+def _tagged_lines(source: str, tags: dict[str, bool]) -> str:
+    """A line that starts with a tag, such as `@exact `, is for that kind of export alone."""
+
+    def kept(line: re.Match[str]) -> str:
+        return line["rest"] if tags[line["tag"]] else ""
+
+    return re.sub(r"^@(?P<tag>\w+) ?(?P<rest>.*\n)", kept, source, flags=re.M)
+
+
+def _names(target: Target, name: str) -> dict[str, Any]:
+    model = target.model
+    lists = {
+        "MODE": model.modes,
+        "X": model.states,
+        "Y": model.outputs,
+        "U": model.inputs,
+        "SENSOR": target.design.format.sensors,
+    }
+    enums = {kind: text.constants(f"{name.upper()}_{kind}", lists[kind]) for kind in lists}
+    return {
+        "name": name,
+        "NAME": name.upper(),
+        "title": text.comment(model.name),
+        "checksum": checksum(target.source),
+        "real": target.precision.name,
+        "enums": "\n".join(text.enum(constants) for constants in enums.values() if constants),
+        "first_mode": list(enums["MODE"])[model.initial_mode.argmax()],
+    }
+
+
+def _sizes(target: Target) -> dict[str, int]:
+    sizes = target.design.sizes
+    return {
+        **{name: int(size) for name, size in sizes._asdict().items()},
+        **buffers(sizes)._asdict(),
+        "gain_height": target.gain_height,
+        "scored": max(sizes.sensors, 1),
+        "patience": target.patience,
+    }
+
+
+def _numbers(target: Target) -> dict[str, str]:
+    precision = target.precision
+    gate = 0 if target.gate is None else target.limits.nis_limit**0.5
+    numbers = {name: value for name, value in precision._asdict().items() if type(value) is float}
+    numbers["gate"] = min(gate, precision.huge)
+    numbers["test_gate"] = min(gate or TEST_GATE, precision.huge)
+    return {name: text.literal(precision.dtype(value)) for name, value in numbers.items()}
+
+
+def _design(target: Target) -> str:
+    """The initialiser of jf_design."""
+    sizes = _sizes(target)
+    lines = []
+    for field in design_fields():
+        if not field.is_array:
+            lines.append(f"{sizes[field.name]}, /* {field.name} */")
+        elif field.name in target.constants:
+            lines.append(f"table_{field.name},")
+        else:
+            lines.append(f"0, /* {field.name} */")
+    return "\n    ".join(lines)
+
+
+def _vectors(target: Target, vectors: Vectors, tolerance: Floats) -> str:
+    arrays = vectors._asdict()
+    arrays["y"] = np.nan_to_num(vectors.y, nan=target.precision.absent)
+    arrays["tolerance"] = tolerance
+    return text.arrays("test", {name: target.rounded(name, X) for name, X in arrays.items()})

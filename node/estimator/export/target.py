@@ -1,4 +1,4 @@
-"""What is exported, and the memory that it takes."""
+"""What is exported: a filter's constants, in the precision in which it is to run."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,19 +11,14 @@ from ....gains_store.errors import InputError, size_text
 from ....gains_store.model import Model
 from ....gains_store.riccati import variances
 from ....gains_store.table import Table
-from ..design.prepared import Prepared, inferring, prepare
-from ..estimate import diagonal, triangle
+from ..design import Design, prepare
+from ..factors import diagonal_places
 from ..gate import PATIENCE, Gate, make_gate
 from ..precision import DOUBLE, Precision
+from .kernel import design_fields
 
 MAX_EXPORT_BYTES = 16 * 2**20  # of constant data
-
-# The arrays of jf_design, in its order.
-_MODEL = ("stack", "B", "D", "offsets", "initial_state", "measured", "counts", "angles", "allowed")
-_TABLE = ("next", "outage", "possible", "gains")
-_EXACT = ("noise", "usual", "coupled", "handed", "fading", "edges", "whiteners")
-_SENSORS = ("owners", "limits", "patiences", "hops", "marginals")
-DESIGN = (*_MODEL, *_TABLE, *_EXACT, *_SENSORS)
+_FOR_EXACT_STEPS = ("noise", "usual", "coupled", "prior")
 
 
 @dataclass(frozen=True)
@@ -41,44 +36,42 @@ class Target:
     def model(self) -> Model:
         return self.source.model if isinstance(self.source, Table) else self.source
 
+    @property
+    def real_bytes(self) -> int:
+        return self.precision.dtype().itemsize
+
+    @property
+    def gain_height(self) -> int:
+        """An export has no vectors, so its gains need no padding."""
+        return 2 * len(self.model.states) + len(self.model.outputs)
+
     @cached_property
     def limits(self) -> Gate:
         return make_gate(self.gate, self.patience, len(self.model.outputs))
 
     @cached_property
-    def _unrounded(self) -> Prepared:
-        if isinstance(self.source, Table):  # refuse at once what is far too large
-            _, m, n = self.model.C.shape
-            numbers = self.source.gains * (m * (2 * n + m) + 2 * n)
-            _check_size(numbers * self.precision.dtype().itemsize)
-        prepared = prepare(self.source, "table_only" if self.table_only else "both")
-        return inferring(prepared, self.model) if self.infer_mode else prepared
-
-    @cached_property
-    def prepared(self) -> Prepared:
+    def design(self) -> Design:
         """Rounded to the precision."""
-        prepared = self._unrounded
-        arrays = {key: v for key, v in prepared._asdict().items() if isinstance(v, np.ndarray)}
-        return prepared._replace(**{key: self.rounded(key, v) for key, v in arrays.items()})  # type: ignore[arg-type]
+        arrays = self._unrounded.arrays().items()
+        rounded: dict[str, Any] = {name: self.rounded(name, array) for name, array in arrays}
+        return self._unrounded._replace(precision=self.precision, **rounded)
 
     @cached_property
     def constants(self) -> dict[str, NDArray[Any]]:
         """The arrays that go into flash."""
-        prepared, sizes = self.prepared, self.prepared.sizes
-        needed = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
-        names = (
-            (*_MODEL, *_TABLE, *_SENSORS) if self.table_only else (*DESIGN, "prior", "log_chances")
-        )
-        arrays = {name: getattr(prepared, name) for name in names if needed.get(name, True)}
-        arrays |= {"shares": self.limits.shares, "nothing": np.full(sizes.m, self.precision.absent)}
+        names = [field.name for field in design_fields() if field.is_array] + ["prior"]
+        arrays = {name: getattr(self.design, name) for name in names if self._needs(name)}
+        arrays["shares"] = self.limits.shares
+        arrays["nothing"] = np.full(len(self.model.outputs), self.precision.absent)
         if isinstance(self.source, Table):
-            arrays["gains"] = prepared.gains[..., : 2 * sizes.n + sizes.m]  # without the padding
-            arrays["sd"] = np.sqrt(self._unrounded.details[:, diagonal(sizes.n)])
+            diagonal = diagonal_places(len(self.model.states))
+            arrays["gains"] = self.design.gains[..., : self.gain_height]
+            arrays["sd"] = np.sqrt(self._unrounded.covariances[:, diagonal])
             if self.table_only:
                 arrays["prior_sd"] = np.sqrt(variances(self.source.Z))
-        found = {name: self.rounded(name, array) for name, array in arrays.items() if array.size}
-        _check_size(sum(array.nbytes for array in found.values()))
-        return found
+        rounded = {name: self.rounded(name, array) for name, array in arrays.items() if array.size}
+        _check_size(sum(array.nbytes for array in rounded.values()))
+        return rounded
 
     def rounded(self, name: str, array: NDArray[Any]) -> NDArray[Any]:
         if array.dtype.kind != "f":
@@ -87,36 +80,20 @@ class Target:
             raise InputError(f"{name} holds numbers too large for --float32")
         return array.astype(self.precision.dtype)
 
-    @property
-    def bank_size(self) -> int:
-        """The numbers in the filters and the trials of kernel/bank.h."""
-        (n, m, *_), (names, _, N) = self.prepared.sizes, self.prepared.sensing
-        return N * (
-            2 * (self.prepared.prior.size + n + 1) + n + 2 * m + len(names) + triangle(n) + 4
-        )
+    @cached_property
+    def _unrounded(self) -> Design:
+        if isinstance(self.source, Table):  # refuse at once what is far too large
+            gains = len(self.model.outputs) * self.gain_height
+            least_of_an_entry = gains + 2 * len(self.model.states)
+            _check_size(self.source.gains * least_of_an_entry * self.real_bytes)
+        return prepare(self.source, "table_only" if self.table_only else "both", self.infer_mode)
 
-    def footprint(self) -> dict[str, int]:
-        """Bytes. RAM is a filter and an estimate, and the stack is the arrays of a step."""
-        (n, m, q, *_), real = self.prepared.sizes, self.precision.dtype().itemsize
-        height, factor = self.prepared.stack.shape[-1], self.prepared.prior.size
-        ram, stack = (4 * n + max(q, 1) + 2) * real + 16, (4 * height + m) * real + m
-        if not self.table_only:
-            ram += (2 + n + 2 * factor + (n + m + 1) * height) * real + 16
-            stack += (5 * height + 4 * n + 4 * m) * real
-            stack += (2 * height + n + 2 * m) * real + m if self.model.sensors else 0
-        sensors = self.prepared.sizes.sensors
-        ram, stack = ram + sensors * (real + 12) + bool(sensors) * 4, stack + sensors * real
-        if N := self.prepared.sensing.chances:
-            ram += (self.bank_size + N + 1) * real  # with the likeliest mode, and its padding
-            stack += (N * (N + 5) + 2 * (n + m) + 3) * real + 13 * m + 4 * N
-        flash = sum(array.nbytes for array in self.constants.values())
-        design = 26 + 2 * len(DESIGN)  # jf_design with 16-bit pointers, if it is kept
-        return {
-            "flash_bytes": flash,
-            "ram_bytes": ram,
-            "avr_ram_bytes": ram + flash + design,
-            "stack_bytes": stack,
-        }
+    def _needs(self, name: str) -> bool:
+        if name in _FOR_EXACT_STEPS:
+            return not self.table_only
+        sizes = self.design.sizes
+        optional = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
+        return optional.get(name, True)
 
 
 def _check_size(size: int) -> None:

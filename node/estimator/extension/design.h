@@ -1,8 +1,17 @@
-/* From the Prepared of prepared.py to the kernel's jf_design. */
+/* From the Design of design/record.py to the kernel's jf_design, field by field and by name. */
 #ifndef JUMPFILTER_DESIGN_H
 #define JUMPFILTER_DESIGN_H
 
-enum { MEMORY_COUNTS = 7 };
+enum { MAX_CHAIN_MODES = 1024 }; /* more than any model has; it keeps the sizes below in range */
+
+/* Which of the design's arrays there are. */
+typedef struct {
+    int has_D;
+    int has_offsets;
+    int has_angles;
+    int watched;
+    int infers;
+} Parts;
 
 static int refuse(const char *reason)
 {
@@ -10,80 +19,121 @@ static int refuse(const char *reason)
     return 0;
 }
 
-/* Returns 0 with an error set, unless every array that the kernel will read has its full size. */
-static int read_design(PyObject *prepared, Filter *filter, Holdings *held)
-{
-    jf_design *t = &filter->design;
-    int n, m, q, N, has_D, has_offsets, has_angles, watched, sensors, phases;
-    PyObject *sizes = PyObject_GetAttrString(prepared, "sizes");
-    const int parsed =
-        sizes && PyArg_Parse(sizes, "(iiiiiippppppii)", &n, &m, &q, &N, &t->states, &t->trie_states,
-                             &t->settled, &has_D, &has_offsets, &has_angles, &filter->table_only,
-                             &watched, &sensors, &phases);
-    Py_XDECREF(sizes);
-    if (!parsed) return 0;
-    const npy_intp entries = (npy_intp)N * t->states;
-    if (n < 1 || n > JF_MAX_STATES || m < 1 || m > JF_MAX_OUTPUTS || q < has_D ||
-        q > JF_MAX_INPUTS || N < 1 || N > 1024 || entries < 0 || entries > INT32_MAX ||
-        t->trie_states < 0 || t->trie_states > t->states || sensors < 0 || sensors > m ||
-        phases < 1 || N % phases || (phases > 1 && !sensors))
-        return refuse("the table's sizes are out of range");
-    t->n = n, t->m = m, t->q = q, t->modes = N, t->width = JF_HEIGHT(n, m);
-    t->sensors = sensors, t->phases = phases, t->given_modes = N / phases;
-    const npy_intp steady = entries - (npy_intp)N * t->trie_states, height = JF_HEIGHT(n, m);
+/* Each of these returns 0 with an error set, if the kernel could not rely on what it read. */
 
-#define HOLD(owner, name, type, size) owner->name = hold_named(held, prepared, #name, type, size, 0)
-    HOLD(t, B, NPY_DOUBLE, N * q * n);
-    if (has_D) HOLD(t, D, NPY_DOUBLE, N * m * q);
-    if (has_offsets) HOLD(t, offsets, NPY_DOUBLE, N * height);
-    if (has_angles) HOLD(t, angles, NPY_BOOL, m);
-    HOLD(t, initial_state, NPY_DOUBLE, n);
-    HOLD(t, measured, NPY_BOOL, N * m);
-    HOLD(t, counts, NPY_UINT8, N);
-    HOLD(t, allowed, NPY_BOOL, (N + 1) * N);
-    HOLD(t, stack, NPY_DOUBLE, N * n * height);
-    HOLD(t, noise, NPY_DOUBLE, N * (n + m) * height);
-    HOLD(t, usual, NPY_DOUBLE, n);
-    HOLD(t, coupled, NPY_BOOL, N);
+static int read_sizes(PyObject *sizes, Filter *filter, Parts *parts)
+{
+    jf_design *design = &filter->design;
+    design->n = read_count(sizes, "n", JF_MAX_STATES);
+    design->m = read_count(sizes, "m", JF_MAX_OUTPUTS);
+    design->q = read_count(sizes, "q", JF_MAX_INPUTS);
+    design->sensors = read_count(sizes, "sensors", design->m);
+    design->model_modes = read_count(sizes, "model_modes", MAX_CHAIN_MODES);
+    design->phases = read_count(sizes, "phases", design->sensors ? MAX_CHAIN_MODES : 1);
+    design->modes = design->model_modes * design->phases;
+    design->gain_height = JF_HEIGHT(design->n, design->m);
+    if (PyErr_Occurred()) return 0;
+    if (!design->n || !design->m || !design->modes || design->modes > MAX_CHAIN_MODES)
+        return refuse("the model's sizes are out of range");
+
+    design->states = read_count(sizes, "states", INT32_MAX / design->modes);
+    design->trie_states = read_count(sizes, "trie_states", design->states);
+    design->settled = read_count(sizes, "settled", 1);
+    filter->table_only = read_count(sizes, "table_only", 1);
+    parts->watched = read_count(sizes, "watched", !filter->table_only);
+    parts->has_D = read_count(sizes, "has_D", design->q > 0);
+    parts->has_offsets = read_count(sizes, "has_offsets", 1);
+    parts->has_angles = read_count(sizes, "has_angles", 1);
+    const int can_infer = !filter->table_only && design->model_modes <= JF_MAX_BANK;
+    parts->infers = read_count(sizes, "infers", can_infer);
+    return !PyErr_Occurred();
+}
+
+static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Holdings *held)
+{
+    jf_design *design = &filter->design;
+    const npy_intp n = design->n;
+    const npy_intp m = design->m;
+    const npy_intp q = design->q;
+    const npy_intp N = design->modes;
+    const npy_intp sensors = design->sensors;
+    const npy_intp height = JF_HEIGHT(n, m);
+    const npy_intp entries = N * design->states;
+    const npy_intp steady = entries - N * design->trie_states;
+    const int has_gains = filter->table_only || parts->watched;
+
+#define HOLD(owner, name, type, size)                                                             \
+    owner->name = hold_field(held, source, #name, type, size, READ)
+    HOLD(design, stack, NPY_DOUBLE, N * n * height);
+    HOLD(design, B, NPY_DOUBLE, N * q * n);
+    if (parts->has_D) HOLD(design, D, NPY_DOUBLE, N * q * m);
+    if (parts->has_offsets) HOLD(design, offsets, NPY_DOUBLE, N * height);
+    if (parts->has_angles) HOLD(design, angles, NPY_BOOL, m);
+    HOLD(design, initial_state, NPY_DOUBLE, n);
+    HOLD(design, measured, NPY_BOOL, N * m);
+    HOLD(design, output_counts, NPY_UINT8, N);
+    HOLD(design, allowed, NPY_BOOL, (N + 1) * N);
+    HOLD(design, noise, NPY_DOUBLE, N * (n + m) * height);
+    HOLD(design, usual, NPY_DOUBLE, n);
+    HOLD(design, coupled, NPY_BOOL, N);
     if (entries) {
-        HOLD(t, next, NPY_INT32, entries);
-        HOLD(t, outage, NPY_INT32, N);
-        HOLD(t, possible, NPY_BOOL, entries);
+        HOLD(design, next, NPY_INT32, entries);
+        HOLD(design, outage, NPY_INT32, N);
+        HOLD(design, possible, NPY_BOOL, entries);
     }
-    if (filter->table_only || watched) HOLD(t, gains, NPY_DOUBLE, entries * m * height);
+    if (has_gains) HOLD(design, gains, NPY_DOUBLE, entries * m * height);
     if (filter->table_only) {
-        HOLD(filter, priors, NPY_DOUBLE, entries * (JF_TRIANGLE(n) + m));
-    } else if (watched) {
-        HOLD(t, handed, NPY_DOUBLE, entries * JF_FACTOR(n));
-        HOLD(t, fading, NPY_DOUBLE, steady * 2);
-        HOLD(t, edges, NPY_DOUBLE, steady * N * 2);
-        HOLD(t, whiteners, NPY_DOUBLE, steady * (JF_FACTOR(n) + n));
+        HOLD(filter, pivots, NPY_DOUBLE, entries * m);
+        HOLD(filter, prior_covariances, NPY_DOUBLE, entries * JF_TRIANGLE(n));
+    }
+    if (parts->watched) {
+        HOLD(design, handed, NPY_DOUBLE, entries * JF_FACTOR(n));
+        HOLD(design, fading, NPY_DOUBLE, steady * 2);
+        HOLD(design, edges, NPY_DOUBLE, steady * N * 2);
+        HOLD(design, whiteners, NPY_DOUBLE, steady * JF_FACTOR(n));
+        HOLD(design, floors, NPY_DOUBLE, steady * n);
     }
     if (sensors) {
-        HOLD(t, owners, NPY_UINT8, m);
-        HOLD(t, limits, NPY_DOUBLE, sensors * (m + 1));
-        HOLD(t, patiences, NPY_INT32, sensors);
-        if (phases > 1) HOLD(t, hops, NPY_INT32, (N + 1) * sensors * 2);
-        if (t->gains) HOLD(t, marginals, NPY_DOUBLE, entries * m * m);
+        HOLD(design, owners, NPY_UINT8, m);
+        HOLD(design, sensor_limits, NPY_DOUBLE, sensors * (m + 1));
+        HOLD(design, patiences, NPY_INT32, sensors);
+        if (design->phases > 1) HOLD(design, hops, NPY_INT32, (N + 1) * sensors * 2);
+        if (has_gains) HOLD(design, marginals, NPY_DOUBLE, entries * m * m);
     }
-    PyObject *chances = PyErr_Occurred() ? NULL : PyObject_GetAttrString(prepared, "log_chances");
-    if (chances && PyObject_Length(chances) > 0) {
-        const npy_intp own = t->given_modes, size = own <= JF_MAX_BANK ? (own + 1) * own : -1;
-        filter->bank.log_chances = hold(held, chances, "log_chances", NPY_DOUBLE, size, 0);
+    if (parts->infers)
+        HOLD(design, log_chances, NPY_DOUBLE, (design->model_modes + 1) * design->model_modes);
+#undef HOLD
+    return !PyErr_Occurred();
+}
+
+/* The arrays whose values are used as indices. `next` is checked at each step instead. */
+static int check_indices(const jf_design *design)
+{
+    for (jf_index i = 0; design->sensors && i < design->m; i++)
+        if (design->owners[i] >= design->sensors) return refuse("owners is out of range");
+    for (jf_index mode = 0; mode < design->modes; mode++)
+        if (design->output_counts[mode] > design->m) return refuse("output_counts is out of range");
+
+    const jf_index hops_of_a_mode = design->sensors * 2;
+    for (jf_index row = 0; design->hops && row <= design->modes; row++) {
+        int64_t highest_phase = 0;
+        for (jf_index i = 0; i < hops_of_a_mode; i++) {
+            const int32_t hop = design->hops[row * hops_of_a_mode + i];
+            if (hop < 0) return refuse("hops is out of range");
+            highest_phase += hop;
+        }
+        if (highest_phase >= design->phases) return refuse("hops is out of range");
     }
-    Py_XDECREF(chances);
-    if (PyErr_Occurred()) return 0;
-    if (filter->bank.log_chances && filter->table_only) return refuse("the table alone infers nothing");
-    for (int i = 0; sensors && i < m; i++)
-        if (t->owners[i] >= sensors) return refuse("owners is out of range");
-    for (const int32_t *hop = t->hops; hop && hop < t->hops + (N + 1) * sensors * 2;) {
-        int64_t most = 0;
-        for (int k = 0; k < 2 * sensors; k++, hop++) most += *hop < 0 ? phases : *hop;
-        if (most >= phases) return refuse("hops is out of range");
-    }
-    for (int j = 0; j < N; j++)
-        if (t->counts[j] > m) return refuse("counts is out of range");
     return 1;
+}
+
+static int read_design(PyObject *source, Filter *filter, Holdings *held)
+{
+    Parts parts;
+    PyObject *sizes = get_field(source, "sizes");
+    const int has_sizes = sizes && read_sizes(sizes, filter, &parts);
+    Py_XDECREF(sizes);
+    return has_sizes && read_arrays(source, &parts, filter, held) && check_indices(&filter->design);
 }
 
 #endif

@@ -2,50 +2,82 @@
 #ifndef JUMPFILTER_ESTIMATE_H
 #define JUMPFILTER_ESTIMATE_H
 
-enum { SLOTS = 9 };
-static Py_ssize_t slot_offsets[SLOTS];
-static PyTypeObject *estimate_type;
-static PyObject *flag_words, *sources[2];
+enum { SLOT_X, SLOT_X_NEXT, SLOT_NIS, SLOT_SOURCE, SLOT_FLAGS, SLOT_ENTRY, SLOT_RECORD, SLOT_FORMAT,
+       SLOTS };
+static const char *const slot_names[SLOTS] = {
+    [SLOT_X] = "x",           [SLOT_X_NEXT] = "x_next",  [SLOT_NIS] = "nis",
+    [SLOT_SOURCE] = "source", [SLOT_FLAGS] = "flags",    [SLOT_ENTRY] = "_entry",
+    [SLOT_RECORD] = "_record", [SLOT_FORMAT] = "format"};
 
-static PyObject *new_estimate(npy_intp n, const double *x, const double *x_next, double nis,
-                              uint8_t flags, npy_intp own_size, const double *own,
-                              PyObject *details, int32_t entry, PyObject *sensing)
+/* What is looked up once, when the module is imported. */
+static struct {
+    PyTypeObject *type;
+    Py_ssize_t offsets[SLOTS];
+    PyObject *flag_words; /* the function of flags.py */
+    PyObject *no_flags;
+    PyObject *on_table;
+    PyObject *online;
+} estimates;
+
+static PyObject *words_for(uint32_t flags)
 {
-    PyObject *const values[SLOTS] = {
-        new_vector(n, x), new_vector(n, x_next), PyFloat_FromDouble(nis),
-        Py_NewRef(sources[entry < 0]), Py_NewRef(PyTuple_GET_ITEM(flag_words, flags)),
-        PyBytes_FromStringAndSize((const char *)own, own_size * sizeof(double)), Py_NewRef(details),
-        PyLong_FromLong(entry), Py_NewRef(sensing)};
-    PyObject *estimate = estimate_type->tp_alloc(estimate_type, 0);
-    int complete = estimate != NULL;
-    for (int i = 0; i < SLOTS; i++) {
-        complete &= values[i] != NULL;
-        if (estimate) *(PyObject **)((char *)estimate + slot_offsets[i]) = values[i];
-        else Py_XDECREF(values[i]);
+    if (!flags) return Py_NewRef(estimates.no_flags);
+    return PyObject_CallFunction(estimates.flag_words, "k", (unsigned long)flags);
+}
+
+/* From columns of one row, and the bytes of the record in which they lie. */
+static PyObject *new_estimate(npy_intp n, const Columns *columns, const char *record,
+                              npy_intp record_size, PyObject *format)
+{
+    const int32_t entry = columns->entries[0];
+    const uint32_t flags = columns->flags[0];
+    PyObject *values[SLOTS];
+    values[SLOT_X] = new_vector(n, columns->x);
+    values[SLOT_X_NEXT] = new_vector(n, columns->x_next);
+    values[SLOT_NIS] = PyFloat_FromDouble(columns->nis[0]);
+    values[SLOT_SOURCE] = Py_NewRef(entry < 0 ? estimates.online : estimates.on_table);
+    values[SLOT_ENTRY] = PyLong_FromLong(entry);
+    values[SLOT_RECORD] = PyBytes_FromStringAndSize(record, record_size);
+    values[SLOT_FORMAT] = Py_NewRef(format);
+    values[SLOT_FLAGS] = PyErr_Occurred() ? NULL : words_for(flags); /* last, as it runs Python */
+
+    PyObject *estimate = values[SLOT_FLAGS] ? estimates.type->tp_alloc(estimates.type, 0) : NULL;
+    for (int slot = 0; slot < SLOTS; slot++) {
+        if (estimate) *(PyObject **)((char *)estimate + estimates.offsets[slot]) = values[slot];
+        else Py_XDECREF(values[slot]);
     }
-    if (!complete) Py_CLEAR(estimate);
     return estimate;
 }
 
+static PyObject *import_name(const char *module_name, const char *name)
+{
+    PyObject *module = PyErr_Occurred() ? NULL : PyImport_ImportModule(module_name);
+    PyObject *found = module ? PyObject_GetAttrString(module, name) : NULL;
+    Py_XDECREF(module);
+    return found;
+}
+
+/* Returns 0 with an ImportError set, unless the Python side is the one that this was built for. */
 static int find_estimate(void)
 {
-    static const char *const names[SLOTS] = {
-        "x", "x_next", "nis", "source", "flags", "_own", "_details", "_entry", "sensing"};
-    PyObject *module = PyImport_ImportModule("jumpfilter.node.estimator.estimate");
-    if (!module) return 0;
-    estimate_type = (PyTypeObject *)PyObject_GetAttrString(module, "Estimate");
-    flag_words = estimate_type ? PyObject_GetAttrString(module, "FLAG_WORDS") : NULL;
-    Py_DECREF(module);
-    int found = flag_words && PyTuple_CheckExact(flag_words) && PyTuple_GET_SIZE(flag_words) == 256;
-    for (int i = 0; found && i < SLOTS; i++) {
-        PyObject *slot = PyObject_GetAttrString((PyObject *)estimate_type, names[i]);
-        found = slot && Py_IS_TYPE(slot, &PyMemberDescr_Type);
-        if (found) slot_offsets[i] = ((PyMemberDescrObject *)slot)->d_member->offset;
-        Py_XDECREF(slot);
+    PyObject *type = import_name("jumpfilter.node.estimator.estimate", "Estimate");
+    estimates.type = (PyTypeObject *)type;
+    estimates.flag_words = import_name("jumpfilter.node.estimator.flags", "flag_words");
+    int found = estimates.flag_words && PyType_Check(type);
+    for (int slot = 0; found && slot < SLOTS; slot++) {
+        PyObject *member = PyObject_GetAttrString(type, slot_names[slot]);
+        found = member && Py_IS_TYPE(member, &PyMemberDescr_Type);
+        if (found) estimates.offsets[slot] = ((PyMemberDescrObject *)member)->d_member->offset;
+        Py_XDECREF(member);
     }
-    if (!found) PyErr_SetString(PyExc_ImportError, "the C kernel is out of date; install again");
-    return found && (sources[0] = PyUnicode_InternFromString("table")) &&
-           (sources[1] = PyUnicode_InternFromString("online"));
+    if (!found) {
+        PyErr_SetString(PyExc_ImportError, "the C kernel is out of date; install again");
+        return 0;
+    }
+    estimates.no_flags = PyTuple_New(0);
+    estimates.on_table = PyUnicode_InternFromString("table");
+    estimates.online = PyUnicode_InternFromString("online");
+    return !PyErr_Occurred();
 }
 
 #endif

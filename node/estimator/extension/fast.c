@@ -1,6 +1,8 @@
-/* The loops with vector instructions. Common sizes get code in which they are constants.
+/* The steps with vector instructions, and loops for runs of ordinary steps.
  *
- * The short cuts here give the same bits as any_step, and leave to it whatever is unusual.
+ * A loop here only calls the kernel's stages in a row, and keeps what they carry in registers. It
+ * stops before the first step that would raise a flag, and leaves that one to the whole step. So
+ * the results have the same bits either way. docs/architecture.md says what each loop is worth.
  */
 #if defined(__x86_64__) && defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
@@ -11,115 +13,227 @@
 #define JF_VECTORS
 #include "loops.h"
 
-/* For as long as steps stay on the table and raise no flag. */
-JF_INLINE void on_table(const Filter *filter, jf_index n, jf_index m, int bare, jf_memory *memory,
-                        Stretch *stretch)
+/* A position and its rate, in one, two and three dimensions, as (states, outputs). */
+#define COMMON_SIZES(X) X(2, 1) X(4, 2) X(6, 3)
+enum { LARGEST_N = 6, LARGEST_M = 3 };
+
+/* A copy of the design, from which the compiler can drop the code for all other cases. */
+JF_INLINE jf_design specialised(const Filter *filter, jf_index n, jf_index m)
 {
-    const int table_only = !bare && filter->table_only;
-    if (!table_only && (memory->footing != JF_ON_TABLE || memory->refused || memory->ungated))
-        return;
-    /* Local copies tell the compiler that writing results changes none of these. */
-    jf_design t = filter->design;
-    const jf_gate gate = filter->gate;
-    Stretch s = *stretch;
-    t.sensors = 0; /* they never come here */
-    if (bare) /* restated as constants, so that the compiler drops the code for other cases */
-        t.q = t.trie_states = 0, t.angles = NULL, t.D = t.offsets = s.us = NULL;
-    jf_position at = memory->at;
-    double low = memory->low, high = memory->high;
-    const double *u = memory->u, *x_next = memory->x_next;
-    for (; s.k < s.count; s.k++) {
-        const jf_index mode = s.modes[s.k];
-        const double *own = s.us ? s.us + s.k * t.q : u;
-        double pushed[JF_MAX_STATES], lowered = low, raised = high, nis;
-        const jf_result out = {s.x + s.k * n, s.x_next + s.k * n, &nis, s.e + s.k * m, NULL, NULL};
-        if (!jf_is_mode(&t, mode) || !jf_in_machine(&t, &at) || jf_surprises(&t, &at, mode, 1))
+    jf_design design = filter->design;
+    design.n = n;
+    design.m = m;
+    design.gain_height = JF_HEIGHT(n, m);
+    design.sensors = 0;
+    design.hops = NULL;
+    design.log_chances = NULL;
+    return design;
+}
+
+/* The next row's inputs, as jf_take_inputs finds them, but without changing the held one. */
+typedef struct {
+    const double *before;
+    const double *own;
+} Inputs;
+
+JF_INLINE Inputs next_inputs(const jf_design *design, const Stretch *stretch, const double *held)
+{
+    if (!design->q) return (Inputs){held, held};
+    const double *u_prev = next_row(stretch, stretch->rows.u_prevs, design->q);
+    const double *u = next_row(stretch, stretch->rows.us, design->q);
+    const double *before = u_prev ? u_prev : held;
+    return (Inputs){before, u ? u : before};
+}
+
+/* For as long as the table goes on serving. */
+JF_INLINE void table_loop(const jf_design *design, jf_gate gate, jf_memory *memory, Stretch *whole)
+{
+    if (memory->footing != JF_ON_TABLE || !jf_gate_is_at_rest(design, memory)) return;
+    Stretch stretch = *whole;
+    jf_position position = memory->position;
+    jf_bounds bounds = memory->bounds;
+    const double *x_next = memory->x_next;
+    const double *held = memory->u;
+
+    while (stretch.next < stretch.end) {
+        const jf_index mode = stretch.rows.modes[stretch.next];
+        jf_bounds carried;
+        if (!jf_is_mode(design, mode) || !jf_in_machine(design, &position)) break;
+        if (jf_surprises(design, &position, mode, 1)) break;
+        if (!jf_stays(design, &position, mode, &bounds, &carried)) break;
+
+        const Inputs inputs = next_inputs(design, &stretch, held);
+        const double *prior = x_next;
+        double pushed[JF_MAX_STATES];
+        if (design->q) {
+            jf_copy(design->n, pushed, x_next);
+            jf_push(design, position.mode, inputs.before, pushed);
+            prior = pushed;
+        }
+        const int32_t entry = jf_entry(design, &position, mode);
+        const double *y = next_measurement(design, &stretch).y;
+        const jf_result result = next_result(design, &stretch);
+        jf_score score;
+        if (jf_table_update(design, &gate, entry, mode, prior, inputs.own, y, &score, &result))
             break;
-        if (!table_only && !jf_stays(&t, &at, mode, &lowered, &raised)) break;
-        if (t.q) jf_copy(n, pushed, x_next), jf_push(&t, n, at.mode, u, pushed);
-        const double *prior = t.q ? pushed : x_next;
-        int bounded = 1;
-        for (jf_index a = 0; table_only && a < n; a++) bounded &= jf_within(prior[a], JF_OVERFLOW);
-        if (!bounded) break;
-        if (jf_table_update(&t, n, m, &gate, &at, mode, prior, own, s.ys + s.k * m, &out)) break;
-        jf_advance(&t, &at, mode, 1);
-        low = lowered, high = raised, u = own, x_next = out.x_next;
-        if (!table_only) jf_fade(&t, &at, &low, &high);
-        s.nis[s.k] = nis + if_blind[!t.counts[mode]];
-        s.entries[s.k] = at.entry, s.flags[s.k] = 0;
+
+        jf_fade(design, entry, &carried, &bounds);
+        jf_advance(design, &position, mode, 1);
+        finish_row(&stretch, entry, 0, design->output_counts[mode]);
+        x_next = result.x_next;
+        held = inputs.own;
+    }
+    jf_copy(design->n, memory->x_next, x_next);
+    jf_copy(design->q, memory->u, held);
+    memory->position = position;
+    memory->bounds = bounds;
+    whole->next = stretch.next;
+}
+
+/* Where there is no table to join. The sizes must be constants, up to the largest common ones. */
+JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memory, Stretch *whole)
+{
+    if (memory->footing != JF_EXACT || !jf_gate_is_at_rest(design, memory)) return;
+    const jf_index n = design->n;
+    Stretch stretch = *whole;
+    jf_position position = memory->position;
+    const double *held = memory->u;
+    double x_next[LARGEST_N];
+    double factor[JF_FACTOR(LARGEST_N)];
+    const jf_belief next = {x_next, factor};
+    jf_copy(n, x_next, memory->x_next);
+    jf_copy(JF_FACTOR(n), factor, memory->upper);
+
+    while (can_step(design, &stretch)) {
+        const jf_index mode = stretch.rows.modes[stretch.next];
+        if (jf_surprises(design, &position, mode, 0)) break;
+
+        const Inputs inputs = next_inputs(design, &stretch, held);
+        double pushed[LARGEST_N];
+        const jf_belief prior = {pushed, factor};
+        jf_copy(n, pushed, x_next);
+        jf_push(design, position.mode, inputs.before, pushed);
+        if (!jf_all_known(n, &prior, memory->ceiling)) break;
+
+        const jf_measurement measurement = {next_measurement(design, &stretch).y, NULL};
+        const jf_result result = next_result(design, &stretch);
+        double innovation[LARGEST_M];
+        jf_linear linear;
+        jf_linearise(design, mode, prior.x, inputs.own, &measurement, innovation, &linear);
+        if (jf_lacks_outputs(design, mode, &linear)) break;
+        linear.coupled = 0; /* every output that has any noise is used */
+
+        double work[JF_WORK(LARGEST_N, LARGEST_M)];
+        jf_posterior posterior;
+        jf_start_posterior(design, work, &posterior);
+        jf_update(design, &linear, factor, linear.present, &posterior);
+        if (!jf_passes(design, &gate, 0, linear.count, posterior.nis)) break;
+
+        jf_copy(design->m, result.innovation, innovation);
+        jf_copy(design->m, result.pivots, posterior.pivots);
+        *result.nis = posterior.nis;
+        jf_report_state(design, &linear, &posterior, &result);
+        jf_predict(design, &linear, &posterior, &next);
+        jf_advance(design, &position, mode, 0);
+        jf_copy(n, result.x_next, x_next);
+        finish_detailed_row(design, &stretch, -1, 0);
+        held = inputs.own;
     }
     jf_copy(n, memory->x_next, x_next);
-    if (u != memory->u) memcpy(memory->u, u, t.q * sizeof(double));
-    memory->at = at, memory->low = low, memory->high = high, stretch->k = s.k;
+    jf_copy(JF_FACTOR(n), memory->upper, factor);
+    jf_copy(design->q, memory->u, held);
+    memory->position = position;
+    whole->next = stretch.next;
+    whole->details = stretch.details;
+    whole->room = stretch.room;
 }
 
-/* Where no table can serve, for as long as steps raise no flag. */
-JF_INLINE void exact(const Filter *filter, jf_index n, jf_index m, jf_memory *memory,
-                     Stretch *stretch)
+/* For the table alone, whose whole step is short enough to loop over. */
+JF_INLINE void table_only_loop(const Filter *filter, const jf_design *design, jf_memory *memory,
+                               Stretch *whole)
 {
-    enum { N = 6, M = 3, HEIGHT = JF_HEIGHT(N, M) }; /* the largest of SIZES */
-    if (memory->footing != JF_EXACT || memory->refused || memory->ungated) return;
-    jf_design t = filter->design;
-    const jf_gate gate = filter->gate;
-    Stretch s = *stretch;
-    jf_position at = memory->at;
-    double x_next[N], factor[JF_FACTOR(N)];
-    const double *u = memory->u;
-    jf_copy(n, x_next, memory->x_next), jf_copy(JF_FACTOR(n), factor, memory->upper);
-    const ptrdiff_t first = s.k, end = s.k + s.room < s.count ? s.k + s.room : s.count;
-    for (; s.k < end; s.k++, s.details += JF_TRIANGLE(n) + m) {
-        const jf_index mode = s.modes[s.k];
-        const double *own = s.us ? s.us + s.k * t.q : u;
-        double prior[N], mean[HEIGHT], shift[HEIGHT], columns[N * HEIGHT], d[N], e[M], pivots[M];
-        uint8_t used[M];
-        jf_sum sum = {n, JF_HEIGHT(n, m), columns, d};
-        if (!jf_is_mode(&t, mode) || jf_surprises(&t, &at, mode, 0)) break;
-        jf_copy(n, prior, x_next);
-        jf_push(&t, n, at.mode, u, prior);
-        const int count = jf_compare(&t, n, m, mode, prior, own, s.ys + s.k * m, mean, used, e);
-        if (count < t.counts[mode] || !jf_all_known(n, prior, factor, memory->ceiling)) break;
-        const double nis =
-            jf_measure(&t, n, m, mode, 0, factor, used, e, NULL, &sum, shift, pivots);
-        if (!(nis <= gate.nis_limit * gate.shares[count])) break;
-        const jf_result out = {s.x + s.k * n, x_next, NULL, NULL, NULL, s.details};
-        jf_report(n, m, &sum, mean, shift, pivots, &out);
-        jf_predict(&t, n, m, mode, &sum, factor);
-        jf_advance(&t, &at, mode, 0), u = own;
-        jf_copy(n, s.x_next + s.k * n, x_next), jf_copy(m, s.e + s.k * m, e);
-        s.nis[s.k] = nis + if_blind[!count];
-        s.entries[s.k] = -1, s.flags[s.k] = 0;
+    Stretch stretch = *whole;
+    jf_memory local = *memory;
+    while (take_table_only_step(filter, design, &local, &stretch)) continue;
+    memory->position = local.position;
+    *whole = stretch;
+}
+
+#define DEFINE_TABLE_LOOPS(name, n, m)                                                            \
+    static void table_##name(const Filter *filter, jf_memory *memory, Stretch *stretch)           \
+    {                                                                                             \
+        const jf_design design = specialised(filter, n, m);                                       \
+        table_loop(&design, filter->gate, memory, stretch);                                       \
+    }                                                                                             \
+    static void table_only_##name(const Filter *filter, jf_memory *memory, Stretch *stretch)      \
+    {                                                                                             \
+        const jf_design design = specialised(filter, n, m);                                       \
+        table_only_loop(filter, &design, memory, stretch);                                        \
     }
-    jf_copy(n, memory->x_next, x_next), jf_copy(JF_FACTOR(n), memory->upper, factor);
-    if (u != memory->u) memcpy(memory->u, u, t.q * sizeof(double));
-    memory->at = at, stretch->k = s.k, stretch->details = s.details, stretch->room -= s.k - first;
+
+#define DEFINE_SIZED_LOOPS(n, m)                                                                  \
+    DEFINE_TABLE_LOOPS(n, n, m)                                                                   \
+    static void exact_##n(const Filter *filter, jf_memory *memory, Stretch *stretch)              \
+    {                                                                                             \
+        const jf_design design = specialised(filter, n, m);                                       \
+        exact_loop(&design, filter->gate, memory, stretch);                                       \
+    }
+
+/* At the smallest sizes, looking for what a model lacks costs as much as the arithmetic. */
+JF_INLINE int is_bare(const jf_design *design)
+{
+    return !design->q && !design->angles && !design->offsets && !design->trie_states;
 }
 
-#define LOOP(name) static void name(const Filter *filter, jf_memory *memory, Stretch *s)
-LOOP(table_any) { on_table(filter, filter->design.n, filter->design.m, 0, memory, s); }
+#define DEFINE_BARE_LOOP(n)                                                                       \
+    static void bare_##n(const Filter *filter, jf_memory *memory, Stretch *stretch)               \
+    {                                                                                             \
+        jf_design design = specialised(filter, n, 1);                                             \
+        design.q = 0;                                                                             \
+        design.D = NULL;                                                                          \
+        design.angles = NULL;                                                                     \
+        design.offsets = NULL;                                                                    \
+        design.trie_states = 0;                                                                   \
+        table_loop(&design, filter->gate, memory, stretch);                                       \
+    }
 
-/* At the smallest sizes the bookkeeping costs as much as the arithmetic. */
-#define BARE(n) LOOP(bare_##n) { on_table(filter, n, 1, 1, memory, s); }
-BARE(1) BARE(2) BARE(3)
+DEFINE_TABLE_LOOPS(any, filter->design.n, filter->design.m)
+COMMON_SIZES(DEFINE_SIZED_LOOPS)
+DEFINE_BARE_LOOP(1)
+DEFINE_BARE_LOOP(2)
+DEFINE_BARE_LOOP(3)
 
-/* A position and its rate, in one, two and three dimensions. */
-#define SIZES(X) X(2, 1) X(4, 2) X(6, 3)
-#define SIZED(n, m)                                                                               \
-    LOOP(table_##n) { on_table(filter, n, m, 0, memory, s); }                                     \
-    LOOP(exact_##n) { exact(filter, n, m, memory, s); }
-SIZES(SIZED)
+/* The loops for one size of model. Any may be null. */
+typedef struct {
+    jf_index n;
+    jf_index m;
+    Loop table;
+    Loop table_only;
+    Loop exact;
+} Sized;
 
-void choose_fast_loops(const Filter *filter, Loop *cruise, Loop *steps)
+#define SIZED(n, m) {n, m, table_##n, table_only_##n, exact_##n},
+
+static Loop choose_cruise(const Filter *filter)
 {
-    static const Loop bare[] = {bare_1, bare_2, bare_3};
-    const jf_design *t = &filter->design;
-    if (!filter->table_only) *steps = filter->bank.filters ? inferring_step : any_step;
-    if (t->sensors || filter->bank.filters) return;
-    *cruise = t->gains ? table_any : NULL;
-#define CHOOSE(N, M) if (t->n == N && t->m == M) *cruise = t->gains ? table_##N : exact_##N;
-    SIZES(CHOOSE)
-    if (t->gains && t->m == 1 && t->n <= 3 &&
-        !(t->q || t->angles || t->offsets || t->trie_states || filter->table_only))
-        *cruise = bare[t->n - 1];
+    static const Sized common[] = {COMMON_SIZES(SIZED)};
+    static const Sized any = {.table = table_any, .table_only = table_only_any};
+    static const Loop bare[] = {NULL, bare_1, bare_2, bare_3}; /* by n */
+    const jf_design *design = &filter->design;
+    if (design->sensors || infers(design)) return NULL;
+
+    const Sized *loops = &any;
+    for (size_t i = 0; i < sizeof common / sizeof *common; i++)
+        if (design->n == common[i].n && design->m == common[i].m) loops = common + i;
+    if (filter->table_only) return loops->table_only;
+    if (!design->gains) return loops->exact;
+    const int is_smallest = design->m == 1 && (size_t)design->n < sizeof bare / sizeof *bare;
+    return is_smallest && is_bare(design) ? bare[design->n] : loops->table;
+}
+
+Loops choose_fast_loops(const Filter *filter)
+{
+    return (Loops){.step = choose_step(filter), .cruise = choose_cruise(filter)};
 }
 
 #if defined(__x86_64__) && defined(__clang__)

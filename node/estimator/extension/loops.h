@@ -1,7 +1,12 @@
-/* The kernel in a loop. module.c compiles this for any processor, and fast.c with vectors. */
+/* The kernel over the rows of arrays. module.c compiles this for any processor, and fast.c with
+ * vector instructions. */
 #ifndef JUMPFILTER_LOOPS_H
 #define JUMPFILTER_LOOPS_H
 
+#include <math.h>
+#include <string.h>
+
+/* As DOUBLE in precision.py, and the limits on a model. A test holds them against those. */
 typedef double jf_real;
 #define JF_HUGE 1e100
 #define JF_OVERFLOW 1e130
@@ -9,117 +14,230 @@ typedef double jf_real;
 #define JF_CRUMB 1e-24
 #define JF_MAX_STATES 100
 #define JF_MAX_OUTPUTS 100
+#define JF_MAX_SENSORS JF_MAX_OUTPUTS
 #define JF_MAX_INPUTS 100
-#include <string.h>
 
-#include "../kernel/algebra.h"
-#include "../kernel/table.h"
-#include "../kernel/factors.h"
-#include "../kernel/bracket.h"
-#include "../kernel/sensors.h"
-#include "../kernel/step.h"
-#include "../kernel/bank.h"
+#include "../kernel/kernel.h"
 
-/* Consecutive steps. Each array has one row a step, and a loop moves `k` on past what it takes. */
+/* These three are the records of the same names in rows.py and results.py. */
 typedef struct {
-    ptrdiff_t k, count;
     const int32_t *modes;
-    const double *ys, *us; /* us is null to hold the input */
-    double *x, *x_next, *nis, *e;
+    const double *ys;
+    const double *us; /* this and the rest may be null */
+    const double *u_prevs;
+    const double *sds;
+    const int64_t *waits;
+    const int32_t *idle_modes;
+} Rows;
+
+typedef struct {
+    double *x;
+    double *x_next;
+    double *nis;
+    double *innovation;
+    double *sensor_nis;
+    uint8_t *sensor_rejected;
+    double *probabilities;
+    double *log_chance;
+    double *log_mixture;
     int32_t *entries;
-    uint8_t *flags;
-    double *details; /* a row for each step that no entry describes */
-    ptrdiff_t room;  /* rows that are left there */
-    const double *sds; /* null if the model's noise holds */
+    uint32_t *flags;
+} Columns;
+
+typedef struct {
+    double *pivots;
+    double *covariances;
+} Details;
+
+/* Consecutive steps. A loop takes those that it can, and moves `next` on past them. */
+typedef struct {
+    ptrdiff_t next;
+    ptrdiff_t end;
+    Rows rows;
+    Columns columns;
+    Details details; /* from their first free row on */
+    ptrdiff_t room;  /* the rows that are free there */
 } Stretch;
 
 typedef struct {
     jf_design design;
     jf_gate gate;
     int table_only;
-    const double *priors; /* each entry's details, for the steps on which table_only predicts */
-    jf_bank bank;         /* all null, unless modes are inferred */
-    ptrdiff_t width;      /* of the innovation with all that follows it */
+    /* With table_only: each entry's details, for a step that only predicts. */
+    const double *pivots;
+    const double *prior_covariances;
 } Filter;
 
 typedef void (*Loop)(const Filter *, jf_memory *, Stretch *);
 
-static const double if_blind[2] = {0, __builtin_nan("")};
+JF_INLINE int infers(const jf_design *design) { return design->log_chances != NULL; }
 
-JF_INLINE jf_result result_row(const Filter *filter, const Stretch *s)
+/* Whether the filter can take a step in this mode of the model's. -1 is for any. */
+JF_INLINE int takes_mode(const jf_design *design, jf_index mode)
 {
-    const ptrdiff_t k = s->k, n = filter->design.n, width = filter->width;
-    return (jf_result){s->x + k * n, s->x_next + k * n, s->nis + k, s->e + k * width, NULL,
-                       s->details};
+    return jf_is_mode(design, mode) || (mode == -1 && infers(design));
 }
 
-/* Note how a step went, and move on. */
-JF_INLINE void finish(const jf_design *t, Stretch *s, const jf_position *at, unsigned flags,
-                      int detailed)
+/* The next step's row of an array that may be null. */
+JF_INLINE const double *next_row(const Stretch *stretch, const double *array, jf_index width)
 {
-    const jf_index n = t->n, m = t->m;
-    int measured = !detailed && t->counts[at->mode];
-    for (jf_index i = 0; detailed && i < m; i++) measured |= s->details[JF_TRIANGLE(n) + i] > 0;
-    s->nis[s->k] += if_blind[!measured];
-    s->entries[s->k] = at->entry, s->flags[s->k++] = (uint8_t)(flags & ~JF_UNSETTLED);
-    if (detailed) s->details += JF_TRIANGLE(n) + m, s->room--;
+    return array ? array + stretch->next * width : NULL;
 }
 
-JF_INLINE int take_inputs(const jf_design *t, jf_memory *memory, const Stretch *s)
+JF_INLINE jf_measurement next_measurement(const jf_design *design, const Stretch *stretch)
 {
-    if (s->k == s->count || !s->room || !jf_is_mode(t, s->modes[s->k])) return 0;
-    if (t->q) {
-        const double *u = s->us ? s->us + s->k * t->q : NULL;
-        jf_take_inputs(t, memory->at.mode, NULL, u, memory->u, memory->x_next);
+    return (jf_measurement){.y = stretch->rows.ys + stretch->next * design->m,
+                            .sd = next_row(stretch, stretch->rows.sds, design->m)};
+}
+
+JF_INLINE jf_result next_result(const jf_design *design, const Stretch *stretch)
+{
+    const Columns *columns = &stretch->columns;
+    const ptrdiff_t k = stretch->next;
+    jf_result result = {.x = columns->x + k * design->n,
+                        .x_next = columns->x_next + k * design->n,
+                        .nis = columns->nis + k,
+                        .innovation = columns->innovation + k * design->m,
+                        .sensor_nis = columns->sensor_nis + k * design->sensors,
+                        .sensor_rejected = columns->sensor_rejected + k * design->sensors,
+                        .pivots = stretch->details.pivots,
+                        .covariance = stretch->details.covariances};
+    if (infers(design)) {
+        result.probabilities = columns->probabilities + k * design->model_modes;
+        result.log_chance = columns->log_chance + k;
+        result.log_mixture = columns->log_mixture + k;
+    }
+    return result;
+}
+
+/* Note how a step went, and move on. Python's NIS is NaN where nothing was measured. */
+JF_INLINE void finish_row(Stretch *stretch, int32_t entry, unsigned flags, int measured)
+{
+    static const double added[2] = {NAN, 0}; /* modes change at random, so this spares a branch */
+    const ptrdiff_t k = stretch->next++;
+    stretch->columns.nis[k] += added[measured != 0];
+    stretch->columns.entries[k] = entry;
+    stretch->columns.flags[k] = flags;
+}
+
+/* The same, for a step that has written a row of details. */
+JF_INLINE void finish_detailed_row(const jf_design *design, Stretch *stretch, int32_t entry,
+                                   unsigned flags)
+{
+    int measured = 0;
+    for (jf_index i = 0; i < design->m; i++) measured |= stretch->details.pivots[i] > 0;
+    finish_row(stretch, entry, flags, measured);
+    stretch->details.pivots += design->m;
+    stretch->details.covariances += JF_TRIANGLE(design->n);
+    stretch->room--;
+}
+
+/* The one or the other, after jf_step or jf_infer. */
+JF_INLINE void finish_step(const jf_design *design, const jf_position *position, Stretch *stretch,
+                           unsigned flags)
+{
+    if (position->entry < 0) finish_detailed_row(design, stretch, -1, flags);
+    else finish_row(stretch, position->entry, flags, design->output_counts[position->mode]);
+}
+
+JF_INLINE int can_step(const jf_design *design, const Stretch *stretch)
+{
+    if (stretch->next == stretch->end || !stretch->room) return 0;
+    return takes_mode(design, stretch->rows.modes[stretch->next]);
+}
+
+/* Take up the next row's inputs, and return its mode in the chain. */
+JF_INLINE jf_index begin_step(const jf_design *design, jf_memory *memory, const Stretch *stretch)
+{
+    const Rows *rows = &stretch->rows;
+    const jf_index last = memory->position.mode;
+    if (design->q)
+        jf_take_inputs(design, last, next_row(stretch, rows->u_prevs, design->q),
+                       next_row(stretch, rows->us, design->q), memory->u, memory->x_next);
+    const double *y = next_measurement(design, stretch).y;
+    return jf_chain_mode(design, last, rows->modes[stretch->next], y);
+}
+
+/* Each of these three takes one step, for its kind of filter. */
+
+static void known_step(const Filter *filter, jf_memory *memory, Stretch *stretch)
+{
+    const jf_design *design = &filter->design;
+    if (!can_step(design, stretch)) return;
+    const jf_measurement measurement = next_measurement(design, stretch);
+    const jf_result result = next_result(design, stretch);
+    const jf_index mode = begin_step(design, memory, stretch);
+    const unsigned flags = jf_step(design, &filter->gate, memory, mode, &measurement, &result);
+    finish_step(design, &memory->position, stretch, flags);
+}
+
+static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *stretch)
+{
+    const jf_design *design = &filter->design;
+    if (!can_step(design, stretch)) return;
+    const jf_measurement measurement = next_measurement(design, stretch);
+    const jf_result result = next_result(design, stretch);
+    const jf_index reported = stretch->rows.modes[stretch->next];
+    jf_bank_take_inputs(design, memory, next_row(stretch, stretch->rows.u_prevs, design->q),
+                        next_row(stretch, stretch->rows.us, design->q));
+    unsigned flags = jf_infer(design, &filter->gate, memory, reported, &measurement, &result);
+    if (reported < 0) flags |= JF_INFERRED;
+    finish_step(design, &memory->position, stretch, flags);
+}
+
+/* A step of the table alone that only predicted has its entry's Z as its covariance. If an output
+ * was missing, then none counts as measured. */
+JF_RARE void write_prediction(const Filter *filter, jf_index entry, unsigned flags,
+                              jf_result result)
+{
+    const jf_design *design = &filter->design;
+    const jf_index triangle = JF_TRIANGLE(design->n);
+    jf_copy(triangle, result.covariance, filter->prior_covariances + entry * triangle);
+    jf_copy(design->m, result.pivots, filter->pivots + entry * design->m);
+    if (!(flags & JF_MISSING)) return;
+    jf_clear(design->m, result.pivots);
+    jf_clear(design->sensors, result.sensor_nis);
+    memset(result.sensor_rejected, 0, design->sensors);
+}
+
+/* Returns whether it could. `design` is the filter's, or a copy whose sizes are constants. */
+JF_INLINE int take_table_only_step(const Filter *filter, const jf_design *design, jf_memory *memory,
+                                   Stretch *stretch)
+{
+    jf_position *position = &memory->position;
+    if (!can_step(design, stretch) || !jf_in_machine(design, position)) return 0;
+    const double *y = next_measurement(design, stretch).y;
+    const jf_result result = next_result(design, stretch);
+    const jf_index mode = begin_step(design, memory, stretch);
+    unsigned flags = jf_table_only_step(design, &filter->gate, position, mode, memory->x_next,
+                                        memory->u, y, &result);
+    flags &= ~JF_UNSETTLED; /* which only an export returns */
+    if (flags & (JF_MISSING | JF_REJECTED)) {
+        write_prediction(filter, position->entry, flags, result);
+        finish_detailed_row(design, stretch, position->entry, flags);
+    } else {
+        finish_row(stretch, position->entry, flags, design->output_counts[mode]);
     }
     return 1;
 }
 
-static void any_step(const Filter *filter, jf_memory *memory, Stretch *s)
+static void table_only_step(const Filter *filter, jf_memory *memory, Stretch *stretch)
 {
-    const jf_design *t = &filter->design;
-    if (!take_inputs(t, memory, s)) return;
-    const jf_result out = result_row(filter, s);
-    const double *y = s->ys + s->k * t->m, *sd = s->sds ? s->sds + s->k * t->m : NULL;
-    const jf_index mode = jf_place(t, &memory->at, s->modes[s->k], y);
-    const unsigned flags = jf_step(t, &filter->gate, memory, mode, y, sd, &out);
-    finish(t, s, &memory->at, flags, memory->at.entry < 0);
+    take_table_only_step(filter, &filter->design, memory, stretch);
 }
 
-static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *s)
+JF_INLINE Loop choose_step(const Filter *filter)
 {
-    enum { INFERRED = 64 };
-    const jf_design *t = &filter->design;
-    if (s->k == s->count || !s->room || s->modes[s->k] >= t->given_modes) return;
-    const jf_index mode = s->modes[s->k];
-    const jf_result out = result_row(filter, s);
-    const double *y = s->ys + s->k * t->m, *sd = s->sds ? s->sds + s->k * t->m : NULL;
-    const unsigned flags = jf_infer(t, &filter->gate, memory, &filter->bank, mode, y, sd, NULL,
-                                    s->us ? s->us + s->k * t->q : NULL, &out,
-                                    out.e + t->m + t->sensors);
-    finish(t, s, &memory->at, flags | (mode < 0 ? INFERRED : 0), memory->at.entry < 0);
+    if (filter->table_only) return table_only_step;
+    return infers(&filter->design) ? inferring_step : known_step;
 }
 
-JF_INLINE void table_only_step(const Filter *filter, jf_memory *memory, Stretch *s)
-{
-    const jf_design *t = &filter->design;
-    if (!jf_in_machine(t, &memory->at) || !take_inputs(t, memory, s)) return;
-    const jf_index n = t->n, m = t->m;
-    const jf_index mode = jf_place(t, &memory->at, s->modes[s->k], s->ys + s->k * m);
-    const jf_result out = result_row(filter, s);
-    const unsigned flags = jf_table_only_step(t, &filter->gate, &memory->at, mode, memory->x_next,
-                                              memory->u, s->ys + s->k * m, &out);
-    const unsigned predicted = flags & (JF_MISSING | JF_REJECTED);
-    if (predicted) {
-        const jf_index width = JF_TRIANGLE(n) + m;
-        memcpy(out.details, filter->priors + memory->at.entry * width, width * sizeof(double));
-        if (flags & JF_MISSING) jf_clear(m, out.details + JF_TRIANGLE(n));
-        if (flags & JF_MISSING) jf_clear(t->sensors, out.e + m);
-    }
-    finish(t, s, &memory->at, flags, predicted);
-}
+typedef struct {
+    Loop step;   /* takes any one step */
+    Loop cruise; /* takes a run of ordinary steps more quickly; may be null */
+} Loops;
 
-/* In fast.c. `cruise` takes only the steps that it can, and may be null. */
-void choose_fast_loops(const Filter *filter, Loop *cruise, Loop *steps);
+/* In fast.c. */
+Loops choose_fast_loops(const Filter *filter);
 
 #endif

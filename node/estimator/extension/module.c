@@ -1,4 +1,4 @@
-/* The Python extension: the Stepper of stepper.py, around the C kernel.
+/* The Python extension: the Stepper of reference/stepper.py, around the C kernel.
  *
  * Nothing that a caller passes is trusted. Arrays are checked before a pointer into them is used,
  * and so is the memory, which Python may write between calls.
@@ -15,6 +15,7 @@
 #include "design.h"
 #include "estimate.h"
 #include "modes.h"
+#include "records.h"
 
 #ifdef __x86_64__
 #define HAS_VECTORS __builtin_cpu_supports("avx2")
@@ -22,252 +23,301 @@
 #define HAS_VECTORS 1
 #endif
 
+enum { CACHE_LINE = 64 }; /* bytes; work that starts on one has no vector that straddles two */
+
+/* The Record of results.py, into which a single step writes. */
+typedef struct {
+    Stretch stretch; /* of one step, whose columns and details lie in `bytes` */
+    const char *bytes; /* null until the record is first needed */
+    npy_intp brief_size; /* without the details */
+    npy_intp whole_size;
+} Record;
+
 typedef struct {
     PyObject_HEAD
-    Loop cruise, steps; /* `steps` is null until __init__ has succeeded */
     Filter filter;
+    Loops loops; /* `step` is null until __init__ has succeeded */
+    Memory memory;
+    Record record;
+    long longest_walk;          /* steps of a gap that are taken one by one */
+    long longest_inferred_walk; /* the same, where its mode is not known */
     Holdings held;
-    PyObject *indices, *details, *sensing;
-    int32_t *counts; /* the arrays of Memory */
-    double *reals, *work;
-    void *allocation; /* of `work`, which is aligned */
-    int busy; /* in a run, which has released the GIL */
+    PyObject *mode_numbers;
+    PyObject *format;
+    double *gap_work;
+    void *allocation; /* of all room for work */
+    int busy;         /* in a run, which has released the GIL */
 } Stepper;
 
-/* The memory as the kernel takes it. Returns 0 with an error set if it cannot be used. */
-static int recall(const Stepper *self, jf_memory *memory)
+static int memory_fits(const jf_design *design, const Counts *counts)
 {
-    if (!self->steps || self->busy) {
+    const jf_position *position = &counts->position;
+    if (position->entry < -1 || position->entry >= design->states * design->modes) return 0;
+    if (position->mode < -1 || position->mode >= design->modes) return 0;
+    if (counts->footing == JF_ON_TABLE && !design->handed) return 0;
+    if (counts->footing == JF_BANKED && (!infers(design) || position->mode < 0)) return 0;
+    return counts->ungated >= 0;
+}
+
+/* Ask the format for a record, unless that has been done. A run is quicker without one.
+ * Returns 0 with an error set, if it fails. It runs Python code, so it goes before `recall`. */
+static int find_record(Stepper *self)
+{
+    if (self->record.bytes || !self->loops.step) return 1;
+    const jf_design *design = &self->filter.design;
+    PyObject *source = PyObject_CallMethod(self->format, "record", NULL);
+    PyObject *columns = get_field(source, "columns");
+    PyObject *details = get_field(source, "details");
+    Record record = {.stretch = {.end = 1}};
+    read_columns(columns, design, &record.stretch, &self->held);
+    read_details(details, design, &record.stretch, &self->held);
+    record.whole_size = field_size(source, "block");
+    record.brief_size = read_count(source, "brief_size", record.whole_size);
+    record.bytes = hold_field(&self->held, source, "block", NPY_UINT8, record.whole_size, READ);
+    Py_XDECREF(columns);
+    Py_XDECREF(details);
+    Py_XDECREF(source);
+    if (PyErr_Occurred()) return 0;
+    if (record.stretch.room != 1) return refuse("the record has the wrong size");
+    if (!self->record.bytes) self->record = record; /* unless another thread was quicker */
+    return 1;
+}
+
+/* The memory as the kernel takes it, or null with an error set if it cannot be used. */
+static jf_memory *recall(Stepper *self)
+{
+    if (self->busy || !self->loops.step) {
         PyErr_SetString(PyExc_RuntimeError, self->busy ? "another thread is using this estimator"
                                                        : "the estimator is not initialised");
-        return 0;
+        return NULL;
     }
-    const jf_design *t = &self->filter.design;
-    const int32_t *c = self->counts;
-    double *lower = self->reals + JF_FACTOR(t->n), *bounds = lower + JF_FACTOR(t->n);
-    double *x_next = bounds + 2, *u = x_next + t->n;
-    *memory = (jf_memory){{c[0], c[1], c[2], c[3]}, c[4], c[5], c[6], bounds[0], bounds[1],
-                          x_next, u, u + t->q, self->reals, lower, self->work,
-                          self->counts + MEMORY_COUNTS};
-    const jf_position *at = &memory->at;
-    if (at->entry >= -1 && at->entry < t->states * t->modes && at->mode >= -1 &&
-        at->mode < t->modes && memory->ungated >= 0 &&
-        (memory->footing != JF_ON_TABLE || t->handed) &&
-        (memory->footing != JF_BANKED || (self->filter.bank.filters && at->mode >= 0)))
-        return 1;
-    PyErr_SetString(PyExc_ValueError, "the memory does not fit the table");
-    return 0;
+    const Counts *counts = self->memory.counts;
+    if (!memory_fits(&self->filter.design, counts)) {
+        PyErr_SetString(PyExc_ValueError, "the memory does not fit the table");
+        return NULL;
+    }
+    jf_memory *memory = &self->memory.kernel;
+    memory->position = counts->position;
+    memory->footing = counts->footing;
+    memory->ungated = counts->ungated;
+    memory->refused = counts->refused;
+    memory->bounds = *self->memory.bounds;
+    return memory;
 }
 
 static void remember(Stepper *self, const jf_memory *memory)
 {
-    const jf_position *at = &memory->at;
-    const int32_t counts[MEMORY_COUNTS] = {at->state, at->entry, at->mode, at->stay,
-                                           memory->footing, memory->ungated, memory->refused};
-    __builtin_memcpy(self->counts, counts, sizeof counts);
-    memory->x_next[-2] = memory->low, memory->x_next[-1] = memory->high;
+    Counts *counts = self->memory.counts;
+    counts->position = memory->position;
+    counts->footing = memory->footing;
+    counts->ungated = memory->ungated;
+    counts->refused = memory->refused;
+    *self->memory.bounds = memory->bounds;
 }
 
 /* Take steps until there are no more, or one cannot be taken. */
-static void take(const Stepper *self, jf_memory *memory, Stretch *s)
+static void take(const Stepper *self, jf_memory *memory, Stretch *stretch)
 {
-    for (ptrdiff_t before = -1; before < s->k && s->k < s->count;) {
-        before = s->k;
-        if (self->cruise && !s->sds) self->cruise(&self->filter, memory, s);
-        if (s->k < s->count) self->steps(&self->filter, memory, s);
+    const Loop cruise = stretch->rows.sds ? NULL : self->loops.cruise;
+    while (stretch->next < stretch->end) {
+        const ptrdiff_t before = stretch->next;
+        if (cruise) cruise(&self->filter, memory, stretch);
+        if (stretch->next < stretch->end) self->loops.step(&self->filter, memory, stretch);
+        if (stretch->next == before) return;
     }
+}
+
+/* Take one step into the record. Returns whether it wrote details there. */
+static int take_one(const Stepper *self, jf_memory *memory, const Rows *rows)
+{
+    Stretch stretch = self->record.stretch;
+    stretch.rows = *rows;
+    take(self, memory, &stretch);
+    return !stretch.room;
 }
 
 static void skip(const Stepper *self, jf_memory *memory, int32_t mode, int64_t steps)
 {
-    const jf_design *t = &self->filter.design;
-    if (self->filter.table_only) jf_clear(JF_FACTOR(t->n), memory->upper);
-    double *spare = self->work + JF_WORK(t->n, t->m);
-    if (self->filter.bank.filters) jf_bank_skip(t, memory, &self->filter.bank, mode, steps, spare);
-    else jf_skip(t, memory, mode, (uint64_t)steps, spare);
-    if (self->filter.table_only) jf_forget(t, memory); /* its steps know no variances */
+    const jf_design *design = &self->filter.design;
+    const int table_only = self->filter.table_only;
+    if (table_only) jf_clear(JF_FACTOR(design->n), memory->upper);
+    if (infers(design)) jf_bank_skip(design, memory, mode, (uint64_t)steps, self->gap_work);
+    else jf_skip(design, memory, mode, (uint64_t)steps, self->gap_work);
+    /* The table's steps know no variances, so they would not see one that has overflowed. */
+    if (table_only) jf_start_afresh(design, memory);
 }
 
-/* Like skip, but a short gap is walked, so that a table keeps its place. Where the mode is -1, the
- * first steps are walked in any case, so that the modes' chances settle. */
 static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t steps)
 {
-    const jf_design *t = &self->filter.design;
-    const int on_table = self->filter.table_only || (t->gains && t->trie_states < t->states);
-    const int64_t longest = on_table || mode < 0 ? 1000 : 16;
-    int64_t walk = steps <= longest ? steps : mode < 0 ? longest : 0;
-    double y[JF_MAX_OUTPUTS], x[JF_MAX_STATES], x_next[JF_MAX_STATES], nis;
-    double *e = self->work + JF_WORK(t->n, t->m);
-    int32_t entry;
-    uint8_t flags;
-    for (jf_index i = 0; i < t->m; i++) y[i] = Py_NAN;
-    for (steps -= walk; walk > 0; walk--) {
-        Stretch s = {0, 1, &mode, y, NULL, x, x_next, &nis, e, &entry, &flags,
-                     e + self->filter.width, 1};
-        take(self, memory, &s);
-    }
-    if (steps) skip(self, memory, mode, steps);
+    int64_t walked = steps <= self->longest_walk ? steps : 0;
+    if (mode < 0) walked = Py_MIN(steps, self->longest_inferred_walk);
+
+    double nothing[JF_MAX_OUTPUTS];
+    for (jf_index i = 0; i < self->filter.design.m; i++) nothing[i] = Py_NAN;
+    const Rows rows = {.modes = &mode, .ys = nothing};
+    for (int64_t i = 0; i < walked; i++) take_one(self, memory, &rows);
+    if (steps > walked) skip(self, memory, mode, steps - walked);
 }
 
-/* Before each step, so many are idle: in the mode `missing`, or the last one if that is -1. */
-static void take_apart(const Stepper *self, jf_memory *memory, Stretch *s, const int64_t *waits,
-                       int32_t missing)
+/* `take`, with the idle steps that stand before each row. */
+static void take_with_gaps(const Stepper *self, jf_memory *memory, Stretch *stretch)
 {
-    const jf_design *t = &self->filter.design;
-    const ptrdiff_t count = s->count;
-    for (s->count = s->k; s->k == s->count && s->k < count && s->room;) {
-        if (waits[s->k] > 0 && memory->at.mode >= 0) {
-            const int32_t last = self->filter.bank.filters ? -1 : memory->at.mode / t->phases;
-            idle(self, memory, jf_is_mode(t, missing) ? missing : last, waits[s->k]);
+    const Rows *rows = &stretch->rows;
+    const ptrdiff_t end = stretch->end;
+    while (stretch->next < end && stretch->room) {
+        const ptrdiff_t first = stretch->next;
+        if (rows->waits[first] > 0 && memory->position.mode >= 0) {
+            if (!takes_mode(&self->filter.design, rows->idle_modes[first])) return;
+            idle(self, memory, rows->idle_modes[first], rows->waits[first]);
         }
-        for (s->count++; s->count < count && !waits[s->count];) s->count++;
-        take(self, memory, s);
+        stretch->end = first + 1;
+        while (stretch->end < end && !rows->waits[stretch->end]) stretch->end++;
+        take(self, memory, stretch);
+        if (stretch->next < stretch->end) return;
     }
 }
 
+/* step(mode, y, u_prev, u, sd) */
 static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t count)
 {
-    jf_memory memory;
-    if (count != 4 && count != 5)
-        return PyErr_Format(PyExc_TypeError, "step takes mode, y, u_prev, u and perhaps sd");
-    if (!recall(self, &memory)) return NULL;
-    const jf_design *t = &self->filter.design;
-    double y[JF_MAX_OUTPUTS], u_prev[JF_MAX_INPUTS], u[JF_MAX_INPUTS], sd[JF_MAX_OUTPUTS];
-    const int has_sd = count == 5 && args[4] != Py_None;
-    const int32_t mode = find_mode(self->indices, args[0]);
-    const int ended = self->filter.table_only && !jf_in_machine(t, &memory.at);
-    const int open = args[0] == Py_None && self->filter.bank.filters;
-    if (!(open || jf_is_mode(t, mode)) || ended || !read_vector(args[1], t->m, y) ||
-        (has_sd && !read_vector(args[4], t->m, sd)) ||
-        (args[2] != Py_None && !read_input(args[2], t->q, u_prev)) ||
-        (args[3] != Py_None && !read_input(args[3], t->q, u)))
-        Py_RETURN_NONE;
-    if (args[2] != Py_None) __builtin_memcpy(memory.u, u_prev, t->q * sizeof(double));
+    enum { MODE, Y, U_PREV, U, SD, ARGUMENTS };
+    if (count != ARGUMENTS)
+        return PyErr_Format(PyExc_TypeError, "step takes mode, y, u_prev, u and sd");
+    jf_memory *memory = find_record(self) ? recall(self) : NULL;
+    if (!memory) return NULL;
+    const jf_design *design = &self->filter.design;
+    if (self->filter.table_only && !jf_in_machine(design, &memory->position)) Py_RETURN_NONE;
 
-    double x[JF_MAX_STATES], x_next[JF_MAX_STATES], nis, *e = self->work + JF_WORK(t->n, t->m);
-    int32_t entry;
-    uint8_t flags;
-    Stretch s = {0, 1, &mode, y, args[3] == Py_None ? NULL : u, x, x_next, &nis, e, &entry, &flags,
-                 e + self->filter.width, 1, has_sd ? sd : NULL};
-    take(self, &memory, &s);
-    remember(self, &memory);
-    const npy_intp own = self->filter.width + (s.room ? 0 : JF_TRIANGLE(t->n) + t->m);
-    return new_estimate(t->n, x, x_next, nis, flags, own, e, self->details, entry, self->sensing);
+    const int32_t mode = find_mode(self->mode_numbers, args[MODE]);
+    const int to_infer = args[MODE] == Py_None && infers(design);
+    if (!to_infer && !jf_is_mode(design, mode)) Py_RETURN_NONE;
+
+    double y[JF_MAX_OUTPUTS], sd[JF_MAX_OUTPUTS], u_prev[JF_MAX_INPUTS], u[JF_MAX_INPUTS];
+    const Rows rows = {.modes = &mode,
+                       .ys = y,
+                       .us = args[U] == Py_None ? NULL : u,
+                       .u_prevs = args[U_PREV] == Py_None ? NULL : u_prev,
+                       .sds = args[SD] == Py_None ? NULL : sd};
+    if (!read_vector(args[Y], design->m, y)) Py_RETURN_NONE;
+    if (rows.us && !read_input(args[U], design->q, u)) Py_RETURN_NONE;
+    if (rows.u_prevs && !read_input(args[U_PREV], design->q, u_prev)) Py_RETURN_NONE;
+    if (rows.sds && !read_vector(args[SD], design->m, sd)) Py_RETURN_NONE;
+
+    const int detailed = take_one(self, memory, &rows);
+    remember(self, memory);
+    const Record *record = &self->record;
+    const npy_intp size = detailed ? record->whole_size : record->brief_size;
+    return new_estimate(design->n, &record->stretch.columns, record->bytes, size, self->format);
 }
 
+/* run(rows, columns, details, start) */
 static PyObject *stepper_run(Stepper *self, PyObject *args)
 {
-    PyObject *js, *ys, *us, *x, *x_next, *nis, *e, *entries, *flags, *details, *sds = Py_None;
-    PyObject *waits = Py_None;
-    Py_ssize_t start;
-    int missing = -1;
-    jf_memory memory;
-    if (!PyArg_ParseTuple(args, "O!OO(OOOOOO)O!n|OOi", &PyArray_Type, &js, &ys, &us, &x, &x_next,
-                          &nis, &e, &entries, &flags, &PyArray_Type, &details, &start, &sds, &waits,
-                          &missing) ||
-        !recall(self, &memory))
-        return NULL;
-    const jf_design *t = &self->filter.design;
-    const npy_intp steps = PyArray_SIZE((PyArrayObject *)js), n = t->n, m = t->m;
-    const npy_intp size = PyArray_SIZE((PyArrayObject *)details);
-    const npy_intp room = size > 3 ? (size - 3) / (JF_TRIANGLE(n) + m) : 0;
-    if (start < 0 || start > steps) return PyErr_Format(PyExc_ValueError, "start is out of range");
+    PyObject *rows, *columns, *details;
+    Stretch stretch = {0};
+    if (!PyArg_ParseTuple(args, "OOOn", &rows, &columns, &details, &stretch.next)) return NULL;
+    if (!recall(self)) return NULL;
 
-    Holdings held = {0};
-    Stretch s = {
-        start, steps,
-        hold(&held, js, "js", NPY_INT32, steps, 0),
-        hold(&held, ys, "ys", NPY_DOUBLE, steps * m, 0),
-        us == Py_None ? NULL : hold(&held, us, "us", NPY_DOUBLE, steps * t->q, 0),
-        hold(&held, x, "x", NPY_DOUBLE, steps * n, 1),
-        hold(&held, x_next, "x_next", NPY_DOUBLE, steps * n, 1),
-        hold(&held, nis, "nis", NPY_DOUBLE, steps, 1),
-        hold(&held, e, "e", NPY_DOUBLE, steps * self->filter.width, 1),
-        hold(&held, entries, "entries", NPY_INT32, steps, 1),
-        hold(&held, flags, "flags", NPY_UINT8, steps, 1),
-        hold(&held, details, "details", NPY_DOUBLE, size, 1), room,
-        sds == Py_None ? NULL : hold(&held, sds, "sds", NPY_DOUBLE, steps * m, 0)};
-    const int64_t *gaps = waits == Py_None ? NULL : hold(&held, waits, "waits", NPY_INT64, steps, 0);
-    if (!PyErr_Occurred()) {
+    const jf_design *design = &self->filter.design;
+    Holdings held;
+    held.count = 0;
+    read_rows(rows, design, &stretch, &held);
+    read_columns(columns, design, &stretch, &held);
+    read_details(details, design, &stretch, &held);
+    if (!PyErr_Occurred() && (stretch.next < 0 || stretch.next > stretch.end))
+        refuse("start is out of range");
+    if (!PyErr_Occurred() && stretch.rows.waits) find_record(self); /* for the idle steps */
+
+    /* Reading a field may have run Python code, so the memory is checked again. */
+    jf_memory *memory = PyErr_Occurred() ? NULL : recall(self);
+    const ptrdiff_t room = stretch.room;
+    if (memory) {
         self->busy = 1;
         Py_BEGIN_ALLOW_THREADS
-        if (gaps) take_apart(self, &memory, &s, gaps, missing);
-        else take(self, &memory, &s);
+        if (stretch.rows.waits) take_with_gaps(self, memory, &stretch);
+        else take(self, memory, &stretch);
         Py_END_ALLOW_THREADS
         self->busy = 0;
-        remember(self, &memory);
+        remember(self, memory);
     }
     let_go(&held);
-    return PyErr_Occurred() ? NULL : Py_BuildValue("nn", s.k, room - s.room);
+    return memory ? Py_BuildValue("nn", stretch.next, room - stretch.room) : NULL;
 }
 
-static PyObject *stepper_skip(Stepper *self, PyObject *args)
+/* skip(mode, steps) and idle(mode, steps), each of which crosses a gap in its own way */
+static PyObject *cross_gap(Stepper *self, PyObject *args,
+                           void (*cross)(const Stepper *, jf_memory *, int32_t, int64_t))
 {
-    int mode, may_walk = 0;
+    int mode;
     long long steps;
-    jf_memory memory;
-    if (!PyArg_ParseTuple(args, "iL|p", &mode, &steps, &may_walk) || !recall(self, &memory))
-        return NULL;
-    const jf_design *t = &self->filter.design;
-    if (!(jf_is_mode(t, mode) || (mode == -1 && self->filter.bank.filters)) || steps < 1)
+    if (!PyArg_ParseTuple(args, "iL", &mode, &steps)) return NULL;
+    jf_memory *memory = find_record(self) ? recall(self) : NULL;
+    if (!memory) return NULL;
+    if (!takes_mode(&self->filter.design, mode) || steps < 1)
         return PyErr_Format(PyExc_ValueError, "the mode or the count is out of range");
-    (may_walk ? idle : skip)(self, &memory, mode, steps);
-    remember(self, &memory);
+    cross(self, memory, mode, steps);
+    remember(self, memory);
     Py_RETURN_NONE;
 }
 
+static PyObject *stepper_skip(Stepper *self, PyObject *args) { return cross_gap(self, args, skip); }
+static PyObject *stepper_idle(Stepper *self, PyObject *args) { return cross_gap(self, args, idle); }
+
 static PyObject *stepper_mode_indices(Stepper *self, PyObject *modes)
 {
-    jf_memory memory;
-    return recall(self, &memory) ? find_modes(self->indices, modes) : NULL;
+    return recall(self) ? find_modes(self->mode_numbers, modes) : NULL;
 }
 
+static int allocate_work(Stepper *self)
+{
+    const jf_design *design = &self->filter.design;
+    const npy_intp n = design->n;
+    const npy_intp m = design->m;
+    const npy_intp trials = infers(design) ? design->model_modes : 0;
+    const npy_intp for_trials = trials * JF_TRIAL_SIZE(n, m, design->sensors);
+    const npy_intp size = JF_WORK(n, m) + JF_GAP_WORK(n) + for_trials;
+    self->allocation = PyMem_Calloc(size * sizeof(double) + CACHE_LINE, 1);
+    if (!self->allocation) {
+        PyErr_NoMemory();
+        return 0;
+    }
+    const uintptr_t start = (uintptr_t)self->allocation;
+    double *block = (double *)(start + -start % CACHE_LINE);
+    self->memory.kernel.work = jf_carve(&block, JF_WORK(n, m));
+    self->gap_work = jf_carve(&block, JF_GAP_WORK(n));
+    self->memory.kernel.trials = jf_carve(&block, for_trials);
+    return 1;
+}
+
+/* Stepper(design, gate, memory) */
 static int stepper_init(Stepper *self, PyObject *args, PyObject *keywords)
 {
-    PyObject *prepared, *shares, *memory;
+    PyObject *design, *gate, *memory;
     Filter *filter = &self->filter;
-    if (self->indices) {
+    if (self->mode_numbers) {
         PyErr_SetString(PyExc_RuntimeError, "an estimator cannot be initialised twice");
         return -1;
     }
-    if (!PyArg_ParseTuple(args, "O(dOi)O", &prepared, &filter->gate.nis_limit, &shares,
-                          &filter->gate.patience, &memory) ||
-        !(self->indices = PyObject_GetAttrString(prepared, "indices")) ||
-        !(self->details = PyObject_GetAttrString(prepared, "details")) ||
-        !(self->sensing = PyObject_GetAttrString(prepared, "sensing")) ||
-        !read_design(prepared, filter, &self->held))
-        return -1;
-    const npy_intp n = filter->design.n, m = filter->design.m, q = filter->design.q;
-    filter->gate.shares = hold(&self->held, shares, "shares", NPY_DOUBLE, m + 1, 0);
-    const npy_intp counts = MEMORY_COUNTS + JF_SENSED * filter->design.sensors;
-    self->counts = hold_named(&self->held, memory, "counts", NPY_INT32, counts, 1);
-    const npy_intp N = filter->bank.log_chances ? filter->design.given_modes : 0;
-    const npy_intp own = 2 + 2 * n + q + 2 * JF_FACTOR(n), sensors = filter->design.sensors;
-    self->reals = hold_named(&self->held, memory, "reals", NPY_DOUBLE, own + N * JF_FILTER(n), 1);
-    filter->width = m + sensors + (N ? N + 2 : 0);
-    if (!PyErr_Occurred() && !PyDict_CheckExact(self->indices))
-        PyErr_SetString(PyExc_ValueError, "indices has the wrong type");
-    if (PyErr_Occurred()) return -1;
-    /* After the kernel's own part comes room for a step's results, or for a skip's factors. */
-    const npy_intp size = JF_WORK(n, m) + 3 * JF_FACTOR(n) + 2 * m + filter->width;
-    self->allocation = PyMem_Calloc(size + N * JF_TRIAL(n, m, sensors) + 8, sizeof(double));
-    if (!self->allocation) {
-        PyErr_NoMemory();
-        return -1;
-    }
-    self->work = (double *)(((uintptr_t)self->allocation + 63) & ~(uintptr_t)63);
-    if (N) filter->bank.filters = self->reals + own, filter->bank.trials = self->work + size;
-    self->steps = filter->table_only ? table_only_step : N ? inferring_step : any_step;
-    if (HAS_VECTORS) choose_fast_loops(filter, &self->cruise, &self->steps);
+    if (!PyArg_ParseTuple(args, "OOO", &design, &gate, &memory)) return -1;
+    self->mode_numbers = get_field(design, "mode_numbers");
+    if (!self->mode_numbers || !read_design(design, filter, &self->held)) return -1;
+    if (!PyDict_CheckExact(self->mode_numbers)) refuse("mode_numbers has the wrong type");
+
+    self->format = get_field(design, "format");
+    self->longest_walk = read_count(design, "longest_walk", INT32_MAX);
+    self->longest_inferred_walk = read_count(design, "longest_inferred_walk", INT32_MAX);
+    read_gate(gate, filter, &self->held);
+    read_memory(memory, &filter->design, &self->memory, &self->held);
+    if (PyErr_Occurred() || !allocate_work(self)) return -1;
+    self->loops = HAS_VECTORS ? choose_fast_loops(filter) : (Loops){.step = choose_step(filter)};
     return 0;
 }
 
 static void stepper_dealloc(Stepper *self)
 {
     let_go(&self->held);
-    Py_XDECREF(self->indices);
-    Py_XDECREF(self->details);
-    Py_XDECREF(self->sensing);
+    Py_XDECREF(self->mode_numbers);
+    Py_XDECREF(self->format);
     PyMem_Free(self->allocation);
     Py_TYPE(self)->tp_free((PyObject *)self);
 }
@@ -276,6 +326,7 @@ static PyMethodDef stepper_methods[] = {
     {"step", (PyCFunction)(void (*)(void))stepper_step, METH_FASTCALL, NULL},
     {"run", (PyCFunction)stepper_run, METH_VARARGS, NULL},
     {"skip", (PyCFunction)stepper_skip, METH_VARARGS, NULL},
+    {"idle", (PyCFunction)stepper_idle, METH_VARARGS, NULL},
     {"mode_indices", (PyCFunction)stepper_mode_indices, METH_O, NULL},
     {NULL}};
 

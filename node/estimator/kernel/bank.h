@@ -1,361 +1,393 @@
-/* Steps whose mode nobody reports, by a bank of one exact filter for each. bank.py explains it. */
-#ifndef JF_MAX_BANK
-#define JF_MAX_BANK 16 /* modes */
-#endif
-#define JF_NEVER ((jf_real)-1e30) /* the logarithm of 0 */
+/* A step whose mode nobody reports, by a trial for each that it may be. reference/bank.py
+ * explains it. */
+#define JF_LEAST_LOG_CHANCE (-700) /* that is published, so that sums of them stay of use */
 
-/* A filter of the bank: the factor, x_next, and the logarithm of its weight. */
-#define JF_FILTER(n) (JF_FACTOR(n) + (n) + 1)
-/* What a mode needs during a step: its prior, then x, e, the NIS and the details. */
-#define JF_TRIAL(n, m, sensors) (JF_FILTER(n) + (n) + 2 * (m) + (sensors) + JF_TRIANGLE(n) + 4)
-
+/* The modes that a step may have. */
 typedef struct {
-    const jf_real *log_chances; /* [1 + last mode, mode] */
-    jf_real *filters;           /* they hold while the footing is JF_BANKED */
-    jf_real *trials;            /* they mean nothing between steps */
-} jf_bank;
+    int count;
+    jf_real log_priors[JF_MAX_BANK];          /* JF_NEVER for a mode that is no candidate */
+    jf_real shares[JF_MAX_BANK][JF_MAX_BANK]; /* [mode] in which the members lead to it */
+} jf_candidates;
 
-/* For x up to 0. With the next, it spares an export the maths library. */
-JF_RARE jf_real jf_exp(jf_real x)
+/* How well a mode explains which outputs are present. Earlier fields count first. */
+typedef struct {
+    int covered;  /* outputs that are present, and that it measures: the more the better */
+    int possible; /* after the last step */
+    int missed;   /* outputs that it measures, and that are absent: the fewer the better */
+} jf_rank;
+
+/* One candidate's step. Its prediction goes straight to the member of its mode. */
+typedef struct {
+    jf_belief prior;
+    jf_result result;
+} jf_trial;
+
+#define JF_TRIAL_SIZE(n, m, sensors)                                                              \
+    (JF_FACTOR(n) + 2 * (n) + 1 + 2 * (m) + (sensors) + JF_TRIANGLE(n) + JF_VECTOR)
+
+/* What one round of trials has shown. */
+typedef struct {
+    unsigned flags;
+    jf_real least_nis;
+    jf_real log_weights[JF_MAX_BANK]; /* unscaled, with each NIS counted from the least */
+    jf_real log_total;                /* of their sum */
+    jf_index likeliest;
+} jf_weighing;
+
+JF_INLINE int jf_is_candidate(const jf_candidates *candidates, jf_index mode)
 {
-    const jf_real ln2 = (jf_real)0.6931471805599453;
-    if (!(x > (sizeof x > 4 ? -700 : -85))) return 0;
-    int halvings = (int)(-x / ln2 + (jf_real)0.5);
-    jf_real sum = 1, half = (jf_real)0.5;
-    x += (jf_real)halvings * ln2;
-    for (int i = sizeof x > 4 ? 13 : 7; i; i--) sum = 1 + sum * (x / (jf_real)i);
-    for (; halvings; halvings >>= 1, half *= half)
-        if (halvings & 1) sum *= half;
-    return sum;
+    return candidates->log_priors[mode] != JF_NEVER;
 }
 
-JF_RARE jf_real jf_log(jf_real x)
+JF_INLINE void jf_find_trial(const jf_design *design, const jf_memory *memory, jf_index mode,
+                             jf_trial *trial)
 {
-    const jf_real steps[4] = {(jf_real)4294967296.0, 256, 4, 2}, doublings[4] = {32, 8, 2, 1};
-    jf_real twos = 0, sum = 0;
-    x = jf_min(jf_max(x, JF_TINY), JF_OVERFLOW);
-    for (int i = 0; i < 4; i++) {
-        while (x >= steps[i] * (jf_real)0.7) x /= steps[i], twos += doublings[i];
-        while (x * steps[i] < (jf_real)1.4) x *= steps[i], twos -= doublings[i];
+    const jf_index n = design->n;
+    const jf_index m = design->m;
+    jf_member member;
+    jf_find_member(design, memory, mode, &member);
+    jf_real *block = memory->trials + mode * JF_TRIAL_SIZE(n, m, design->sensors);
+    trial->prior.factor = jf_carve(&block, JF_FACTOR(n));
+    trial->prior.x = jf_carve(&block, n);
+    trial->result.x = jf_carve(&block, n);
+    trial->result.x_next = member.belief.x;
+    trial->result.nis = jf_carve(&block, 1);
+    trial->result.innovation = jf_carve(&block, m);
+    trial->result.sensor_nis = jf_carve(&block, design->sensors);
+    trial->result.pivots = jf_carve(&block, m);
+    trial->result.variances = NULL;
+    trial->result.covariance = jf_carve(&block, JF_TRIANGLE(n) + JF_VECTOR);
+}
+
+JF_INLINE void jf_rank_mode(const jf_design *design, jf_index mode, jf_real log_prior,
+                            const jf_real *y, jf_rank *rank)
+{
+    const int measured = design->output_counts[mode];
+    rank->covered = 0;
+    for (jf_index i = 0; i < design->m; i++)
+        rank->covered += design->measured[mode * design->m + i] && jf_is_present(y[i]);
+    rank->possible = jf_can_happen(log_prior);
+    if (design->sensors) rank->missed = 0; /* a sensor's absence tells nothing */
+    else if (rank->covered) rank->missed = measured - rank->covered;
+    else rank->missed = measured > 0; /* all but a blind mode are alike, where nothing came */
+}
+
+/* Positive if a is the better, negative if b is, and else 0. */
+JF_INLINE int jf_compare_ranks(const jf_rank *a, const jf_rank *b)
+{
+    if (a->covered != b->covered) return a->covered - b->covered;
+    if (a->possible != b->possible) return a->possible - b->possible;
+    return b->missed - a->missed;
+}
+
+/* Keep the candidates of the best rank. Returns JF_IMPOSSIBLE if the chain allows none of those,
+ * and they then count alike. */
+JF_RARE unsigned jf_narrow(const jf_design *design, const jf_memory *memory, const jf_real *y,
+                           jf_candidates *candidates)
+{
+    jf_rank ranks[JF_MAX_BANK];
+    const jf_rank *best = ranks;
+    for (jf_index j = 0; j < design->model_modes; j++) {
+        const jf_index mode = jf_chain_mode(design, memory->position.mode, j, y);
+        jf_rank_mode(design, mode, candidates->log_priors[j], y, ranks + j);
+        if (jf_compare_ranks(ranks + j, best) > 0) best = ranks + j;
     }
-    const jf_real z = (x - 1) / (x + 1);
-    for (int i = sizeof x > 4 ? 21 : 9; i > 0; i -= 2) sum = 1 / (jf_real)i + sum * (z * z);
-    return 2 * z * sum + twos * (jf_real)0.6931471805599453;
-}
-
-JF_INLINE jf_index jf_largest(jf_index count, const jf_real *values)
-{
-    jf_index best = 0;
-    for (jf_index i = 1; i < count; i++) best = values[i] > values[best] ? i : best;
-    return best;
-}
-
-/* Turn logarithms into shares that sum to 1, and return the logarithm of their sum. */
-JF_RARE jf_real jf_shares(jf_index count, const jf_real *logs, JF_PLAIN jf_real *shares)
-{
-    const jf_real top = logs[jf_largest(count, logs)];
-    jf_real total = 0;
-    for (jf_index i = 0; i < count; i++) {
-        shares[i] = logs[i] == top ? 1 : jf_exp(logs[i] - top);
-        total += shares[i];
-    }
-    for (jf_index i = 0; i < count; i++) shares[i] /= total;
-    return total == 1 ? top : top + jf_log(total);
-}
-
-/* The logarithm of the chance that `mode` is next, and the shares of the filters that lead to it. */
-JF_RARE jf_real jf_ways(const jf_design *t, const jf_memory *s, const jf_bank *bank, jf_index mode,
-                        jf_real *shares)
-{
-    const jf_index N = t->given_modes, size = JF_FILTER(t->n);
-    jf_real weights[JF_MAX_BANK], logs[JF_MAX_BANK];
-    if (s->footing != JF_BANKED)
-        return bank->log_chances[(s->at.mode < 0 ? 0 : 1 + s->at.mode / t->phases) * N + mode];
-    for (jf_index j = 0; j < N; j++) {
-        weights[j] = bank->filters[j * size + size - 1];
-        logs[j] = weights[j] + bank->log_chances[(1 + j) * N + mode];
-    }
-    const int possible = logs[jf_largest(N, logs)] > JF_NEVER / 2;
-    const jf_real chance = jf_shares(N, possible ? logs : weights, shares);
-    return possible ? chance : JF_NEVER;
-}
-
-/* The mean and the covariance of a mixture of the bank's filters. */
-JF_RARE void jf_mix(const jf_design *t, const jf_bank *bank, const jf_real *shares, jf_real *work,
-                    jf_real *factor, jf_real *x)
-{
-    const jf_index n = t->n, N = t->given_modes, height = JF_PADDED(n), size = JF_FILTER(n);
-    const jf_real *centre = bank->filters + jf_largest(N, shares) * size + JF_FACTOR(n);
-    jf_real d[JF_MAX_STATES + 1];
-    jf_sum sum = {n + 1, height, work, d};
-    jf_clear(n, x), jf_clear(JF_FACTOR(n), factor);
-    for (jf_index j = 0; j < N; j++)
-        for (jf_index a = 0; shares[j] > 0 && a < n; a++)
-            x[a] += shares[j] * (bank->filters[j * size + JF_FACTOR(n) + a] - centre[a]);
-    for (jf_index j = 0; j < N; j++) {
-        const jf_real *own = bank->filters + j * size;
-        if (!(shares[j] > 0)) continue;
-        jf_clear((n + 1) * height, work);
-        for (jf_index k = 0; k < n; k++) {
-            jf_copy(k, work + k * height, own + k * height);
-            work[k * height + k] = 1, d[k] = shares[j] * own[k * height + k];
-            work[n * height + k] = own[JF_FACTOR(n) + k] - centre[k] - x[k];
-        }
-        d[n] = shares[j];
-        jf_factorise(n, &sum, factor, height, factor);
-    }
-    jf_add(n, x, 1, centre);
-}
-
-/* Make one filter of the bank, whose last mode is the likeliest of these shares. */
-JF_INLINE void jf_collapse(const jf_design *t, jf_memory *s, const jf_bank *bank,
-                           const jf_real *shares)
-{
-    jf_mix(t, bank, shares, s->work, s->upper, s->x_next);
-    s->at.mode = (int32_t)(jf_largest(t->given_modes, shares) * t->phases + s->at.mode % t->phases);
-    s->footing = JF_EXACT;
-}
-
-/* One filter as a memory of its own, in which no gate objects. */
-JF_INLINE void jf_view(const jf_design *t, const jf_memory *s, jf_real *filter, int32_t *sensed,
-                       jf_memory *view)
-{
-    view->at.state = view->at.entry = -1, view->at.mode = s->at.mode, view->at.stay = 0;
-    view->footing = JF_EXACT, view->ungated = 1, view->refused = 0, view->low = view->high = 1;
-    view->upper = filter, view->x_next = filter + JF_FACTOR(t->n), view->sensed = sensed;
-    view->u = s->u, view->ceiling = s->ceiling, view->lower = s->lower, view->work = s->work;
-    for (jf_index k = 0; k < t->sensors * JF_SENSED; k++) ((JF_PLAIN int32_t *)sensed)[k] = 0;
-}
-
-/* Where a mode's trial has its results. */
-JF_INLINE void jf_trial(const jf_design *t, const jf_bank *bank, jf_index mode, jf_result *out)
-{
-    const jf_index n = t->n;
-    out->x = bank->trials + mode * JF_TRIAL(n, t->m, t->sensors) + JF_FILTER(n);
-    out->x_next = bank->filters + mode * JF_FILTER(n) + JF_FACTOR(n);
-    out->e = out->x + n, out->nis = out->e + t->m + t->sensors;
-    out->variances = NULL, out->details = out->nis + 1;
-}
-
-/* The logarithm of a measurement's density, from its pivots. */
-JF_RARE jf_real jf_density(jf_index m, const jf_real *pivots, jf_real nis)
-{
-    jf_real sum = jf_min(nis, -JF_NEVER / 4);
-    for (jf_index i = 0; i < m; i++)
-        if (pivots[i] > 0) sum += jf_log(pivots[i]) + (jf_real)1.8378770664093453;
-    return -sum / 2;
-}
-
-/* Mark as JF_NEVER the modes that are out of the question, and return how many are left.
- *
- * Those remain that measure the most of y; of them, those that are possible; and of those, the ones
- * that miss the least. Every mode but a blind one misses as much of a step with nothing.
- */
-JF_RARE int jf_candidates(const jf_design *t, const jf_memory *s, const jf_real *y, jf_real *priors,
-                          unsigned *flags)
-{
-    int32_t ranks[JF_MAX_BANK], best = 0;
-    int count = 0;
-    for (jf_index j = 0; j < t->given_modes; j++) {
-        const jf_index mode = jf_place(t, &s->at, j, y);
-        int32_t covered = 0;
-        for (jf_index i = 0; i < t->m; i++)
-            covered += t->measured[mode * t->m + i] && jf_within(y[i], JF_HUGE);
-        const int32_t missed = t->sensors ? 0 : covered ? t->counts[mode] - covered : !!t->counts[mode];
-        ranks[j] = covered * 512 + (priors[j] > JF_NEVER / 2) * 256 + 255 - missed;
-        best = ranks[j] > best ? ranks[j] : best;
-    }
-    if (!(best & 256)) *flags |= JF_IMPOSSIBLE;
-    for (jf_index j = 0; j < t->given_modes; j++) {
-        priors[j] = ranks[j] < best ? JF_NEVER : best & 256 ? priors[j] : 0;
-        count += ranks[j] == best;
-    }
-    return count;
-}
-
-/* Each candidate's exact step from its prior, on `taken`.
- *
- * `logs` get their weights, unscaled. Each NIS counts from the `least`, so that none drowns them.
- */
-JF_RARE unsigned jf_try(const jf_design *t, const jf_gate *gate, jf_memory *s, const jf_bank *bank,
-                        const jf_real *priors, const jf_real *y, const jf_real *taken,
-                        const jf_real *sd, JF_PLAIN jf_real *logs, jf_real *least)
-{
-    const jf_index n = t->n, m = t->m;
-    int32_t sensed[JF_SENSED * JF_MAX_OUTPUTS];
     unsigned flags = 0;
+    candidates->count = 0;
+    for (jf_index j = 0; j < design->model_modes; j++) {
+        if (jf_compare_ranks(ranks + j, best) < 0) {
+            candidates->log_priors[j] = JF_NEVER;
+            continue;
+        }
+        candidates->count++;
+        if (ranks[j].possible) continue;
+        candidates->log_priors[j] = 0;
+        flags = JF_IMPOSSIBLE;
+    }
+    return flags;
+}
+
+/* The mode that was `reported`, or with -1 those that explain y best. Returns a flag or 0. */
+JF_INLINE unsigned jf_find_candidates(const jf_design *design, const jf_memory *memory,
+                                      jf_index reported, const jf_real *y,
+                                      jf_candidates *candidates)
+{
+    candidates->count = 1;
+    candidates->log_priors[0] = JF_NEVER;
+    for (jf_index j = 0; j < design->model_modes; j++) {
+        if (reported >= 0 && j != reported) candidates->log_priors[j] = JF_NEVER;
+        else candidates->log_priors[j] = jf_ways(design, memory, j, candidates->shares[j]);
+    }
+    return reported < 0 ? jf_narrow(design, memory, y, candidates) : 0;
+}
+
+/* Give each candidate its prior: the members mixed, or without a bank the one filter's. */
+JF_INLINE void jf_give_priors(const jf_design *design, const jf_memory *memory,
+                              const jf_candidates *candidates)
+{
+    const jf_belief single = {memory->x_next, memory->upper};
+    for (jf_index j = 0; j < design->model_modes; j++) {
+        if (!jf_is_candidate(candidates, j)) continue;
+        jf_trial trial;
+        jf_find_trial(design, memory, j, &trial);
+        if (memory->footing != JF_BANKED) jf_copy_belief(design->n, &trial.prior, &single);
+        else jf_mix(design, memory, candidates->shares[j], &trial.prior);
+    }
+}
+
+/* The exact step's stages without the gate, from a trial's prior into `belief`. */
+JF_RARE unsigned jf_run_trial(const jf_design *design, const jf_memory *memory, jf_index mode,
+                              const jf_measurement *measurement, const jf_trial *trial,
+                              const jf_belief *belief)
+{
+    const jf_result *result = &trial->result;
+    jf_linear linear;
+    jf_posterior posterior;
+    jf_start_posterior(design, memory->work, &posterior);
+
+    unsigned flags = 0;
+    jf_copy_belief(design->n, belief, &trial->prior);
+    if (!jf_all_known(design->n, belief, memory->ceiling)) {
+        jf_forget(design, memory, belief);
+        flags |= JF_DIFFUSE;
+    }
+    jf_linearise(design, mode, belief->x, memory->u, measurement, result->innovation, &linear);
+    if (design->sensors) {
+        jf_score scores[JF_MAX_SENSORS];
+        jf_score_sensors(design, &linear, belief->factor, &posterior, scores, result->pivots);
+        for (jf_index sensor = 0; sensor < design->sensors; sensor++)
+            result->sensor_nis[sensor] = scores[sensor].nis;
+    }
+    jf_update(design, &linear, belief->factor, linear.present, &posterior);
+    jf_report_state(design, &linear, &posterior, result);
+    jf_copy(design->m, result->pivots, posterior.pivots);
+    *result->nis = posterior.nis;
+    jf_predict(design, &linear, &posterior, belief);
+    return flags | jf_missing(design, mode, &linear);
+}
+
+/* Run each candidate's trial on the measurement, and weigh it by its prior times its density.
+ * `arrived` has all the outputs that came, which decide the chain's mode. */
+JF_RARE void jf_weigh(const jf_design *design, const jf_memory *memory,
+                      const jf_candidates *candidates, const jf_real *arrived,
+                      const jf_measurement *measurement, jf_weighing *weighing,
+                      jf_real *probabilities)
+{
+    const jf_index N = design->model_modes;
+    jf_trial trial;
     int first = 1;
-    jf_result out;
-    for (jf_index j = 0; j < t->given_modes; j++) {
-        jf_real *filter = bank->filters + j * JF_FILTER(n);
-        jf_memory view;
-        if (priors[j] == JF_NEVER) continue;
-        jf_copy(JF_FILTER(n), filter, bank->trials + j * JF_TRIAL(n, m, t->sensors));
-        jf_view(t, s, filter, sensed, &view), jf_trial(t, bank, j, &out);
-        flags |= jf_exact_step(t, gate, &view, jf_place(t, &s->at, j, y), taken, sd, &out);
-        *least = first ? *out.nis : jf_min(*least, *out.nis), first = 0;
+    weighing->flags = 0;
+    weighing->least_nis = 0;
+    for (jf_index j = 0; j < N; j++) {
+        if (!jf_is_candidate(candidates, j)) continue;
+        const jf_index mode = jf_chain_mode(design, memory->position.mode, j, arrived);
+        jf_member member;
+        jf_find_member(design, memory, j, &member);
+        jf_find_trial(design, memory, j, &trial);
+        weighing->flags |= jf_run_trial(design, memory, mode, measurement, &trial, &member.belief);
+        const jf_real nis = *trial.result.nis;
+        weighing->least_nis = first ? nis : jf_min(weighing->least_nis, nis);
+        first = 0;
     }
-    for (jf_index j = 0; j < t->given_modes; j++) {
-        jf_trial(t, bank, j, &out);
-        logs[j] = priors[j];
-        if (priors[j] != JF_NEVER)
-            logs[j] += jf_density(m, out.details + JF_TRIANGLE(n), *out.nis - *least);
+    /* Each NIS counts from the least, so that a huge one cannot drown the priors. */
+    for (jf_index j = 0; j < N; j++) {
+        weighing->log_weights[j] = candidates->log_priors[j];
+        if (!jf_is_candidate(candidates, j)) continue;
+        jf_find_trial(design, memory, j, &trial);
+        const jf_real excess = *trial.result.nis - weighing->least_nis;
+        weighing->log_weights[j] += jf_log_density(design->m, trial.result.pivots, excess);
     }
-    return flags;
+    weighing->log_total = jf_shares(N, weighing->log_weights, probabilities);
+    weighing->likeliest = jf_largest(N, weighing->log_weights);
 }
 
-/* The mixture of the trials, with the spread between them, and its weights. */
-JF_RARE void jf_blend(const jf_design *t, const jf_bank *bank, const jf_real *shares,
-                      const jf_result *out)
+/* Each sensor's score is its least in any trial, so the gate passes whatever one mode explains. */
+JF_INLINE void jf_score_trials(const jf_design *design, const jf_memory *memory,
+                               const jf_candidates *candidates, const jf_weighing *weighing,
+                               const uint8_t *present, jf_score *scores)
 {
-    const jf_index n = t->n, N = t->given_modes;
-    jf_real apart[JF_MAX_STATES];
-    jf_result own, best;
-    jf_trial(t, bank, jf_largest(N, shares), &best);
-    jf_clear(n, out->x), jf_clear(n, out->x_next);
-    if (out->variances) jf_clear(n, out->variances);
-    if (out->details) jf_clear(JF_TRIANGLE(n), out->details);
-    for (jf_index j = 0; j < N; j++) {
-        jf_trial(t, bank, j, &own);
-        for (jf_index a = 0; shares[j] > 0 && a < n; a++) {
-            out->x[a] += shares[j] * (own.x[a] - best.x[a]);
-            out->x_next[a] += shares[j] * (own.x_next[a] - best.x_next[a]);
+    jf_trial trial;
+    jf_find_trial(design, memory, weighing->likeliest, &trial);
+    for (jf_index sensor = 0; sensor < jf_scored(design); sensor++) {
+        if (design->sensors) scores[sensor].nis = trial.result.sensor_nis[sensor];
+        else scores[sensor].nis = weighing->least_nis;
+        scores[sensor].outputs = jf_count_owned(design, sensor, present);
+        scores[sensor].rejected = 0;
+    }
+    for (jf_index j = 0; design->sensors && j < design->model_modes; j++) {
+        if (!jf_is_candidate(candidates, j)) continue;
+        jf_find_trial(design, memory, j, &trial);
+        for (jf_index sensor = 0; sensor < design->sensors; sensor++) {
+            const jf_real nis = trial.result.sensor_nis[sensor]; /* 0 if the mode ignores it */
+            if (nis > 0) scores[sensor].nis = jf_min(scores[sensor].nis, nis);
         }
     }
+}
+
+/* jf_widen for every candidate's prior, by the innovation that is published. */
+JF_RARE void jf_widen_priors(const jf_design *design, const jf_memory *memory,
+                             const jf_candidates *candidates, const jf_real *y,
+                             const uint8_t *forced, jf_real *innovation)
+{
+    for (jf_index j = 0; j < design->model_modes; j++) {
+        if (!jf_is_candidate(candidates, j)) continue;
+        jf_trial trial;
+        jf_linear linear;
+        jf_find_trial(design, memory, j, &trial);
+        jf_matrices(design, jf_chain_mode(design, memory->position.mode, j, y), NULL, &linear);
+        linear.innovation = innovation;
+        jf_widen(design, &linear, forced, memory->ceiling, trial.prior.factor);
+    }
+}
+
+/* Write the mixture of the trials, whose covariance includes the spread between them.
+ * As in jf_mix, the sums are taken about the likeliest. */
+JF_RARE void jf_blend(const jf_design *design, const jf_memory *memory, const jf_result *result)
+{
+    const jf_index n = design->n;
+    const jf_index N = design->model_modes;
+    const jf_real *shares = result->probabilities;
+    jf_trial centre, trial;
+    jf_find_trial(design, memory, jf_largest(N, shares), &centre);
+
+    jf_clear(n, result->x);
+    jf_clear(n, result->x_next);
     for (jf_index j = 0; j < N; j++) {
-        jf_trial(t, bank, j, &own);
-        for (jf_index a = 0, at = 0; shares[j] > 0 && a < n; a++) {
-            apart[a] = own.x[a] - best.x[a] - out->x[a];
-            for (jf_index b = 0; b <= a; b++, at++) {
-                const jf_real moment = shares[j] * (own.details[at] + apart[a] * apart[b]);
-                if (out->details) out->details[at] += moment;
-                if (out->variances && a == b) out->variances[a] += moment;
+        if (!(shares[j] > 0)) continue;
+        jf_find_trial(design, memory, j, &trial);
+        for (jf_index a = 0; a < n; a++) {
+            result->x[a] += shares[j] * (trial.result.x[a] - centre.result.x[a]);
+            result->x_next[a] += shares[j] * (trial.result.x_next[a] - centre.result.x_next[a]);
+        }
+    }
+
+    jf_real apart[JF_MAX_STATES]; /* a trial's x less the mixture's */
+    if (result->variances) jf_clear(n, result->variances);
+    if (result->covariance) jf_clear(JF_TRIANGLE(n), result->covariance);
+    for (jf_index j = 0; j < N; j++) {
+        if (!(shares[j] > 0)) continue;
+        jf_find_trial(design, memory, j, &trial);
+        for (jf_index a = 0; a < n; a++) {
+            const jf_real *row = trial.result.covariance + JF_TRIANGLE(a);
+            apart[a] = trial.result.x[a] - centre.result.x[a] - result->x[a];
+            for (jf_index b = 0; result->covariance && b <= a; b++) {
+                const jf_real moment = row[b] + apart[a] * apart[b];
+                result->covariance[JF_TRIANGLE(a) + b] += shares[j] * moment;
             }
+            if (result->variances)
+                result->variances[a] += shares[j] * (row[a] + apart[a] * apart[a]);
         }
     }
-    jf_add(n, out->x, 1, best.x), jf_add(n, out->x_next, 1, best.x_next);
+    jf_add(n, result->x, 1, centre.result.x);
+    jf_add(n, result->x_next, 1, centre.result.x_next);
 }
 
-/* A step with several candidates, whose priors stand in the trials. The gate sees the least NIS. */
-JF_RARE unsigned jf_bank_step(const jf_design *t, const jf_gate *gate, jf_memory *s,
-                              const jf_bank *bank, const jf_real *priors, const jf_real *y,
-                              const jf_real *sd, const jf_result *out, jf_real *chances)
+/* Write how well the `used` outputs fitted: the likeliest trial's NIS and pivots, and what the
+ * mixture's log-likelihood is above theirs. */
+JF_INLINE void jf_report_likeliest(const jf_design *design, const jf_memory *memory,
+                                   const jf_weighing *weighing, const uint8_t *used,
+                                   const jf_result *result)
 {
-    const jf_index n = t->n, m = t->m, N = t->given_modes;
-    jf_real logs[JF_MAX_BANK], pivots[JF_MAX_OUTPUTS], taken[JF_MAX_OUTPUTS];
-    uint8_t used[JF_MAX_OUTPUTS];
-    jf_result own;
-    jf_real least = 0, again = 0;
-    unsigned flags = jf_try(t, gate, s, bank, priors, y, y, sd, logs, &least);
-    jf_real evidence = jf_shares(N, logs, chances);
-    int count = 0, kept = 0;
-
-    jf_trial(t, bank, jf_largest(N, logs), &own);
-    jf_copy(m + t->sensors, out->e, own.e), jf_copy(m, pivots, own.details + JF_TRIANGLE(n));
-    *out->nis = *own.nis;
-    for (jf_index i = 0; i < m; i++) count += used[i] = pivots[i] > 0;
-    for (jf_index j = 0; j < N; j++) {
-        if (priors[j] == JF_NEVER) continue;
-        jf_trial(t, bank, j, &own);
-        for (jf_index k = m; k < m + t->sensors; k++)
-            if (own.e[k] > 0) out->e[k] = jf_min(out->e[k], own.e[k]);
-    }
-    if (flags & JF_DIFFUSE) s->ungated = (int32_t)n;
-    if (!t->sensors) jf_copy(m, taken, out->e);
-    flags |= t->sensors ? jf_judge_sensors(t, gate, s, used, out->e, taken)
-                        : jf_judge(m, gate, s, count, least, used);
-
-    for (jf_index j = 0; flags & JF_REACQUIRED && j < N; j++) {
-        jf_memory view;
-        int32_t sensed[JF_SENSED * JF_MAX_OUTPUTS];
-        if (priors[j] == JF_NEVER) continue;
-        jf_view(t, s, bank->trials + j * JF_TRIAL(n, m, t->sensors), sensed, &view);
-        jf_widen(t, &view, jf_place(t, &s->at, j, y), taken);
-    }
-    jf_real total = evidence;
-    if (flags & (JF_REJECTED | JF_REACQUIRED)) {
-        for (jf_index i = 0; i < m; i++) kept += used[i], taken[i] = used[i] ? y[i] : JF_OVERFLOW;
-        jf_try(t, gate, s, bank, priors, y, taken, sd, logs, &again);
-        total = jf_shares(N, logs, chances);
-        jf_trial(t, bank, jf_largest(N, logs), &own);
-        for (jf_index i = 0; kept && i < m; i++)
-            pivots[i] = used[i] ? own.details[JF_TRIANGLE(n) + i] : -pivots[i];
-        if (kept) evidence = total, least = again, *out->nis = *own.nis;
-    }
-    for (jf_index j = 0; j < N; j++)
-        bank->filters[(j + 1) * JF_FILTER(n) - 1] = jf_max(logs[j] - total, JF_NEVER);
-    jf_blend(t, bank, chances, out);
-    if (out->details) jf_copy(m, out->details + JF_TRIANGLE(n), pivots);
-    chances[N + 1] = evidence - chances[N] - jf_density(m, pivots, *out->nis - least);
-    jf_copy(n, s->x_next, out->x_next);
-    jf_advance(t, &s->at, jf_place(t, &s->at, jf_largest(N, logs), y), 0);
-    s->footing = JF_BANKED;
-    return flags;
+    jf_trial best;
+    jf_find_trial(design, memory, weighing->likeliest, &best);
+    *result->nis = *best.result.nis;
+    for (jf_index i = 0; i < design->m; i++)
+        if (used[i]) result->pivots[i] = best.result.pivots[i];
+    const jf_real excess = *result->nis - weighing->least_nis;
+    const jf_real log_density = jf_log_density(design->m, best.result.pivots, excess);
+    *result->log_mixture = weighing->log_total - *result->log_chance - log_density;
 }
 
-/* jf_take_inputs and jf_step, for the model's own `mode`, or -1 if that is not known.
- *
- * `chances` gets each mode's; the logarithm of the chance that the mode was one of the candidates;
- * and what the mixture's log-likelihood is above that of the reported pivots and NIS.
- */
-JF_INLINE unsigned jf_infer(const jf_design *t, const jf_gate *gate, jf_memory *s,
-                            const jf_bank *bank, jf_index mode, const jf_real *y, const jf_real *sd,
-                            const jf_real *u_prev, const jf_real *u, const jf_result *out,
-                            jf_real *chances)
+/* A step with several candidates. Returns its flags. */
+JF_RARE unsigned jf_bank_step(const jf_design *design, const jf_gate *gate, jf_memory *memory,
+                              const jf_candidates *candidates, const jf_measurement *measurement,
+                              const jf_result *result)
 {
-    const jf_index n = t->n, N = t->given_modes;
-    const int banked = s->footing == JF_BANKED;
-    jf_real priors[JF_MAX_BANK], shares[JF_MAX_BANK][JF_MAX_BANK];
-    unsigned flags = 0;
-    priors[0] = JF_NEVER;
-    if (u_prev) jf_copy(t->q, s->u, u_prev);
-    for (jf_index j = 0; banked && j < N; j++)
-        jf_push(t, n, j * t->phases, s->u, bank->filters + j * JF_FILTER(n) + JF_FACTOR(n));
-    jf_take_inputs(t, s->at.mode, NULL, u, s->u, s->x_next);
-    for (jf_index j = 0; j < N; j++)
-        priors[j] = mode < 0 || j == mode ? jf_ways(t, s, bank, j, shares[j]) : JF_NEVER;
-    const int candidates = mode < 0 ? jf_candidates(t, s, y, priors, &flags) : 1;
-    chances[N] = jf_max(jf_shares(N, priors, chances), -700);
+    const jf_index m = design->m;
+    const jf_real *y = measurement->y;
+    jf_leave(design, memory);
+    jf_age(design, memory, 1);
+    jf_give_priors(design, memory, candidates);
 
-    if (candidates == 1) {
-        mode = mode < 0 ? jf_largest(N, priors) : mode;
-        if (banked) jf_collapse(t, s, bank, shares[mode]);
-        jf_clear(N, chances), chances[mode] = 1, chances[N + 1] = 0;
-        return jf_step(t, gate, s, jf_place(t, &s->at, mode, y), y, sd, out);
+    /* Weigh the candidates by the whole measurement. */
+    jf_weighing weighing;
+    jf_trial best;
+    uint8_t present[JF_MAX_OUTPUTS];
+    jf_weigh(design, memory, candidates, y, measurement, &weighing, result->probabilities);
+    jf_find_trial(design, memory, weighing.likeliest, &best);
+    for (jf_index i = 0; i < m; i++) present[i] = best.result.pivots[i] > 0;
+    jf_copy(m, result->innovation, best.result.innovation);
+    jf_clear(m, result->pivots);
+    jf_report_likeliest(design, memory, &weighing, present, result);
+    const unsigned flags = weighing.flags;
+    if (flags & JF_DIFFUSE) jf_open_gate(design, memory);
+
+    /* Gate. */
+    jf_score scores[JF_MAX_SENSORS];
+    jf_verdict verdict;
+    jf_score_trials(design, memory, candidates, &weighing, present, scores);
+    const unsigned objections = jf_judge(design, gate, memory, present, scores, &verdict);
+    jf_report_scores(design, scores, result);
+    if (objections & JF_REACQUIRED)
+        jf_widen_priors(design, memory, candidates, y, verdict.forced, result->innovation);
+
+    /* If it objected, weigh them again by what it allows. */
+    if (objections) {
+        jf_real allowed[JF_MAX_OUTPUTS];
+        for (jf_index i = 0; i < m; i++) allowed[i] = verdict.used[i] ? y[i] : JF_OVERFLOW;
+        const jf_measurement gated = {allowed, measurement->sd};
+        jf_weigh(design, memory, candidates, y, &gated, &weighing, result->probabilities);
+        if (verdict.count) jf_report_likeliest(design, memory, &weighing, verdict.used, result);
     }
-    if (s->footing == JF_ON_TABLE) jf_leave(t, s);
-    jf_age(t, s, 1);
-    for (jf_index j = 0; j < N; j++) {
-        jf_real *factor = bank->trials + j * JF_TRIAL(n, t->m, t->sensors), *x = factor + JF_FACTOR(n);
-        if (priors[j] == JF_NEVER) continue;
-        if (banked) jf_mix(t, bank, shares[j], s->work, factor, x);
-        else jf_copy(JF_FACTOR(n), factor, s->upper), jf_copy(n, x, s->x_next);
+
+    /* The trials' predictions are the new members. */
+    for (jf_index j = 0; j < design->model_modes; j++) {
+        jf_member member;
+        jf_find_member(design, memory, j, &member);
+        *member.log_weight = jf_max(weighing.log_weights[j] - weighing.log_total, JF_NEVER);
     }
-    return flags | jf_bank_step(t, gate, s, bank, priors, y, sd, out, chances);
+    jf_blend(design, memory, result);
+    jf_copy(design->n, memory->x_next, result->x_next);
+    const jf_index mode = jf_chain_mode(design, memory->position.mode, weighing.likeliest, y);
+    jf_advance(design, &memory->position, mode, 0);
+    memory->footing = JF_BANKED;
+    return flags | objections;
 }
 
-/* jf_skip, in the model's `mode`. With -1, each filter stays in its own, and keeps its weight. */
-JF_INLINE void jf_bank_skip(const jf_design *t, jf_memory *s, const jf_bank *bank, jf_index mode,
-                            uint64_t steps, jf_real *spare)
+/* jf_take_inputs, for the bank's members too. */
+JF_INLINE void jf_bank_take_inputs(const jf_design *design, jf_memory *memory,
+                                   const jf_real *u_prev, const jf_real *u)
 {
-    jf_real shares[JF_MAX_BANK];
-    int32_t sensed[JF_SENSED * JF_MAX_OUTPUTS];
-    const jf_index last = s->at.mode < 0 ? jf_largest(t->given_modes, bank->log_chances)
-                                         : s->at.mode / t->phases;
-    if (s->footing != JF_BANKED) {
-        jf_skip(t, s, mode < 0 ? last : mode, steps, spare);
-        return;
+    const int banked = memory->footing == JF_BANKED;
+    for (jf_index j = 0; banked && design->q && j < design->model_modes; j++) {
+        jf_member member;
+        jf_find_member(design, memory, j, &member);
+        jf_push(design, j * design->phases, u_prev ? u_prev : memory->u, member.belief.x);
     }
-    for (jf_index j = 0; j < t->given_modes; j++) {
-        jf_real *filter = bank->filters + j * JF_FILTER(t->n);
-        jf_memory view;
-        if (!(filter[JF_FILTER(t->n) - 1] > JF_NEVER)) continue;
-        jf_view(t, s, filter, sensed, &view);
-        view.at.mode = (int32_t)(j * t->phases + s->at.mode % t->phases);
-        jf_skip(t, &view, mode < 0 ? j : mode, steps, spare);
-    }
-    jf_clear(JF_MAX_BANK, shares);
-    if (mode >= 0) jf_ways(t, s, bank, mode, shares), jf_collapse(t, s, bank, shares);
-    jf_age(t, s, steps);
-    jf_skipped(t, &s->at, jf_place(t, &s->at, mode < 0 ? last : mode, NULL));
+    jf_take_inputs(design, memory->position.mode, u_prev, u, memory->u, memory->x_next);
+}
+
+/* One step, after jf_bank_take_inputs, in the model's mode that was `reported`, or with -1 in
+ * any. Returns its flags. */
+JF_INLINE unsigned jf_infer(const jf_design *design, const jf_gate *gate, jf_memory *memory,
+                            jf_index reported, const jf_measurement *measurement,
+                            const jf_result *result)
+{
+    const jf_index N = design->model_modes;
+    const jf_real *y = measurement->y;
+    jf_candidates candidates;
+    const unsigned flags = jf_find_candidates(design, memory, reported, y, &candidates);
+    const jf_real log_chance = jf_shares(N, candidates.log_priors, result->probabilities);
+    *result->log_chance = jf_max(log_chance, JF_LEAST_LOG_CHANCE);
+    if (candidates.count > 1)
+        return flags | jf_bank_step(design, gate, memory, &candidates, measurement, result);
+
+    /* With one candidate this is an ordinary step, which can return to the table. */
+    const jf_index only = reported >= 0 ? reported : jf_largest(N, candidates.log_priors);
+    if (memory->footing == JF_BANKED) jf_collapse(design, memory, candidates.shares[only]);
+    jf_clear(N, result->probabilities);
+    result->probabilities[only] = 1;
+    *result->log_mixture = 0;
+    const jf_index mode = jf_chain_mode(design, memory->position.mode, only, y);
+    return jf_step(design, gate, memory, mode, measurement, result);
 }

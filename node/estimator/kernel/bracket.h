@@ -1,114 +1,120 @@
-/* What is carried from step to step, and the rule for leaving the table and returning.
+/* The rule for leaving the table and returning. design/bounds.py explains it.
  *
- * bracket.py explains it. Between steps, two bounds hold the covariance of x_next:
+ * Between steps, two bounds hold the covariance of x_next:
  * lower <= the Kalman filter's <= the real one <= upper.
  */
-#define JF_STAY ((jf_real)2.0)  /* upper / lower, beyond which the table is left */
-#define JF_JOIN ((jf_real)1.3)  /* and within which it is entered */
+#define JF_STAY ((jf_real)2.0) /* upper / lower, beyond which the table is left */
+#define JF_JOIN ((jf_real)1.3) /* and within which it is entered */
 
-enum {
-    JF_ON_TABLE, /* the bounds are `low` and `high` times what the last entry handed on */
-    JF_EXACT,    /* both are the factor `upper` */
-    JF_BRACKETED, /* they are the factors `lower` and `upper` */
-    JF_BANKED    /* there is a filter for each mode, as bank.h has them */
-};
-
-typedef struct {
-    jf_position at;
-    int32_t footing;
-    int32_t ungated; /* measurements to accept whatever the gate says, after losing track */
-    int32_t refused; /* measurements in a row that the gate has rejected */
-    jf_real low, high;
-    jf_real *x_next, *u;
-    jf_real *ceiling; /* (n) the variances beyond which a state is declared unknown */
-    jf_real *upper, *lower;
-    jf_real *work; /* JF_WORK numbers, which mean nothing between steps */
-    int32_t *sensed; /* for each sensor, as sensors.h says */
-} jf_memory;
-
-/* Whether no estimate and no weight has grown past any use. */
-JF_INLINE int jf_all_known(jf_index n, const jf_real *x, const jf_real *factor,
-                           const jf_real *ceiling)
+JF_INLINE int jf_is_tight(const jf_bounds *bounds, jf_real ratio)
 {
-    for (jf_index a = 0; a < n; a++) {
-        if (!jf_within(x[a], JF_OVERFLOW) || !(factor[a * JF_PADDED(n) + a] <= ceiling[a]))
-            return 0;
+    return bounds->high <= ratio * bounds->low;
+}
+
+/* Whether the table, which served the last step, may serve one in this mode.
+ *
+ * `from` bounds what the last entry handed on. `to` gets the bounds on the next entry's Z.
+ */
+JF_INLINE int jf_stays(const jf_design *design, const jf_position *position, jf_index mode,
+                       const jf_bounds *from, jf_bounds *to)
+{
+    if (jf_in_trie(design, position)) {
+        to->low = from->low;
+        to->high = from->high;
+        return design->possible[jf_entry(design, position, mode)];
     }
-    return 1;
+    const jf_index last = jf_steady_entry(design, position->entry);
+    if (last < 0) return 0; /* the end of the trie has no edges, so it must join afresh */
+    const jf_bounds *edge = (const jf_bounds *)design->edges + last * design->modes + mode;
+    to->low = jf_min(from->low * edge->low, 1);
+    to->high = jf_max(from->high * edge->high, 1);
+    return jf_is_tight(to, JF_STAY);
 }
 
-/* Whether the table, which served the last step, may serve this one. Carries the bounds over. */
-JF_INLINE int jf_stays(const jf_design *t, const jf_position *at, jf_index mode, jf_real *low,
-                       jf_real *high)
+/* From bounds on an entry's Z to bounds on what it hands on: its step forgets some of the past. */
+JF_INLINE void jf_fade(const jf_design *design, jf_index entry, const jf_bounds *from,
+                       jf_bounds *to)
 {
-    const jf_index steady = at->entry - t->trie_states * t->modes;
-    if ((uint32_t)at->state < (uint32_t)t->trie_states) return t->possible[jf_entry(t, at, mode)];
-    if (steady < 0) return 0; /* the end of the trie has no edges, so it must join afresh */
-    const jf_real *edge = t->edges + (steady * t->modes + mode) * 2;
-    *low = jf_min(*low * edge[0], 1);
-    *high = jf_max(*high * edge[1], 1);
-    return *high <= JF_STAY * *low;
-}
-
-/* From bounds on an entry's Z to bounds on what it hands on: the step forgets some of the past. */
-JF_INLINE void jf_fade(const jf_design *t, const jf_position *at, jf_real *low, jf_real *high)
-{
-    const jf_index steady = at->entry - t->trie_states * t->modes;
+    const jf_index steady = jf_steady_entry(design, entry);
+    to->low = from->low;
+    to->high = from->high;
     if (steady < 0) return;
-    const jf_real *kept = t->fading + steady * 2;
-    *low = (1 - kept[0]) + kept[0] * *low;
-    *high = (1 - kept[1]) + kept[1] * *high;
+    const jf_bounds *kept = (const jf_bounds *)design->fading + steady;
+    to->low = (1 - kept->low) + kept->low * from->low;
+    to->high = (1 - kept->high) + kept->high * from->high;
 }
 
-/* Turn the bounds into factors. Before the first step, `upper` holds the prior already. */
-JF_RARE void jf_leave(const jf_design *t, jf_memory *s)
+/* If the bounds are still multiples of the table's covariance, turn them into factors. */
+JF_RARE void jf_leave(const jf_design *design, jf_memory *memory)
 {
-    const jf_index n = t->n;
-    if (s->at.entry >= 0) jf_copy(JF_FACTOR(n), s->upper, t->handed + s->at.entry * JF_FACTOR(n));
-    jf_copy(JF_FACTOR(n), s->lower, s->upper);
+    const jf_index n = design->n;
+    const jf_index entry = memory->position.entry;
+    if (memory->footing != JF_ON_TABLE) return;
+    /* Before the first step there is no entry, and `upper` holds the prior already. */
+    if (entry >= 0) jf_copy(JF_FACTOR(n), memory->upper, design->handed + entry * JF_FACTOR(n));
+    jf_copy(JF_FACTOR(n), memory->lower, memory->upper);
     for (jf_index a = 0; a < n; a++) {
-        s->lower[a * JF_PADDED(n) + a] *= s->low;
-        s->upper[a * JF_PADDED(n) + a] *= s->high;
+        JF_WEIGHT(n, memory->lower, a) *= memory->bounds.low;
+        JF_WEIGHT(n, memory->upper, a) *= memory->bounds.high;
     }
-    s->footing = s->low < s->high ? JF_BRACKETED : JF_EXACT;
+    memory->footing = memory->bounds.low < memory->bounds.high ? JF_BRACKETED : JF_EXACT;
 }
 
-/* Widen `low` and `high` until the factor's covariance lies between those multiples of Z. */
-JF_RARE void jf_enclose(jf_index n, const jf_real *whitener, const jf_real *factor, jf_real *work,
-                        jf_real *low, jf_real *high)
+/* Widen the bounds until the factor's covariance P lies between those multiples of an entry's Z.
+ *
+ * With V Z V' = I, the eigenvalues of V P V' must lie between them. Gershgorin's circles hold
+ * those.
+ */
+JF_RARE void jf_enclose(jf_index n, const jf_real *V, const jf_real *floors, const jf_real *factor,
+                        jf_real *work, jf_bounds *bounds)
 {
-    jf_real d[JF_MAX_STATES], radius[JF_MAX_STATES];
-    jf_sum sum = {n, JF_PADDED(n), work, d};
-    jf_transform(n, n, whitener, factor, &sum);
-    jf_clear(n, radius);
-    for (jf_index a = 0; a < n; a++) { /* Gershgorin's circles */
+    jf_real radii[JF_MAX_STATES];
+    jf_sum whitened;
+    jf_start_sum(&whitened, JF_PADDED(n), work);
+    jf_transform(n, n, V, factor, &whitened);
+    jf_clear(n, radii);
+    for (jf_index a = 0; a < n; a++) {
         for (jf_index b = a + 1; b < n; b++) {
-            const jf_real moment = jf_moment(&sum, a, b), size = jf_max(-moment, moment);
-            radius[a] += size, radius[b] += size;
+            const jf_real size = jf_abs(jf_moment(&whitened, a, b));
+            radii[a] += size;
+            radii[b] += size;
         }
-        const jf_real centre = jf_moment(&sum, a, a) + whitener[JF_FACTOR(n) + a];
-        *low = jf_min(*low, centre - radius[a]);
-        *high = jf_max(*high, centre + radius[a]);
+        const jf_real centre = jf_moment(&whitened, a, a) + floors[a];
+        bounds->low = jf_min(bounds->low, centre - radii[a]);
+        bounds->high = jf_max(bounds->high, centre + radii[a]);
     }
 }
 
-/* Whether the bounds are close enough to the present entry's Z for the table to take over. */
-JF_INLINE int jf_joins(const jf_design *t, jf_index n, const jf_memory *s, jf_index mode,
-                       jf_real *low, jf_real *high)
+/* Whether the factors are close enough to the next entry's Z for the table to take over.
+ * `bounds` then has them as multiples of that Z. */
+JF_INLINE int jf_joins(const jf_design *design, const jf_memory *memory, jf_index mode,
+                       jf_bounds *bounds)
 {
-    const jf_index entry = jf_entry(t, &s->at, mode);
-    if (!t->whiteners || s->at.state < t->trie_states || s->at.mode < 0 || !t->possible[entry])
-        return 0;
-    const jf_index steady = entry - t->trie_states * t->modes;
-    const jf_real *whitener = t->whiteners + steady * (JF_FACTOR(n) + n);
-    const jf_real *lower = s->footing == JF_BRACKETED ? s->lower : s->upper;
-    *low = *high = 1;
-    for (jf_index a = 0; a < n; a++) { /* the weights alone rule out most steps */
-        const jf_index at = a * JF_PADDED(n) + a;
-        *low = jf_min(*low, whitener[at] * lower[at] * whitener[at] + whitener[JF_FACTOR(n) + a]);
-        *high = jf_max(*high, whitener[at] * s->upper[at] * whitener[at]);
+    const jf_index n = design->n;
+    const jf_index entry = jf_entry(design, &memory->position, mode);
+    const jf_index steady = jf_steady_entry(design, entry);
+    if (!design->whiteners || steady < 0) return 0;
+    if (memory->position.mode < 0 || !design->possible[entry]) return 0;
+
+    const int bracketed = memory->footing == JF_BRACKETED;
+    const jf_real *upper = memory->upper;
+    const jf_real *lower = bracketed ? memory->lower : upper;
+    const jf_real *V = design->whiteners + steady * JF_FACTOR(n);
+    const jf_real *floors = design->floors + steady * n;
+
+    /* The weights alone rule out most steps, at a fraction of the cost. */
+    bounds->low = 1;
+    bounds->high = 1;
+    for (jf_index a = 0; a < n; a++) {
+        const jf_real v = JF_WEIGHT(n, V, a);
+        bounds->low = jf_min(bounds->low, v * JF_WEIGHT(n, lower, a) * v + floors[a]);
+        bounds->high = jf_max(bounds->high, v * JF_WEIGHT(n, upper, a) * v);
     }
-    for (int both = 0; both <= (lower != s->upper) && *high <= JF_JOIN * *low; both++)
-        jf_enclose(n, whitener, both ? lower : s->upper, s->work, low, high);
-    return *high <= JF_JOIN * *low && jf_all_known(n, s->x_next, s->upper, s->ceiling);
+    if (!jf_is_tight(bounds, JF_JOIN)) return 0;
+
+    jf_enclose(n, V, floors, upper, memory->work, bounds);
+    if (bracketed && jf_is_tight(bounds, JF_JOIN))
+        jf_enclose(n, V, floors, lower, memory->work, bounds);
+    const jf_belief prior = {memory->x_next, memory->upper};
+    return jf_is_tight(bounds, JF_JOIN) && jf_all_known(n, &prior, memory->ceiling);
 }

@@ -1,203 +1,310 @@
-"""Steps whose mode nobody reports, by interacting multiple models. kernel/bank.h is the same in C.
+"""A step whose mode nobody reports, by interacting multiple models.
 
-The bank has one filter for each mode of the last step: its x_next, a factor and a weight. The mode
-of a step chooses C and R at that step, and A and Q from it to the next, so a step goes:
+The bank has one filter for each mode of the last step. The mode of a step chooses C and R at that
+step, and A and Q from it to the next, so a step goes:
 
 1. Find the candidates: the reported mode, or else those that explain which outputs are present.
 2. Give each a prior, by mixing the filters in the shares in which they lead to it.
-3. Take each one's exact step, and weigh it by its chance times the density of the measurement.
+3. Run each one's trial, an exact step without the gate, and weigh it by its chance times the
+   density of the measurement.
+4. Gate the measurement by its best fit. If the gate objects, weigh the candidates again.
+5. Publish the trials' mixture. Their predictions are the bank's new filters.
 
 With one candidate the bank collapses to one ordinary filter, which can return to the table. Mixing
 replaces a sum of Gaussians by one, so this filter is approximate. Weights are kept as logarithms.
 """
 
-from math import log, pi
-from typing import Any
+from math import nan
+from typing import NamedTuple
 
 import numpy as np
 
-from ....gains_store.riccati import Floats
-from .. import factors
-from ..design.prepared import NEVER, Prepared
-from ..estimate import DIFFUSE, IMPOSSIBLE, REACQUIRED, REJECTED
-from ..factors import Sum
+from ....gains_store.riccati import Bools, Floats
+from ..design import Design
+from ..design.record import NEVER
+from ..factors import as_triangle
+from ..flags import Flag
 from ..gate import Gate
-from ..memory import BANKED, EXACT, FOOTING, MODE, UNGATED, Memory
-from ..precision import Precision
-from .exact import Exact, Step
+from ..memory import BANKED, Memory
+from ..rows import ANY_MODE
+from .bracket import leave
+from .exact import missing, score_sensors
+from .factors import Belief
+from .gate import Score, age, judge, owned
+from .linearise import Linear, linearise
+from .logarithms import can_happen, log_density, shares_of
+from .machine import advance, chain_mode
+from .mixture import collapse, member, mix, ways
+from .predict import predict
+from .recovery import all_known, forget, open_gate, widen
+from .result import Measurement, Result
+from .step import step
+from .update import filtered_covariance, filtered_state, update
+
+LEAST_LOG_CHANCE = -700  # that is published, so that sums of them stay of use
 
 
-class Bank:
-    def __init__(
-        self, prepared: Prepared, gate: Gate, memory: Memory, precision: Precision, exact: Exact
-    ) -> None:
-        self._t, self._memory, self._precision, self._exact = prepared, memory, precision, exact
-        self._at = memory.counts.data
-        self._n = prepared.sizes.n
-        self._phases = prepared.sizes.phases
-        self._view = Memory(prepared, precision)  # one filter at a time, in which no gate objects
-        self._alone = Exact(prepared, gate, self._view, precision)
+class Candidate(NamedTuple):
+    """A mode that the step may have."""
 
-    def push(self) -> None:
-        if self._at[FOOTING] == BANKED and self._t.sizes.q:
-            self._memory.bank_x += self._memory.u @ self._t.B[:: self._phases]
-
-    def choose(self, j: int, y: Floats) -> tuple[Floats, int, float]:
-        """The candidates' priors, with NEVER for other modes; a flag; and their whole chance."""
-        priors, flags = np.full(len(self._memory.weights), NEVER), 0
-        for mode in range(len(priors)) if j < 0 else [j]:
-            priors[mode] = self._ways(mode)[0]
-        if j < 0:
-            t, modes = self._t, [self._exact.place(mode, y) for mode in range(len(priors))]
-            covered = (t.measured[modes] & (abs(y) <= self._precision.huge)).sum(axis=1)
-            missed = np.where(covered > 0, t.counts[modes] - covered, t.counts[modes] > 0)
-            ranks = (
-                covered * 512 + (priors > NEVER / 2) * 256 + 255 - missed * (not t.sizes.sensors)
-            )
-            flags = 0 if ranks.max() & 256 else IMPOSSIBLE
-            priors = np.where(ranks < ranks.max(), NEVER, 0.0 if flags else priors)
-        return priors, flags, max(_shares(priors)[0], -700)
-
-    def collapse(self, mode: int) -> None:
-        """Into the one filter that leads to this mode."""
-        memory, at = self._memory, self._at
-        if at[FOOTING] == BANKED:
-            shares = self._ways(mode)[1]
-            memory.upper[:], memory.x_next[:] = self._mix(shares)
-            at[MODE] = int(shares.argmax()) * self._phases + at[MODE] % self._phases
-            at[FOOTING] = EXACT
-
-    @np.errstate(all="ignore")
-    def step(self, priors: Floats, chance: float, y: Floats, sd: Any) -> tuple[Step, int]:
-        """With several candidates. Also returns the likeliest mode. The gate sees the least NIS."""
-        memory, exact, m = self._memory, self._exact, len(y)
-        exact.leave()
-        starts = {
-            j: self._mix(self._ways(j)[1])
-            if self._at[FOOTING] == BANKED
-            else (memory.upper.copy(), memory.x_next.copy())
-            for j in np.flatnonzero(priors != NEVER).tolist()
-        }
-        steps, logs, least = self._try(starts, priors, y, y, sd)
-        total, shares = _shares(logs)
-        evidence = total
-        first = steps[int(logs.argmax())]
-        flags = int(np.bitwise_or.reduce([s.flags for s in steps.values()]))
-        assert first.details is not None
-        e, nis, pivots = first.e.copy(), first.nis, first.details[-m:]
-        for step in steps.values():
-            e[m:] = np.where(step.e[m:] > 0, np.minimum(e[m:], step.e[m:]), e[m:])
-        if flags & DIFFUSE:
-            self._at[UNGATED] = self._n
-        verdict, used, forced = exact.judge(pivots > 0, least, e)
-        for j, start in starts.items() if verdict & REACQUIRED else ():
-            self._load(*start)
-            self._alone.widen(exact.place(j, y), e[:m] * forced)
-            start[0][:] = self._view.upper
-        if verdict & (REJECTED | REACQUIRED):
-            steps, logs, again = self._try(
-                starts, priors, y, np.where(used, y, np.nan).astype(y.dtype), sd
-            )
-            (total, shares), best = _shares(logs), steps[int(logs.argmax())]
-            if used.any() and best.details is not None:
-                least = again
-                evidence, nis, pivots = total, best.nis, np.where(used, best.details[-m:], -pivots)
-        memory.weights[:], self._at[FOOTING] = np.maximum(logs - total, NEVER), BANKED
-
-        live, best = np.flatnonzero(shares > 0).tolist(), steps[int(shares.argmax())]
-        xs, onward, details = (
-            np.array([getattr(steps[j], key) for j in live]) for key in ("x", "x_next", "details")
-        )
-        shift = shares[live] @ (xs - best.x)
-        apart, lower = xs - best.x - shift, np.tri(self._n, dtype=np.bool_)
-        cov = shares[live] @ (details[:, :-m] + (apart[:, :, None] * apart[:, None])[:, lower])
-        x_next = best.x_next + shares[live] @ (onward - best.x_next)
-        tail = [*shares, chance, evidence - chance - _density(pivots, nis - least)]
-        step = Step(
-            best.x + shift, x_next, nis, np.append(e, tail), flags | verdict, np.append(cov, pivots)
-        )
-        return step, int(logs.argmax())
-
-    def leap(self, j: int, steps: int) -> None:
-        """Over a gap in mode j. With -1, each filter stays in its own, and keeps its weight."""
-        memory, at = self._memory, self._at
-        last = at[MODE] // self._phases if at[MODE] >= 0 else int(self._t.log_chances[0].argmax())
-        if at[FOOTING] != BANKED:
-            self._exact.leap(last if j < 0 else j, steps)
-            return
-        for own in np.flatnonzero(memory.weights > NEVER).tolist():
-            self._load(memory.bank_factors[own], memory.bank_x[own])
-            self._view.counts[MODE] = own * self._phases + at[MODE] % self._phases
-            self._alone.leap(own if j < 0 else j, steps)
-            memory.bank_factors[own], memory.bank_x[own] = self._view.upper, self._view.x_next
-        if j >= 0:
-            self.collapse(j)
-        self._exact.skipped(last if j < 0 else j, steps)
-
-    def _ways(self, mode: int) -> tuple[float, Floats]:
-        """The logarithm of its chance to be next, and the shares of the filters that lead to it."""
-        weights, chances = self._memory.weights, self._t.log_chances[:, mode]
-        if self._at[FOOTING] != BANKED:
-            return float(chances[1 + self._at[MODE] // self._phases]), weights
-        if (logs := weights + chances[1:]).max() > NEVER / 2:
-            return _shares(logs)
-        return NEVER, _shares(weights)[1]
-
-    def _mix(self, shares: Floats) -> tuple[Floats, Floats]:
-        """The factor and the mean of a mixture of the filters."""
-        memory, live = self._memory, np.flatnonzero(shares > 0)
-        centre, factor = memory.bank_x[shares.argmax()], np.zeros_like(memory.upper)
-        shift = shares[live] @ (memory.bank_x[live] - centre)
-        parts = [factors.as_sum(memory.bank_factors[j]) for j in live]
-        columns = np.vstack([*(U for U, _ in parts), memory.bank_x[live] - centre - shift])
-        d = np.concatenate(
-            [*(share * d for share, (_, d) in zip(shares[live], parts, strict=True)), shares[live]]
-        )
-        factors.refactorise(
-            Sum(columns, d.astype(factor.dtype)), factor.copy(), factor, self._precision.tiny
-        )
-        return factor, centre + shift
-
-    def _load(self, factor: Floats, x: Floats) -> None:
-        view, memory = self._view, self._memory
-        view.upper[:] = factor
-        view.x_next[:] = x
-        view.u[:] = memory.u
-        view.ceiling[:] = memory.ceiling
-        view.counts[FOOTING], view.counts[UNGATED] = EXACT, 1
-
-    def _try(
-        self,
-        starts: dict[int, tuple[Floats, Floats]],
-        priors: Floats,
-        y: Floats,
-        taken: Floats,
-        sd: Any,
-    ) -> tuple[dict[int, Step], Floats, float]:
-        """Each one's exact step on `taken`, the logarithms of their weights, and the least NIS.
-
-        The weights are unscaled. Each NIS counts from the least, so that none drowns them.
-        """
-        steps, logs = {}, priors.copy()
-        for j, start in starts.items():
-            self._load(*start)
-            steps[j] = step = self._alone.step(self._exact.place(j, y), taken, sd)
-            self._memory.bank_factors[j], self._memory.bank_x[j] = self._view.upper, step.x_next
-        least = min(step.nis for step in steps.values())
-        for j, step in steps.items():
-            logs[j] += (
-                0 if step.details is None else _density(step.details[-len(y) :], step.nis - least)
-            )
-        return steps, logs, least
+    mode: int  # the model's
+    chain_mode: int
+    log_prior: float
+    shares: Floats  # in which the bank's members lead to it
 
 
-def _shares(logs: Floats) -> tuple[float, Floats]:
-    """The logarithm of their sum, and each one's share of it."""
-    weights = np.exp(np.maximum(logs - logs.max(), -700)) * (logs - logs.max() > -700)
-    return float(logs.max() + np.log(weights.sum())), weights / weights.sum()
+class Rank(NamedTuple):
+    """How well a mode explains which outputs are present. Earlier fields count first."""
+
+    covered: int  # outputs that are present, and that it measures
+    possible: bool  # after the last step
+    complete: int  # minus the number of outputs that it measures, and that are absent
 
 
-def _density(pivots: Floats, nis: float) -> float:
-    if not len(pivots := pivots[pivots > 0]):
-        return 0.0
-    return -(min(nis, -NEVER / 4) + float(np.log(pivots).sum()) + len(pivots) * log(2 * pi)) / 2
+class Trial(NamedTuple):
+    """One candidate's step. Its prediction has gone to the member of its mode."""
+
+    linear: Linear
+    x: Floats
+    x_next: Floats
+    covariance: Floats
+    nis: float
+    pivots: Floats
+    sensor_nis: list[float]  # of each listed sensor
+    flags: int
+
+
+class Weighing(NamedTuple):
+    """What one round of trials has shown."""
+
+    trials: dict[int, Trial]  # by the model's mode
+    least_nis: float
+    log_weights: Floats  # unscaled, with each NIS counted from the least
+    log_total: float
+    probabilities: Floats
+
+    @property
+    def likeliest(self) -> int:
+        return int(self.log_weights.argmax())
+
+    @property
+    def best(self) -> Trial:
+        return self.trials[self.likeliest]
+
+    def log_mixture(self, log_chance: float) -> float:
+        """The mixture's log-likelihood less the likeliest trial's."""
+        excess = self.best.nis - self.least_nis
+        return self.log_total - log_chance - log_density(self.best.pivots, excess)
+
+
+def push_members(design: Design, memory: Memory) -> None:
+    """`push` for each of the bank's members."""
+    if memory.counts.footing == BANKED:
+        memory.members["x_next"] += memory.u @ design.B[:: design.sizes.phases]
+
+
+def infer(
+    design: Design, gate: Gate, memory: Memory, reported: int, measurement: Measurement
+) -> Result:
+    """One step, after its inputs have been taken up, in the model's mode or in ANY_MODE."""
+    modes = range(design.sizes.model_modes) if reported == ANY_MODE else [reported]
+    candidates = [_candidate(design, memory, mode, measurement.y) for mode in modes]
+    flags = 0
+    if reported == ANY_MODE:
+        candidates, flags = _narrow(design, candidates, measurement.y)
+    log_chance = max(shares_of(_log_priors(design, candidates)).log_total, LEAST_LOG_CHANCE)
+    if len(candidates) > 1:
+        result = _bank_step(design, gate, memory, candidates, log_chance, measurement)
+        result.flags |= flags
+        return result
+
+    # With one candidate this is an ordinary step, which can return to the table.
+    (only,) = candidates
+    if memory.counts.footing == BANKED:
+        collapse(design, memory, only.shares)
+    result = step(design, gate, memory, only.chain_mode, measurement)
+    result.probabilities = np.eye(design.sizes.model_modes)[only.mode]
+    result.log_chance = log_chance
+    return result
+
+
+def _candidate(design: Design, memory: Memory, mode: int, y: Floats) -> Candidate:
+    log_prior, shares = ways(design, memory, mode)
+    return Candidate(mode, chain_mode(design, memory.counts.mode, mode, y), log_prior, shares)
+
+
+def _log_priors(design: Design, candidates: list[Candidate]) -> Floats:
+    """For all the model's modes."""
+    log_priors = np.full(design.sizes.model_modes, NEVER)
+    for candidate in candidates:
+        log_priors[candidate.mode] = candidate.log_prior
+    return log_priors
+
+
+def _rank(design: Design, candidate: Candidate, is_number: Bools) -> Rank:
+    measured = int(design.output_counts[candidate.chain_mode])
+    covered = int(np.count_nonzero(design.measured[candidate.chain_mode] & is_number))
+    if design.sizes.sensors:
+        missed = 0  # a sensor's absence tells nothing
+    elif covered:
+        missed = measured - covered
+    else:
+        missed = min(measured, 1)  # all but a blind mode are alike, where nothing came
+    return Rank(covered, can_happen(candidate.log_prior), -missed)
+
+
+def _narrow(design: Design, candidates: list[Candidate], y: Floats) -> tuple[list[Candidate], int]:
+    """Those of the best rank, and IMPOSSIBLE if the chain allows none. They then count alike."""
+    is_number = abs(y) <= design.precision.huge
+    ranks = [_rank(design, candidate, is_number) for candidate in candidates]
+    best = max(ranks)
+    kept = [candidate for candidate, rank in zip(candidates, ranks, strict=True) if rank == best]
+    if best.possible:
+        return kept, 0
+    return [candidate._replace(log_prior=0.0) for candidate in kept], Flag.IMPOSSIBLE
+
+
+@np.errstate(all="ignore")
+def _bank_step(
+    design: Design,
+    gate: Gate,
+    memory: Memory,
+    candidates: list[Candidate],
+    log_chance: float,
+    measurement: Measurement,
+) -> Result:
+    """A step with several candidates."""
+    leave(design, memory)
+    age(memory, 1)
+    priors = [_prior(design, memory, candidate) for candidate in candidates]
+
+    # Weigh the candidates by the whole measurement.
+    first = weighing = published = _weigh(design, memory, candidates, priors, measurement)
+    innovation = first.best.linear.innovation
+    flags = 0
+    for trial in first.trials.values():
+        flags |= trial.flags
+    if flags & Flag.DIFFUSE:
+        open_gate(design, memory)
+
+    # Gate.
+    present = first.best.pivots > 0
+    scores = _score_trials(design, first, present)
+    verdict = judge(design, gate, memory, present, scores)
+    if verdict.objections & Flag.REACQUIRED:
+        for trial, prior in zip(first.trials.values(), priors, strict=True):
+            trial.linear.innovation = innovation  # all are widened by the one that is published
+            widen(design, trial.linear, verdict.forced, memory.ceiling, prior.factor)
+
+    # If it objected, weigh them again by what it allows.
+    if verdict.objections:
+        allowed = np.where(verdict.used, measurement.y, nan).astype(measurement.y.dtype)
+        weighing = _weigh(design, memory, candidates, priors, Measurement(allowed, measurement.sd))
+        if verdict.used.any():
+            published = weighing
+
+    x, x_next, covariance = _blend(weighing)
+    memory.x_next[:] = x_next
+    memory.members["log_weight"] = np.maximum(weighing.log_weights - weighing.log_total, NEVER)
+    mode = chain_mode(design, memory.counts.mode, weighing.likeliest, measurement.y)
+    advance(design, memory.counts, mode)
+    memory.counts.footing = BANKED
+    pivots = np.where(verdict.used, published.best.pivots, first.best.pivots)
+    return Result(
+        x=x,
+        x_next=x_next,
+        nis=published.best.nis if pivots.any() else nan,
+        innovation=innovation,
+        scores=scores,
+        flags=flags | verdict.objections,
+        pivots=pivots,
+        covariance=covariance,
+        probabilities=weighing.probabilities,
+        log_chance=log_chance,
+        log_mixture=published.log_mixture(log_chance),
+    )
+
+
+def _prior(design: Design, memory: Memory, candidate: Candidate) -> Belief:
+    """The members mixed, or without a bank the one filter's."""
+    if memory.counts.footing == BANKED:
+        return mix(design, memory, candidate.shares)
+    return Belief(memory.x_next.copy(), memory.upper.copy())
+
+
+def _run_trial(
+    design: Design, memory: Memory, candidate: Candidate, prior: Belief, measurement: Measurement
+) -> Trial:
+    """The exact step's stages without the gate."""
+    belief = member(memory, candidate.mode)
+    belief.assign(prior)
+    flags = 0
+    if not all_known(design, belief, memory.ceiling):
+        forget(design, belief, memory.ceiling)
+        flags |= Flag.DIFFUSE
+
+    linear = linearise(design, candidate.chain_mode, belief.x, memory.u, measurement)
+    flags |= missing(design, candidate.chain_mode, linear)
+    sensor_nis = []
+    if design.sizes.sensors:
+        sensor_nis = [score.nis for score in score_sensors(design, linear, belief.factor).scores]
+    posterior = update(design, linear, belief.factor, linear.present)
+    x = filtered_state(design, linear, posterior)
+    covariance = filtered_covariance(design, posterior)
+    predict(design, linear, posterior, belief)
+    return Trial(
+        linear, x, belief.x.copy(), covariance, posterior.nis, posterior.pivots, sensor_nis, flags
+    )
+
+
+def _weigh(
+    design: Design,
+    memory: Memory,
+    candidates: list[Candidate],
+    priors: list[Belief],
+    measurement: Measurement,
+) -> Weighing:
+    """Run each candidate's trial, and weigh it by its prior chance times its density."""
+    trials = {
+        candidate.mode: _run_trial(design, memory, candidate, prior, measurement)
+        for candidate, prior in zip(candidates, priors, strict=True)
+    }
+    # Each NIS counts from the least, so that a huge one cannot drown the priors.
+    least_nis = min(trial.nis for trial in trials.values())
+    log_weights = _log_priors(design, candidates)
+    for mode, trial in trials.items():
+        log_weights[mode] += log_density(trial.pivots, trial.nis - least_nis)
+    log_total, probabilities = shares_of(log_weights)
+    return Weighing(trials, least_nis, log_weights, log_total, probabilities)
+
+
+def _score_trials(design: Design, weighing: Weighing, present: Bools) -> list[Score]:
+    """Each sensor's score is its least in any trial, so the gate passes whatever one explains."""
+    if not design.sizes.sensors:
+        return [Score(weighing.least_nis, int(np.count_nonzero(present)))]
+    scores = []
+    for sensor, outputs in enumerate(owned(design, present)):
+        each = [trial.sensor_nis[sensor] for trial in weighing.trials.values()]
+        seen = [nis for nis in each if nis > 0]  # it is 0 in a mode that ignores the sensor
+        least = min([weighing.best.sensor_nis[sensor], *seen])
+        scores.append(Score(least, int(np.count_nonzero(outputs))))
+    return scores
+
+
+def _blend(weighing: Weighing) -> tuple[Floats, Floats, Floats]:
+    """The x, x_next and covariance of the trials' mixture, with the spread between them.
+
+    As in `mix`, the sums are taken about the likeliest.
+    """
+    live = np.flatnonzero(weighing.probabilities > 0)
+    shares = weighing.probabilities[live]
+    trials = [weighing.trials[mode] for mode in live.tolist()]
+    centre = weighing.trials[int(weighing.probabilities.argmax())]
+
+    from_centre = np.array([trial.x - centre.x for trial in trials])
+    shift = shares @ from_centre
+    apart = from_centre - shift
+    spreads = as_triangle(apart[:, :, None] * apart[:, None])
+    covariance = shares @ (np.array([trial.covariance for trial in trials]) + spreads)
+    next_shift = shares @ np.array([trial.x_next - centre.x_next for trial in trials])
+    return centre.x + shift, centre.x_next + next_shift, covariance

@@ -1,0 +1,95 @@
+"""Another filter over the steps of a track."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..gains_store.riccati import Bools, Floats, Indices
+from ..node.estimator.estimates import Estimates, Verdicts
+from ..node.estimator.rows import ANY_MODE, Rows
+from ..node.estimator.runner import Runner
+from .blocks import joined, pick
+from .track import Track
+
+
+class Pass:
+    """A runner's results over a whole track, each run from its own prior.
+
+    A runner that infers modes does so wherever the track's was not observed. Each field has a row
+    for each of the track's, and means what it does in Estimates.
+    """
+
+    def __init__(self, runner: Runner, track: Track) -> None:
+        if runner.infers:
+            track = track._replace(mode=np.where(track.told, track.mode, np.int32(ANY_MODE)))
+        else:
+            track = track._replace(idle_mode=known_idle_modes(track))
+        self._runs: list[Estimates] = []
+        for rows in track.runs():
+            runner.start(track.prior[rows.start])
+            self._runs.append(runner.run(_rows(pick(track, rows))))
+
+    @property
+    def x(self) -> Floats:
+        return self._whole(lambda run: run.x)
+
+    @property
+    def cov(self) -> Floats:
+        return self._whole(lambda run: run.cov)
+
+    @property
+    def innovation(self) -> Floats:
+        return self._whole(lambda run: run.innovation)
+
+    @property
+    def pivots(self) -> Floats:
+        return self._whole(lambda run: run.pivots)
+
+    @property
+    def nis(self) -> Floats:
+        return self._whole(lambda run: run.nis)
+
+    @property
+    def log_likelihood(self) -> Floats:
+        return self._whole(lambda run: run.log_likelihood)
+
+    @property
+    def log_chance(self) -> Floats:
+        return self._whole(lambda run: run.log_chance)
+
+    @property
+    def probabilities(self) -> Floats:
+        """Only for a runner that infers modes."""
+        return self._whole(lambda run: run.probabilities)
+
+    def flagged(self, flags: int) -> Bools:
+        return self._whole(lambda run: run.flagged(flags))
+
+    def verdicts(self) -> Verdicts:
+        return joined([run.verdicts() for run in self._runs])
+
+    def _whole(self, field: Callable[[Estimates], Any]) -> NDArray[Any]:
+        parts = [field(run) for run in self._runs]
+        whole: NDArray[Any] = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return whole
+
+
+def known_idle_modes(track: Track) -> Indices:
+    """Where the mode of idle steps was inferred, that of the row before them stands for it."""
+    return np.where(track.idle_mode == ANY_MODE, np.roll(track.mode, 1), track.idle_mode)
+
+
+def _rows(run: Track) -> Rows:
+    """Of one run. What it has none of is left out, since the steps are quicker without."""
+    rows = Rows(np.ascontiguousarray(run.mode), np.ascontiguousarray(run.y))
+    if run.u.size:
+        us = np.ascontiguousarray(run.u)
+        rows = rows._replace(us=us, u_prevs=np.ascontiguousarray(run.u_prev))
+    if not np.isnan(run.sd).all():
+        rows = rows._replace(sds=np.ascontiguousarray(run.sd))
+    has_gaps = run.k[-1] - run.k[0] >= len(run.k)
+    if has_gaps:
+        rows = rows._replace(waits=run.waits, idle_modes=np.ascontiguousarray(run.idle_mode))
+    return rows

@@ -1,0 +1,128 @@
+"""The constants that a step reads. jf_design in kernel/design.h has them under the same names."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....gains_store.riccati import Bools, Floats, Indices
+from ..precision import DOUBLE, Precision
+from ..results import Format
+
+Use = Literal["both", "table_only", "online"]
+
+NEVER = -1e30  # the logarithm of 0
+
+# The steps of a gap that are taken one by one, rather than leapt over.
+_CHEAP_WALK = 1000  # on a table, where each costs little and keeps the table's place
+_EXACT_WALK = 16  # off it, where a longer walk would cost more than the leap
+
+
+class Sizes(NamedTuple):
+    """Of a design, and which parts it has."""
+
+    n: int  # states
+    m: int  # outputs
+    q: int  # inputs
+    sensors: int  # that the model lists
+    model_modes: int
+    modes: int  # of the chain, in which each of the model's comes with every phase
+    has_D: bool
+    has_offsets: bool
+    has_angles: bool
+    phases: int = 1  # of the sensors' schedule, where there is a table
+    states: int = 0  # of the table's machine
+    trie_states: int = 0  # the first of them, which serve only the first steps
+    trie_entries: int = 0
+    settled: bool = False  # the prior is forgotten where the trie ends
+    table_only: bool = False  # the table serves every step
+    watched: bool = False  # it serves for as long as bounds.py allows
+    infers: bool = False
+
+    @property
+    def has_steady_part(self) -> bool:
+        return self.trie_states < self.states
+
+
+class StackRows(NamedTuple):
+    """Where the parts of the stack [x_next; x; y] lie in a column."""
+
+    x_next: slice
+    x: slice
+    y: slice
+
+
+_NONE: Any = np.zeros(0)
+
+
+class Design(NamedTuple):
+    """Arrays are read-only, and empty if they are not needed.
+
+    Matrices are stored by padded columns, and factors.py describes factors and triangles. Modes
+    are the chain's. Entry s * modes + j is machine state s in mode j.
+    """
+
+    sizes: Sizes
+    mode_numbers: dict[str, int]  # of the model's own, by name
+    format: Format
+    rows: StackRows
+
+    # The model.
+    stack: Floats  # (modes, n, padded) [A; I; C]
+    offsets: Floats  # (modes, padded) [state_offset; 0; output_offset]
+    B: Floats  # (modes, q, n)
+    D: Floats  # (modes, q, m)
+    initial_state: Floats
+    measured: Bools  # (modes, m)
+    output_counts: NDArray[np.uint8]  # (modes,) of the measured outputs
+    angles: Bools  # (m,)
+    allowed: Bools  # [1 + last mode, mode]; row 0 is for the first step
+
+    # For exact steps.
+    prior: Floats  # the factor of the initial covariance
+    noise: Floats  # (modes, n + m, padded) the factor of [w; 0; v], less the columns of the 0
+    usual: Floats  # (n,) the scale of each state's variance
+    coupled: Bools  # (modes,) whether any output's noise is correlated with another noise
+
+    # The table.
+    next: Indices = _NONE  # (entries,) the machine's next state
+    outage: Indices = _NONE  # (modes,) the stay from which a step is an outage, or 0
+    possible: Bools = _NONE  # (entries,)
+    gains: Floats = _NONE  # (entries, m, padded) [M; K; the innovation's whitener]
+    pivots: Floats = _NONE  # (entries, m) as in Details
+    covariances: Floats = _NONE  # (entries, triangle) likewise
+    prior_covariances: Floats = _NONE  # of Z, for the steps on which the table alone predicts
+
+    # For leaving the table and returning. bounds.py describes all but the first.
+    handed: Floats = _NONE  # (entries, n, padded) the factor of W
+    fading: Floats = _NONE
+    edges: Floats = _NONE
+    whiteners: Floats = _NONE
+    floors: Floats = _NONE
+
+    # The sensors.
+    owners: NDArray[np.uint8] = _NONE  # (m,) each output's sensor
+    sensor_limits: Floats = _NONE  # (sensors, m + 1) as Gate.limits; -1 leaves it to the gate
+    patiences: Indices = _NONE  # (sensors,) -1 leaves it to the gate
+    hops: Indices = _NONE  # as in Schedule
+    marginals: Floats = _NONE  # (entries, m, m) a whitener for each sensor's outputs
+
+    # To infer modes.
+    log_chances: Floats = _NONE  # as `allowed`, but of the model's own modes
+
+    precision: Precision = DOUBLE
+
+    @property
+    def longest_walk(self) -> int:
+        sizes = self.sizes
+        on_table = sizes.table_only or (sizes.watched and sizes.has_steady_part)
+        return _CHEAP_WALK if on_table else _EXACT_WALK
+
+    @property
+    def longest_inferred_walk(self) -> int:
+        """Where the gap's mode is not known. After so many steps, the modes' chances stay put."""
+        return _CHEAP_WALK
+
+    def arrays(self) -> dict[str, Any]:
+        fields = self._asdict().items()
+        return {name: value for name, value in fields if isinstance(value, np.ndarray)}

@@ -1,0 +1,109 @@
+"""The memory that an exported filter takes.
+
+The generated code does not compile unless `buffers` agree with the kernel's own macros, and a test
+holds the RAM against a compiler's figure.
+"""
+
+from ctypes import sizeof
+from typing import NamedTuple
+
+from ..design import Sizes
+from ..factors import VECTOR, padded_size, triangle_size
+from ..memory import History
+from .kernel import design_fields
+from .target import Target
+
+_INT32 = 4  # bytes
+_AVR_WORD = 2  # bytes of a pointer, an int and a jf_index there
+
+
+class Buffers(NamedTuple):
+    """The lengths of the arrays in the struct of a filter."""
+
+    factor: int
+    work: int
+    sensed: int  # the sensors' histories
+    members: int  # the first part of the bank
+    bank: int  # with the trials
+    q_slots: int  # at least 1, since C has no empty arrays
+
+
+def buffers(sizes: Sizes) -> Buffers:
+    n = sizes.n
+    m = sizes.m
+    factor = n * padded_size(n)
+    member = factor + n + 1
+    trial = factor + 2 * n + 1 + 2 * m + sizes.sensors + triangle_size(n) + VECTOR
+    modes = sizes.model_modes if sizes.infers else 0
+    return Buffers(
+        factor=factor,
+        work=(1 + n + m) * padded_size(2 * n + m),
+        sensed=sizes.sensors * sizeof(History) // _INT32,
+        members=modes * member,
+        bank=modes * (member + trial),
+        q_slots=max(sizes.q, 1),
+    )
+
+
+def footprint(target: Target) -> dict[str, int]:
+    """Bytes. RAM is a filter and an estimate, and the stack is the arrays of a step."""
+    sizes = target.design.sizes
+    flash = sum(array.nbytes for array in target.constants.values())
+    ram = _ram_bytes(sizes, target.real_bytes)
+    return {
+        "flash_bytes": flash,
+        "ram_bytes": ram,
+        "avr_ram_bytes": ram + flash + _avr_design_bytes(),
+        "stack_bytes": _stack_bytes(sizes, target.real_bytes),
+    }
+
+
+def _ram_bytes(sizes: Sizes, real: int) -> int:
+    """The two structs of filter.h.in, field by field."""
+    n = sizes.n
+    lengths = buffers(sizes)
+    total = (1 + n + lengths.q_slots) * real + 4 * _INT32  # the limit, x_next, u, the position
+    total += (3 * n + 1) * real  # the estimate's x, x_next, sd and NIS
+    if not sizes.table_only:
+        total += 4 * _INT32  # the patience and the counts
+        total += (2 + n + 2 * lengths.factor + lengths.work) * real  # the bounds, the ceiling, ...
+    if sizes.sensors:
+        total += lengths.sensed * _INT32
+        total += sizes.sensors * real + _INT32  # each one's NIS, and the marks of rejection
+    if sizes.infers:
+        total += lengths.bank * real
+        total += (sizes.model_modes + 1) * real  # the probabilities, and the mode with its padding
+    return total
+
+
+def _stack_bytes(sizes: Sizes, real: int) -> int:
+    """As if the compiler had inlined every stage, and let no two share their room."""
+    n = sizes.n
+    m = sizes.m
+    column = padded_size(2 * n + m) * real
+    linear = column + m  # the mean, and the outputs that are present
+    scores = max(sizes.sensors, 1) * (real + 2 * _INT32)
+    weights = (n + m) * real  # of a sum
+
+    total = m * real + linear + scores + 2 * column  # the innovation, and the table's update
+    if not sizes.table_only:
+        posterior = weights + m * real
+        update = 3 * column + weights  # a noise, a gain, the rotation, and the moments
+        exact_step = linear + scores + posterior + 2 * update + 3 * m
+        joining = n * real + weights
+        total += m * real + exact_step + joining
+    if sizes.infers:
+        N = sizes.model_modes
+        candidates = N * (N + 1) * real + 3 * N * _INT32  # their priors, shares and ranks
+        weighing = 3 * N * real + (m + n) * real + scores + 3 * m
+        trial = linear + scores + weights + m * real
+        total += candidates + weighing + trial
+    return total
+
+
+def _avr_design_bytes() -> int:
+    """jf_design itself, if the compiler keeps it."""
+    return sum(
+        _INT32 if field.type == "int32_t" and not field.is_array else _AVR_WORD
+        for field in design_fields()
+    )

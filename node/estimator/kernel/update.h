@@ -1,0 +1,93 @@
+/* The update: condition the stack [x_next; x; y] on some of the outputs, one at a time. */
+
+typedef struct {
+    jf_sum sum;                     /* the stack's covariance, less the noise of jf_predict */
+    jf_real *shift;                 /* the correction of the stack's mean */
+    jf_real pivots[JF_MAX_OUTPUTS]; /* each innovation's variance in its turn, or 0 if unused */
+    jf_real nis;
+} jf_posterior;
+
+/* `work` has JF_WORK numbers. */
+JF_INLINE void jf_start_posterior(const jf_design *design, jf_real *work, jf_posterior *posterior)
+{
+    const jf_index height = JF_HEIGHT(design->n, design->m);
+    posterior->shift = jf_carve(&work, height);
+    jf_start_sum(&posterior->sum, height, work);
+}
+
+/* Output i's column of noise, where the report has brought `sd` for some outputs.
+ *
+ * Their noises are then independent of all others. What the model's noise for output i had in
+ * common with those others stays unknown, as a column of the sum.
+ */
+JF_RARE void jf_replace_noise(jf_index n, jf_index i, const jf_real *sd, const jf_real *noise,
+                              jf_sum *sum, jf_real *replaced)
+{
+    jf_real *outputs = replaced + 2 * n;
+    jf_copy(sum->height, replaced, noise);
+    for (jf_index b = 0; b <= i; b++)
+        if (jf_is_deviation(sd[b])) outputs[b] = 0;
+    if (!jf_is_deviation(sd[i])) return;
+    jf_add_column(sum, replaced, noise[2 * n + i]);
+    jf_clear(sum->height, replaced);
+    outputs[i] = sd[i] * sd[i];
+}
+
+/* Bierman's scalar update, by output i, whose noise has this column and the weight r. */
+JF_INLINE void jf_take_output(jf_index n, jf_index i, jf_real innovation, const jf_real *noise,
+                              jf_real r, jf_posterior *posterior)
+{
+    const jf_index row = 2 * n + i;
+    jf_real gain[JF_MAX_HEIGHT];
+    JF_SIZED(n, jf_pivot, JF_LANES(row), &posterior->sum, row, noise, r, gain);
+
+    const jf_real variance = gain[row];
+    const jf_real news = innovation - posterior->shift[row]; /* beyond the outputs before it */
+    for (jf_index l = 0; l < JF_LANES(row); l++)
+        JF_AT(posterior->shift, l) += news * JF_AT(gain, l);
+    if (variance > JF_TINY) posterior->nis += news / variance * news;
+    posterior->pivots[i] = jf_max(variance, JF_TINY);
+}
+
+/* The whole stage, from the prior's factor. The last output goes first. `used` is null for none. */
+JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const jf_real *factor,
+                         const uint8_t *used, jf_posterior *posterior)
+{
+    const jf_index n = design->n;
+    const jf_index m = design->m;
+    jf_real replaced[JF_MAX_HEIGHT];
+    jf_transform(2 * n + m, n, linear->stack, factor, &posterior->sum);
+    jf_clear(linear->height, posterior->shift);
+    posterior->nis = 0;
+
+    for (jf_index i = m - 1; i >= 0; i--) {
+        const jf_real *noise = linear->measurement_noise + i * linear->height;
+        if (linear->sd) {
+            jf_replace_noise(n, i, linear->sd, noise, &posterior->sum, replaced);
+            noise = replaced;
+        }
+        jf_real r = noise[2 * n + i];
+        if (used && used[i]) {
+            /* An exact sensor must learn nothing from what rounding leaves of its last report. */
+            if (!(r > 0)) r = JF_CRUMB * jf_output_reach(n, linear, i, factor);
+            jf_take_output(n, i, linear->innovation[i], noise, r, posterior);
+            continue;
+        }
+        posterior->pivots[i] = 0;
+        /* Its noise stays unknown. That matters only if others share in it. */
+        const int has_own_sd = linear->sd && jf_is_deviation(linear->sd[i]);
+        if (linear->coupled && !has_own_sd) jf_add_column(&posterior->sum, noise, r);
+    }
+}
+
+/* Write x and its covariance. */
+JF_INLINE void jf_report_state(const jf_design *design, const jf_linear *linear,
+                               const jf_posterior *posterior, const jf_result *result)
+{
+    const jf_index n = design->n;
+    jf_copy(n, result->x, linear->mean + n);
+    jf_add(n, result->x, 1, posterior->shift + n);
+    for (jf_index a = 0; result->variances && a < n; a++)
+        result->variances[a] = jf_moment(&posterior->sum, n + a, n + a);
+    if (result->covariance) jf_moments(&posterior->sum, n, n, result->covariance);
+}

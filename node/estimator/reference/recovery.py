@@ -1,0 +1,58 @@
+"""Mending a prior that has lost track."""
+
+import numpy as np
+
+from ....gains_store.riccati import Bools, Floats
+from ..design import Design
+from ..factors import Sum, as_sum, factor_variances
+from ..memory import EXACT, UNKNOWN, Memory
+from .factors import Belief, refactorise
+from .linearise import Linear
+
+# A new variance stays below its ceiling by this factor, so that it can grow for a while before it
+# is declared unknown again.
+HEADROOM = 16
+
+
+def all_known(design: Design, prior: Belief, ceiling: Floats) -> bool:
+    """Whether no estimate and no weight has grown past any use."""
+    return bool(_known(design, prior.x, prior.factor.diagonal(), ceiling).all())
+
+
+def _known(design: Design, x: Floats, variances: Floats, ceiling: Floats) -> Bools:
+    return (abs(x) <= design.precision.overflow) & (variances <= ceiling)
+
+
+def forget(design: Design, prior: Belief, ceiling: Floats) -> None:
+    """Declare the states unknown whose estimate or variance has grown past any use."""
+    known = _known(design, prior.x, factor_variances(prior.factor), ceiling)
+    U, d = as_sum(prior.factor)
+    kept = Sum(np.where(known, U, 0), np.where(np.isfinite(d), d, 0))
+    fresh = np.where(known, 0, np.minimum(UNKNOWN * design.usual, ceiling / HEADROOM))
+    refactorise(kept, np.diag(fresh), prior.factor, design.precision.tiny)
+    np.copyto(prior.x, design.initial_state, where=~known)
+
+
+def open_gate(design: Design, memory: Memory) -> None:
+    """After `forget`, it takes up to n measurements to learn n states, and they must be let in."""
+    memory.counts.ungated = design.sizes.n
+
+
+def start_afresh(design: Design, memory: Memory) -> None:
+    """`forget` for the filter's own prior, which then has one covariance in place of two bounds."""
+    forget(design, Belief(memory.x_next, memory.upper), memory.ceiling)
+    open_gate(design, memory)
+    memory.counts.footing = EXACT
+
+
+def widen(design: Design, linear: Linear, forced: Bools, ceiling: Floats, factor: Floats) -> None:
+    """Drop the correlations, and scale the variances until each forced innovation is usual."""
+    reach = linear.output_reach(factor)
+    e = linear.innovation
+    needed = (e / reach * e)[forced & (reach > design.precision.tiny)]
+    scale = min(needed.max(initial=1), design.precision.overflow)
+
+    variances = factor_variances(factor)
+    widened = np.minimum(scale * variances, ceiling / HEADROOM)
+    factor[:] = 0
+    np.fill_diagonal(factor, np.maximum(variances, widened))

@@ -1,0 +1,214 @@
+"""One filter, as the rest of the package drives it. Users meet it through Estimator or a stream."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...gains_store.errors import InputError, shown
+from ...gains_store.model import Model
+from ...gains_store.riccati import Floats, predicted_covariance
+from ...gains_store.table import Table
+from . import arguments, backend
+from .clock import Grid
+from .design import Use, prepare
+from .estimate import Estimate
+from .estimates import Estimates
+from .factors import as_sum, factorise, padded
+from .forecast import Forecast, Mixture, forecast
+from .gate import PATIENCE, make_gate
+from .memory import BANKED, Checkpoint, Memory
+from .results import Details
+from .rows import ANY_MODE, Rows
+
+_BLOCK = 2**22  # numbers that a run reserves at a time, for the details of its exact steps
+
+
+class Prior(NamedTuple):
+    """Where a filter starts. What is None is the model's."""
+
+    x: Floats | None = None
+    cov: Floats | None = None
+    midstream: bool = False  # in place of those: nothing is known, since step 0 is long past
+
+
+MODELS_PRIOR = Prior()
+MIDSTREAM = Prior(midstream=True)
+
+
+class Runner:
+    """Takes steps, idles over gaps, runs over arrays, and goes back to checkpoints.
+
+    It alone touches the filter's memory. It keeps no time and guesses no mode: its caller gives
+    each step's, or None to have it inferred. The arguments are those of Estimator.
+    """
+
+    def __init__(
+        self,
+        source: Table | Model,
+        gate: float | str | None = None,
+        *,
+        patience: int = PATIENCE,
+        infer_mode: bool = False,
+        table_only: bool = False,
+        online: bool = False,
+    ) -> None:
+        if not isinstance(source, Table | Model):
+            raise InputError(
+                f"expected a Table or a Model, such as load_table gives, found {shown(source)}"
+            )
+        use = _use(table_only, online)
+        self.table = source if isinstance(source, Table) else None
+        self.model = source.model if isinstance(source, Table) else source
+        self.table_only = table_only
+        self.infers = bool(infer_mode)
+
+        limits = make_gate(gate, patience, len(self.model.outputs))
+        self._design = prepare(source, use, self.infers)
+        self._memory = Memory(self._design)
+        self._memory.start()
+        self._stepper = backend.Stepper(self._design, limits, self._memory)
+
+        # These two return None, and change nothing, for arguments that need converting first.
+        self.step_if_plain = self._stepper.step
+        self.mode_indices_if_plain = self._stepper.mode_indices
+
+    def start(self, prior: Prior = MODELS_PRIOR, machine_state: int | None = None) -> None:
+        """Go back to before the first step. A simulation may begin anywhere in the machine."""
+        if prior.midstream:
+            self._memory.start_midstream()
+        elif prior.cov is None:
+            self._memory.start(prior.x)
+        else:
+            self._memory.start(prior.x, padded(factorise(prior.cov)))
+        if machine_state is not None:
+            self._memory.counts.state = machine_state
+
+    def step(
+        self, mode: str | None, y: Any, u_prev: Any = None, u: Any = None, sd: Any = None
+    ) -> Estimate:
+        """The values are arrays, or lists with None for what is missing."""
+        estimate = self.step_if_plain(mode, y, u_prev, u, sd)
+        if estimate is None:
+            values = arguments.step_values(self.model, y, u_prev, u, sd)
+            estimate = self.step_if_plain(mode, *values)
+        if estimate is None:
+            raise self._ended()
+        return estimate
+
+    def run(self, rows: Rows, grid: Grid | None = None) -> Estimates:
+        """Take a step for each row."""
+        format = self._design.format
+        steps = len(rows.modes)
+        columns = format.columns(steps)
+        blocks: list[Details] = []
+        done = 0
+        while done < steps or not blocks:
+            room = min(steps - done, _BLOCK // format.detail_size)
+            details = format.details(room)
+            done, used = self._stepper.run(rows, columns, details, done)
+            if done < steps and used < room:
+                raise self._ended()
+            blocks.append(_first_rows(details, used))
+        return Estimates(self.model, format, rows.modes, columns, blocks, grid)
+
+    def skip(self, mode: int, steps: int) -> None:
+        """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
+        if steps:
+            self._stepper.skip(mode, steps)
+
+    def idle(self, mode: int, steps: int) -> None:
+        """Like `skip`, but a short gap is walked, so that a table keeps its place.
+
+        With ANY_MODE, the first steps are walked in any case, so that the modes' chances settle.
+        """
+        if steps:
+            self._stepper.idle(mode, steps)
+
+    def mode_number(self, mode: str | None) -> int:
+        """For `idle`, `skip` and Rows."""
+        return ANY_MODE if mode is None else self.model.mode_index(mode)
+
+    @property
+    def last_mode(self) -> int:
+        """The number of the last step's mode, or of its likeliest, or -1 before the first."""
+        return int(self._memory.counts.mode) // self._design.sizes.phases
+
+    @property
+    def held_input(self) -> Floats:
+        """The latest input, which acts until another is given."""
+        return self._memory.u.copy()
+
+    def hold_input(self, u: Any) -> None:
+        self._memory.u[:] = u
+
+    def checkpoint(self) -> Checkpoint:
+        return self._memory.save()
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self._memory.restore(checkpoint)
+
+    @property
+    def checkpoint_bytes(self) -> int:
+        """About how large one is."""
+        return self._memory.reals.nbytes
+
+    def nudge(self, error: Floats) -> None:
+        """Add an error to the predicted state, to see what the filter makes of it."""
+        self._memory.x_next += error
+        self._memory.members["x_next"] += error
+
+    def forecast(self, steps: int) -> Forecast:
+        banked = self._memory.counts.footing == BANKED
+        prior = self._bank_prior() if banked else self._single_prior()
+        return forecast(self.model, prior, self._memory.u, steps)
+
+    def _single_prior(self) -> Mixture:
+        model = self.model
+        last = self.last_mode
+        x = self._memory.x_next
+        ways = model.initial_mode
+        if last >= 0:
+            x = x + model.B[last] @ self._memory.u
+            ways = model.transition[last]
+        return Mixture(x[None], self._predicted_covariance()[None], ways[None])
+
+    def _predicted_covariance(self) -> Floats:
+        entry = self._memory.counts.entry
+        if not (self.table and self.table_only and entry >= 0):
+            return self._memory.prediction().covariance()
+        table = self.table  # which runs alone, so that the memory has no covariance
+        state, mode = divmod(entry, len(table.chain.modes))
+        system = table.chain.system.mode(mode)
+        return predicted_covariance(system, table.Z[state, mode], table.M[state, mode])
+
+    def _bank_prior(self) -> Mixture:
+        members = self._memory.members
+        weights = np.exp(members["log_weight"])
+        live = np.flatnonzero(weights)
+        xs = members["x_next"][live] + self.model.B[live] @ self._memory.u
+        Ps = np.array([as_sum(factor).covariance() for factor in members["factor"][live]])
+        return Mixture(xs, Ps, weights[live, None] * self.model.transition[live])
+
+    def _ended(self) -> InputError:
+        steps = len(self.table.mse) - 1 if self.table else 0
+        return InputError(
+            f"the table ends after {steps} steps; compile it without --finite, or run without "
+            "--table-only"
+        )
+
+
+def _use(table_only: bool, online: bool) -> Use:
+    if table_only and online:
+        raise InputError("--table-only and --online exclude each other")
+    if table_only:
+        return "table_only"
+    return "online" if online else "both"
+
+
+def _first_rows(details: Details, rows: int) -> Details:
+    """They are copied if they are few, so that the rest of the block can be freed."""
+    pivots = details.pivots[:rows]
+    covariances = details.covariances[:rows]
+    if 2 * rows > len(details.pivots):
+        return Details(pivots, covariances)
+    return Details(pivots.copy(), covariances.copy())
