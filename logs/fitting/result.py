@@ -17,10 +17,10 @@ from .. import plots
 from ..blocks import joined, pick, size
 from ..engine import Engine
 from ..loading import in_memory, model_of, opened
-from ..passes import Pass
 from ..track import Track, track_limit, transition_counts
-from .search import PSEUDO_COUNT, maximum, robust_terms, rough_start
-from .sensors import fitted_sensor
+from .search import Maximum, maximum, robust_terms, rough_start
+from .sensors import FittedSensor, fitted_sensor
+from .transitions import counted_transitions, inferred_transitions, jumps_log_likelihood
 from .unknowns import Level, Unknowns
 
 if TYPE_CHECKING:
@@ -30,12 +30,12 @@ if TYPE_CHECKING:
 NOISE_STEPS = 100_000  # the first steps, from which the noise levels are estimated
 INFERRED_STEPS = 20_000  # or these, where modes are inferred
 HELD_OUT = 0.25  # the last share of them, on which the fit is judged
-_MANY_OUTLIERS = 0.05
+_MANY_OUTLIERS = 0.05  # the share of them above which a note says so
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """docs/logs.md describes the report."""
+    """A fitted model, and how it was found. docs/logs.md describes the report."""
 
     model: Model
     report: dict[str, Any]
@@ -69,107 +69,112 @@ def fit(
     with opened(model_of(model), logs, options | {"infer_mode": infer_mode}, progress) as reading:
         # The stream core puts the log's rows in order. Its estimates are not used.
         model = reading.model
-        engine = Engine(estimator := Runner(model, infer_mode=infer_mode), reading)
-        blocks = (track for _, track in engine.blocks())
-        track = joined(in_memory(model, blocks, "fit", reading, track_limit(model)))
-    infers = estimator.infers and not track.told.all()
+        runner = Runner(model, infer_mode=infer_mode)
+        engine = Engine(runner, reading)
+        tracks = (block.track for block in engine.blocks())
+        track = joined(in_memory(model, tracks, "fit", reading, track_limit(model)))
+
+    infers = runner.infers and not track.told.all()
     with np.errstate(all="ignore"):  # a wild candidate may overflow; it then simply loses
-        fitted, report = _fit(model, track, engine.sparse, split_q, infers, progress or quiet)
-    found = [fitted_sensor(model, number, track) for number in range(len(model.sensors))]
-    report["sensors"] = {
-        sensor.name: {
-            "reports": count,
-            "rate": sensor.rate or (model.dt and 1 / model.dt),
-            "loss": sensor.loss,
-            "burst": sensor.burst,
-        }
-        for sensor, count in found
-    }
-    fitted = replace(fitted, sensors=tuple(sensor for sensor, _ in found))
-    if report["outlier_share"] > _MANY_OUTLIERS:
+        fitted = _fit(model, track, engine.sparse, split_q, infers, progress or quiet)
+    sensors = [fitted_sensor(model, number, track) for number in range(len(model.sensors))]
+    fitted_model = replace(fitted.model, sensors=tuple(each.sensor for each in sensors))
+
+    outlier_share = fitted.report["outlier_share"]
+    if outlier_share > _MANY_OUTLIERS:
         reading.notes.add(
-            f"the levels describe only the {1 - report['outlier_share']:.0%} of the measurements "
+            f"the levels describe only the {1 - outlier_share:.0%} of the measurements "
             "that are no outliers; give the rest a mode of their own, and use --infer-mode"
         )
-    return Fit(make_model(**model_keys(fitted)), report | {"notes": list(reading.notes)})
+    report = fitted.report | {
+        "sensors": {each.sensor.name: _sensor_fields(model, each) for each in sensors},
+        "notes": list(reading.notes),
+    }
+    return Fit(make_model(**model_keys(fitted_model)), report)
 
 
 def _fit(
     model: Model, track: Track, sparse: bool, split_q: bool, infers: bool, progress: Progress
-) -> tuple[Model, dict[str, Any]]:
-    whole = pick(track, slice(INFERRED_STEPS if infers else NOISE_STEPS))
-    split, unknowns = round(size(whole) * (1 - HELD_OUT)), Unknowns(model, whole, split_q, infers)
-    training = pick(whole, slice(split))
-    trained, _, _ = maximum(unknowns, training, rough_start(unknowns, training, progress), progress)
-    best, covariance, outliers = maximum(unknowns, whole, trained, progress)
-    judged = [robust_terms(unknowns, v, whole)[split:].sum() for v in (unknowns.start(), trained)]
-    fitted = unknowns.model(best)
+) -> Fit:
+    """The noise levels and the transitions."""
+    noise_track = pick(track, slice(INFERRED_STEPS if infers else NOISE_STEPS))
+    unknowns = Unknowns(model, noise_track, split_q, infers)
+
+    training_steps = round(size(noise_track) * (1 - HELD_OUT))
+    training = pick(noise_track, slice(training_steps))
+    start = rough_start(unknowns, training, progress)
+    trained = maximum(unknowns, training, start, progress).vector
+    best = maximum(unknowns, noise_track, trained, progress)
+    held_out = _held_out(unknowns, trained, noise_track, training_steps, sparse)
+
     if infers:
-        visits = Pass(Runner(fitted, infer_mode=True), whole).probabilities
-        counts = visits.sum(axis=0)[:, None] * fitted.transition
-        error = _errors(unknowns, best, covariance)
+        transitions = inferred_transitions(unknowns, best, noise_track)
     else:
-        later = transition_counts(model, pick(whole, slice(split - 1, None)), sparse)
-        chains = (model.transition, _smoothed(model, transition_counts(model, training, sparse)))
-        judged = [
-            own + later[later > 0] @ np.log(T[later > 0])
-            for own, T in zip(judged, chains, strict=True)
-        ]
-        T = _smoothed(model, counts := transition_counts(model, track, sparse))
-        fitted = replace(fitted, transition=T)
-        error = np.sqrt(T * (1 - T) / (counts.sum(1, keepdims=True) + 1))
-
-    def scale(chosen: list[bool]) -> dict[str, float] | None:
-        """The geometric mean of these levels."""
-        if not any(chosen):
-            return None
-        weights = np.append(chosen, np.zeros(len(best) - len(chosen))) / sum(chosen)
-        spread = np.sqrt(abs(weights @ covariance @ weights))
-        return {"value": float(np.exp(weights @ best)), "relative_error": float(spread)}
-
-    levels = unknowns.levels
-    return fitted, {
+        transitions = counted_transitions(model, track, sparse)
+    report = {
         "steps": size(track),
         "modes": list(model.modes),
-        "counts": np.rint(counts).astype(int).tolist(),
-        "transition": fitted.transition.tolist(),
-        "transition_error": error.tolist(),
-        "levels": [
-            {"name": _name(model, own), **(scale([level is own for level in levels]) or {})}
-            for own in levels
-        ],
-        "Q_scale": scale([level.mode is None for level in levels]),
-        "R_scale": {
-            mode: scale([level.mode == j for level in levels]) for j, mode in enumerate(model.modes)
-        },
-        "outlier_share": outliers,
-        "held_out": {
-            "steps": size(whole) - split,
-            "before": float(judged[0]),
-            "after": float(judged[1]),
-        },
+        "counts": np.rint(transitions.counts).astype(int).tolist(),
+        "transition": transitions.matrix.tolist(),
+        "transition_error": transitions.error.tolist(),
+        **_level_fields(unknowns, best),
+        "outlier_share": best.outlier_share,
+        "held_out": held_out,
     }
+    return Fit(replace(unknowns.model(best.vector), transition=transitions.matrix), report)
+
+
+def _held_out(
+    unknowns: Unknowns, trained: Floats, track: Track, training_steps: int, sparse: bool
+) -> dict[str, Any]:
+    """The log-likelihood of the steps after the training: as given, and as trained."""
+    before = robust_terms(unknowns, unknowns.start(), track)[training_steps:].sum()
+    after = robust_terms(unknowns, trained, track)[training_steps:].sum()
+    if not unknowns.infers:  # With inference, the terms hold the chain's part already.
+        model = unknowns.given
+        learnt = counted_transitions(model, pick(track, slice(training_steps)), sparse)
+        # The first jump that is held out leaves the last row of the training.
+        jumps = transition_counts(model, pick(track, slice(training_steps - 1, None)), sparse)
+        before += jumps_log_likelihood(jumps, model.transition)
+        after += jumps_log_likelihood(jumps, learnt.matrix)
+    return {"steps": size(track) - training_steps, "before": float(before), "after": float(after)}
+
+
+def _level_fields(unknowns: Unknowns, best: Maximum) -> dict[str, Any]:
+    model = unknowns.given
+    levels = unknowns.levels
+
+    def geometric_mean(chosen: list[bool]) -> dict[str, float]:
+        """Of the chosen levels. It has no fields if there are none."""
+        if not any(chosen):
+            return {}
+        weights = unknowns.direction(chosen) / sum(chosen)
+        error = np.sqrt(abs(weights @ best.covariance @ weights))
+        return {"value": float(np.exp(weights @ best.vector)), "relative_error": float(error)}
+
+    each_level = []
+    for level in levels:
+        alone = [other is level for other in levels]
+        each_level.append({"name": _name(model, level), **geometric_mean(alone)})
+    q_scale = geometric_mean([level.is_q for level in levels])
+    r_scales = {}
+    for mode, name in enumerate(model.modes):
+        r_scales[name] = geometric_mean([level.mode == mode for level in levels]) or None
+    return {"levels": each_level, "Q_scale": q_scale or None, "R_scale": r_scales}
 
 
 def _name(model: Model, level: Level) -> str:
-    where = (
-        f" in {model.modes[level.mode]}" if level.mode is not None and len(model.modes) > 1 else ""
-    )
-    return f"{'Q' if level.mode is None else 'R'}{f' of {level.name}' * bool(level.name)}{where}"
+    name = "Q" if level.is_q else "R"
+    if level.name:
+        name += f" of {level.name}"
+    if level.mode is not None and len(model.modes) > 1:
+        name += f" in {model.modes[level.mode]}"
+    return name
 
 
-def _errors(unknowns: Unknowns, best: Floats, covariance: Floats) -> Floats:
-    """The standard errors of the transition matrix, from those of its logarithms."""
-    nudged = np.array([unknowns.transition(best + 1e-6 * way) for way in np.eye(len(best))])
-    slopes = (nudged - unknowns.transition(best)) / 1e-6
-    errors: Floats = np.sqrt(np.abs(np.einsum("aji,ab,bji->ji", slopes, covariance, slopes)))
-    return errors
-
-
-def _smoothed(model: Model, counts: Floats) -> Floats:
-    """With half a count more, so that no jump is impossible. A mode never left keeps its row."""
-    counts = (
-        np.where(counts.any(axis=1, keepdims=True), counts, 100 * model.transition) + PSEUDO_COUNT
-    )
-    transition: Floats = counts / counts.sum(axis=1, keepdims=True)
-    return transition
+def _sensor_fields(model: Model, fitted: FittedSensor) -> dict[str, Any]:
+    sensor = fitted.sensor
+    rate = sensor.rate
+    if not rate and model.dt:  # It reports at every step.
+        rate = 1 / model.dt
+    return {"reports": fitted.reports, "rate": rate, "loss": sensor.loss, "burst": sensor.burst}

@@ -1,6 +1,8 @@
 """What a fit may change, as one vector: the logarithms of noise levels, then of transitions."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,67 +15,70 @@ from .likelihood import PATIENCE
 
 FEW = 20  # measurements, below which a noise is left as it is
 _MOST_LEVELS = 60  # beyond which each mode's outputs share one
+_LEAST_CHANCE = 1e-3  # of a jump at the start, so that its logarithm is finite
+_UNCORRELATED = 1e-9  # a correlation up to this is only rounding
 
 
 class Level(NamedTuple):
     """A factor on a part of Q, in all modes, or on a part of one mode's R."""
 
-    mode: int | None
+    mode: int | None  # None for Q
     name: str  # of the sensor, or the outputs or states; empty for all
     members: Bools  # the states or the outputs
 
+    @property
+    def is_q(self) -> bool:
+        return self.mode is None
+
 
 class Unknowns:
+    """Turns a vector into a model.
+
+    The vector starts with the logarithm of each of `levels`, so that 0 is the level as given. If
+    modes are inferred, the logarithm of each jump's chance follows, as a multiple of staying.
+    """
+
     def __init__(self, model: Model, track: Track, split_q: bool, infers: bool) -> None:
-        self.given, self.infers, N = model, infers, len(model.modes)
+        measurements = np.isfinite(track.y).any(axis=1).sum()
+        if measurements < 2 * FEW:
+            raise InputError(f"a fit needs {2 * FEW} measurements or more, found {measurements}")
+        self.given = model
+        self.infers = infers
+        self.levels = [*_q_levels(model, split_q), *_r_levels(model, track, infers)]
+
+        N = len(model.modes)
+        self._free_jumps = ~np.eye(N, dtype=np.bool_) if infers else np.zeros((N, N), np.bool_)
         # While it is fitted, each sensor has the fit's gate, and soon gets another hearing.
-        sensors = tuple(replace(s, gate=None, patience=PATIENCE) for s in model.sensors)
-        self._plain = replace(model, sensors=sensors)
-        measured = np.isfinite(track.y)
-        if (count := measured.any(axis=1).sum()) < 2 * FEW:
-            raise InputError(f"a fit needs {2 * FEW} measurements or more, found {count}")
-        states = (
-            _blocks(model.Q, model.states)
-            if split_q
-            else {"": np.ones(len(model.states), np.bool_)}
-        )
-        self.levels = [
-            Level(None, name, own) for name, own in states.items() if model.Q[:, own].any()
-        ]
-        groups = {s.name: model.owners == i for i, s in enumerate(model.sensors)} or _blocks(
-            model.R, model.outputs
-        )
-        if len(groups) * N > _MOST_LEVELS or (len(groups) == 1 and not model.sensors):
-            groups = {"": np.ones(len(model.outputs), np.bool_)}
-        for j, (name, own) in ((j, group) for j in range(N) for group in groups.items()):
-            rows = (track.mode == j) | (infers & ~track.told)
-            if (
-                model.R[j, own].any()
-                and (measured & np.isnan(track.sd))[rows][:, own].any(axis=1).sum() >= FEW
-            ):
-                self.levels.append(Level(j, name, own))
-        self.is_q = np.array([level.mode is None for level in self.levels], np.bool_)
-        self._jumps = ~np.eye(N, dtype=np.bool_) & infers  # each as a multiple of staying
+        sensors = tuple(replace(sensor, gate=None, patience=PATIENCE) for sensor in model.sensors)
+        self._with_fit_gates = replace(model, sensors=sensors)
 
     def start(self) -> Floats:
         """The model as it is given, but that no jump is impossible."""
-        chances = np.maximum(self.given.transition, 1e-3)
-        return np.append(
-            np.zeros(len(self.levels)), np.log(chances / chances.diagonal()[:, None])[self._jumps]
-        )
+        chances = np.maximum(self.given.transition, _LEAST_CHANCE)
+        log_odds = np.log(chances / chances.diagonal()[:, None])
+        return np.append(np.zeros(len(self.levels)), log_odds[self._free_jumps])
+
+    def direction(self, by_level: Sequence[float]) -> Floats:
+        """A vector with these entries for the levels, and 0 for all other unknowns."""
+        return np.append(by_level, np.zeros(self._free_jumps.sum()))
 
     def transition(self, vector: Floats) -> Floats:
-        weights = np.ones(self._jumps.shape)
-        weights[self._jumps] = np.exp(vector[len(self.levels) :])
-        return (
-            weights / weights.sum(axis=1, keepdims=True) if self.infers else self.given.transition
-        )
+        if not self.infers:
+            return self.given.transition
+        odds = np.ones(self._free_jumps.shape)
+        odds[self._free_jumps] = np.exp(vector[len(self.levels) :])
+        transition: Floats = odds / odds.sum(axis=1, keepdims=True)
+        return transition
 
     def model(self, vector: Floats) -> Model:
-        model = self._plain
-        q, r = np.ones(len(model.states)), np.ones(model.measured.shape)
+        model = self._with_fit_gates
+        q = np.ones(len(model.states))  # factors on the sd of each state's noise
+        r = np.ones(model.measured.shape)  # and of each output's, in each mode
         for level, root in zip(self.levels, np.exp(vector / 2), strict=False):
-            (q if level.mode is None else r[level.mode])[level.members] = root
+            if level.is_q:
+                q[level.members] = root
+            else:
+                r[level.mode, level.members] = root
         return replace(
             model,
             Q=model.Q * np.outer(q, q),
@@ -83,13 +88,50 @@ class Unknowns:
         )
 
 
+def _q_levels(model: Model, split_q: bool) -> list[Level]:
+    """One for each group of states that has any noise."""
+    groups = _blocks(model.Q, model.states) if split_q else _one_group(model.states)
+    return [
+        Level(None, name, states) for name, states in groups.items() if model.Q[:, states].any()
+    ]
+
+
+def _r_levels(model: Model, track: Track, infers: bool) -> list[Level]:
+    """One for each mode and group of outputs that has any noise, and enough measurements."""
+    groups = _output_groups(model)
+    uses_r = np.isfinite(track.y) & np.isnan(track.sd)  # A value with its own sd does not.
+    levels = []
+    for mode in range(len(model.modes)):
+        may_be_in_mode = track.mode == mode
+        if infers:
+            may_be_in_mode |= ~track.told
+        for name, outputs in groups.items():
+            measurements = uses_r[may_be_in_mode][:, outputs].any(axis=1).sum()
+            if model.R[mode, outputs].any() and measurements >= FEW:
+                levels.append(Level(mode, name, outputs))
+    return levels
+
+
+def _output_groups(model: Model) -> dict[str, Bools]:
+    """The outputs that share a level: those of a sensor, or else of a block of R."""
+    if model.sensors:
+        groups = {sensor.name: model.owners == i for i, sensor in enumerate(model.sensors)}
+    else:
+        groups = _blocks(model.R, model.outputs)
+    too_many = len(groups) * len(model.modes) > _MOST_LEVELS
+    needs_no_name = len(groups) == 1 and not model.sensors
+    return _one_group(model.outputs) if too_many or needs_no_name else groups
+
+
+def _one_group(names: tuple[str, ...]) -> dict[str, Bools]:
+    return {"": np.ones(len(names), np.bool_)}
+
+
 def _blocks(covariances: Floats, names: tuple[str, ...]) -> dict[str, Bools]:
     """The sets of variables that are independent of each other, in all modes."""
-    size = np.sqrt(np.abs(np.einsum("jaa->ja", covariances)))
-    linked = (np.abs(covariances) > 1e-9 * size[:, :, None] * size[:, None]).any(axis=0)
+    sd = np.sqrt(np.abs(np.einsum("jaa->ja", covariances)))
+    linked = (np.abs(covariances) > _UNCORRELATED * sd[:, :, None] * sd[:, None]).any(axis=0)
     linked |= np.eye(len(names), dtype=np.bool_)
-    for _ in range(len(names).bit_length()):
+    for _ in range(len(names).bit_length()):  # Each squaring follows chains twice as long.
         linked = linked @ linked
-    return {
-        ", ".join(name for name, on in zip(names, row, strict=True) if on): row for row in linked
-    }
+    return {", ".join(compress(names, members)): members for members in linked}

@@ -1,0 +1,102 @@
+"""The nearest maximum of a log-likelihood, by BFGS. It knows nothing of models or tracks."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gains_store.errors import InputError
+from ...gains_store.riccati import Floats
+
+# From a vector of logarithms to each row's log-likelihood. Their sum is what is maximised.
+Terms = Callable[[Floats], Floats]
+
+_BOUND = np.log(1e10)  # on the size of each logarithm
+_NUDGE = 1e-4  # in a logarithm, for differences
+_MOST_STEPS = 60
+_ARRIVED = 1e-3  # a step's squared length in standard errors, so a thirtieth of one
+_LONGEST_STEP = 2  # in any one logarithm
+_STEP_SHARES = 0.3 ** np.arange(6)  # that are tried in turn, until one gains
+# These are added to the information, which is singular if the log says nothing of an unknown.
+_FIRST_RIDGE = 0.1
+_LAST_RIDGE = 1e-4
+
+
+class Peak(NamedTuple):
+    """Where the climb ended, and how well the rows determine that place."""
+
+    x: Floats
+    covariance: Floats
+
+
+class _Point(NamedTuple):
+    """A vector that has been tried."""
+
+    x: Floats
+    terms: Floats
+
+
+def bounded(x: Floats) -> Floats:
+    within: Floats = np.clip(x, -_BOUND, _BOUND)
+    return within
+
+
+def climb(terms: Terms, start: Floats) -> Peak:
+    """The rows' scores are uncorrelated, so the sum of their outer products is the information.
+
+    That gives the first curvature, and in the end the covariance.
+    """
+    if not len(start):
+        return Peak(start, np.zeros((0, 0)))
+    here = _Point(start, terms(start))
+    scores = _scores(terms, here)
+    H = _inverse_information(scores, _FIRST_RIDGE)
+    for _ in range(_MOST_STEPS):
+        slope = scores.sum(axis=1)
+        step = H @ slope
+        if slope @ step < _ARRIVED:
+            break
+        higher = _higher_along(terms, here, step)
+        if higher is None:
+            break
+        scores = _scores(terms, higher)
+        H = _updated(H, s=higher.x - here.x, y=slope - scores.sum(axis=1))
+        here = higher
+    return Peak(here.x, _inverse_information(scores, _LAST_RIDGE))
+
+
+def _scores(terms: Terms, point: _Point) -> Floats:
+    """[i, row] is the slope of that row's term along unknown i."""
+    changes = [terms(point.x + _NUDGE * axis) - point.terms for axis in np.eye(len(point.x))]
+    scores = np.array(changes) / _NUDGE
+    if not np.isfinite(scores).all():
+        raise InputError("the filter overflows on this log; check A, and the log's longest gap")
+    return scores
+
+
+def _inverse_information(scores: Floats, ridge: float) -> Floats:
+    return np.linalg.inv(scores @ scores.T + ridge * np.eye(len(scores))).astype(np.float64)
+
+
+def _higher_along(terms: Terms, here: _Point, step: Floats) -> _Point | None:
+    """The first of ever shorter steps that gains anything."""
+    longest = min(1, _LONGEST_STEP / np.abs(step).max())
+    for length in longest * _STEP_SHARES:
+        x = bounded(here.x + length * step)
+        there = _Point(x, terms(x))
+        if there.terms.sum() > here.terms.sum():
+            return there
+    return None
+
+
+def _updated(H: Floats, s: Floats, y: Floats) -> Floats:
+    """The inverse curvature H after a step s, over which the slope fell by y:
+
+    (I - s y' / s'y) H (I - s y' / s'y)' + s s' / s'y
+    """
+    bend = s @ y
+    if bend > 0:
+        turn = np.eye(len(s)) - np.outer(s, y) / bend
+        updated: Floats = turn @ H @ turn.T + np.outer(s, s) / bend
+        return updated
+    return 2 * H  # The slope did not fall, so longer steps are tried.
