@@ -1,8 +1,9 @@
 """Filtering a log: its estimates, the smoother's, and the report."""
 
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,13 +20,15 @@ from ..node.estimator.gate import PATIENCE
 from ..node.estimator.runner import Runner
 from ..node.stream import MESSAGE_COUNTERS
 from . import plots
-from .blocks import Whole, joined, size
+from .blocks import Whole, joined, pick
 from .engine import Engine
 from .loading import memory_limit, opened, with_fixed_dt
 from .published import Estimated
 from .reading.reader import Reading
 from .report import Reporter
-from .smoother import smooth as smoothed
+from .smoother import Smoothed
+from .smoother import smooth as smooth_track
+from .tally import rms
 from .track import Track, check_length, rows_of, track_limit
 from .writing import Coded, columns, estimates_writer
 
@@ -33,6 +36,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
+# The stream's counters that get a note, with what it says of those measurements.
 _UNUSED = {
     "duplicate": "repeated a step, and were ignored",
     "too_late": "came too late to be used",
@@ -45,6 +49,31 @@ _ASSUMED = (
 )
 
 
+class _Kept(NamedTuple):
+    """A whole filtered log, in memory."""
+
+    estimated: Estimated
+    track: Track
+    words: list[tuple[str, ...]]  # for each code in `estimated.flags`
+
+
+class _Settings(NamedTuple):
+    """The keywords of Runner."""
+
+    gate: float | str | None = None
+    patience: int = PATIENCE
+    table_only: bool = False
+    online: bool = False
+    infer_mode: bool = False
+
+
+class _Holding(NamedTuple):
+    """Why a replay holds the log in memory, and how many steps it may hold."""
+
+    purpose: str
+    limit: int
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Replay:
     """Each array has one row for each estimate. docs/logs.md describes the report."""
@@ -53,7 +82,7 @@ class Replay:
     report: dict[str, Any]
     smooth: Floats | None
     smooth_sd: Floats | None
-    _kept: tuple[Estimated, Track, list[tuple[str, ...]]] | None
+    _kept: _Kept | None
 
     def __len__(self) -> int:
         return int(self.report["steps"])
@@ -61,60 +90,67 @@ class Replay:
     def __repr__(self) -> str:
         return f"<Replay of {len(self):,} steps for {self.model.name!r}>"
 
-    def _arrays(self) -> tuple[Estimated, Track, list[tuple[str, ...]]]:
+    def _arrays(self) -> _Kept:
         if self._kept is None:
             raise InputError("this replay kept only its report, because of keep=False")
         return self._kept
 
     @property
     def k(self) -> Whole:
-        return self._arrays()[0].k
+        return self._arrays().estimated.k
 
     @property
     def t(self) -> Floats:
-        return self._arrays()[0].t
+        return self._arrays().estimated.t
 
     @property
     def modes(self) -> NDArray[np.str_]:
-        return np.array(self.model.modes)[self._arrays()[0].mode]
+        return np.array(self.model.modes)[self._arrays().estimated.mode]
 
     @property
     def x(self) -> Floats:
-        return self._arrays()[0].x
+        return self._arrays().estimated.x
 
     @property
     def x_next(self) -> Floats:
-        return self._arrays()[0].x_next
+        return self._arrays().estimated.x_next
 
     @property
     def sd(self) -> Floats:
-        return self._arrays()[0].sd
+        return self._arrays().estimated.sd
 
     @property
     def nis(self) -> Floats:
-        return self._arrays()[0].nis
+        return self._arrays().estimated.nis
 
     @property
     def probabilities(self) -> Floats | None:
-        return chances if (chances := self._arrays()[0].probabilities).size else None
+        probabilities = self._arrays().estimated.probabilities
+        return probabilities if probabilities.size else None
 
     @property
     def flags(self) -> list[tuple[str, ...]]:
-        found, _, words = self._arrays()
-        return [words[code] for code in found.flags.tolist()]
+        kept = self._arrays()
+        return [kept.words[code] for code in kept.estimated.flags.tolist()]
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with the columns that `output` gets."""
-        found, _, words = self._arrays()
-        named = columns(self.model, found, words, self.smooth, self.smooth_sd)
-        plain = [
-            np.array(c.texts, object)[c.codes] if isinstance(c, Coded) else c for _, c in named
-        ]
-        return frame([name for name, _ in named], plain)
+        kept = self._arrays()
+        names = []
+        values = []
+        named = columns(self.model, kept.estimated, kept.words, self.smooth, self.smooth_sd)
+        for name, column in named:
+            names.append(name)
+            if isinstance(column, Coded):
+                values.append(np.array(column.texts, object)[column.codes])
+            else:
+                values.append(column)
+        return frame(names, values)
 
     def plot(self, path: FilePath | None = None) -> "Figure":
         """Draw the estimates, measurements and modes, and save the picture if `path` is given."""
-        return plots.draw("replay", path, self.model, *self._arrays()[:2], self.smooth)
+        kept = self._arrays()
+        return plots.draw("replay", path, self.model, kept.estimated, kept.track, self.smooth)
 
 
 def replay(
@@ -141,85 +177,127 @@ def replay(
     """
     if isinstance(table, Table):
         table.check_dt(options.get("dt"))
-    given = table if isinstance(table, Model) else with_fixed_dt(table)
+    given_model = table if isinstance(table, Model) else with_fixed_dt(table)
+    options["infer_mode"] = infer_mode
+
     with ExitStack() as closing:
-        options |= {"infer_mode": infer_mode}
-        reading = closing.enter_context(opened(given, logs, options, progress))
-        table = table if isinstance(table, Table) else reading.model
-        settings = _settings(table, reading, gate, patience, table_only, online, infer_mode)
-        if settings["table_only"] and options.get("sd"):
+        reading = closing.enter_context(opened(given_model, logs, options, progress))
+        # A model may have been made again for the log's own rate.
+        source = table if isinstance(table, Table) else reading.model
+        settings = _recorded_settings(source, reading)
+        settings = _overridden(settings, gate, patience, table_only, online, infer_mode)
+        if settings.table_only and options.get("sd"):
             raise InputError("--sd needs exact steps, so it does not go with --table-only")
-        estimator = Runner(table, **settings)
-        model, engine = estimator.model, Engine(estimator, reading)
-        gating = {name: settings[name] for name in ("gate", "patience")}
-        reporter, blocks, steps = Reporter(model, engine, gating), [], 0
+
+        runner = Runner(source, **settings._asdict())
+        model = runner.model
+        engine = Engine(runner, reading)
+        reporter = Reporter(engine, _kalman(model, settings), settings.gate)
         write = closing.enter_context(estimates_writer(output, model)) if output else None
-        for found, track in engine.blocks():
-            reporter.add(found, track)
-            steps += size(found)
-            if smooth or plot or keep:
-                limit = track_limit(model) if smooth else memory_limit(model)
-                check_length(
-                    steps, limit, "--smooth" if smooth else "--plot" if plot else "keep=True"
-                )
-                blocks.append((found, track))
-            if write and not smooth:
-                write(columns(model, found, engine.words))
-        if not steps:
+
+        # A smoothed row can be written only once the whole log has been filtered.
+        holding = _holding(model, smooth, plot, keep)
+        kept = _filter(model, engine, reporter, holding, None if smooth else write)
+        if not reporter.steps:
             raise InputError(f"{reading.name}: the log holds no measurement")
-        report, kept, x, sd = reporter.summary(), None, None, None
-        if blocks:
-            found = joined([b[0] for b in blocks])
-            track = joined([b[1] for b in blocks])
-            kept = (found, track, engine.words)
-        if smooth:
-            rows = rows_of(track, found.run, found.k)
-            x, sd = (X[rows] for X in smoothed(Runner(model, **gating), track))
-            report["smooth_rms"] = reporter.rms(x - found.truth)
-            if estimator.infers:
+        report = reporter.summary()
+
+        smooth_x = None
+        smooth_sd = None
+        if kept and smooth:
+            smooth_x, smooth_sd = _smoothed(_kalman(model, settings), kept)
+            report["smooth_rms"] = rms(model, smooth_x - kept.estimated.truth)
+            if runner.infers:
                 reading.notes.add(_ASSUMED)
             if write:
-                write(columns(model, found, engine.words, x, sd))
-        if plot:  # before the output takes its place, so that a failure leaves neither
-            plots.draw("replay", plot, model, found, track, x)
+                write(columns(model, kept.estimated, kept.words, smooth_x, smooth_sd))
+        if kept and plot:  # before the output takes its place, so that a failure leaves neither
+            plots.draw("replay", plot, model, kept.estimated, kept.track, smooth_x)
+
     counters = engine.stream.counters
     report["messages"] = {name: counters[name] for name in MESSAGE_COUNTERS}
-    unused = {
-        name: text
-        for name, text in _UNUSED.items()
-        if counters[name] and not (name == "late" and model.sensors)
-    }
-    report["notes"] = [
-        *reading.notes,
-        *(f"{counters[name]:,} of the measurements {text}" for name, text in unused.items()),
-    ]
-    return Replay(model, report, x, sd, kept)
+    report["notes"] = [*reading.notes, *_unused_notes(model, counters)]
+    return Replay(model, report, smooth_x, smooth_sd, kept)
 
 
-def _settings(
-    table: Table | Model,
-    reading: Reading,
+def _recorded_settings(source: Table | Model, reading: Reading) -> _Settings:
+    """Those of the node that made a recording. Any other log has the defaults."""
+    if not reading.recording:
+        return _Settings()
+    recorded = reading.recording.settings
+    if recorded["checksum"] != checksum(source):
+        reading.notes.add("the recording was made with another table, so the estimates may differ")
+    return _Settings(**{name: recorded[name] for name in _Settings._fields})
+
+
+def _overridden(
+    settings: _Settings,
     gate: float | str | None,
     patience: int | None,
     table_only: bool,
     online: bool,
     infer_mode: bool,
-) -> dict[str, Any]:
-    """The keywords of Estimator."""
-    settings: dict[str, Any] = {
-        "gate": None,
-        "patience": PATIENCE,
-        "table_only": False,
-        "online": False,
-        "infer_mode": False,
-    }
-    if reading.recording:
-        settings = {name: reading.recording.settings[name] for name in settings}
-        if reading.recording.settings["checksum"] != checksum(table):
-            reading.notes.add(
-                "the recording was made with another table, so the estimates may differ"
-            )
-    if table_only or online:
-        settings |= {"table_only": table_only, "online": online}
-    given = {"gate": gate, "patience": patience, "infer_mode": infer_mode or None}
-    return settings | {name: value for name, value in given.items() if value is not None}
+) -> _Settings:
+    """With each argument that the caller gave in place of the setting."""
+    if gate is not None:
+        settings = settings._replace(gate=gate)
+    if patience is not None:
+        settings = settings._replace(patience=patience)
+    if table_only or online:  # They exclude each other, so giving one overrides both.
+        settings = settings._replace(table_only=table_only, online=online)
+    if infer_mode:
+        settings = settings._replace(infer_mode=infer_mode)
+    return settings
+
+
+def _kalman(model: Model, settings: _Settings) -> Runner:
+    """The exact filter with the same gate, which takes every mode as known."""
+    return Runner(model, settings.gate, patience=settings.patience)
+
+
+def _holding(model: Model, smooth: bool, plot: FilePath | None, keep: bool) -> _Holding | None:
+    if smooth:
+        return _Holding("--smooth", track_limit(model))
+    if plot:
+        return _Holding("--plot", memory_limit(model))
+    if keep:
+        return _Holding("keep=True", memory_limit(model))
+    return None
+
+
+def _filter(
+    model: Model,
+    engine: Engine,
+    reporter: Reporter,
+    holding: _Holding | None,
+    write: Callable[[Any], None] | None,
+) -> _Kept | None:
+    """Take the log through the engine, and report, hold and write each block as it comes."""
+    blocks = []
+    for block in engine.blocks():
+        reporter.add(block)
+        if holding:
+            check_length(reporter.steps, holding.limit, holding.purpose)
+            blocks.append(block)
+        if write:
+            write(columns(model, block.estimated, engine.words))
+    if not blocks:
+        return None
+    estimated = joined([block.estimated for block in blocks])
+    track = joined([block.track for block in blocks])
+    return _Kept(estimated, track, engine.words)
+
+
+def _smoothed(kalman: Runner, kept: _Kept) -> Smoothed:
+    """With a row for each estimate, and not for each step of the track."""
+    rows = rows_of(kept.track, kept.estimated.run, kept.estimated.k)
+    return pick(smooth_track(kalman, kept.track), rows)
+
+
+def _unused_notes(model: Model, counters: Mapping[str, int]) -> list[str]:
+    notes = []
+    for name, text in _UNUSED.items():
+        is_usual = name == "late" and bool(model.sensors)  # Each sensor has its own delay.
+        if counters[name] and not is_usual:
+            notes.append(f"{counters[name]:,} of the measurements {text}")
+    return notes

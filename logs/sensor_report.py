@@ -5,47 +5,86 @@ from typing import Any
 import numpy as np
 
 from ..gains_store.model import Model
+from ..gains_store.riccati import Bools, Floats
 from ..node.stream.sensor_health import OF_LAST, REJECTIONS, longest_silence
 from .track import Track
 
 
 class SensorReport:
+    """Is given each part of a track in order, none of them empty.
+
+    Its clock counts steps over all runs, and a restart takes one step.
+    """
+
     def __init__(self, model: Model, number: int) -> None:
-        self._sensor, self._dt, self._number = model.sensors[number], model.dt, number
-        self._reports = self._rejected = 0
-        self._last: tuple[int, int] | None = None  # the run and the step of the last row
-        self._span = self._heard = self._longest = 0.0  # steps, over all runs
-        self._recent, self._refused = np.zeros(0, np.bool_), False
+        self._sensor = model.sensors[number]
+        self._number = number
+        self._dt = model.dt
+
+        self._last_run = -1  # of the last row
+        self._last_k = 0
+        self._clock = 0.0
+        self._last_heard = 0.0  # on that clock
+        self._longest_gap = 0.0  # before a report
+
+        self._reports = 0
+        self._rejected = 0
+        self._recent = np.zeros(0, np.bool_)  # whether each of the last reports was rejected
+        self._rejection_alarm = False
 
     def add(self, track: Track) -> None:
-        run, k = self._last or (-1, 0)
-        follows = np.diff(track.run, prepend=run) == 0
-        clock = self._span + np.cumsum(np.where(follows, np.diff(track.k, prepend=k), 1.0))
-        present = track.nis[:, self._number] >= 0
-        heard = np.append(self._heard, clock[present])
-        rejected = track.rejected[present, self._number]
-        self._longest = max(self._longest, float(np.diff(heard).max(initial=0)))
-        self._span, self._heard = float(clock[-1]), float(heard[-1])
-        self._last = (int(track.run[-1]), int(track.k[-1]))
+        reported = track.nis[:, self._number] >= 0
+        clock = self._advance_clock(track)
+        self._add_gaps(clock[reported])
+        self._add_verdicts(track.rejected[reported, self._number])
+
+    def _advance_clock(self, track: Track) -> Floats:
+        """What it shows at each row."""
+        same_run = np.diff(track.run, prepend=self._last_run) == 0
+        steps = np.where(same_run, np.diff(track.k, prepend=self._last_k), 1.0)
+        clock: Floats = self._clock + np.cumsum(steps)
+        self._clock = float(clock[-1])
+        self._last_run = int(track.run[-1])
+        self._last_k = int(track.k[-1])
+        return clock
+
+    def _add_gaps(self, report_times: Floats) -> None:
+        heard = np.append(self._last_heard, report_times)
+        self._longest_gap = max(self._longest_gap, float(np.diff(heard).max(initial=0)))
+        self._last_heard = float(heard[-1])
+
+    def _add_verdicts(self, rejected: Bools) -> None:
         self._reports += len(rejected)
         self._rejected += int(rejected.sum())
-        if len(recent := np.append(self._recent, rejected)):
-            self._refused |= bool(np.convolve(recent, np.ones(OF_LAST)).max() >= REJECTIONS)
+        recent = np.append(self._recent, rejected)
+        if len(recent):
+            rejections_by_window = np.convolve(recent, np.ones(OF_LAST))
+            if rejections_by_window.max() >= REJECTIONS:
+                self._rejection_alarm = True
         self._recent = recent[1 - OF_LAST :]
 
     def fields(self, nis: float | None, misfits: bool) -> dict[str, Any]:
-        dt, age = self._dt, self._span - self._heard
-        gap = self._span / max(self._reports, 1)
-        period = self._sensor.period(dt) if self._sensor.rate or not self._reports else 2 * gap
-        allowed = longest_silence(self._sensor, period, dt)
-        silence = max(self._longest, age)
-        alarms = {"silent": silence > allowed, "rejected": self._refused, "nis": misfits}
+        """Its part of the report. Rates and times need the model's dt."""
+        dt = self._dt
+        age = self._clock - self._last_heard
+        silence = max(self._longest_gap, age)
+        alarms = {
+            "silent": silence > longest_silence(self._sensor, self._period(), dt),
+            "rejected": self._rejection_alarm,
+            "nis": misfits,
+        }
         return {
             "used": self._reports - self._rejected,
             "rejected": self._rejected,
-            "rate": dt and self._reports / (self._span * dt),
-            "age": dt and age * dt,
-            "longest_silence": dt and silence * dt,
+            "rate": self._reports / (self._clock * dt) if dt else None,
+            "age": age * dt if dt else None,
+            "longest_silence": silence * dt if dt else None,
             "nis": nis,
             "alarms": [name for name, raised in alarms.items() if raised],
         }
+
+    def _period(self) -> float:
+        """The steps from one report to the next. With no stated rate, twice their mean gap."""
+        if self._sensor.rate or not self._reports:
+            return self._sensor.period(self._dt)
+        return 2 * (self._clock / self._reports)

@@ -1,0 +1,226 @@
+"""Whether the model fits a log: each way in which it does not, and what to do about that.
+
+A misfit must be both beyond chance and large enough to matter.
+"""
+
+from collections.abc import Iterator
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gains_store.model import Model
+from ..gains_store.riccati import Floats
+from ..node.estimator.flags import Flag
+from ..node.estimator.gate import chi_square_tail, make_gate
+from ..node.stream.health import transitions_misfit
+from .tally import NisSums, Tally
+
+# What is beyond chance.
+_SIGMAS = 4.0
+_FEW = 50  # measurements, below which nothing is called white, and no model is said to fit
+_FEW_IN_MODE = 20  # reports of one sensor in one mode, below which their NIS is not judged
+_FEW_OUTLIERS = 5  # so many are no misfit, however short the log
+_FEW_HELD_MODES = 10  # so many steps without a mode get no advice
+
+# What is large enough to matter.
+_LOWEST_NIS = 0.7
+_HIGHEST_NIS = 1.4
+_CORRELATION = 0.1
+_OUTLIER_SHARE = 0.05
+_HELD_MODE_SHARE = 0.05
+
+# What points to a cause.
+_BIAS = 0.3  # of an innovation's standard deviation
+_REPEATS = 0.3  # the share of an output's values that equal the last, which suggests a held one
+_WILD_SHARE = 0.002  # of outliers, above which they may be what raises the NIS
+
+_LAGS = 10  # at which the innovations' correlation is taken
+_LARGEST_INNOVATION = 5  # standard deviations, so that a wild value does not decide the correlation
+
+_FIT = "`jumpfilter fit` finds the noise levels and the transitions that this log has"
+_GATE_OR_FIT = "give --gate 5 to leave out wild values; if the misfit stays, run `jumpfilter fit`"
+_FIT_OR_FAULT = "look at the rejected values with --plot: a sensor may be stuck, or in other units"
+_HELD = (
+    "{repeats:.0%} of the values of {output!r} equal the one before; if the logger repeats them, "
+    "give --held {output}"
+)
+_BIASED = (
+    "{output!r} is off by {mean:.2g} sd on average; add a bias state for it, or check its offset, "
+    "unit and delay"
+)
+_COLOURED = (
+    "if the innovations stay correlated after `jumpfilter fit`, add a state for the slow part of "
+    "the error, such as a bias"
+)
+_INFER = (
+    "{share:.0%} of the steps had no mode, and held the last; --infer-mode estimates it instead"
+)
+
+
+class Whiteness(NamedTuple):
+    """The autocorrelation of one output's whitened innovations, over the steps that have one."""
+
+    lag1: float
+    worst: float  # the correlation that is furthest from 0
+    worst_lag: int
+    limit: float  # on its size
+    white: bool
+    mean: float  # of the innovations
+    repeats: float  # the share of the output's values that equal the one before
+
+
+class Evidence(NamedTuple):
+    """All that a verdict rests on."""
+
+    model: Model
+    gate: float | str | None  # the replay's; a sensor may have its own
+    tally: Tally
+    flags: dict[str, int]
+    whiteness: dict[str, Whiteness]  # of the outputs that have enough innovations
+
+
+class Misfit(NamedTuple):
+    """One way in which the model does not fit, in words for the user."""
+
+    text: str
+    advice: str
+
+
+class Verdict(NamedTuple):
+    """The report's fields of the same names."""
+
+    fits: bool | None  # None if there is too little to tell
+    misfits: list[str]
+    advice: list[str]
+
+
+def verdict_on(evidence: Evidence) -> Verdict:
+    misfits = [
+        *_noise_misfits(evidence),
+        *_whiteness_misfits(evidence),
+        *_outlier_misfits(evidence),
+        *_transition_misfits(evidence),
+    ]
+    fits = None
+    if misfits:
+        fits = False
+    elif evidence.tally.reports.sum() >= _FEW:
+        fits = True
+    advice = [misfit.advice for misfit in misfits]
+    advice.extend(_held_mode_advice(evidence))
+    return Verdict(fits, [misfit.text for misfit in misfits], list(dict.fromkeys(advice)))
+
+
+def nis_is_off(nis: NisSums, mode: int, sensor: int) -> bool:
+    """Whether the mean NIS per output of this sensor, in this mode, is not 1."""
+    reports = nis.reports[mode, sensor]
+    if reports < _FEW_IN_MODE:
+        return False
+    mean = nis.mean(mode, sensor)
+    if _LOWEST_NIS <= mean <= _HIGHEST_NIS:
+        return False
+    # A chi-square of d outputs, divided by d, has a variance of 2 / d.
+    expected_variance = 2 * reports / nis.outputs[mode, sensor]
+    seen_variance = nis.squares[mode, sensor] / reports - mean**2
+    variance = max(expected_variance, seen_variance)
+    return abs(mean - 1) * sqrt(reports / variance) > _SIGMAS
+
+
+def whiteness_of(innovations: Floats, y: Floats) -> Whiteness | None:
+    """From one output's whitened innovations and its values. None if there are too few."""
+    e = np.clip(innovations[np.isfinite(innovations)], -_LARGEST_INNOVATION, _LARGEST_INNOVATION)
+    if len(e) < _FEW or not e.any():
+        return None
+    # The mean is not removed, because a steady bias is a misfit too.
+    correlations = np.array([e[lag:] @ e[:-lag] for lag in range(1, _LAGS + 1)]) / (e @ e)
+    worst = int(np.abs(correlations).argmax())
+    limit = max(_CORRELATION, _SIGMAS / sqrt(len(e)))
+    return Whiteness(
+        lag1=float(correlations[0]),
+        worst=float(correlations[worst]),
+        worst_lag=worst + 1,
+        limit=limit,
+        white=bool(abs(correlations[worst]) <= limit),
+        mean=float(e.mean()),
+        repeats=float(np.mean(np.diff(y[np.isfinite(y)]) == 0)),
+    )
+
+
+def _noise_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    model = evidence.model
+    tally = evidence.tally
+    names_mode = len(model.modes) > 1 or not model.sensors
+    for mode, sensor in np.ndindex(tally.nis.reports.shape):
+        if not nis_is_off(tally.nis, mode, sensor):
+            continue
+        mean = tally.nis.mean(mode, sensor)
+        too_small = mean > 1
+        where = f"in mode {model.modes[mode]!r} " if names_mode else ""
+        text = (
+            f"{where}the NIS per output{_of_sensor(model, sensor)} is {mean:.3g}, not 1, so the "
+            f"model's noise is too {'small' if too_small else 'large'}"
+        )
+        has_wild_values = tally.outliers[sensor] > _WILD_SHARE * tally.reports[sensor]
+        gate_may_help = too_small and has_wild_values and evidence.gate is None
+        yield Misfit(text, _GATE_OR_FIT if gate_may_help else _FIT)
+
+
+def _whiteness_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    model = evidence.model
+    for output, whiteness in evidence.whiteness.items():
+        if whiteness.white:
+            continue
+        sensor = model.owners[model.outputs.index(output)]
+        text = (
+            f"the innovations of {output!r}{_of_sensor(model, sensor)} are not white: their "
+            f"correlation at lag {whiteness.worst_lag} is {whiteness.worst:.2f}"
+        )
+        yield Misfit(text, _whiteness_advice(output, whiteness))
+
+
+def _whiteness_advice(output: str, whiteness: Whiteness) -> str:
+    if whiteness.repeats > _REPEATS:
+        return _HELD.format(output=output, repeats=whiteness.repeats)
+    if abs(whiteness.mean) > max(_BIAS, whiteness.limit):
+        return _BIASED.format(output=output, mean=whiteness.mean)
+    return _COLOURED
+
+
+def _outlier_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    model = evidence.model
+    for sensor, reports in enumerate(evidence.tally.reports):
+        outliers = evidence.tally.outliers[sensor]
+        gate = evidence.gate
+        if model.sensors and model.sensors[sensor].gate:
+            gate = model.sensors[sensor].gate
+        allowed_share = _OUTLIER_SHARE + 2 * _rejected_by_chance(model, sensor, gate)
+        if outliers > max(allowed_share * reports, _FEW_OUTLIERS):
+            share = outliers / reports
+            text = f"{share:.0%} of the measurements{_of_sensor(model, sensor)} are outliers"
+            yield Misfit(text, _GATE_OR_FIT if gate is None else _FIT_OR_FAULT)
+
+
+def _rejected_by_chance(model: Model, sensor: int, gate: float | str | None) -> float:
+    """A tight gate rejects good measurements too, at most this share of them."""
+    limits = make_gate(gate, 0, len(model.outputs)).limits
+    outputs_by_mode = model.measured[:, model.owners == sensor].sum(axis=1).tolist()
+    report_sizes = {1, *outputs_by_mode} - {0}
+    return max(chi_square_tail(limits[size], size) for size in report_sizes)
+
+
+def _transition_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    if transitions_misfit(evidence.model.transition, evidence.tally.jumps):
+        yield Misfit("the modes do not switch as the transition matrix says", _FIT)
+
+
+def _held_mode_advice(evidence: Evidence) -> Iterator[str]:
+    """Steps without a mode are the log's lack, and no misfit of the model."""
+    held = evidence.flags.get(Flag.MODE_HELD.word, 0)
+    steps = evidence.tally.steps
+    if held > max(_HELD_MODE_SHARE * steps, _FEW_HELD_MODES):
+        yield _INFER.format(share=held / steps)
+
+
+def _of_sensor(model: Model, sensor: int) -> str:
+    return f" of sensor {model.sensors[sensor].name!r}" if model.sensors else ""
