@@ -14,8 +14,12 @@ __all__ = ["Fit", "Log", "Replay", "fit", "read_log", "replay"]
 
 # Imported on first use, so that a simulator, which only writes logs, starts without pyarrow.
 _HOMES = {
-    **{"Fit": ".fitting", "fit": ".fitting", "read_log": ".loading"},
-    **{"Log": ".record", "Replay": ".replaying", "replay": ".replaying"},
+    "Fit": ".fitting",
+    "Log": ".record",
+    "Replay": ".replaying",
+    "fit": ".fitting",
+    "read_log": ".loading",
+    "replay": ".replaying",
 }
 
 __getattr__ = on_first_use(__name__, _HOMES)

@@ -31,18 +31,21 @@ def in_pieces(block: Block, rows: int) -> Iterator[Block]:
 def at_least(blocks: Iterable[Block], rows: int) -> list[Block]:
     """The first blocks, until they have so many rows or there are no more."""
     taken = []
+    count = 0
     for block in blocks:
         taken.append(block)
-        if (rows := rows - size(block)) <= 0:
+        count += size(block)
+        if count >= rows:
             break
     return taken
 
 
 def latest(given: NDArray[np.bool_]) -> Whole:
     """For each row, the last one up to it that is given, or -1. Columns are taken apart."""
-    rows = np.arange(len(given)).reshape(-1, *[1] * (given.ndim - 1))
-    found: Whole = np.maximum.accumulate(np.where(given, rows, -1), axis=0)
-    return found
+    other_axes = tuple(range(1, given.ndim))
+    rows = np.expand_dims(np.arange(len(given)), other_axes)
+    latest_rows: Whole = np.maximum.accumulate(np.where(given, rows, -1), axis=0)
+    return latest_rows
 
 
 def held(values: NDArray[Any], given: NDArray[np.bool_], before: Any) -> NDArray[Any]:

@@ -11,6 +11,7 @@ from ..gains_store.errors import InputError, shown
 from ..gains_store.model import Model
 from ..gains_store.model.keys import with_dt
 from ..gains_store.progress import Progress
+from ..gains_store.riccati import Floats
 from ..gains_store.table import Table
 from ..node.estimator.runner import Runner
 from .blocks import Block, in_pieces, joined, size
@@ -20,7 +21,8 @@ from .reading.source import Notes
 from .record import Log, Steps
 from .track import Track, check_length
 
-_MAX_NUMBERS = 10**8
+_MAX_NUMBERS = 10**8  # in memory, which is 800 MB of doubles
+_PIECE_ROWS = 2**17  # of a Log, that are handed on at a time
 _PRIOR_LOST = (
     "a `reset` in the recording brought a prior, which a Log cannot hold; give `replay` and `fit` "
     "the recording itself"
@@ -86,15 +88,20 @@ def with_fixed_dt(source: Model | Table) -> Model:
 
 def memory_limit(model: Model) -> int:
     """The steps that a log or its estimates may have in memory."""
-    return _MAX_NUMBERS // (4 * len(model.states) + 4 * len(model.outputs) + 2 * len(model.inputs))
+    numbers_a_step = 4 * len(model.states) + 4 * len(model.outputs) + 2 * len(model.inputs)
+    return _MAX_NUMBERS // numbers_a_step
 
 
 def in_memory(
     model: Model, blocks: Iterable[Block], purpose: str, reading: Reading, limit: int = 0
 ) -> list[Block]:
-    kept, steps = [], 0
+    """All the blocks. Without a `limit` on their steps, the model's `memory_limit` holds."""
+    limit = limit or memory_limit(model)
+    kept = []
+    steps = 0
     for block in blocks:
-        check_length(steps := steps + size(block), limit or memory_limit(model), purpose)
+        steps += size(block)
+        check_length(steps, limit, purpose)
         kept.append(block)
     if not steps:
         raise InputError(f"{reading.name}: the log holds no measurement")
@@ -105,31 +112,49 @@ def in_memory(
 def opened(
     model: Model, logs: Sequence[Any], options: Mapping[str, Any], progress: Progress | None = None
 ) -> Iterator[Reading]:
+    """`logs` is one open Reading, one Log, or any number of files and DataFrames."""
     if len(logs) == 1 and isinstance(logs[0], Reading):
         yield logs[0]
     elif any(isinstance(log, Log) for log in logs):
-        yield _again(model, logs, options)
+        _check_stands_alone(logs, options)
+        yield _reading_of(model, logs[0])
     else:
         with open_log(model, logs, options, progress) as reading:
             yield reading
 
 
-def _again(model: Model, logs: Sequence[Any], options: Mapping[str, Any]) -> Reading:
-    """A log that was read for this model, or for one with the same names."""
-    if len(logs) > 1 or any(value for key, value in options.items() if key != "infer_mode"):
+def _check_stands_alone(logs: Sequence[Any], options: Mapping[str, Any]) -> None:
+    has_options = any(value for key, value in options.items() if key != "infer_mode")
+    if len(logs) > 1 or has_options:
         raise InputError("a Log has been read already, so it stands alone and takes no options")
-    log, notes = logs[0], Notes()
+
+
+def _reading_of(model: Model, log: Log) -> Reading:
+    """A log that was read for this model, or for one with the same names."""
+    model = _matched(model, log)
+    notes = Notes()
+    for text in log.notes:
+        notes.add(text)
+    steps = log.steps._replace(truth=_truth_for(model, log))
+    return Reading(model, "the log", notes, in_pieces(steps, _PIECE_ROWS), log.sparse)
+
+
+def _matched(model: Model, log: Log) -> Model:
+    """The model at the log's dt. One that cannot take this log is refused."""
     for key in ("modes", "outputs", "inputs"):
         if getattr(log.model, key) != getattr(model, key):
             raise InputError(f"the log was read for a model with other {key}; read it again")
-    if log.model.dt != model.dt:
-        if not (log.model.dt and model.continuous_keys):
-            raise InputError(f"the log was read for a dt of {log.model.dt}, not {model.dt}")
-        model = with_dt(model, log.model.dt)
-    for text in log.notes:
-        notes.add(text)
-    columns = [log.model.states.index(s) if s in log.model.states else -1 for s in model.states]
-    truth = np.column_stack([log.truth, np.full(len(log), np.nan)])[:, columns]
-    return Reading(
-        model, "the log", notes, in_pieces(log.steps._replace(truth=truth), 2**17), log.sparse
-    )
+    if log.model.dt == model.dt:
+        return model
+    if log.model.dt and model.continuous_keys:
+        return with_dt(model, log.model.dt)
+    raise InputError(f"the log was read for a dt of {log.model.dt}, not {model.dt}")
+
+
+def _truth_for(model: Model, log: Log) -> Floats:
+    """The log's truth in this model's states, with NaN for those that it lacks."""
+    truth = np.full((len(log), len(model.states)), np.nan, order="F")
+    for column, state in enumerate(model.states):
+        if state in log.model.states:
+            truth[:, column] = log.truth[:, log.model.states.index(state)]
+    return truth

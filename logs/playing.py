@@ -13,6 +13,9 @@ from .reading.reader import Reading
 from .reading.recorded import Event
 from .record import Steps
 
+_LONGEST_WAIT = 3600  # seconds; a longer one comes from a stray stamp
+_MAX_RUN_LENGTH = 200  # characters, beyond which a node refuses the name of a run
+
 
 class Player:
     """Publishes each part of a log when it is due, and passes it on. A speed of 0 does not wait.
@@ -22,49 +25,67 @@ class Player:
     """
 
     def __init__(self, reading: Reading, publisher: Publisher, speed: float, run: str) -> None:
-        self._model, self._publisher, self._speed, self._run = reading.model, publisher, speed, run
-        self._pacer, self._elapsed = Pacer(), 0.0
-        self._previous: float | None = None
-        if recording := reading.recording:
+        self._model = reading.model
+        self._publisher = publisher
+        self._speed = speed
+        self._run = run
+        self._pacer = Pacer()
+        self._elapsed = 0.0  # seconds of the log that have been played
+        self._last_clock: float | None = None
+
+        recording = reading.recording
+        if recording:
             recording = recording._replace(events=self._events(recording.events))
         self.reading = replace(reading, steps=self._steps(reading.steps), recording=recording)
 
     def _steps(self, blocks: Iterable[Steps]) -> Iterator[Steps]:
-        model = self._model
         for steps in blocks:
             for row in range(size(steps)):
-                message = as_measurement(model.modes, pick(steps, row))
-                self._wait(message.k * model.dt if model.dt else message.t or 0.0)
+                message = as_measurement(self._model.modes, pick(steps, row))
+                self._wait(self._clock_of(message))
                 self._send(message._replace(run=f"{self._run}/None"))
             yield steps
 
+    def _clock_of(self, message: wire.Measurement) -> float:
+        if self._model.dt:
+            return message.k * self._model.dt
+        return 0.0 if message.t is None else message.t
+
     def _events(self, events: Iterable[Event]) -> Iterator[Event]:
         for event in events:
-            message: Any = event.message
             self._wait(event.now / 1e9)
-            if isinstance(message, wire.Report):
-                self._send(message._replace(message=self._renamed(message.message)))
-            elif isinstance(message, wire.Measurement | wire.ModeReport | wire.Input):
-                self._send(self._renamed(message))
-            elif isinstance(message, wire.Reset):
-                arrays = {key: v.tolist() for key, v in message._asdict().items() if v is not None}
-                self._publisher.send(b"reset", wire.pack_fields(**arrays))
-            elif isinstance(message, wire.Malformed):
-                self._publisher.send(b"meas", b"")  # so that the node counts and flags one here too
+            self._send_recorded(event.message)
             yield event
 
+    def _send_recorded(self, message: Any) -> None:
+        """A timeout is not sent, because the live node has its own."""
+        if isinstance(message, wire.Report):
+            self._send(message._replace(message=self._renamed(message.message)))
+        elif isinstance(message, wire.Measurement | wire.ModeReport | wire.Input):
+            self._send(self._renamed(message))
+        elif isinstance(message, wire.Reset):
+            fields = message._asdict()
+            prior = {key: array.tolist() for key, array in fields.items() if array is not None}
+            self._publisher.send(b"reset", wire.pack_fields(**prior))
+        elif isinstance(message, wire.Malformed):
+            self._publisher.send(b"meas", b"")  # so that the node counts and flags one here too
+
     def _renamed(self, message: Any) -> Any:
-        run = message.run
-        return message if run is None else message._replace(run=f"{self._run}/{run}"[:200])
+        """With this playing's name before that of its sender's run."""
+        if message.run is None:
+            return message
+        run = f"{self._run}/{message.run}"
+        return message._replace(run=run[:_MAX_RUN_LENGTH])
 
     def _send(self, message: Any) -> None:
         self._publisher.send(*wire.pack_message(message, self._model))
 
     def _wait(self, clock: float) -> None:
-        if (
-            self._previous is not None and 0 < clock - self._previous < 3600
-        ):  # more is a stray stamp
-            self._elapsed += clock - self._previous
-        self._previous = clock
+        """Until the log's clock shows this many seconds."""
+        if self._last_clock is not None:
+            interval = clock - self._last_clock
+            if 0 < interval < _LONGEST_WAIT:
+                self._elapsed += interval
+        self._last_clock = clock
         if self._speed:
             self._pacer.wait_until(self._elapsed / self._speed)

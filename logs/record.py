@@ -80,12 +80,13 @@ class Log:
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with the columns of `jumpfilter sim -o`, and any `sd_<output>`."""
-        clock = [] if self.t is None else [self.t]
-        names = log_columns(self.model, bool(clock))
+        t = self.t
+        names = log_columns(self.model, timed=t is not None)
+        clock = [] if t is None else [t]
         values = [self.k, *clock, self.modes, *self.y.T, *self.u.T, *self.truth.T]
         if not np.isnan(self.sd).all():
-            names = names + [f"sd_{name}" for name in self.model.outputs]
-            values = [*values, *self.sd.T]
+            names.extend(f"sd_{name}" for name in self.model.outputs)
+            values.extend(self.sd.T)
         return frame(names, values)
 
     def plot(self, path: FilePath | None = None) -> "Figure":
@@ -94,5 +95,6 @@ class Log:
 
 
 def log_columns(model: Model, timed: bool) -> list[str]:
+    clock = ["t"] if timed else []
     truths = [f"true_{name}" for name in model.states]
-    return ["k", *["t"] * timed, "mode", *model.outputs, *model.inputs, *truths]
+    return ["k", *clock, "mode", *model.outputs, *model.inputs, *truths]
