@@ -7,6 +7,7 @@ import numpy as np
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats
+from ..node.estimator.flags import Flag
 from ..node.stream.sensor_health import NIS_CAP
 from .blocks import joined, pick, size
 from .published import Estimated
@@ -91,12 +92,12 @@ class Tally:
         return int(self.mode_steps.sum())
 
     def flags(self, words: list[tuple[str, ...]]) -> dict[str, int]:
-        """How many estimates carry each flag. `words` are those of the flags' codes."""
+        """How many estimates carry each flag, in the order of Flag. `words` are by code."""
         counts = Counter[str]()
         for code, count in self._flag_codes.items():
             if count:
                 counts.update(dict.fromkeys(words[code], count))
-        return dict(counts)
+        return {flag.word: counts[flag.word] for flag in Flag if flag.word in counts}
 
     def add_estimates(self, estimated: Estimated) -> None:
         self.mode_steps += np.bincount(estimated.mode, minlength=len(self.mode_steps))
