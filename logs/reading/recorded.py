@@ -109,9 +109,9 @@ def _check_one_start(parts: list[_Part]) -> None:
         return
     problem = f"these are from {len(starts)} starts of a node; give the files of one"
     last = parts[-1].path
-    without_number, _, _ = last.name.rpartition("_")
-    pattern = f"{last.with_name(without_number)}_*"
     if "_" in last.name:
+        without_number, _, _ = last.name.rpartition("_")
+        pattern = last.with_name(f"{without_number}_*")
         problem += f", as in {pattern}"
     raise InputError(problem)
 
