@@ -19,6 +19,10 @@ def store(flow: Flow, source: Source, report: Report, k: int, now: int) -> None:
         flow.counters["modes"] += 1
         flow.timeline.add_mode(k, message.mode)
         return
+    if not flow.timeline.can_reach(k):
+        # While it was held, as early or as a suspect, the stream has gone far past it.
+        count(flow, source, Flag.TOO_LATE)
+        return
     if isinstance(message, Input):
         _store_input(flow, source, message._replace(k=k), now)
     else:

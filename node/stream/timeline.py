@@ -118,6 +118,10 @@ class Timeline:
             return Prior(self._reset.x, self._reset.cov)
         return MIDSTREAM if (self.begin or 0) > 0 else MODELS_PRIOR
 
+    def can_reach(self, k: int) -> bool:
+        """Whether a rewind can still work in a message for step k."""
+        return k >= min(self.oldest, self.final_before)
+
     def has_input(self, k: int) -> bool:
         """Whether one was sent for step k, on either topic."""
         if k in self.inputs or k == self._bypassed:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from feeding import Feed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jumpfilter.gains_store import compile_table, make_model
@@ -167,7 +168,7 @@ ANY_STREAM = given(
     infers=st.booleans(),
     hold_mode=st.booleans(),
     free_run=st.booleans(),
-    history=st.sampled_from([None, 12]),
+    history=st.sampled_from([None, 12, 3, 1]),
 )
 
 
@@ -177,11 +178,35 @@ def test_the_final_steps_are_the_filters(name, seed, infers, hold_mode, free_run
     assert_the_final_steps_are_the_filters(name, seed, infers, hold_mode, free_run, history)
 
 
+def test_a_held_report_that_free_run_has_passed_does_not_send_the_filter_back_to_its_prior():
+    assert_the_final_steps_are_the_filters("sensors", 452, False, False, free_run=True, history=12)
+
+
 @pytest.mark.long
 @settings(max_examples=500)
 @ANY_STREAM
 def test_many_more_final_steps(name, seed, infers, hold_mode, free_run, history):
     assert_the_final_steps_are_the_filters(name, seed, infers, hold_mode, free_run, history)
+
+
+def test_a_suspect_that_the_stream_has_left_behind_does_not_either():
+    """A stray stamp waits, and is believed along with a jump of all clocks, long afterwards."""
+    sensors = [{"name": name, "outputs": [name]} for name in "ab"]
+    keys = {"A": 1, "C": [[1], [1]], "Q": 1e-6, "R": np.eye(2), "initial_covariance": 1}
+    model = make_model(**keys, outputs=["a", "b"], dt=0.01, sensor=sensors)
+
+    def last_estimate(with_stray):
+        reports = [(name, k) for k in range(100) for name in "ab"]
+        reports += [("a", 500)] if with_stray else []
+        reports += [("b", k) for k in range(100, 900)]
+        reports += [(name, k) for k in range(3000, 3010) for name in "ab"]
+        feed = Feed(model)
+        published = [est for name, k in reports for est in feed.send(sensor=name, t=k / 100, y=9.0)]
+        return published[-1], feed.counters["too_late"]
+
+    (ours, too_late), (expected, _) = last_estimate(True), last_estimate(False)
+    assert too_late == 1
+    assert ours["x"] == pytest.approx(expected["x"], abs=1e-9)
 
 
 def recorded(model, messages):
