@@ -192,6 +192,15 @@ def test_it_needs_no_library_and_its_ram_is_as_reported(cli, options):
     subprocess.run(["cc", "-c", "size.c"], check=True)
 
 
+@pytest.mark.parametrize("options", [[], long(["--infer-mode"])])
+def test_a_single_state_compiles_without_a_warning_when_optimised(cli, options):
+    export(cli, compile_table(random_model(0, n=1, m=1), memory=1), "--name", "f", *options)
+    subprocess.run(
+        [*LANGUAGES["c"], "-O2", "-fno-stack-protector", "-c", "out/f_filter.c"], check=True
+    )
+    assert subprocess.check_output(["nm", "-u", "f_filter.o"]) == b""
+
+
 AVR_MAIN = """#include <avr/io.h>
 #include <avr/sleep.h>
 #include "burst_filter.h"

@@ -53,7 +53,7 @@ def footprint(target: Target) -> dict[str, int]:
     return {
         "flash_bytes": flash,
         "ram_bytes": ram,
-        "avr_ram_bytes": ram + flash + _avr_design_bytes(),
+        "avr_ram_bytes": ram + flash + _avr_kernel_bytes(sizes, target.real_bytes),
         "stack_bytes": _stack_bytes(sizes, target.real_bytes),
     }
 
@@ -101,9 +101,12 @@ def _stack_bytes(sizes: Sizes, real: int) -> int:
     return total
 
 
-def _avr_design_bytes() -> int:
-    """jf_design itself, if the compiler keeps it."""
-    return sum(
+def _avr_kernel_bytes(sizes: Sizes, real: int) -> int:
+    """The kernel's own constants. For the table alone, the compiler folds jf_design away."""
+    zeros = padded_size(2 * sizes.n + sizes.m) * real
+    if sizes.table_only:
+        return zeros
+    return zeros + sum(
         _INT32 if field.type == "int32_t" and not field.is_array else _AVR_WORD
         for field in design_fields()
     )

@@ -113,7 +113,7 @@ JF_INLINE unsigned jf_find_candidates(const jf_design *design, const jf_memory *
                                       jf_candidates *candidates)
 {
     candidates->count = 1;
-    candidates->log_priors[0] = JF_NEVER;
+    candidates->log_priors[0] = JF_NEVER; /* for compilers, which do not know that modes exist */
     for (jf_index j = 0; j < design->model_modes; j++) {
         if (reported >= 0 && j != reported) candidates->log_priors[j] = JF_NEVER;
         else candidates->log_priors[j] = jf_ways(design, memory, j, candidates->shares[j]);

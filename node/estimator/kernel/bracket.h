@@ -68,7 +68,7 @@ JF_RARE void jf_leave(const jf_design *design, jf_memory *memory)
 JF_RARE void jf_enclose(jf_index n, const jf_real *V, const jf_real *floors, const jf_real *factor,
                         jf_real *work, jf_bounds *bounds)
 {
-    jf_real radii[JF_MAX_STATES];
+    jf_real radii[JF_MAX_STATES + 1]; /* with one state, GCC warns of a loop that never runs */
     jf_sum whitened;
     jf_start_sum(&whitened, JF_PADDED(n), work);
     jf_transform(n, n, V, factor, &whitened);

@@ -1,7 +1,7 @@
 /* The constants of a model and its table.
  *
- * Design in design/record.py has a field of each name, and gives its shape and meaning. The export
- * reads the order of the fields from here. An array that a filter does not need is null.
+ * Design in design/record.py has each array under the same name, and gives its shape and meaning.
+ * The export reads the order of the fields from here. An array that a filter does not need is null.
  */
 typedef struct {
     jf_index n;           /* states */

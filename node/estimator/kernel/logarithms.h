@@ -26,8 +26,8 @@ JF_RARE jf_real jf_exp(jf_real x)
 /* By powers of 2 into [0.7, 1.4], and then log x = 2 (z + z^3 / 3 + ...), z = (x - 1) / (x + 1). */
 JF_RARE jf_real jf_log(jf_real x)
 {
-    const jf_real powers[4] = {(jf_real)4294967296.0, 256, 4, 2};
-    const jf_real exponents[4] = {32, 8, 2, 1};
+    static const jf_real powers[4] = {(jf_real)4294967296.0, 256, 4, 2};
+    static const jf_real exponents[4] = {32, 8, 2, 1};
     const int last_term = JF_IS_DOUBLE ? 21 : 9; /* which gives every digit */
 
     x = jf_min(jf_max(x, JF_TINY), JF_OVERFLOW);
