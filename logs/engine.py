@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 # What is filtered at a time, so that memory stays flat.
 _BULK_NUMBERS = 2**20  # in the estimates and the track of one stretch of arrays
 _LEAST_BULK_ROWS = 256
-_GATHERED_RESULTS = 4096  # of messages
+_GATHERED = 4096  # results of messages, or events of a recording
 _WAITING_TRUTHS = 16  # of rows that may yet be confirmed as a jump or a restart
 _INPUTS_HELD = (
     "where the log lacks an input, the last was held; sd does not allow for that, and a fit takes "
@@ -79,14 +79,15 @@ class Engine:
     def _play_events(self, events: Iterable["Event"]) -> Iterator[Progressed]:
         from .reading.recorded import Timeout  # with mcap, which only a recording needs
 
-        for message, now in events:
+        for count, (message, now) in enumerate(events, 1):
             if not isinstance(message, Timeout):
                 self._keep(self.stream.receive(message, now))
             elif message.final:
                 self._keep(self.stream.flush())
             else:
                 self._keep(self.stream.tick(now))
-            if len(self._results) >= _GATHERED_RESULTS:
+            # An input adds a step to the journal, but may give no result.
+            if len(self._results) >= _GATHERED or count % _GATHERED == 0:
                 yield from self._gathered()
 
     def _play_rows(self, blocks: Iterable[Steps]) -> Iterator[Progressed]:
@@ -113,7 +114,7 @@ class Engine:
             else:
                 self._send(pick(steps, row), vouched=limit > row)
                 row += 1
-                if len(self._results) >= _GATHERED_RESULTS:
+                if len(self._results) >= _GATHERED:
                     yield from self._gathered()
             self._last_k = int(steps.k[row - 1])
             for _ in range(steps.repeats[row - 1]):
@@ -129,9 +130,8 @@ class Engine:
         in_doubt = gaps <= 0
         if not self._reading.sparse:
             in_doubt |= gaps > MAX_GAP
-        limits = np.where(in_doubt, np.arange(size(steps)) - self._reach, end)
-        lowest_from_here: Whole = np.minimum.accumulate(limits[::-1])[::-1]
-        return np.minimum(lowest_from_here, end)
+        stop_before = np.where(in_doubt, np.arange(size(steps)) - self._reach, end)
+        return np.minimum(_least_from_here(stop_before), end)
 
     def _stretch(self, steps: Steps) -> Steps:
         """The first of these rows, as many as are filtered at a time."""
@@ -172,6 +172,11 @@ class Engine:
     def _modes_hold(self) -> bool:
         """Whether a mode is reported only when it changes."""
         return self.stream.flow.rules.hold_mode or self.sparse
+
+
+def _least_from_here(values: Whole) -> Whole:
+    """For example, [5, 2, 7] gives [2, 2, 7]."""
+    return np.minimum.accumulate(values[::-1])[::-1]
 
 
 def _rules(reading: Reading) -> Rules:
