@@ -4,7 +4,7 @@ This is a short cut for sending them as messages, and a property test holds it t
 It works out what the stream would know of each step, and asks the stream for the flags.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -153,16 +153,16 @@ class Bulk:
             "brings_sd": ~np.isnan(steps.sd).all(axis=1),
         }
         follows_repeats = np.append(False, steps.repeats[:-1] > 0)
-        examples, kinds = _kinds(estimates.flag_bits, [follows_repeats, *facts.values()])
+        kinds = _kinds(estimates.flag_bits, [follows_repeats, *facts.values()])
 
         kind_codes = []
-        for row in examples.tolist():
+        for row in kinds.example_rows.tolist():
             known = {name: bool(fact[row]) for name, fact in facts.items()}
             flags = [Flag.DUPLICATE] if follows_repeats[row] else []
             flags += self._flow.step_flags(is_first=False, has_input=True, **known)
             words = flag_words(int(estimates.flag_bits[row])) + tuple(flag.word for flag in flags)
             kind_codes.append(codes.code(words))
-        return np.array(kind_codes, np.int32)[kinds]
+        return np.array(kind_codes, np.int32)[kinds.of_each_row]
 
     def _times(self) -> Floats:
         """A row without a stamp counts on from the last that had one."""
@@ -184,13 +184,20 @@ class Bulk:
         self._flow.counters[Flag.DUPLICATE.word] += int(steps.repeats[:-1].sum())
 
 
-def _kinds(numbers: Any, marks: list[Bools]) -> tuple[Indices, Indices]:
-    """Sort the rows into kinds that agree in everything. Gives a row of each, and each row's."""
+class _Kinds(NamedTuple):
+    """Of rows that agree in everything."""
+
+    example_rows: Indices  # one of each kind
+    of_each_row: Indices
+
+
+def _kinds(numbers: Any, marks: list[Bools]) -> _Kinds:
+    """What np.unique gives for these columns, but without sorting the rows."""
     keys = numbers.astype(np.int64)
-    for mark in marks:
+    for mark in marks:  # each takes one more bit
         keys = 2 * keys + mark
     distinct = np.flatnonzero(np.bincount(keys))
-    kinds = distinct.searchsorted(keys).astype(np.int32)
-    examples = np.empty(len(distinct), np.int32)
-    examples[kinds] = np.arange(len(kinds))
-    return examples, kinds
+    of_each_row = distinct.searchsorted(keys).astype(np.int32)
+    example_rows = np.empty(len(distinct), np.int32)
+    example_rows[of_each_row] = np.arange(len(keys))  # whichever is written last will do
+    return _Kinds(example_rows, of_each_row)

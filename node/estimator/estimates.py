@@ -155,7 +155,8 @@ class Estimates:
         if len(written) == len(self):
             return written
         # The table alone writes details too, for a step on which it only predicts.
-        has_written = (self.entries < 0) | self.flagged(Flag.MISSING | Flag.REJECTED)
+        has_own_details = (self.entries < 0) | self.flagged(Flag.MISSING | Flag.REJECTED)
+        # An entry of -1 reads the table's last row, which the step's own then replaces.
         rows: Floats = getattr(self._format.table, name)[:, part][self.entries]
-        rows[has_written] = written
+        rows[has_own_details] = written
         return rows

@@ -115,8 +115,8 @@ class Estimator:
                 return estimate
 
         modes = mode_indices(self.model, [mode])
-        values = arguments.step_values(self.model, y, u_prev, u, sd)
         self._check_sd(sd)
+        values = arguments.step_values(self.model, y, u_prev, u, sd)
         held = self._fill_modes(modes, values.y[None])
         if t is not None:
             self._wait_until(t, values.u_prev)
@@ -147,11 +147,13 @@ class Estimator:
         """
         model = self.model
         modes = arguments.run_modes(modes, ys)
-        named = self._runner.mode_indices_if_plain(modes)
-        numbers = mode_indices(model, modes) if named is None else named
-        rows = arguments.run_rows(model, numbers, ys, us, sd)
+        numbers = self._runner.mode_indices_if_plain(modes)
+        all_given = numbers is not None  # or else some may be left out, and need filling in
+        if numbers is None:
+            numbers = mode_indices(model, modes)
         self._check_sd(sd)
-        held = self._fill_modes(numbers, rows.ys) if named is None else None
+        rows = arguments.run_rows(model, numbers, ys, us, sd)
+        held = None if all_given else self._fill_modes(numbers, rows.ys)
 
         grid = None
         steps = len(numbers)

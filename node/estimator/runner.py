@@ -69,6 +69,7 @@ class Runner:
         self._stepper = backend.Stepper(self._design, limits, self._memory)
 
         # These two return None, and change nothing, for arguments that need converting first.
+        # So does the first, once a finite table has ended.
         self.step_if_plain = self._stepper.step
         self.mode_indices_if_plain = self._stepper.mode_indices
 
@@ -102,14 +103,16 @@ class Runner:
         columns = format.columns(steps)
         blocks: list[Details] = []
         done = 0
-        while done < steps or not blocks:
+        while True:  # even a run of no steps has one block
             room = min(steps - done, _BLOCK // format.detail_size)
             details = format.details(room)
             done, used = self._stepper.run(rows, columns, details, done)
-            if done < steps and used < room:
-                raise self._ended()
             blocks.append(_first_rows(details, used))
-        return Estimates(self.model, format, rows.modes, columns, blocks, grid)
+            if done == steps:
+                return Estimates(self.model, format, rows.modes, columns, blocks, grid)
+            block_is_full = used == room
+            if not block_is_full:  # and so there is only one other reason to have stopped
+                raise self._ended()
 
     def skip(self, mode: int, steps: int) -> None:
         """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""

@@ -132,12 +132,8 @@ class Flow:
             flags.append(Flag.GAP)
         if is_first and self.timeline.prior.midstream:
             flags.append(Flag.MIDSTREAM)
-        if self.model.inputs and measured and not input_came:
-            # Inputs on their own topic hold until the next, as do all those of a sparse stream.
-            # There, only their total absence is news.
-            inputs_hold = self.counters["inputs"] or (self.sparse and has_input)
-            if not inputs_hold:
-                flags.append(Flag.INPUT_HELD)
+        if measured and not input_came and self._misses_input(has_input):
+            flags.append(Flag.INPUT_HELD)
         if brings_sd and self.runner.table_only:
             flags.append(Flag.SD_IGNORED)
         if self.sparse:
@@ -147,6 +143,16 @@ class Flow:
         elif self._needs_mode and not mode_told and not self.runner.infers:
             flags.append(Flag.MODE_HELD)
         return flags
+
+    def _misses_input(self, has_input: bool) -> bool:
+        """Whether it is news that no input came for a step.
+
+        Inputs on their own topic hold until the next, as do all those of a sparse stream. There,
+        only their total absence is news.
+        """
+        has_input_topic = self.counters["inputs"] > 0
+        inputs_hold = has_input_topic or (self.sparse and has_input)
+        return bool(self.model.inputs) and not inputs_hold
 
     # When a step goes out
 

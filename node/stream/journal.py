@@ -24,7 +24,7 @@ class TakenStep:
     u_prev: Floats  # the input from the step before
     u: Floats  # its own input, which is then held over any idle steps
     y: Sequence[float | None] | None = None  # None if no measurement came
-    sd: Sequence[float | None] | None = None
+    sd: Sequence[float | None] | None = None  # as it came, even if the table alone ignored it
     mode_told: bool = False
     inferred: bool = False
     verdicts: Sequence[SensorVerdict] = ()

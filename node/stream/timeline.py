@@ -210,14 +210,14 @@ class Timeline:
         message, mode = self._assemble(k)
         u = self.inputs[k].u if k in self.inputs else message.u
         sd = None if runner.table_only else message.sd
-        u_prev: Any = message.u_prev
-        if u_prev is None and self._journal is not None:
-            u_prev = runner.held_input
+        input_before: Any = message.u_prev
+        if input_before is None and self._journal is not None:
+            input_before = runner.held_input  # read now, since the step replaces it
         estimate = runner.step(mode, message.y, message.u_prev, u, sd)
         computed = Computed(mode or self._model.modes[runner.last_mode], message, estimate)
 
         if self._journal is not None:
-            self._journal.took(self._taken(computed, u_prev))
+            self._journal.took(self._taken(computed, input_before))
         if k in self._news:
             self.revised.append(Revision(k, self._news.pop(k), estimate))
         self.head = k + 1
@@ -287,16 +287,21 @@ class Timeline:
     # Checkpoints
 
     def _save(self) -> None:
-        """Note how things stand before the step at the head, and let go of what is too old."""
-        saved = self._saved
-        saved.append(_Saved(self.head, self._runner.checkpoint(), self._held))
+        """Note how things stand before the step at the head."""
+        self._saved.append(_Saved(self.head, self._runner.checkpoint(), self._held))
         self._unsaved = self._spacing
-        # One checkpoint must stay from before the history. Two at a time go, which halves the work.
+        self._drop_old()
+
+    def _drop_old(self) -> None:
+        """Of the checkpoints from before the history, only the last is needed."""
+        saved = self._saved
         oldest = self.head - self._history
-        if len(saved) > 2 and saved[2].k < oldest:
-            while saved[1].k < oldest:
-                saved.popleft()
-            self._stored.drop_before(saved[0].k)
+        two_are_spare = len(saved) > 2 and saved[2].k < oldest  # waiting for two halves the work
+        if not two_are_spare:
+            return
+        while saved[1].k < oldest:
+            saved.popleft()
+        self._stored.drop_before(saved[0].k)
 
     def _go_back_to(self, k: int) -> None:
         """To the last checkpoint at or before step k."""

@@ -1,4 +1,4 @@
-"""The constants that a step reads. jf_design in kernel/design.h has them under the same names."""
+"""The constants that a step reads. Those of jf_design in kernel/design.h have the same names."""
 
 from typing import Any, Literal, NamedTuple
 

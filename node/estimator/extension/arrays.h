@@ -40,7 +40,7 @@ static PyObject *get_field(PyObject *owner, const char *name)
     return field;
 }
 
-/* The same, for a field of a Python record. */
+/* `hold`, for a field of a Python record. */
 static void *hold_field(Holdings *held, PyObject *owner, const char *name, int type, npy_intp size,
                         int access)
 {

@@ -1,8 +1,8 @@
 /* The steps with vector instructions, and loops for runs of ordinary steps.
  *
- * A loop here only calls the kernel's stages in a row, and keeps what they carry in registers. It
- * stops before the first step that would raise a flag, and leaves that one to the whole step. So
- * the results have the same bits either way. docs/architecture.md says what each loop is worth.
+ * A loop here only calls the kernel's stages in a row, and keeps what they carry in registers.
+ * Where a step needs more than those, the loop stops, and leaves that one to the whole step. So
+ * the results have the same bits either way. docs/benchmarks.md says what each loop is worth.
  */
 #if defined(__x86_64__) && defined(__clang__)
 #pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
@@ -121,7 +121,9 @@ JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memo
         jf_linear linear;
         jf_linearise(design, mode, prior.x, inputs.own, &measurement, innovation, &linear);
         if (jf_lacks_outputs(design, mode, &linear)) break;
-        linear.coupled = 0; /* every output that has any noise is used */
+        /* This matters only for a noise whose output is not used, and there is none here. As a
+         * constant, it lets the compiler drop that case. */
+        linear.coupled = 0;
 
         double work[JF_WORK(LARGEST_N, LARGEST_M)];
         jf_posterior posterior;

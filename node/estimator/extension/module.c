@@ -159,7 +159,15 @@ static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t s
     if (steps > walked) skip(self, memory, mode, steps - walked);
 }
 
-/* `take`, with the idle steps that stand before each row. */
+/* The first row after this one that has idle steps before it, or else `end`. */
+static ptrdiff_t next_gap(const Rows *rows, ptrdiff_t row, ptrdiff_t end)
+{
+    do row++;
+    while (row < end && !rows->waits[row]);
+    return row;
+}
+
+/* `take`, with the idle steps that stand before each row. It goes from one gap to the next. */
 static void take_with_gaps(const Stepper *self, jf_memory *memory, Stretch *stretch)
 {
     const Rows *rows = &stretch->rows;
@@ -167,14 +175,14 @@ static void take_with_gaps(const Stepper *self, jf_memory *memory, Stretch *stre
     while (stretch->next < end && stretch->room) {
         const ptrdiff_t first = stretch->next;
         if (rows->waits[first] > 0 && memory->position.mode >= 0) {
-            if (!takes_mode(&self->filter.design, rows->idle_modes[first])) return;
+            if (!takes_mode(&self->filter.design, rows->idle_modes[first])) break;
             idle(self, memory, rows->idle_modes[first], rows->waits[first]);
         }
-        stretch->end = first + 1;
-        while (stretch->end < end && !rows->waits[stretch->end]) stretch->end++;
+        stretch->end = next_gap(rows, first, end);
         take(self, memory, stretch);
-        if (stretch->next < stretch->end) return;
+        if (stretch->next < stretch->end) break;
     }
+    stretch->end = end;
 }
 
 /* step(mode, y, u_prev, u, sd) */
