@@ -14,7 +14,6 @@ from .reading.recorded import Event
 from .record import Steps
 
 _LONGEST_WAIT = 3600  # seconds; a longer one comes from a stray stamp
-_MAX_RUN_LENGTH = 200  # characters, beyond which a node refuses the name of a run
 
 
 class Player:
@@ -75,7 +74,7 @@ class Player:
         if message.run is None:
             return message
         run = f"{self._run}/{message.run}"
-        return message._replace(run=run[:_MAX_RUN_LENGTH])
+        return message._replace(run=run[: wire.MAX_RUN_LENGTH])
 
     def _send(self, message: Any) -> None:
         self._publisher.send(*wire.pack_message(message, self._model))

@@ -25,7 +25,7 @@ INPUT_TOPICS = (b"meas", b"mode", b"reset", b"input")
 # These two are sources of reports, like the sensors.
 INPUT = "input"
 MODE = "mode"
-_MAX_RUN_LENGTH = 200  # characters; a stream remembers old runs, and repeats its own in each `est`
+MAX_RUN_LENGTH = 200  # characters; a stream remembers old runs, and repeats its own in each `est`
 
 # Fields that are not ours may hold anything: keys of any type, and text in any encoding.
 _LENIENT = {
@@ -345,7 +345,7 @@ def _run(run: object) -> Run:
     if run is None:
         return None
     run = _plain(run)
-    if type(run) is int or (type(run) is str and len(run) <= _MAX_RUN_LENGTH):
+    if type(run) is int or (type(run) is str and len(run) <= MAX_RUN_LENGTH):
         return run
     raise InputError(f"run must be an integer or short text, found {shown(run)}")
 
