@@ -55,6 +55,7 @@ def test_the_prediction_for_a_path_agrees_with_simulation():
     assert np.std(means) == pytest.approx(spread, rel=0.07)
 
 
+@pytest.mark.long
 def test_the_demo_agrees_with_its_prediction_and_draws_it(cli):
     shown = cli("demo", "--steps", 2000, "--plot", "demo.png").out
     assert "which agrees" in shown

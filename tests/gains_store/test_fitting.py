@@ -87,6 +87,7 @@ def test_clusters_restrict_what_a_fitted_machine_remembers():
     assert 7000 < table.steady_mse <= 7414.588
 
 
+@pytest.mark.long
 def test_a_budget_in_bytes_and_a_budget_in_error(cli):
     assert (
         4500
@@ -188,6 +189,7 @@ def test_the_best_two_clusters_beat_the_papers_pick(cli):
     assert "diverges" in cli("clusters", SCALED, "--memory", 4).out
 
 
+@pytest.mark.long
 def test_the_guided_search_finds_what_the_exhaustive_one_does():
     question = Question(
         random_model(0, modes=7, n=2, partial=True, radius=1.5), np.ones(2), 3, None
@@ -199,6 +201,7 @@ def test_the_guided_search_finds_what_the_exhaustive_one_does():
         assert ours.cost <= 1.01 * best.cost
 
 
+@pytest.mark.long
 def test_a_ranking_is_the_same_in_other_processes_and_on_a_cluster(cli):
     distributed = pytest.importorskip("distributed")
     words = ("clusters", SCALED, "--horizon", 3, "--json")
@@ -228,6 +231,7 @@ def test_results_do_not_depend_on_the_workers(cli):
         assert cluster.scheduler.n_tasks >= 15 + 16
 
 
+@pytest.mark.long
 def test_the_plot_of_error_against_size(cli):
     assert (
         cli("compile", EXAMPLES / "uwb.toml", "-o", "t", "--max-gains", 4, "--plot", "p.svg").status

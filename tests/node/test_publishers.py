@@ -140,6 +140,7 @@ def test_options_for_sensors_are_checked(cli):
 
 
 @pytest.mark.once
+@pytest.mark.long
 def test_a_short_drone_demo_reports_its_phases_and_sensors(cli):
     report = cli("demo", "drone", "--steps", 300, "--rate", 500, "--json").json
     assert [phase["name"] for phase in report["phases"]] == ["healthy", "gps stuck", "healed"]

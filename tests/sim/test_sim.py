@@ -136,6 +136,7 @@ def test_the_closed_loop_stays_up_with_the_node(rig, table_file):
 
 
 @pytest.mark.once
+@pytest.mark.long
 def test_the_closed_loop_falls_over_without_the_node(rig, table_file):
     node, angles = closed_loop(rig, table_file, 2000, input_timeout=0.02)
     assert next(angles) < 0.2

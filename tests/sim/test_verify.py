@@ -32,6 +32,7 @@ QUICK = ("--steps", 50_000)
 
 
 @pytest.mark.once
+@pytest.mark.long
 def test_a_right_table_agrees_in_its_trie_and_its_steady_part(cli):
     save_table(
         compile_table(random_model(0, q=1, partial=True), clusters="1,2|3", horizon=3, memory=1),
