@@ -65,7 +65,16 @@ def join(
     u_prev = next((part.u_prev for part in ranked if part.u_prev), None)
     u = next((part.u for part in ranked if part.u), None)
     has_sd = any(part.sd for part in parts)
-    return Measurement(leader.k, y, mode, u_prev, u, leader.t, leader.run, sd if has_sd else None)
+    return Measurement(
+        k=leader.k,
+        y=y,
+        mode=mode,
+        u_prev=u_prev,
+        u=u,
+        t=leader.t,
+        run=leader.run,
+        sd=sd if has_sd else None,
+    )
 
 
 def _joint_mode(
