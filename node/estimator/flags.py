@@ -25,6 +25,7 @@ class Flag(IntEnum):
     REACQUIRED = 1 << 7  # the gate ran out of patience, so the covariance was widened
     MODE_HELD = 1 << 8  # no mode was given, so the last one was taken
     INFERRED = 1 << 9  # no mode was given, so all were weighed
+    DOUBTFUL = 1 << 10  # the error may be far larger than sd says; a stream may add this one too
 
     # Only an exported filter returns these.
     UNSETTLED = 1 << 4  # the table runs alone, and its covariance may not hold here
@@ -40,6 +41,7 @@ class Flag(IntEnum):
     FREE_RUN = 1 << 22  # it was predicted because it was due
     INPUT_HELD = 1 << 23  # no input came for it
     SD_IGNORED = 1 << 24  # it brought its own sd, which the table alone cannot use
+    CLOCK_STEP = 1 << 25  # all the stamps have stepped together, and the grid has moved with them
 
     # About a message that came since the last estimate.
     LATE = 1 << 32  # its step had gone out already

@@ -7,5 +7,6 @@ enum {
     JF_UNSETTLED = 1 << 4,
     JF_DIFFUSE = 1 << 5,
     JF_REACQUIRED = 1 << 7,
-    JF_INFERRED = 1 << 9
+    JF_INFERRED = 1 << 9,
+    JF_DOUBTFUL = 1 << 10
 };
