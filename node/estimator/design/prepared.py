@@ -1,5 +1,6 @@
 """Making the design of a model or a table, once for each way in which it is used."""
 
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -142,7 +143,8 @@ def _of_table(table: Table, use: Use) -> Design:
     design = prepare(table.model)
     if table.model.sensors:
         design = _by_phase(design, table.model)
-    sizes = design.sizes._replace(
+    sizes = replace(
+        design.sizes,
         states=len(table.next),
         trie_states=table.trie_states,
         trie_entries=table.trie_states * design.sizes.modes,
@@ -168,7 +170,7 @@ def _by_phase(design: Design, model: Model) -> Design:
     chained = prepare(plan.chain)
     model_modes = np.arange(len(plan.chain.modes)) // plan.phases  # of each of the chain's
     design = design._replace(
-        sizes=design.sizes._replace(phases=plan.phases, modes=len(plan.chain.modes)),
+        sizes=replace(design.sizes, phases=plan.phases, modes=len(plan.chain.modes)),
         allowed=design.allowed[np.append(0, model_modes + 1)][:, model_modes],
         **{name: getattr(chained, name) for name in _BY_MODE},
     )
@@ -185,7 +187,7 @@ def _inferring(design: Design, model: Model) -> Design:
         )
     chances = _jump_chances(model)
     return design._replace(
-        sizes=design.sizes._replace(infers=True),
+        sizes=replace(design.sizes, infers=True),
         format=_format(model, design.format.table, infers=True),
         log_chances=np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0),
     )

@@ -1,5 +1,6 @@
 """The constants that a step reads. Those of jf_design in kernel/design.h have the same names."""
 
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ _CHEAP_WALK = 1000  # on a table, where each costs little and keeps the table's 
 _EXACT_WALK = 16  # off it, where a longer walk would cost more than the leap
 
 
-class Sizes(NamedTuple):
+# The numpy step reads these two all the time, and slots are quicker to read than a tuple's fields.
+@dataclass(frozen=True, slots=True)
+class Sizes:
     """Of a design, and which parts it has."""
 
     n: int  # states
@@ -44,7 +47,8 @@ class Sizes(NamedTuple):
         return self.trie_states < self.states
 
 
-class StackRows(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class StackRows:
     """Where the parts of the stack [x_next; x; y] lie in a column."""
 
     x_next: slice

@@ -1,6 +1,7 @@
 """The text of an exported filter's files."""
 
 import re
+from dataclasses import asdict
 from importlib.resources import files
 from string import Template
 from typing import Any, NamedTuple
@@ -110,7 +111,7 @@ def _names(target: Target, name: str) -> dict[str, Any]:
 def _sizes(target: Target) -> dict[str, int]:
     sizes = target.design.sizes
     return {
-        **{name: int(size) for name, size in sizes._asdict().items()},
+        **{name: int(size) for name, size in asdict(sizes).items()},
         **buffers(sizes)._asdict(),
         "gain_height": target.gain_height,
         "scored": max(sizes.sensors, 1),

@@ -99,7 +99,7 @@ JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memo
     jf_position position = memory->position;
     const double *held = memory->u;
     double x_next[LARGEST_N];
-    double factor[JF_FACTOR(LARGEST_N)];
+    _Alignas(CACHE_LINE) double factor[JF_FACTOR(LARGEST_N)];
     const jf_belief next = {x_next, factor};
     jf_copy(n, x_next, memory->x_next);
     jf_copy(JF_FACTOR(n), factor, memory->upper);
@@ -125,7 +125,7 @@ JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memo
          * constant, it lets the compiler drop that case. */
         linear.coupled = 0;
 
-        double work[JF_WORK(LARGEST_N, LARGEST_M)];
+        _Alignas(CACHE_LINE) double work[JF_WORK(LARGEST_N, LARGEST_M)];
         jf_posterior posterior;
         jf_start_posterior(design, work, &posterior);
         jf_update(design, &linear, factor, linear.present, &posterior);

@@ -19,6 +19,8 @@ typedef double jf_real;
 
 #include "../kernel/kernel.h"
 
+enum { CACHE_LINE = 64 }; /* bytes; work that starts on one has no vector that straddles two */
+
 /* These three are the records of the same names in rows.py and results.py. */
 typedef struct {
     const int32_t *modes;

@@ -23,8 +23,6 @@
 #define HAS_VECTORS 1
 #endif
 
-enum { CACHE_LINE = 64 }; /* bytes; work that starts on one has no vector that straddles two */
-
 /* The Record of results.py, into which a single step writes. */
 typedef struct {
     Stretch stretch; /* of one step, whose columns and details lie in `bytes` */
