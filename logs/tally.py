@@ -72,7 +72,7 @@ class Tally:
     def __init__(self, model: Model) -> None:
         self._model = model
         modes = len(model.modes)
-        sensors = len(model.sensors) or 1
+        sensors = len(model.output_sensors) or 1
 
         # Of the estimates.
         self.mode_steps = np.zeros(modes, int)

@@ -56,7 +56,7 @@ def track_of(model: Model, steps: list[TakenStep], modes_hold: bool) -> Track:
     """`modes_hold` is as for `observed`."""
     m = len(model.outputs)
     q = len(model.inputs)
-    sensors = [sensor.name for sensor in model.sensors] or [ALL]
+    sensors = [sensor.name for sensor in model.output_sensors] or [ALL]
     priors = np.full(len(steps), None)
     nis = np.full((len(steps), len(sensors)), np.nan)
     rejected = np.zeros(nis.shape, np.bool_)

@@ -82,7 +82,7 @@ def make_model(**keys: Any) -> Model:
     missing = _read_missing(keys, mode_names)
     angles = _read_angles(keys, axes.outputs)
     name = checks.name("name", keys.get("name", "model"))
-    sensors = read_sensors(keys.get("sensor", ()), axes.outputs, stacks["R"], dt)
+    sensors = read_sensors(keys.get("sensor", ()), axes, stacks["R"], dt)
     chain = _read_chain(keys, len(modes))
     prior = _read_prior(keys, len(axes.states))
 

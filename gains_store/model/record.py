@@ -24,7 +24,7 @@ def _not_given() -> Floats:
 
 @dataclass(frozen=True)
 class Sensor:
-    """Outputs that arrive together. docs/sensors.md explains the fields."""
+    """Outputs and inputs that arrive together. docs/sensors.md explains the fields."""
 
     name: str
     outputs: tuple[str, ...]
@@ -34,13 +34,16 @@ class Sensor:
     delay: float = 0.0
     gate: float | str | None = None
     patience: int | None = None
+    inputs: tuple[str, ...] = ()
+    silent_sd: tuple[float, ...] | None = None  # for each of its inputs
 
     def period(self, dt: float | None) -> float:
         """In steps. One that is whole to a thousandth, as 33.33 Hz is meant to be, is made so."""
         if not (self.rate and dt):
             return 1
         steps = 1 / (self.rate * dt)
-        return round(steps) if abs(steps - round(steps)) <= _WHOLE_PERIOD else steps
+        whole = max(round(steps), 1)
+        return whole if abs(steps - whole) <= _WHOLE_PERIOD else steps
 
     def chance_of_loss(self, after_a_loss: bool) -> float:
         """Of the next report, such that `loss` is the share lost and `burst` the mean run."""
@@ -83,7 +86,8 @@ class Model:
     D: Floats = field(default_factory=_not_given)  # (N, m, q)
     output_offset: Floats = field(default_factory=_not_given)  # (N, m)
     state_offset: Floats = field(default_factory=_not_given)  # (N, n)
-    sensors: tuple[Sensor, ...] = ()  # with none, all outputs come together
+    # With none, all outputs come together. Those that give only inputs stand last.
+    sensors: tuple[Sensor, ...] = ()
 
     # A continuous model's own keys, from which it can be made for another dt.
     continuous_keys: ClassVar[Mapping[str, Any] | None] = None
@@ -124,6 +128,34 @@ class Model:
         if type(name) is not str or name not in self._places:
             raise unknown("sensor", name, self._places)
         return self._places[name]
+
+    @cached_property
+    def _input_places(self) -> dict[str, tuple[int, ...]]:
+        return {
+            sensor.name: tuple(map(self.inputs.index, sensor.inputs)) for sensor in self.sensors
+        }
+
+    def sensor_inputs(self, name: object) -> tuple[int, ...]:
+        """Where a sensor's inputs stand among the model's, in the sensor's own order."""
+        if type(name) is not str or name not in self._input_places:
+            raise unknown("sensor", name, self._input_places)
+        return self._input_places[name]
+
+    @cached_property
+    def output_sensors(self) -> tuple[Sensor, ...]:
+        """The sensors that give outputs. The gate and the table know only these."""
+        return tuple(sensor for sensor in self.sensors if sensor.outputs)
+
+    @cached_property
+    def input_sensors(self) -> tuple[Sensor, ...]:
+        """The sensors that give inputs."""
+        return tuple(sensor for sensor in self.sensors if sensor.inputs)
+
+    @cached_property
+    def commands(self) -> tuple[int, ...]:
+        """Where the inputs that no sensor gives stand among the model's."""
+        sensed = {name for sensor in self.sensors for name in sensor.inputs}
+        return tuple(place for place, name in enumerate(self.inputs) if name not in sensed)
 
     @property
     def is_angle(self) -> Bools:

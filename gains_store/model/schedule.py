@@ -80,13 +80,13 @@ def schedule(model: Model) -> Schedule:
 
 
 def _schedule(model: Model) -> Schedule:
-    phase_counts = [_phase_count(sensor, model.dt) for sensor in model.sensors]
+    phase_counts = [_phase_count(sensor, model.dt) for sensor in model.output_sensors]
     needed = len(model.modes) * prod(phase_counts)
     if needed <= MAX_MODES:
-        cycles = [_cycle(sensor, model.dt) for sensor in model.sensors]
+        cycles = [_cycle(sensor, model.dt) for sensor in model.output_sensors]
     else:
         always_arrives = _Cycle(transition=np.ones((1, 1)), if_absent=[0])
-        cycles = [always_arrives] * len(model.sensors)
+        cycles = [always_arrives] * len(model.output_sensors)
     sizes = [len(cycle.transition) for cycle in cycles]
 
     # Each mode of the chain has a row of digits.
@@ -135,7 +135,7 @@ def _hops(cycles: list[_Cycle], phases: Indices) -> Indices:
 def _name(model: Model, sizes: list[int], j: int, phases: Indices) -> str:
     """Such as "gps+3 baro+0": each slow sensor with its phase."""
     words = []
-    for sensor, size, phase in zip(model.sensors, sizes, phases, strict=True):
+    for sensor, size, phase in zip(model.output_sensors, sizes, phases, strict=True):
         if size > 1:
             words.append(f"{sensor.name}+{phase}")
     if len(model.modes) > 1 or not words:

@@ -115,7 +115,7 @@ def _r_levels(model: Model, track: Track, infers: bool) -> list[Level]:
 def _output_groups(model: Model) -> dict[str, Bools]:
     """The outputs that share a level: those of a sensor, or else of a block of R."""
     if model.sensors:
-        groups = {sensor.name: model.owners == i for i, sensor in enumerate(model.sensors)}
+        groups = {sensor.name: model.owners == i for i, sensor in enumerate(model.output_sensors)}
     else:
         groups = _blocks(model.R, model.outputs)
     too_many = len(groups) * len(model.modes) > _MOST_LEVELS

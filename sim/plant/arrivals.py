@@ -46,7 +46,7 @@ class Arrivals:
 
     def __init__(self, model: Model, random: np.random.Generator) -> None:
         self._owners = model.owners
-        self._beats = [Beat(sensor, model.dt, random) for sensor in model.sensors]
+        self._beats = [Beat(sensor, model.dt, random) for sensor in model.output_sensors]
 
     def take(self, steps: int) -> Bools:
         """(steps, outputs): those whose sensors report in the next steps."""

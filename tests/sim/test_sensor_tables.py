@@ -29,7 +29,7 @@ pytestmark = pytest.mark.once
         ({"rate": 50}, "make dt at most 0.02"),
         ({"loss": 5}, "loss must be a share"),
         ({"loss": 0.9, "burst": 2}, "burst is at least 9"),
-        ({"delay": -1}, "delay must be"),
+        ({"delay": [1, 2]}, "delay must be"),
         ({"gate": "most"}, "gate must be"),
         ({"Q": 1}, "above the first"),
         ({"rat": 2}, "did you mean 'rate'"),

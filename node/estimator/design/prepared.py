@@ -52,7 +52,7 @@ def _sealed(design: Design) -> Design:
 
 
 def _format(model: Model, table: Details = _NO_TABLE, infers: bool = False) -> Format:
-    sensors = tuple(sensor.name for sensor in model.sensors)
+    sensors = tuple(sensor.name for sensor in model.output_sensors)
     inferred = len(model.modes) if infers else 0
     return Format(len(model.states), sensors, model.owners, inferred, table)
 
@@ -73,7 +73,7 @@ def _of_model(model: Model) -> Design:
         n=n,
         m=m,
         q=len(model.inputs),
-        sensors=len(model.sensors),
+        sensors=len(model.output_sensors),
         model_modes=N,
         modes=N,
         has_D=bool(model.D.any()),

@@ -16,9 +16,10 @@ _WIDEST = 1e30  # NIS, so that a limit fits in single precision
 def sensor_arrays(model: Model) -> dict[str, Any]:
     """The fields of Design."""
     m = len(model.outputs)
-    limits = np.full((len(model.sensors), m + 1), float(_UNSET))
-    patiences = np.full(len(model.sensors), _UNSET, np.int32)
-    for number, sensor in enumerate(model.sensors):
+    sensors = model.output_sensors
+    limits = np.full((len(sensors), m + 1), float(_UNSET))
+    patiences = np.full(len(sensors), _UNSET, np.int32)
+    for number, sensor in enumerate(sensors):
         if sensor.gate is not None:
             gate = make_gate(sensor.gate, 0, m)
             limits[number] = min(gate.nis_limit, _WIDEST) * gate.shares
