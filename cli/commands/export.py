@@ -18,6 +18,7 @@ from ...node.estimator.export.target import Target
 from ...node.estimator.export.text import prefix
 from ...node.estimator.gate import PATIENCE
 from ...node.estimator.precision import DOUBLE, SINGLE
+from ...node.estimator.stamps import ignored_delays
 from ...sim.checks.vectors import make_vectors, rounding_loss, tolerance
 from .. import options
 from ..terminal import aligned, note, print_json
@@ -87,6 +88,12 @@ def _float32_loss(target: Target, vectors: Vectors) -> _Loss:
 
 def _warnings(target: Target, loss: _Loss | None) -> list[str]:
     warnings = []
+    delays = ignored_delays(target.model)
+    if delays:
+        warnings.append(
+            f"exported C takes each value as of the step at which it is given, so {delays}; "
+            "hold the other values back by as much, or make the delay part of the model"
+        )
     if loss is not None and not loss.in_sd <= _NOTICEABLE:  # written so that NaN warns too
         warnings.append(
             "single precision costs accuracy here; keep the states near 0, or use double"

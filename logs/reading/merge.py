@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
+from ...node.estimator.stamps import ignored_delays
 from ..blocks import joined, pick, size
 from .cells import NO_MODE
 from .roles import layout_of
@@ -59,6 +60,8 @@ def merged(model: Model, readers: Sequence[RowReader], notes: Notes) -> Iterator
     longest_delay: float = 0
     if not readers[0].numbered:
         longest_delay = max((sensor.delay for sensor in model.sensors), default=0)
+    elif any(reader.clock for reader in readers):
+        _note_ignored_delays(model, notes)
     if len(feeds) == 1 and not longest_delay:
         yield from feeds[0].blocks
         return
@@ -163,6 +166,16 @@ def _split_by_delay(model: Model, block: _Keyed) -> Iterator[_Keyed]:
         yield _Keyed(moved, block.keys - sensor.delay).only(reported)
     others = rows._replace(values=other_values, mode=other_modes)
     yield _Keyed(others, block.keys).only(~emptied)
+
+
+def _note_ignored_delays(model: Model, notes: Notes) -> None:
+    """For a log that has both k and t, whose author may expect t to count."""
+    delays = ignored_delays(model)
+    if delays:
+        notes.add(
+            f"k names each value's own step, so {delays}; if the rows are numbered as they "
+            "arrived, name the time with --column t=, and it is"
+        )
 
 
 def _note_sources_that_never_meet(feeds: list[_Feed], notes: Notes) -> None:

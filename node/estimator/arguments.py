@@ -114,6 +114,10 @@ def is_no_mode(mode: Any) -> bool:
     return is_nan or _is_missing(mode)
 
 
+def is_frame(value: Any) -> bool:
+    return _is_pandas(value) and value.ndim == 2
+
+
 def _is_missing(value: Any) -> bool:
     pandas_missing = getattr(sys.modules.get("pandas"), "NA", None)
     masked = getattr(sys.modules.get("numpy.ma"), "masked", None)
@@ -131,7 +135,7 @@ def _labels(value: Any) -> list[str]:
 
 
 def _column_labels(value: Any) -> list[str]:
-    return _labels(value) if getattr(value, "ndim", 0) == 2 else []
+    return _labels(value) if is_frame(value) else []
 
 
 def _count_rows(ys: Any) -> int:

@@ -3,6 +3,7 @@
 It knows nothing of sockets, files or clocks.
 """
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from enum import Enum
 from functools import partial
@@ -15,7 +16,7 @@ from ...gains_store.errors import InputError
 from ...gains_store.model import Model, checks
 from ...gains_store.riccati import Bools, Floats, Indices
 from ...gains_store.table import Table
-from . import arguments
+from . import arguments, stamps
 from .clock import Clock, Grid, place
 from .estimate import Estimate
 from .estimates import Estimates
@@ -97,7 +98,7 @@ class Estimator:
         u_prev: Values = None,
         *,
         u: Values = None,
-        t: float | None = None,
+        t: stamps.Time | None = None,
         sd: Values = None,
     ) -> Estimate:
         """Take one measurement and return the estimate.
@@ -106,7 +107,7 @@ class Estimator:
         y: one number for each output, in order or by name, with None or NaN for the missing.
         u_prev: the input applied since the last call. By default the latest one is held.
         u: the input from this step on, if it is known already. D acts on it.
-        t: the time in seconds. It goes to the nearest step, and those before it are predicted.
+        t: seconds, or a date. It goes to the nearest step, and those before it are predicted.
         sd: standard deviations, given like y, that replace R for this step.
         """
         if t is None and sd is None and self._clock is None:
@@ -120,7 +121,7 @@ class Estimator:
         values = arguments.step_values(self.model, y, u_prev, u, sd)
         held = self._fill_modes(modes, values.y[None])
         if t is not None:
-            self._wait_until(t, values.u_prev)
+            self._wait_until(self._seconds(t), values.u_prev)
         (number,) = modes
         name = None if number == ANY_MODE else self.model.modes[number]
         estimate = self._runner.step(name, *values)
@@ -158,9 +159,13 @@ class Estimator:
 
         grid = None
         steps = len(numbers)
-        stamps = None if t is None else arguments.inputs("t", t, ["t"], steps)[:, 0]
-        if stamps is not None and steps:
-            self._clock, k = place(self._clock, stamps, model.dt)
+        if t is None:
+            unused = stamps.unused_stamps(model, ys)
+            if unused:
+                warnings.warn(unused, stacklevel=2)
+        times = None if t is None else self._seconds(t, steps)
+        if times is not None and steps:
+            self._clock, k = place(self._clock, times, model.dt)
             grid = Grid(k, self._clock.origin)
             waits = np.diff(k, prepend=self._clock.k) - 1
             rows = rows._replace(waits=waits, idle_modes=self._idle_modes(numbers))
@@ -198,9 +203,20 @@ class Estimator:
             return None
         return imply_modes(self.model, modes, ys, self._runner.last_mode)
 
-    def _wait_until(self, t: float, u_prev: Floats | None) -> None:
+    def _seconds(self, t: Any, steps: int | None = None) -> Floats:
+        """The first stamps bring a warning, if the model says that they are later than values."""
+        times = stamps.seconds(t, steps)
+        delays = stamps.ignored_delays(self.model) if self._clock is None else None
+        if delays:
+            warnings.warn(
+                f"an Estimator cannot go back in time, so {delays}; use Fusion or replay",
+                stacklevel=3,
+            )
+        return times
+
+    def _wait_until(self, t: Floats, u_prev: Floats | None) -> None:
         """Predict the steps before this stamp's."""
-        self._clock, (k,) = place(self._clock, arguments.inputs("t", t, ["t"]), self.model.dt)
+        self._clock, (k,) = place(self._clock, t, self.model.dt)
         if u_prev is not None:
             self._runner.hold_input(u_prev)
         steps = int(k) - self._clock.k - 1
