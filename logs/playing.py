@@ -63,9 +63,9 @@ class Player:
         elif isinstance(message, wire.Measurement | wire.ModeReport | wire.Input):
             self._send(self._renamed(message))
         elif isinstance(message, wire.Reset):
-            fields = message._asdict()
-            prior = {key: array.tolist() for key, array in fields.items() if array is not None}
-            self._publisher.send(b"reset", wire.pack_fields(**prior))
+            x = None if message.x is None else message.x.tolist()
+            cov = None if message.cov is None else message.cov.tolist()
+            self._publisher.send(b"reset", wire.pack_fields(x=x, cov=cov, t=message.t))
         elif isinstance(message, wire.Malformed):
             self._publisher.send(b"meas", b"")  # so that the node counts and flags one here too
 

@@ -99,9 +99,15 @@ class Client:
         u = listed("u", u, self._names("inputs"))
         self._send(b"input", u=u, t=_floats(t, dimensions=0), run=self._sensor_run)
 
-    def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
-        """Make the next measurement the first, with this prior or else the model's."""
-        self._send(b"reset", x=_floats(x, dimensions=1), cov=_floats(cov, dimensions=2))
+    def reset(
+        self, x: ArrayLike | None = None, cov: ArrayLike | None = None, t: float | None = None
+    ) -> None:
+        """Start again from this prior, or else the model's. Held inputs stay.
+
+        It holds at the time `t`. By default it holds at the next measurement that is not late.
+        """
+        stamp = _floats(t, dimensions=0)
+        self._send(b"reset", x=_floats(x, dimensions=1), cov=_floats(cov, dimensions=2), t=stamp)
         if self._run is not None:
             self._begin_run()
 

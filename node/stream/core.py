@@ -40,10 +40,12 @@ class Stream:
         return min(waiting, early)
 
     def receive(self, message: Message, now: int) -> list[Result]:
-        if isinstance(message, Measurement):
-            return self._numbered.measurement(message, now)
         if isinstance(message, Report):
             return self._stamped.report(message, now)
+        if self._stamped.waiting_reset and isinstance(message, Measurement | ModeReport | Input):
+            return self._stamped.begin_again() + self.receive(message, now)
+        if isinstance(message, Measurement):
+            return self._numbered.measurement(message, now)
         if isinstance(message, ModeReport):
             return self._numbered.mode(message, now)
         if isinstance(message, Input):
@@ -52,7 +54,7 @@ class Stream:
             self.flow.count(Flag.BAD)
             return []
         self.counters["commands"] += 1
-        return self._stamped.tick(None) + self.flow.restart(message)
+        return self._stamped.reset(message)
 
     def tick(self, now: int) -> list[Result]:
         """Give up on what is overdue, and predict the steps that are."""

@@ -3,6 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from heapq import heappop, heappush
+from math import inf
 from typing import NamedTuple
 
 from ...gains_store.errors import InputError
@@ -12,10 +13,11 @@ from .joining import filled, senders
 from .journal import Journal, TakenStep
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
 from .sources import KEPT_GAPS, Source, latest_steps, sources_of
-from .timeline import EARLY, LONG_AGO, Computed, Timeline
+from .timeline import EARLY, LONG_AGO, Computed, Held, Timeline
 from .wire import Measurement, Reset, Result, Run
 
 _MAX_LISTED_GAP = 100_000  # lost steps that `list_lost` reports one by one
+_MAX_STEPS_APART = 2**61  # no time is taken to be further off, so that its step fits in 64 bits
 _SHORT_REWIND = 32  # steps, which take too little time to hold up the next message
 _GRACE = 0.5  # steps that a prediction waits, so that jitter does not replace a measurement
 _COUNTED_ON_ARRIVAL = {*MESSAGE_COUNTERS, Flag.CROWDED.word}  # and not when they flag a result
@@ -33,6 +35,12 @@ class _Wanted(NamedTuple):
 
     k: int
     since: int  # in nanoseconds
+
+
+def whole_steps(steps: float) -> int:
+    if abs(steps) > _MAX_STEPS_APART:
+        return _MAX_STEPS_APART if steps > 0 else -_MAX_STEPS_APART
+    return round(steps)
 
 
 class Flow:
@@ -60,10 +68,10 @@ class Flow:
         self._wanted: list[_Wanted] = []  # a heap
         self._journal = Journal() if rules.keep else None
         self._needs_mode = len(model.modes) > 1 and not rules.hold_mode
-        self._open_run(None, None)
+        self._open_run(None, Held())
 
-    def _open_run(self, reset: Reset | None, mode: str | None) -> None:
-        self.timeline = Timeline(self.runner, self.rules, self._journal, reset, mode)
+    def _open_run(self, reset: Reset | None, held: Held) -> None:
+        self.timeline = Timeline(self.runner, self.rules, self._journal, reset, held)
         self.reset = reset
         self.newest = -1  # the highest k that a sender has reached in this run
         self.gaps: deque[int] = deque(maxlen=KEPT_GAPS)  # by which that last moved
@@ -74,15 +82,59 @@ class Flow:
 
     def restart(self, reset: Reset | None = None) -> list[Result]:
         """Let out what is waiting, and begin another run."""
+        results = self._end_run()
+        # A reset is about the state. A sender of changes will repeat neither mode nor input.
+        end = max(self.timeline.head, self.newest + 1)
+        self._open_run(reset, Held() if reset is None else self.timeline.close(end))
+        for forget in self.on_restart:
+            forget()
+        return results
+
+    def restart_at(self, reset: Reset, k: int, shift: int) -> list[Result]:
+        """Begin another run on the same grid, with the prior at step k. Step `shift` becomes 0."""
+        results = self._end_run()
+        old = self.timeline
+        head = old.head
+        self.reset = reset
+        self.timeline = Timeline(self.runner, self.rules, self._journal, reset, old.close(k))
+        self.timeline.take_over(old, k, shift)
+        if head > k + 1:
+            self.timeline.pass_to(head - shift)  # these times have gone out already
+        self.newest = max(self.newest, k) - shift
+        if self.origin is not None:
+            self.origin += shift * (self.model.dt or 0)
+        for source in self.sources.values():
+            source.renumber(shift)
+        return results
+
+    def _end_run(self) -> list[Result]:
         results = self.release(None)
         self._settle_all()
         self.restarts += 1
         self.note(Flag.RESET)
-        # A reset is about the state. A sender that reports only changes will not repeat the mode.
-        self._open_run(reset, None if reset is None else self.timeline.latest_mode)
-        for forget in self.on_restart:
-            forget()
         return results
+
+    def place_prior(self, k: int, t: float | None) -> bool:
+        """Before a run's first numbered message, of step k and time t: find the step of its prior.
+
+        Returns False if the message is from just before the prior, and so is too late.
+        """
+        dt = self.model.dt
+        if self.reset is None or self.reset.t is None or t is None or dt is None:
+            return True
+        lead = whole_steps((t - self.reset.t) / dt)
+        if lead >= 0:
+            self.timeline.begin_at(k - lead)
+        elif -lead <= self.rules.reach(self.model):
+            return False
+        else:
+            self.restart()  # the prior is of another clock, and says nothing about this step
+        return True
+
+    def step_at(self, t: float) -> int:
+        """The step that is nearest to a time, as results give it."""
+        start = self.stamp if self.origin is None else Stamp(0, self.origin)
+        return start.k + whole_steps((t - start.t) / (self.model.dt or inf))
 
     def move_to(self, k: int, now: int) -> None:
         if self.newest >= 0:

@@ -76,6 +76,9 @@ class Numbered:
             if message.run in self._old_runs:
                 return self._take_suspect(message, Flag.OLD_RUN, now)
             results = self._meet_run(message)
+        if flow.newest < 0 and not flow.place_prior(message.k, message.t):
+            flow.count(Flag.TOO_LATE)
+            return results
         if self._unfilled and message.run == flow.run:
             self._unfilled -= filled(message)
         verdict = self._verdict(message)

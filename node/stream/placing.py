@@ -2,12 +2,9 @@
 
 from dataclasses import dataclass
 
-from .flow import Flow
+from .flow import Flow, whole_steps
 from .sources import Source
 from .wire import Report
-
-# A stamp is taken to be at most this many steps from the first, so that its step fits in 64 bits.
-_MAX_STEPS_APART = 2**61
 
 
 @dataclass(slots=True)
@@ -33,6 +30,11 @@ class Placer:
     def forget(self) -> None:
         self._anchor = _Anchor(place=0.0, time=0, newest=-1)
 
+    def renumber(self, shift: int) -> None:
+        """The step that was `shift` is now step 0."""
+        self._anchor.place -= shift
+        self._anchor.newest -= shift
+
     def place(self, source: Source, report: Report, now: int) -> int:
         """The step at which the report's value held, which is its source's delay before it."""
         if report.numbered:
@@ -45,10 +47,7 @@ class Placer:
         flow = self._flow
         if flow.origin is None:
             flow.origin = stamp - self._place_of_arrival(source, now) * self._dt
-        steps = (stamp - flow.origin) / self._dt - source.delay
-        if abs(steps) > _MAX_STEPS_APART:
-            return _MAX_STEPS_APART if steps > 0 else -_MAX_STEPS_APART
-        return round(steps)
+        return whole_steps((stamp - flow.origin) / self._dt - source.delay)
 
     def _place_of_arrival(self, source: Source, now: int) -> float:
         """Where the present moment lies on the grid, in steps."""

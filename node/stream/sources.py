@@ -27,6 +27,7 @@ class Source:
     counts: Counter[str] = field(default_factory=Counter)
     runs: deque[Run] = field(default_factory=lambda: deque(maxlen=_KEPT_RUNS))
     gaps: deque[int] = field(default_factory=lambda: deque(maxlen=KEPT_GAPS))
+    first: int = 0  # the step of its first report in this run
     last: int | None = None  # the highest step of a report that was in line
     heard: int = 0  # when such a report last came, in nanoseconds
     offset: float = 0.0  # by which its latest stamp was ahead of the stream
@@ -68,10 +69,17 @@ class Source:
         """A report for step k was in line."""
         self.heard = now
         if self.last is None:
+            self.first = k
             self.last = k
         elif k > self.last:
             self.gaps.append(k - self.last)
             self.last = k
+
+    def renumber(self, shift: int) -> None:
+        """The step that was `shift` is now step 0."""
+        self.first -= shift
+        if self.last is not None:
+            self.last -= shift
 
     def is_alive(self, newest: int) -> bool:
         """Whether it is keeping up with a stream that is at step `newest`."""

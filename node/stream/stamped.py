@@ -19,12 +19,13 @@ from ..estimator.estimate import ALL
 from ..estimator.flags import Flag
 from .flow import Flow
 from .placing import Placer
+from .resets import Sequel, sequel
 from .rules import MAX_WAITING
 from .sources import Source, latest_steps
 from .storing import count, store, uncount
 from .suspects import Suspect, Suspects
 from .verdicts import SLACK_GAPS, Judge, Verdict
-from .wire import MODE, Report, Result
+from .wire import MODE, Measurement, Report, Reset, Result
 
 # A model without a dt has no stamps, but the waits of its numbered sensors still need a length.
 _ASSUMED_DT = 0.01
@@ -62,12 +63,15 @@ class Stamped:
         self._early: list[_Early] = []  # a heap
         self._early_numbers = itertools.count()
         self._patience = 0  # nanoseconds for which the stream may stand still before the early
+        self._has_numbers = False  # a source of this run numbers its steps
+        self.waiting_reset: Reset | None = None  # for the report that shows where it belongs
         flow.on_restart.append(self._forget)
 
     def _forget(self) -> None:
         self._early.clear()
         self._suspects.forget()
         self._placer.forget()
+        self._has_numbers = False
         for source in self._flow.sources.values():
             source.last = None
 
@@ -79,6 +83,17 @@ class Stamped:
             # A mode must not be the stamp that fixes the grid, and a numbered one has no clock.
             store(flow, source, report, report.message.k, now)
             return []
+        if self.waiting_reset and source.name != MODE:
+            results = self._meet_reset(self.waiting_reset, source, report, now)
+            return results + self._take(source, report, now)
+        return self._take(source, report, now)
+
+    def _take(self, source: Source, report: Report, now: int) -> list[Result]:
+        flow = self._flow
+        if flow.newest < 0 and not self._place_prior(report, now):
+            count(flow, source, Flag.TOO_LATE)
+            return []
+        self._has_numbers |= report.numbered
         k = self._placer.place(source, report, now)
         source.note_offset(k, flow.newest, report.numbered)
         verdict = self._judge.verdict(source, report, k, now)
@@ -86,6 +101,8 @@ class Stamped:
             return self._take_in_line(source, report, k, now)
         if verdict is Verdict.EARLY:
             return self._take_early(source, report, k, now)
+        if verdict is Verdict.BEFORE_PRIOR:
+            return self._take_before_prior(source, report, k, now)
         return self._take_suspect(source, report, k, now, _OUT_OF_LINE_FLAGS[verdict])
 
     @property
@@ -115,6 +132,70 @@ class Stamped:
             source = self._flow.sources[ALL]
             for k in latest_steps(ks):
                 source.note_step(k, source.heard)
+
+    # Resets
+
+    def reset(self, reset: Reset) -> list[Result]:
+        flow = self._flow
+        results = self.tick(None) + flow.release(None)
+        self.waiting_reset = reset
+        if not flow.sparse or flow.newest < 0:
+            return results + self.begin_again()
+        if not flow.rules.free_run:
+            return results
+        # A free run cannot wait for a report.
+        newest = max(flow.newest, flow.timeline.head - 1)
+        k = newest if reset.t is None else flow.step_at(reset.t)
+        if flow.timeline.oldest <= k <= newest + self._judge.far_steps:
+            return results + self._go_on_from(reset, k)
+        return results + self.begin_again()
+
+    def begin_again(self) -> list[Result]:
+        """Begin a run on a new grid, from the reset that waits if there is one."""
+        reset = self.waiting_reset
+        self.waiting_reset = None
+        return self._flow.restart(reset)
+
+    def _meet_reset(self, reset: Reset, source: Source, report: Report, now: int) -> list[Result]:
+        flow = self._flow
+        k = self._placer.place(source, report, now)
+        verdict = self._judge.verdict(source, report, k, now)
+        shown = sequel(self._judge, flow, reset, source, k, verdict)
+        if shown is Sequel.BEGINS_AGAIN:
+            return self.begin_again()
+        if shown is Sequel.GOES_ON:
+            return self._go_on_from(reset, k if reset.t is None else flow.step_at(reset.t))
+        return []
+
+    def _go_on_from(self, reset: Reset, k: int) -> list[Result]:
+        """Begin a run at step k, which becomes step 0 unless the sources number the steps."""
+        shift = 0 if self._has_numbers else k
+        self.waiting_reset = None
+        self._suspects.dismiss_all()
+        self._placer.renumber(shift)
+        return self._flow.restart_at(reset, k, shift)
+
+    def _place_prior(self, report: Report, now: int) -> bool:
+        """As Flow.place_prior, before any first report. The time of a prior fixes the grid."""
+        flow = self._flow
+        message = report.message
+        if report.numbered:
+            return flow.place_prior(message.k, message.t)
+        if flow.reset is not None and flow.reset.t is not None and message.t is not None:
+            flow.origin = flow.reset.t
+            flow.timeline.begin_at(0)
+            flow.move_to(0, now)
+            self._suspects.trust_run()
+        return True
+
+    def _take_before_prior(self, source: Source, report: Report, k: int, now: int) -> list[Result]:
+        """Such a measurement is of no use, but an input or a mode may still hold."""
+        source.note_step(k, now)
+        if isinstance(report.message, Measurement):
+            count(self._flow, source, Flag.TOO_LATE)
+        else:
+            store(self._flow, source, report, k, now)
+        return []
 
     # In line
 
@@ -178,12 +259,12 @@ class Stamped:
         results = self.tick(None) + flow.release(None)
         for suspect in believed:
             uncount(flow, suspect.source, suspect.flag)
-        is_jump = self._suspects.show_a_jump(believed)
+        is_jump = not self.waiting_reset and self._suspects.show_a_jump(believed)
         if is_jump:
             flow.note(Flag.JUMP)
             self._suspects.dismiss_all()
         else:
-            results += flow.restart()
+            results += self.begin_again()
         for suspect in believed:
             source = suspect.source
             k = suspect.k

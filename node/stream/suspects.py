@@ -57,6 +57,10 @@ class Suspects:
         self._series.clear()
         self.accepted = 0
 
+    def trust_run(self) -> None:
+        """The run began at a time that was stated, so it rests on no wild stamp."""
+        self.accepted = _YOUNG_REPORTS
+
     def dismiss_all(self) -> None:
         self._series.clear()
 

@@ -1,6 +1,7 @@
 """The bounded history of one run, into which late messages are worked by rewinding."""
 
 from collections import deque
+from collections.abc import Sequence
 from math import inf
 from typing import Any, NamedTuple
 
@@ -38,6 +39,13 @@ class _HeldMode(NamedTuple):
     mode: str
 
 
+class Held(NamedTuple):
+    """What a run begins with, until it is told otherwise. None stands for the model's."""
+
+    mode: str | None = None
+    u: Sequence[float] | Floats | None = None
+
+
 class _Saved(NamedTuple):
     """How things stood before step k."""
 
@@ -61,9 +69,8 @@ class Timeline:
         rules: Rules,
         journal: Journal | None,
         reset: Reset | None,
-        mode: str | None,
+        held: Held,
     ) -> None:
-        """`mode` is assumed until one is reported. By default it is the likeliest first mode."""
         model = runner.model
         self._runner = runner
         self._model = model
@@ -86,7 +93,8 @@ class Timeline:
         self._bypassed = LONG_AGO  # the last step that was taken by other means
         self._stale_from: int | None = None  # the first computed step that a message has changed
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
-        self._assumed = _HeldMode(LONG_AGO, mode or model.modes[model.initial_mode.argmax()])
+        self._assumed = _HeldMode(LONG_AGO, held.mode or model.modes[model.initial_mode.argmax()])
+        self._assumed_input = held.u
         self._held = self._assumed
 
         self._saved: deque[_Saved] = deque()
@@ -117,6 +125,10 @@ class Timeline:
         if self._reset is not None:
             return Prior(self._reset.x, self._reset.cov)
         return MIDSTREAM if (self.begin or 0) > 0 else MODELS_PRIOR
+
+    def precedes_prior(self, k: int) -> bool:
+        """Whether step k is before that of a reset's prior."""
+        return self._reset is not None and self.begin is not None and k < self.begin
 
     def can_reach(self, k: int) -> bool:
         """Whether a rewind can still work in a message for step k."""
@@ -159,7 +171,9 @@ class Timeline:
             self._journal.replace_input(message.k, self._runner.held_input)
 
     def begin_at(self, k: int) -> None:
-        """Make k the first step that has a message."""
+        """Make k the first step that has a message, unless a reset's prior is of a later one."""
+        if self.precedes_prior(k):
+            return
         from_step_0 = k <= EARLY and self._reset is None
         self.begin = min(k, 0) if from_step_0 else k
         self._stale_from = self.begin
@@ -175,6 +189,40 @@ class Timeline:
         k = max(k, self.begin)
         if self._stale_from is None or k < self._stale_from:
             self._stale_from = k
+
+    # Handing over to the next run
+
+    def close(self, k: int) -> Held:
+        """What holds just before step k. Afterwards this timeline serves only `take_over`."""
+        self._journal = None
+        self.rewind()
+        if self._saved and k < self.head:
+            k = max(k, self.final_before)
+            self._go_back_to(k)
+            self.pass_to(k)
+            return Held(self._held.mode, self._runner.held_input)
+        has_stepped = bool(self._saved)
+        waiting = [step for step in self.inputs if self.head <= step < k or not has_stepped]
+        if waiting:
+            return Held(self.latest_mode, self.inputs[max(waiting)].u)
+        u = self._runner.held_input if has_stepped else self._assumed_input
+        return Held(self.latest_mode, u)
+
+    def take_over(self, old: "Timeline", k: int, shift: int) -> None:
+        """Begin at the old run's step k, with all that it has since. Its `shift` is step 0 here.
+
+        The measurements of step k itself are left out, since the prior was sent after them.
+        """
+        self.begin_at(k - shift)
+        for step, mode in old.modes.items():
+            if step >= k:
+                self.add_mode(step - shift, mode)
+        for step, given in old.inputs.items():
+            if step >= k:
+                self.add_input(given._replace(k=step - shift))
+        for step, parts in old.measurements.items():
+            for part in parts if step > k else ():
+                self.add_measurement(part._replace(k=step - shift))
 
     # Computing
 
@@ -323,6 +371,8 @@ class Timeline:
         self._runner.start(self.prior)
         earlier_modes = (_HeldMode(k, mode) for k, mode in self.modes.items() if k < self.head)
         self._held = max([self._assumed, *earlier_modes])
+        if self._assumed_input is not None:
+            self._runner.hold_input(self._assumed_input)
         earlier_inputs = [k for k in self.inputs if k < self.head]
         if earlier_inputs:
             self._runner.hold_input(self.inputs[max(earlier_inputs)].u)

@@ -20,6 +20,7 @@ class Verdict(Enum):
     """The fate of a report. The last three are out of line."""
 
     IN_LINE = auto()
+    BEFORE_PRIOR = auto()  # it was on its way when a reset came, and is older than its prior
     EARLY = auto()  # plausible, but past steps at which a quicker source is still expected
     STRAY = auto()  # too far ahead to be believed on its own
     TOO_LATE = auto()  # older than the history
@@ -40,6 +41,8 @@ class Judge:
         flow = self._flow
         if flow.newest < 0:
             return Verdict.IN_LINE  # there is nothing yet to hold it against
+        if flow.timeline.precedes_prior(k):
+            return self._verdict_before_prior(source, k)
         if k < flow.timeline.head:
             if k < flow.timeline.oldest:
                 return Verdict.TOO_LATE
@@ -53,6 +56,13 @@ class Judge:
             if source.name != MODE and self.overtaken(source, k, now):
                 return Verdict.EARLY
         return Verdict.IN_LINE
+
+    def _verdict_before_prior(self, source: Source, k: int) -> Verdict:
+        flow = self._flow
+        if flow.newest - k > flow.rules.reach(flow.model):
+            return Verdict.TOO_LATE
+        goes_far_back = source.last is not None and source.last - k > self.far_steps
+        return Verdict.TOO_LATE if goes_far_back else Verdict.BEFORE_PRIOR
 
     def overtaken(self, source: Source, k: int, now: int) -> list[Source]:
         """The other sources that a report for step k would leave too far behind."""

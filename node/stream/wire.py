@@ -83,10 +83,11 @@ class Report(NamedTuple):
 
 
 class Reset(NamedTuple):
-    """A `reset` message: the prior of the next measurement. None stands for the model's."""
+    """A `reset` message: a prior, in which None stands for the model's."""
 
     x: Floats | None = None
     cov: Floats | None = None
+    t: float | None = None  # at which it holds; by default, that of the next new report
 
 
 class Malformed(NamedTuple):
@@ -221,7 +222,7 @@ def _read_reset(model: Model, fields: dict[str, Any]) -> Reset:
     n = len(model.states)
     x = None if fields.get("x") is None else checks.vector("x", fields["x"], n, "states")
     cov = None if fields.get("cov") is None else checks.state_covariance("cov", fields["cov"], n)
-    return Reset(x, cov)
+    return Reset(x, cov, _stamp(fields.get("t")))
 
 
 def _has_deviations(model: Model, fields: dict[str, Any]) -> bool:
