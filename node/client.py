@@ -4,12 +4,14 @@ import os
 import threading
 import time
 from contextlib import ExitStack, suppress
+from math import inf
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..gains_store.errors import InputError
+from ..gains_store.errors import InputError, shown
 from ..gains_store.model.record import find_mode
 from .estimator.arguments import is_no_mode, listed
 from .estimator.flags import Flag
@@ -19,6 +21,7 @@ from .transport.sockets import MAX_FRAME_BYTES, Publisher, Subscriber
 
 _KEPT = 1024  # estimates that `wait` can still return
 _READ_MILLISECONDS = 50  # between the reader's looks at lost connections, and at `close`
+_SILENT_SECONDS = 2.5  # after which any node is gone: it sends a status each second
 _CLOSING_SECONDS = 1  # for the node to read what was sent
 
 
@@ -40,9 +43,11 @@ class Client:
         timeout: float = 10.0,
         security: Security | None = None,
     ) -> None:
-        self.status: dict[str, Any] | None = None  # the node's latest
+        self._status: dict[str, Any] | None = None  # the node's latest
         self._estimates: dict[int, dict[str, Any]] = {}  # of the present run, oldest first
-        self._news = threading.Condition()  # guards those two, which the reader changes
+        self._heard = 0.0  # when any message last came, on the steady clock
+        self._estimated = 0.0  # when the newest estimate came
+        self._news = threading.Condition()  # guards those four, which the reader changes
         self._closed = False
         self._run: str | None = None  # set once this client numbers steps
         self._sensor_run = _new_run()  # the `run` of its sensors and inputs
@@ -54,7 +59,7 @@ class Client:
             subscriber = closing.enter_context(Subscriber([sub], [b"est", b"status"], security))
             self._start_reading(subscriber, closing)
             with self._news:
-                if not self._news.wait_for(lambda: self.status, timeout):
+                if not self._news.wait_for(lambda: self._status, timeout):
                     raise TimeoutError(f"no node answered on {sub} within {timeout:g} s")
             left = end - time.monotonic()
             if self._publisher is not None and not self._publisher.wait_for(b"meas", 1, left):
@@ -118,10 +123,26 @@ class Client:
                 raise TimeoutError(f"no estimate for step {k} within {timeout:g} s")
             return self._estimates[k]
 
-    def latest(self) -> dict[str, Any] | None:
-        """The newest estimate, at once, or None if there is none yet."""
+    def latest(self, max_age: float | None = None) -> dict[str, Any] | None:
+        """The newest estimate, at once. None if there is none, or it came over `max_age` s ago."""
+        if max_age is not None and not (isinstance(max_age, Real) and max_age >= 0):
+            raise InputError(f"max_age must be seconds, at least 0, found {shown(max_age)}")
         with self._news:
+            if max_age is not None and time.monotonic() - self._estimated > max_age:
+                return None
             return next(reversed(self._estimates.values()), None)
+
+    @property
+    def status(self) -> dict[str, Any] | None:
+        """The node's latest. Its `stale` is also true once the node itself has fallen silent."""
+        with self._news:
+            if self._status is None:
+                return None
+            # A node that sends no estimate for `stale_after` is either stale or gone.
+            patience = min(self._status.get("stale_after", inf), _SILENT_SECONDS)
+            if time.monotonic() - self._heard > patience:
+                return self._status | {"stale": True}
+            return self._status
 
     def close(self) -> None:
         if self._publisher is not None:
@@ -137,7 +158,7 @@ class Client:
 
     def _names(self, key: str) -> Any:
         """The model's names of one kind, as the node's status gives them."""
-        return self.status.get(key, ()) if self.status else ()
+        return self._status.get(key, ()) if self._status else ()
 
     def _mode(self, mode: object) -> str | None:
         """One that the node does not know is sent all the same, for it to count and to log."""
@@ -185,8 +206,9 @@ class Client:
                     self._news.notify_all()
 
     def _take(self, topic: bytes, fields: dict[str, Any]) -> None:
+        self._heard = time.monotonic()
         if topic == b"status":
-            self.status = fields
+            self._status = fields
         elif topic == b"est" and self._is_ours(fields):
             self._keep(fields)
 
@@ -205,6 +227,7 @@ class Client:
             if begins_a_run:
                 kept.clear()
         kept[k] = estimate
+        self._estimated = self._heard
         if len(kept) > _KEPT:
             oldest = next(iter(kept))
             del kept[oldest]

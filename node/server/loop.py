@@ -211,6 +211,7 @@ def _identity(table: Table | Model, model: Model) -> dict[str, Any]:
         "inputs": model.inputs,
         "sensor_outputs": {sensor.name: sensor.outputs for sensor in model.sensors},
         "checksum": checksum(table),
+        "stale_after": _stale_seconds(model),
     }
 
 
