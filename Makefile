@@ -1,11 +1,12 @@
 PYTHON ?= python3
+SEEDS ?= 0:5000
 BIN := .venv/bin
 BUILD := pyproject.toml setup.py $(wildcard node/estimator/*/*.[ch])
 PACKAGES := gains_store node logs sim cli examples
 INSTALL := $(BIN)/pip install -q --disable-pip-version-check -e
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test test-long lint sanitize lowest bench soak clean
+.PHONY: demo test test-long lint sanitize lowest campaign bench soak clean
 
 demo: .venv/installed$(if $(PLOT),-plot)
 	$(BIN)/jumpfilter demo $(if $(PLOT),--plot "$(PLOT)")
@@ -36,6 +37,9 @@ sanitize: .venv/installed-dev
 
 lowest:
 	tests/lowest.sh $(PYTHON)
+
+campaign: .venv/installed
+	PYTHONPATH=tests $(BIN)/python -m campaign $(SEEDS)
 
 bench: .venv/installed-bench
 	set -e; for part in steps real_log offline inference honesty build latency scaling accuracy compiling; do $(BIN)/python benchmarks/$$part.py; done
