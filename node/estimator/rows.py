@@ -20,3 +20,4 @@ class Rows(NamedTuple):
     sds: Floats | None = None
     waits: NDArray[np.int64] | None = None  # idle steps before each row, with the input held
     idle_modes: Indices | None = None  # of those steps
+    held_variances: Floats | None = None  # for `Runner.allow_for_held`, just before each row's step

@@ -144,6 +144,13 @@ class Runner:
     def hold_input(self, u: Any) -> None:
         self._memory.u[:] = u
 
+    def allow_for_held(self, variances: list[float] | Floats) -> None:
+        """Before a step: the input that leads to it may be wrong, each by so much variance.
+
+        The table alone has no covariance to widen, so there this does nothing.
+        """
+        self._stepper.allow_for_held(variances)
+
     def checkpoint(self) -> Checkpoint:
         return self._memory.save()
 

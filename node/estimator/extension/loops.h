@@ -30,6 +30,7 @@ typedef struct {
     const double *sds;
     const int64_t *waits;
     const int32_t *idle_modes;
+    const double *held_variances;
 } Rows;
 
 typedef struct {

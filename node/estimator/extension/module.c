@@ -157,26 +157,44 @@ static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t s
     if (steps > walked) skip(self, memory, mode, steps - walked);
 }
 
-/* The first row after this one that has idle steps before it, or else `end`. */
-static ptrdiff_t next_gap(const Rows *rows, ptrdiff_t row, ptrdiff_t end)
+/* The table alone has no covariance to widen. */
+static void allow_for_held(const Stepper *self, jf_memory *memory, const double *variances)
+{
+    if (!self->filter.table_only) jf_allow_for_held(&self->filter.design, memory, variances);
+}
+
+/* Whether anything is to be done before this row's step: idle steps, or widening. */
+static int has_prelude(const jf_design *design, const Rows *rows, ptrdiff_t row)
+{
+    if (rows->waits && rows->waits[row]) return 1;
+    const double *variances = rows->held_variances;
+    return variances && jf_any_positive(design->q, variances + row * design->q);
+}
+
+/* The first row after this one that has a prelude, or else `end`. */
+static ptrdiff_t next_prelude(const jf_design *design, const Rows *rows, ptrdiff_t row,
+                              ptrdiff_t end)
 {
     do row++;
-    while (row < end && !rows->waits[row]);
+    while (row < end && !has_prelude(design, rows, row));
     return row;
 }
 
-/* `take`, with the idle steps that stand before each row. It goes from one gap to the next. */
-static void take_with_gaps(const Stepper *self, jf_memory *memory, Stretch *stretch)
+/* `take`, with what stands before each row. It goes from one prelude to the next. */
+static void take_with_preludes(const Stepper *self, jf_memory *memory, Stretch *stretch)
 {
+    const jf_design *design = &self->filter.design;
     const Rows *rows = &stretch->rows;
     const ptrdiff_t end = stretch->end;
     while (stretch->next < end && stretch->room) {
         const ptrdiff_t first = stretch->next;
-        if (rows->waits[first] > 0 && memory->position.mode >= 0) {
-            if (!takes_mode(&self->filter.design, rows->idle_modes[first])) break;
+        if (rows->waits && rows->waits[first] > 0 && memory->position.mode >= 0) {
+            if (!takes_mode(design, rows->idle_modes[first])) break;
             idle(self, memory, rows->idle_modes[first], rows->waits[first]);
         }
-        stretch->end = next_gap(rows, first, end);
+        if (rows->held_variances)
+            allow_for_held(self, memory, rows->held_variances + first * design->q);
+        stretch->end = next_prelude(design, rows, first, end);
         take(self, memory, stretch);
         if (stretch->next < stretch->end) break;
     }
@@ -240,7 +258,8 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
     if (memory) {
         self->busy = 1;
         Py_BEGIN_ALLOW_THREADS
-        if (stretch.rows.waits) take_with_gaps(self, memory, &stretch);
+        if (stretch.rows.waits || stretch.rows.held_variances)
+            take_with_preludes(self, memory, &stretch);
         else take(self, memory, &stretch);
         Py_END_ALLOW_THREADS
         self->busy = 0;
@@ -268,6 +287,19 @@ static PyObject *cross_gap(Stepper *self, PyObject *args,
 
 static PyObject *stepper_skip(Stepper *self, PyObject *args) { return cross_gap(self, args, skip); }
 static PyObject *stepper_idle(Stepper *self, PyObject *args) { return cross_gap(self, args, idle); }
+
+/* allow_for_held(variances) */
+static PyObject *stepper_allow_for_held(Stepper *self, PyObject *given)
+{
+    jf_memory *memory = recall(self);
+    if (!memory) return NULL;
+    double variances[JF_MAX_INPUTS];
+    if (!read_vector(given, self->filter.design.q, variances))
+        return PyErr_Format(PyExc_ValueError, "the variances must be a float for each input");
+    allow_for_held(self, memory, variances);
+    remember(self, memory);
+    Py_RETURN_NONE;
+}
 
 static PyObject *stepper_mode_indices(Stepper *self, PyObject *modes)
 {
@@ -333,6 +365,7 @@ static PyMethodDef stepper_methods[] = {
     {"run", (PyCFunction)stepper_run, METH_VARARGS, NULL},
     {"skip", (PyCFunction)stepper_skip, METH_VARARGS, NULL},
     {"idle", (PyCFunction)stepper_idle, METH_VARARGS, NULL},
+    {"allow_for_held", (PyCFunction)stepper_allow_for_held, METH_O, NULL},
     {"mode_indices", (PyCFunction)stepper_mode_indices, METH_O, NULL},
     {NULL}};
 

@@ -65,6 +65,8 @@ static void read_rows(PyObject *source, const jf_design *design, Stretch *stretc
     rows->waits = hold_optional(held, source, "waits", NPY_INT64, steps);
     if (rows->waits)
         rows->idle_modes = hold_field(held, source, "idle_modes", NPY_INT32, steps, READ);
+    rows->held_variances =
+        hold_optional(held, source, "held_variances", NPY_DOUBLE, steps * design->q);
 }
 
 /* With a row for each of the stretch's steps. */

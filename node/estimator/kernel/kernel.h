@@ -46,3 +46,4 @@
 #include "mixture.h"
 #include "bank.h"
 #include "gaps.h"
+#include "held.h"

@@ -15,6 +15,7 @@ from ..results import Columns, Details
 from ..rows import ANY_MODE, Rows
 from . import gaps
 from .bank import infer, push_members
+from .held import allow_for_held
 from .linearise import push
 from .machine import chain_mode
 from .recovery import start_afresh
@@ -75,6 +76,8 @@ class Stepper:
             if written == len(details.pivots):
                 return k, written
             self._wait_for(rows, k)
+            if rows.held_variances is not None:
+                self.allow_for_held(rows.held_variances[k])
             if self._has_ended():
                 return k, written
             u_prev, u, sd = (_row(X, k) for X in (rows.u_prevs, rows.us, rows.sds))
@@ -114,6 +117,11 @@ class Stepper:
                 self._take(mode, nothing, None, None, None)
         if steps > walked:
             self.skip(mode, steps - walked)
+
+    def allow_for_held(self, variances: Any) -> None:
+        """As Runner.allow_for_held."""
+        if not self._sizes.table_only:
+            allow_for_held(self._design, self._memory, np.asarray(variances))
 
     def _wait_for(self, rows: Rows, k: int) -> None:
         """Take the idle steps before a row, unless it is the filter's first."""
