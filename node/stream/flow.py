@@ -1,7 +1,7 @@
 """Which steps go out, and when: the part of a stream that all kinds of sender share."""
 
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from heapq import heappop, heappush
 from math import inf
 from typing import NamedTuple
@@ -14,7 +14,8 @@ from .journal import Journal, TakenStep
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
 from .sources import KEPT_GAPS, Source, latest_steps, sources_of
 from .timeline import EARLY, LONG_AGO, Computed, Held, Timeline
-from .wire import Measurement, Reset, Result, Run
+from .trial import Trial
+from .wire import Measurement, Reset, Result, Revision, Run
 
 _MAX_LISTED_GAP = 100_000  # lost steps that `list_lost` reports one by one
 _MAX_STEPS_APART = 2**61  # no time is taken to be further off, so that its step fits in 64 bits
@@ -73,6 +74,7 @@ class Flow:
     def _open_run(self, reset: Reset | None, held: Held) -> None:
         self.timeline = Timeline(self.runner, self.rules, self._journal, reset, held)
         self.reset = reset
+        self.trial: Trial | None = None  # while the prior of this run is in doubt
         self.newest = -1  # the highest k that a sender has reached in this run
         self.gaps: deque[int] = deque(maxlen=KEPT_GAPS)  # by which that last moved
         self.mode_reported = LONG_AGO  # the last step whose mode came on its own topic
@@ -96,6 +98,7 @@ class Flow:
         old = self.timeline
         head = old.head
         self.reset = reset
+        self.trial = None
         self.timeline = Timeline(self.runner, self.rules, self._journal, reset, old.close(k))
         self.timeline.take_over(old, k, shift)
         if head > k + 1:
@@ -135,6 +138,15 @@ class Flow:
         """The step that is nearest to a time, as results give it."""
         start = self.stamp if self.origin is None else Stamp(0, self.origin)
         return start.k + whole_steps((t - start.t) / (self.model.dt or inf))
+
+    def time_of(self, k: int) -> float | None:
+        """Of a step that has no stamp of its own."""
+        dt = self.model.dt
+        if dt is None:
+            return None
+        if self.origin is not None:
+            return self.origin + k * dt
+        return self.stamp.t + (k - self.stamp.k) * dt
 
     def move_to(self, k: int, now: int) -> None:
         if self.newest >= 0:
@@ -314,6 +326,8 @@ class Flow:
         computed = timeline.step()
         revised = timeline.revised
         timeline.revised = []
+        if self.trial is not None:
+            self._go_on_with_trial(self.trial, [*revised, Revision(k, (), computed.estimate)])
         return Result(
             k,
             self._time(computed.message),
@@ -326,8 +340,25 @@ class Flow:
             self.restarts,
         )
 
+    def _go_on_with_trial(self, trial: Trial, steps: list[Revision]) -> None:
+        for step in steps:
+            trial.observe(step.k, step.estimate)
+        if trial.is_passed:
+            self.trial = None
+
     def _flags(self, k: int, computed: Computed, after_gap: bool) -> tuple[str, ...]:
         """The words for a result. This counts them, and takes up the notes."""
+        words = self.words_for(k, computed, after_gap, self._notes)
+        self._notes.clear()
+        for word in words:
+            if word not in _COUNTED_ON_ARRIVAL:
+                self.counters[word] += 1
+        return words
+
+    def words_for(
+        self, k: int, computed: Computed, after_gap: bool = False, notes: Collection[Flag] = ()
+    ) -> tuple[str, ...]:
+        """A step's own flags and then the stream's, each once. This changes nothing."""
         timeline = self.timeline
         message = computed.message
         input_came = self._input_came(k, message)
@@ -340,13 +371,11 @@ class Flow:
             has_input=input_came or self._has_input(message),
             brings_sd=message.sd is not None,
         )
+        if self.trial is not None:
+            flags.append(Flag.DOUBTFUL)
         words = computed.estimate.flags
-        if self._notes or flags:
-            words += tuple(flag.word for flag in (*self._notes, *flags))
-            self._notes.clear()
-        for word in words:
-            if word not in _COUNTED_ON_ARRIVAL:
-                self.counters[word] += 1
+        if notes or flags:
+            words = tuple(dict.fromkeys([*words, *(flag.word for flag in (*notes, *flags))]))
         return words
 
     def _input_came(self, k: int, message: Measurement) -> bool:
@@ -360,13 +389,10 @@ class Flow:
         return message.u is not None or bool(self.runner.held_input.any())
 
     def _time(self, message: Measurement) -> float | None:
-        dt = self.model.dt
-        if self.origin is not None and dt:
-            return self.origin + message.k * dt
-        if message.t is not None:
+        if self.origin is None and message.t is not None:
             self.stamp = Stamp(message.k, message.t)
             return message.t
-        return None if dt is None else self.stamp.t + (message.k - self.stamp.k) * dt
+        return self.time_of(message.k)
 
     # For work on a whole log
 

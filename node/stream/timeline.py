@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Sequence
+from copy import copy
 from math import inf
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .wire import Input, Measurement, Reset, Revision
 EARLY = 10
 LONG_AGO = -(2**63)  # a step before any other
 _SPACING = 16  # computed steps between checkpoints; a rewind may have to redo so many more
+_NEVER_AGAIN = 2**62  # steps between checkpoints, for a copy that will not rewind
 _SAVED_BYTES = 2**20  # sensors rewind all the time, so they get as many checkpoints as fit in this
 
 
@@ -44,6 +46,13 @@ class Held(NamedTuple):
 
     mode: str | None = None
     u: Sequence[float] | Floats | None = None
+
+
+class Glimpse(NamedTuple):
+    """A step that was computed aside, and what holds after it."""
+
+    computed: Computed
+    held: Held
 
 
 class _Saved(NamedTuple):
@@ -170,6 +179,10 @@ class Timeline:
         if self._journal is not None:
             self._journal.replace_input(message.k, self._runner.held_input)
 
+    def set_prior(self, reset: Reset) -> None:
+        """Only before the first step is known."""
+        self._reset = reset
+
     def begin_at(self, k: int) -> None:
         """Make k the first step that has a message, unless a reset's prior is of a later one."""
         if self.precedes_prior(k):
@@ -270,6 +283,29 @@ class Timeline:
             self.revised.append(Revision(k, self._news.pop(k), estimate))
         self.head = k + 1
         return computed
+
+    def look_at(self, k: int) -> Glimpse:
+        """Step k as the stored messages have it, from `oldest` on. This changes nothing."""
+        checkpoint = self._runner.checkpoint()
+        try:
+            return copy(self).spend_on(k)
+        finally:
+            self._runner.restore(checkpoint)
+
+    def spend_on(self, k: int) -> Glimpse:
+        """For a shallow copy. Of all that it shares with the original, it moves only the runner."""
+        start = k if self._stale_from is None else min(k, self._stale_from)
+        nearest = next((saved for saved in reversed(self._saved) if saved.k <= start), None)
+        self._saved = deque([] if nearest is None else [nearest])
+        self._journal = None
+        self._news = {}
+        self._spacing = _NEVER_AGAIN
+        self._unsaved = _NEVER_AGAIN
+        if nearest is None or start < self.head:
+            self._go_back_to(start)
+        self.pass_to(k)
+        computed = self.step()
+        return Glimpse(computed, Held(self._held.mode, self._runner.held_input))
 
     def bypass(self, k: int, mode: str | None) -> None:
         """The runner was taken up to step k by other means. Those steps are final."""
