@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...gains_store.riccati import Floats
-from .design import Design
+from .design import Design, Sizes
 from .factors import Sum, aligned, as_sum, factor_variances, padded_size
 
 # The footings: how the covariance of x_next is held. design/bounds.py explains its two bounds.
@@ -37,17 +37,27 @@ class Counts(Structure):
         ("stay", c_int32),  # how many steps that mode has lasted
         ("footing", c_int32),
         ("ungated", c_int32),  # measurements to accept whatever the gate says, after losing track
-        ("refused", c_int32),  # as in History, for a model that lists no sensors
     )
 
 
 class History(Structure):
-    """What the gate remembers of one sensor."""
+    """What the gate remembers of one sensor. A model that lists no sensors has one."""
 
     _fields_ = (
         ("refused", c_int32),  # reports in a row that it has rejected
         ("age", c_int32),  # steps since one was accepted
         ("interval", c_int32),  # steps between the last two that were
+        ("accepted", c_int32),  # reports since the filter began or believed it anew, up to a few
+        # Of the run of rejections:
+        ("first_refusal", c_int32),  # the age at which it began
+        ("last_refusal", c_int32),  # the age at its latest report
+        ("agreed", c_int32),  # reports in a row that followed from those before
+        ("contested", c_int32),  # whether it may be the filter that is wrong
+        # Of its values:
+        ("repeats", c_int32),  # reports in a row that were the same as the one before
+        ("usual_repeats", c_int32),  # the most that have ended with no harm done
+        ("is_fine", c_int32),  # whether it has shown a resolution well below its noise
+        ("must_vary", c_int32),  # whether a healthy sensor would not repeat its latest value
     )
 
 
@@ -60,7 +70,11 @@ def member_layout(n: int, real: np.dtype[Any]) -> np.dtype[Any]:
 
 
 @lru_cache(64)
-def _layout(n: int, q: int, members: int, real: np.dtype[Any]) -> np.dtype[Any]:
+def _layout(sizes: Sizes, real: np.dtype[Any]) -> np.dtype[Any]:
+    """New fields go at the end, where `restore` expects an older checkpoint to lack them."""
+    n = sizes.n
+    members = sizes.model_modes if sizes.infers else 0
+    followed = sizes.m if sizes.sensors else 0
     member_size = member_layout(n, real).itemsize // real.itemsize
     return np.dtype(
         [
@@ -68,9 +82,13 @@ def _layout(n: int, q: int, members: int, real: np.dtype[Any]) -> np.dtype[Any]:
             ("lower", real, (n, padded_size(n))),
             ("bounds", real, (2,)),  # low and high
             ("x_next", real, (n,)),  # before the input is added
-            ("u", real, (q,)),  # the latest input
+            ("u", real, (sizes.q,)),  # the latest input
             ("ceiling", real, (n,)),  # the variances beyond which a state is declared unknown
             ("bank", real, (members * member_size,)),
+            ("strains", real, (sizes.scored,)),  # as reference/history.py explains
+            ("last_y", real, (followed,)),
+            ("last_innovation", real, (followed,)),  # of the latest report that was rejected
+            ("slopes", real, (followed,)),  # the change of that in a step
         ]
     )
 
@@ -81,16 +99,16 @@ class Memory:
     def __init__(self, design: Design) -> None:
         self._design = design
         sizes = design.sizes
-        size = sizeof(Counts) + sizes.sensors * sizeof(History)
+        size = sizeof(Counts) + sizes.scored * sizeof(History)
         self.integers = np.zeros(size // sizeof(c_int32), np.int32)
         self.counts = Counts.from_buffer(self.integers.data)
         self.histories = [
             History.from_buffer(self.integers.data, sizeof(Counts) + sensor * sizeof(History))
-            for sensor in range(sizes.sensors)
+            for sensor in range(sizes.scored)
         ]
 
         real = np.dtype(design.precision.dtype)
-        layout = _layout(sizes.n, sizes.q, design.format.inferred, real)
+        layout = _layout(sizes, real)
         self.reals = aligned((layout.itemsize // real.itemsize,), real)
         fields: Any = np.ndarray((), layout, self.reals)
         self.upper: Floats = fields["upper"]
@@ -104,14 +122,40 @@ class Memory:
         self.members: Any = np.ndarray(
             design.format.inferred, member_layout(sizes.n, real), self.bank
         )
+        self.strains: Floats = fields["strains"]
+        self.strain_numbers: Any = self.strains.data
+        self.last_y: Floats = fields["last_y"]
+        self.last_innovation: Floats = fields["last_innovation"]
+        self.slopes: Floats = fields["slopes"]
 
     def save(self) -> Checkpoint:
         return self.integers.tobytes(), self.reals.tobytes()
 
     def restore(self, checkpoint: Checkpoint) -> None:
         integers, reals = checkpoint
+        if len(reals) < self.reals.nbytes:
+            self._restore_short(checkpoint)
+            return
         self.integers[:] = np.frombuffer(integers, np.int32)
         self.reals[:] = np.frombuffer(reals, self.reals.dtype)
+
+    def _restore_short(self, checkpoint: Checkpoint) -> None:
+        """From an Estimator that an earlier release pickled, whose gate remembered less.
+
+        Its integers are the counts, `refused` for a model that lists no sensors, and then each
+        sensor's `refused`, `age` and `interval`.
+        """
+        integers, reals = checkpoint
+        self.reals[:] = np.frombuffer(reals.ljust(self.reals.nbytes, b"\0"), self.reals.dtype)
+        counts, (refused, *of_sensors) = np.split(
+            np.frombuffer(integers, np.int32), [len(Counts._fields_)]
+        )
+        self.integers[:] = 0
+        self.integers[: len(counts)] = counts
+        self.histories[0].refused = refused
+        for history, short in zip(self.histories, np.reshape(of_sensors, (-1, 3)), strict=False):
+            history.refused, history.age, history.interval = short
+            history.accepted = int(history.interval > 0)
 
     def start(self, x: Floats | None = None, factor: Floats | None = None) -> None:
         """Before step 0, with this prior or the model's. Only the model's can enter a trie."""
@@ -123,8 +167,8 @@ class Memory:
         self.counts.entry = -1
         self.counts.mode = -1
         self.counts.footing = ON_TABLE if in_trie else EXACT
+        self.reals[:] = 0
         self.bounds[:] = 1
-        self.u[:] = 0
         self.x_next[:] = design.initial_state if x is None else x
         self.upper[:] = design.prior if factor is None else factor
         usual = design.usual

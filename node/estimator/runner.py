@@ -17,6 +17,7 @@ from .factors import as_sum, factorise, padded
 from .forecast import Forecast, Mixture, forecast
 from .gate import PATIENCE, make_gate
 from .memory import BANKED, Checkpoint, Memory
+from .reference.history import reasons_for_doubt
 from .results import Details
 from .rows import ANY_MODE, Rows
 
@@ -150,6 +151,10 @@ class Runner:
         The table alone has no covariance to widen, so there this does nothing.
         """
         self._stepper.allow_for_held(variances)
+
+    def doubts(self) -> dict[str, str]:
+        """For each sensor that makes the estimate doubtful, the word of its alarm."""
+        return reasons_for_doubt(self._design, self._memory)
 
     def checkpoint(self) -> Checkpoint:
         return self._memory.save()

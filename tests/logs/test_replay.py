@@ -160,7 +160,8 @@ def test_a_model_replays_and_the_smoother_does_not_blur_a_reacquired_jump(cli):
     Path("log.csv").write_text("k,y1\n" + "".join(f"{k},{9 * (k >= 20)}\n" for k in range(60)))
     words = ("replay", "model.toml", "log.csv", "-o", "out.csv", "--smooth", "--json")
     report = cli(*words, "--gate", "99.9%", "--patience", 5).json
-    assert (report["flags"], report["table_share"]) == ({"rejected": 5, "reacquired": 1}, 0)
+    assert report["flags"] == {"rejected": 5, "reacquired": 1, "doubtful": 6}
+    assert report["table_share"] == 0
     smoothed = columns(read_csv("out.csv"), "smooth_x1")[:, 0]
     np.testing.assert_allclose(smoothed, [0] * 25 + [9] * 35, atol=1e-3)
     cli(*words, "--gate", "most").refused("--gate must be")

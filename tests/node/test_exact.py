@@ -39,7 +39,7 @@ def test_a_prior_of_1e16_against_exact_fractions(name, by_reset):
     estimator.reset(cov=wide if by_reset else None)
     ours, (x, P) = estimator.run(None, ys), reference.kalman_in_fractions(model, ys, wide)
     sd = np.sqrt(P.diagonal(axis1=1, axis2=2))
-    assert not any(ours.flags)
+    assert set(ours.flags) <= {(), ("doubtful",)}  # these ys are not the model's
     assert np.abs((ours.x - x) / sd).max() < 1e-9
     assert np.abs((ours.cov - P) / sd[:, :, None] / sd[:, None, :]).max() < 1e-9
 
@@ -73,16 +73,18 @@ def test_an_exact_sensor_learns_nothing_from_rounding():
 def test_a_lasting_step_is_followed_after_the_gates_patience(source):
     ys = [0.0] * 20 + [2.0] * 80
     ours = Estimator(source, gate=5).run(None, ys)
-    assert ours.flags == [()] * 20 + [("rejected",)] * 50 + [("reacquired",)] + [()] * 29
+    rejections = [("rejected",)] * 2 + [("rejected", "doubtful")] * 78
+    probation = [("reacquired", "doubtful")] + [("doubtful",)] * 3
+    assert ours.flags == [()] * 20 + rejections[:50] + probation + [()] * 26
     assert ours.x[70] == pytest.approx(2, abs=0.01)
     assert ours.x[-1] == pytest.approx(Estimator(source).run(None, ys).x[-1])
-    assert Estimator(source, gate=5, patience=0).run(None, ys).flags[20:] == [("rejected",)] * 80
+    assert Estimator(source, gate=5, patience=0).run(None, ys).flags[20:] == rejections
 
 
 def test_patience_counts_measurements_in_a_row_and_not_steps():
     estimator = Estimator(LEAKY, gate=5, patience=2)
     flags = estimator.run(None, [0, 9, 9, 0, 9, None, 9, None, 9]).flags
-    assert [flag for (flag,) in flags[4:]] == ["rejected", "missing"] * 2 + ["reacquired"]
+    assert [flag for flag, *_ in flags[4:]] == ["rejected", "missing"] * 2 + ["reacquired"]
     assert flags[1:4] == [("rejected",), ("rejected",), ()]
 
 

@@ -25,7 +25,7 @@ pytestmark = [
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 LANGUAGES = {"c": ["cc", "-std=c99", *STRICT], "c++": ["c++", "-x", "c++", "-std=c++11", *STRICT]}
 FLAGS = {"missing": 1, "rejected": 2, "impossible": 4, "outage": 8, "diffuse": 32}
-FLAGS["reacquired"] = 128
+FLAGS |= {"reacquired": 128, "doubtful": 1024}
 NO_STEP = 64
 
 

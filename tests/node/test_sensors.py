@@ -70,12 +70,15 @@ def lasting_step(model, **options):
 
 
 @pytest.mark.long_in_numpy
-def test_only_its_own_patience_forces_a_sensor_on_a_filter_that_accepts_another():
-    ys, estimator = lasting_step(rover(), patience=3)
+def test_a_sensors_own_patience_overrides_the_rule_for_coming_back():
+    ys, estimator = lasting_step(rover(gps={"patience": 0}))
     assert not any("reacquired" in flags for flags in estimator.run(None, ys).flags)
     ys, estimator = lasting_step(rover(gps={"patience": 3}))
     flags = estimator.run(None, ys).flags
-    assert [flags[k] for k in range(200, 250, 10)] == [("rejected",)] * 3 + [("reacquired",), ()]
+    assert [flags[k][0] for k in range(200, 250, 10)] == ["rejected"] * 3 + [
+        "reacquired",
+        "doubtful",
+    ]
 
 
 def test_the_estimators_patience_holds_once_the_others_are_silent():
@@ -86,7 +89,7 @@ def test_the_estimators_patience_holds_once_the_others_are_silent():
 
 def test_each_sensor_has_its_own_gate():
     estimate = Estimator(rover(gps={"gate": "99%"})).step(None, [50, 6])
-    assert (estimate.rejected, estimate.flags) == (("gps",), ("rejected",))
+    assert (estimate.rejected, estimate.flags) == (("gps",), ("rejected", "doubtful"))
     assert Estimator(rover(gps={"gate": 99}), gate=2).step(None, [50, 6]).rejected == ("wheel",)
 
 

@@ -214,7 +214,7 @@ def test_an_input_is_held_and_flagged_when_none_comes():
     for k in range(3):
         (held,) = feed.send(k=k, mode=1, y=[1, 2, 3], u_prev=[2.0] if k == 1 else None)
         (expected,) = told.send(k=k, mode=1, y=[1, 2, 3], u_prev=[2.0])
-    assert (held["x"], held["flags"]) == (expected["x"], ("input_held",))
+    assert (held["x"], held["flags"]) == (expected["x"], (*expected["flags"], "input_held"))
 
 
 @given(

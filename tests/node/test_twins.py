@@ -12,7 +12,7 @@ from jumpfilter.node.estimator.export.kernel import design_fields, whole_kernel
 from jumpfilter.node.estimator.flags import EXPORT_ONLY, Flag, flag_bits, flag_words
 from jumpfilter.node.estimator.gate import make_gate
 from jumpfilter.node.estimator.precision import DOUBLE
-from jumpfilter.node.estimator.reference import bank, gate, machine, recovery, stepper
+from jumpfilter.node.estimator.reference import appeal, bank, history, machine, recovery, stepper
 from support import ROOT, sensed, sensor_model
 
 pytestmark = pytest.mark.once
@@ -26,9 +26,6 @@ CONSTANTS = {
     "VECTOR": factors.VECTOR,
     "UNKNOWN": memory.UNKNOWN,
     "HEADROOM": recovery.HEADROOM,
-    "FAILING": gate.FAILING,
-    "SILENT_STEPS": gate.SILENT_STEPS,
-    "SILENT_INTERVALS": gate.SILENT_INTERVALS,
     "LONGEST_COUNT": machine.LONGEST_COUNT,
     "LEAST_LOG_CHANCE": bank.LEAST_LOG_CHANCE,
     "MAX_BANK": prepared.MAX_INFERRED,
@@ -40,6 +37,8 @@ CONSTANTS = {
     "TINY": DOUBLE.tiny,
     "CRUMB": DOUBLE.crumb,
 }
+for rules in (history, appeal):
+    CONSTANTS |= {name: value for name, value in vars(rules).items() if re.match("[A-Z]{4}", name)}
 
 
 @pytest.mark.parametrize("name", CONSTANTS)
@@ -108,7 +107,7 @@ def test_c_and_numpy_leave_the_same_memory_field_by_field():
         for one, other in counts:
             for name, _ in one._fields_:
                 assert getattr(one, name) == getattr(other, name), (k, name)
-        for name in ("x_next", "u", "bounds", "ceiling"):
+        for name in ("x_next", "u", "bounds", "ceiling", "strains", "last_y", "slopes"):
             np.testing.assert_allclose(getattr(ours, name), getattr(plain, name), 1e-5, 1e-5)
         for name in ("x_next", "log_weight"):
             np.testing.assert_allclose(ours.members[name], plain.members[name], 1e-5, 1e-5)

@@ -21,6 +21,8 @@ MAX_INFERRED = 16  # modes, as JF_MAX_BANK in kernel/mixture.h
 _BY_MODE = ("stack", "offsets", "B", "D", "measured", "output_counts", "noise", "coupled")
 _UNSEEN = 1e-12  # of an output's squared row of C, below which it does not measure a state
 _NOTHING = 1e-100  # the same for a whole row, so that no quotient overflows
+_ASSUMED_HALF_SECOND = 50  # steps, for a model without a dt
+_LONGEST_HALF_SECOND = 2**28  # steps, so that an age can count two
 _NO_TABLE = Details(np.zeros(0), np.zeros(0))
 
 _designs: WeakKeyDictionary[Model | Table, dict[tuple[Use, bool], Design]] = WeakKeyDictionary()
@@ -79,6 +81,7 @@ def _of_model(model: Model) -> Design:
         has_D=bool(model.D.any()),
         has_offsets=bool(offsets.any()),
         has_angles=bool(model.angles),
+        half_second=_half_second(model.dt),
     )
     design = Design(
         sizes=sizes,
@@ -99,7 +102,12 @@ def _of_model(model: Model) -> Design:
         usual=_usual(model),
         coupled=np.count_nonzero(couplings, axis=(1, 2)) > 0,
     )
-    return design._replace(**sensor_arrays(model)) if model.sensors else design
+    return design._replace(**sensor_arrays(model, design.usual)) if model.sensors else design
+
+
+def _half_second(dt: float | None) -> int:
+    """In steps, and no more than the gate can count."""
+    return min(round(0.5 / dt), _LONGEST_HALF_SECOND) if dt else _ASSUMED_HALF_SECOND
 
 
 def _usual(model: Model) -> Floats:

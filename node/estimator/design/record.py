@@ -33,6 +33,7 @@ class Sizes:
     has_D: bool
     has_offsets: bool
     has_angles: bool
+    half_second: int  # in steps; the gate's times are in these
     phases: int = 1  # of the sensors' schedule, where there is a table
     states: int = 0  # of the table's machine
     trie_states: int = 0  # the first of them, which serve only the first steps
@@ -41,6 +42,11 @@ class Sizes:
     table_only: bool = False  # the table serves every step
     watched: bool = False  # it serves for as long as bounds.py allows
     infers: bool = False
+
+    @property
+    def scored(self) -> int:
+        """The sensors that the gate judges. A model that lists none has one."""
+        return max(self.sensors, 1)
 
     @property
     def has_steady_part(self) -> bool:
@@ -108,6 +114,9 @@ class Design(NamedTuple):
     owners: NDArray[np.uint8] = _NONE  # (m,) each output's sensor
     sensor_limits: Floats = _NONE  # (sensors, m + 1) as Gate.limits; -1 leaves it to the gate
     patiences: Indices = _NONE  # (sensors,) -1 leaves it to the gate
+    noise_sd: Floats = _NONE  # (m,) the least in any mode
+    noticed: Floats = _NONE  # (sensors, m) sensors.py describes this and the next
+    widening: Floats = _NONE  # (m, n)
     hops: Indices = _NONE  # as in Schedule
     marginals: Floats = _NONE  # (entries, m, m) a whitener for each sensor's outputs
 

@@ -22,7 +22,7 @@ class Buffers(NamedTuple):
 
     factor: int
     work: int
-    sensed: int  # the sensors' histories
+    histories: int
     members: int  # the first part of the bank
     bank: int  # with the trials
     q_slots: int  # at least 1, since C has no empty arrays
@@ -38,7 +38,7 @@ def buffers(sizes: Sizes) -> Buffers:
     return Buffers(
         factor=factor,
         work=(1 + n + m) * padded_size(2 * n + m),
-        sensed=sizes.sensors * sizeof(History) // _INT32,
+        histories=sizes.scored * sizeof(History) // _INT32,
         members=modes * member,
         bank=modes * (member + trial),
         q_slots=max(sizes.q, 1),
@@ -65,10 +65,11 @@ def _ram_bytes(sizes: Sizes, real: int) -> int:
     total = (1 + n + lengths.q_slots) * real + 4 * _INT32  # the limit, x_next, u, the position
     total += (3 * n + 1) * real  # the estimate's x, x_next, sd and NIS
     if not sizes.table_only:
-        total += 4 * _INT32  # the patience and the counts
+        total += (4 + lengths.histories) * _INT32  # with the patience, the counts and padding
+        total += sizes.scored * real  # the strains
+        total += 3 * sizes.m * real if sizes.sensors else 0  # the latest reports
         total += (2 + n + 2 * lengths.factor + lengths.work) * real  # the bounds, the ceiling, ...
     if sizes.sensors:
-        total += lengths.sensed * _INT32
         total += sizes.sensors * real + _INT32  # each one's NIS, and the marks of rejection
     if sizes.infers:
         total += lengths.bank * real
@@ -82,7 +83,7 @@ def _stack_bytes(sizes: Sizes, real: int) -> int:
     m = sizes.m
     column = padded_size(2 * n + m) * real
     linear = column + m  # the mean, and the outputs that are present
-    scores = max(sizes.sensors, 1) * (real + 2 * _INT32)
+    scores = sizes.scored * (real + 2 * _INT32)
     weights = (n + m) * real  # of a sum
 
     total = m * real + linear + scores + 2 * column  # the innovation, and the table's update

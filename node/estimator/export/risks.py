@@ -18,6 +18,8 @@ def table_only_risks(table: Table) -> list[str]:
     risks = []
     if table.model.sensors:
         risks.append("a step on which any sensor is off its schedule, or rejected, only predicts")
+    if len(table.model.angles) > 1:
+        risks.append("two angles that are both about half a turn from the prior can cancel out")
     if not table.trie_states:
         risks += _ignored_prior(table)
     elif not table.settled:

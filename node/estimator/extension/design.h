@@ -38,6 +38,7 @@ static int read_sizes(PyObject *sizes, Filter *filter, Parts *parts)
 
     design->states = read_count(sizes, "states", INT32_MAX / design->modes);
     design->trie_states = read_count(sizes, "trie_states", design->states);
+    design->half_second = read_count(sizes, "half_second", INT32_MAX / 2);
     design->settled = read_count(sizes, "settled", 1);
     filter->table_only = read_count(sizes, "table_only", 1);
     parts->watched = read_count(sizes, "watched", !filter->table_only);
@@ -97,6 +98,9 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
         HOLD(design, owners, NPY_UINT8, m);
         HOLD(design, sensor_limits, NPY_DOUBLE, sensors * (m + 1));
         HOLD(design, patiences, NPY_INT32, sensors);
+        HOLD(design, noise_sd, NPY_DOUBLE, m);
+        HOLD(design, noticed, NPY_DOUBLE, sensors * m);
+        HOLD(design, widening, NPY_DOUBLE, m * n);
         if (design->phases > 1) HOLD(design, hops, NPY_INT32, (N + 1) * sensors * 2);
         if (has_gains) HOLD(design, marginals, NPY_DOUBLE, entries * m * m);
     }

@@ -52,6 +52,7 @@ JF_INLINE void table_loop(const jf_design *design, jf_gate gate, jf_memory *memo
     Stretch stretch = *whole;
     jf_position position = memory->position;
     jf_bounds bounds = memory->bounds;
+    double strain = *memory->strains;
     const double *x_next = memory->x_next;
     const double *held = memory->u;
 
@@ -76,7 +77,11 @@ JF_INLINE void table_loop(const jf_design *design, jf_gate gate, jf_memory *memo
         jf_score score;
         if (jf_table_update(design, &gate, entry, mode, prior, inputs.own, y, &score, &result))
             break;
+        if (jf_angles_part(design, result.innovation)) break;
+        const double strained = jf_strained(strain, score.nis, score.outputs);
+        if (jf_is_doubtful_strain(strained)) break;
 
+        strain = strained;
         jf_fade(design, entry, &carried, &bounds);
         jf_advance(design, &position, mode, 1);
         finish_row(&stretch, entry, 0, design->output_counts[mode]);
@@ -87,6 +92,7 @@ JF_INLINE void table_loop(const jf_design *design, jf_gate gate, jf_memory *memo
     jf_copy(design->q, memory->u, held);
     memory->position = position;
     memory->bounds = bounds;
+    *memory->strains = strain;
     whole->next = stretch.next;
 }
 
@@ -97,6 +103,7 @@ JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memo
     const jf_index n = design->n;
     Stretch stretch = *whole;
     jf_position position = memory->position;
+    double strain = *memory->strains;
     const double *held = memory->u;
     double x_next[LARGEST_N];
     _Alignas(CACHE_LINE) double factor[JF_FACTOR(LARGEST_N)];
@@ -130,7 +137,10 @@ JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memo
         jf_start_posterior(design, work, &posterior);
         jf_update(design, &linear, factor, linear.present, &posterior);
         if (!jf_passes(design, &gate, 0, linear.count, posterior.nis)) break;
+        const double strained = jf_strained(strain, posterior.nis, linear.count);
+        if (jf_is_doubtful_strain(strained)) break;
 
+        strain = strained;
         jf_copy(design->m, result.innovation, innovation);
         jf_copy(design->m, result.pivots, posterior.pivots);
         *result.nis = posterior.nis;
@@ -145,6 +155,7 @@ JF_INLINE void exact_loop(const jf_design *design, jf_gate gate, jf_memory *memo
     jf_copy(JF_FACTOR(n), memory->upper, factor);
     jf_copy(design->q, memory->u, held);
     memory->position = position;
+    *memory->strains = strain;
     whole->next = stretch.next;
     whole->details = stretch.details;
     whole->room = stretch.room;

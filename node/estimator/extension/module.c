@@ -98,7 +98,6 @@ static jf_memory *recall(Stepper *self)
     memory->position = counts->position;
     memory->footing = counts->footing;
     memory->ungated = counts->ungated;
-    memory->refused = counts->refused;
     memory->bounds = *self->memory.bounds;
     return memory;
 }
@@ -109,7 +108,6 @@ static void remember(Stepper *self, const jf_memory *memory)
     counts->position = memory->position;
     counts->footing = memory->footing;
     counts->ungated = memory->ungated;
-    counts->refused = memory->refused;
     *self->memory.bounds = memory->bounds;
 }
 

@@ -10,7 +10,6 @@ typedef struct {
     jf_position position;
     int32_t footing;
     int32_t ungated;
-    int32_t refused;
 } Counts;
 
 /* A Memory of memory.py. The kernel's own has the arrays, and a copy of these numbers. */
@@ -36,7 +35,8 @@ static void read_memory(PyObject *source, const jf_design *design, Memory *memor
 {
     const npy_intp n = design->n;
     const npy_intp members = infers(design) ? design->model_modes : 0;
-    const npy_intp size = INTEGERS(Counts) + design->sensors * INTEGERS(jf_history);
+    const npy_intp followed = design->sensors ? design->m : 0;
+    const npy_intp size = INTEGERS(Counts) + jf_scored(design) * INTEGERS(jf_history);
     int32_t *integers = hold_field(held, source, "integers", NPY_INT32, size, WRITE);
     if (!integers) return;
     memory->counts = (Counts *)integers;
@@ -50,6 +50,10 @@ static void read_memory(PyObject *source, const jf_design *design, Memory *memor
     memory->kernel.upper = HOLD("upper", JF_FACTOR(n));
     memory->kernel.lower = HOLD("lower", JF_FACTOR(n));
     memory->kernel.bank = HOLD("bank", members * JF_MEMBER_SIZE(n));
+    memory->kernel.strains = HOLD("strains", jf_scored(design));
+    memory->kernel.last_y = HOLD("last_y", followed);
+    memory->kernel.last_innovation = HOLD("last_innovation", followed);
+    memory->kernel.slopes = HOLD("slopes", followed);
 #undef HOLD
 }
 

@@ -319,14 +319,16 @@ JF_RARE unsigned jf_bank_step(const jf_design *design, const jf_gate *gate, jf_m
     jf_copy(m, result->innovation, best.result.innovation);
     jf_clear(m, result->pivots);
     jf_report_likeliest(design, memory, &weighing, present, result);
-    const unsigned flags = weighing.flags;
+    unsigned flags = weighing.flags;
     if (flags & JF_DIFFUSE) jf_open_gate(design, memory);
 
     /* Gate. */
     jf_score scores[JF_MAX_SENSORS];
     jf_verdict verdict;
     jf_score_trials(design, memory, candidates, &weighing, present, scores);
-    const unsigned objections = jf_judge(design, gate, memory, present, scores, &verdict);
+    const jf_evidence evidence = {y, present, result->innovation, result->pivots};
+    const unsigned objections = jf_judge(design, gate, memory, &evidence, scores, &verdict);
+    if (jf_doubts(design, memory)) flags |= JF_DOUBTFUL;
     jf_report_scores(design, scores, result);
     if (objections & JF_REACQUIRED)
         jf_widen_priors(design, memory, candidates, y, verdict.forced, result->innovation);

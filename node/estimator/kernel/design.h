@@ -14,6 +14,7 @@ typedef struct {
     jf_index gain_height; /* of a column of `gains` */
     int32_t states;       /* of the table's machine; 0 without a table */
     int32_t trie_states;  /* the first of them, which serve only the first steps */
+    int32_t half_second;  /* in steps; the gate's times are in these */
     int settled;          /* whether the prior is forgotten where the trie ends */
 
     /* The model. */
@@ -49,6 +50,9 @@ typedef struct {
     const uint8_t *owners;
     const jf_real *sensor_limits;
     const int32_t *patiences;
+    const jf_real *noise_sd;
+    const jf_real *noticed;
+    const jf_real *widening;
     const int32_t *hops;
     const jf_real *marginals;
 

@@ -90,7 +90,9 @@ JF_RARE unsigned jf_exact_step(const jf_design *design, const jf_gate *gate, jf_
     /* Gate. */
     const int reported =
         jf_score_sensors(design, &linear, belief.factor, &posterior, scores, result->pivots);
-    const unsigned objections = jf_judge(design, gate, memory, linear.present, scores, &verdict);
+    const jf_evidence evidence = {measurement->y, linear.present, linear.innovation,
+                                  result->pivots};
+    const unsigned objections = jf_judge(design, gate, memory, &evidence, scores, &verdict);
     if (objections & JF_REACQUIRED) {
         jf_widen(design, &linear, verdict.forced, memory->ceiling, belief.factor);
         memory->footing = JF_EXACT;

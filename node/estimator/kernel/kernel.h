@@ -33,6 +33,8 @@
 
 /* The stages of a step. */
 #include "linearise.h"
+#include "history.h"
+#include "appeal.h"
 #include "gate.h"
 #include "update.h"
 #include "predict.h"

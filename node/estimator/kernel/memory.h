@@ -22,11 +22,24 @@ typedef struct {
     jf_real high;
 } jf_bounds;
 
-/* What the gate remembers of one sensor. */
+/* What the gate remembers of one sensor. History in memory.py says what each field means. */
 typedef struct {
-    int32_t refused;  /* reports in a row that it has rejected */
-    int32_t age;      /* steps since one was accepted */
-    int32_t interval; /* steps between the last two that were */
+    int32_t refused;
+    int32_t age;
+    int32_t interval;
+    int32_t accepted;
+
+    /* Of the run of rejections. */
+    int32_t first_refusal;
+    int32_t last_refusal;
+    int32_t agreed;
+    int32_t contested;
+
+    /* Of its values. */
+    int32_t repeats;
+    int32_t usual_repeats;
+    int32_t is_fine;
+    int32_t must_vary;
 } jf_history;
 
 /* An estimate with the factor of its covariance. */
@@ -42,15 +55,22 @@ typedef struct {
     jf_position position;
     int32_t footing;
     int32_t ungated; /* measurements to accept whatever the gate says, after losing track */
-    int32_t refused; /* as in jf_history, for a model that lists no sensors */
     jf_bounds bounds;
     jf_real *x_next;       /* (n) before the input is added */
     jf_real *u;            /* (q) the latest input */
     jf_real *ceiling;      /* (n) the variances beyond which a state is declared unknown */
     jf_real *upper;        /* a factor */
     jf_real *lower;        /* a factor */
-    jf_history *histories; /* (sensors) */
     jf_real *bank;         /* to infer modes: a member for each, as mixture.h has them */
+
+    /* Of each sensor, or of the one that stands for all. */
+    jf_history *histories;
+    jf_real *strains;
+
+    /* Of each output, if sensors are listed. */
+    jf_real *last_y;
+    jf_real *last_innovation; /* of the latest report that was rejected */
+    jf_real *slopes;          /* the change of that in a step */
 
     /* These mean nothing between steps. */
     jf_real *work;   /* JF_WORK numbers */

@@ -56,6 +56,16 @@ JF_INLINE void jf_start_afresh(const jf_design *design, jf_memory *memory)
     memory->footing = JF_EXACT;
 }
 
+/* The further factor on state a's variance, or 0 if the forced outputs do not concern it. */
+JF_INLINE jf_real jf_widening(const jf_design *design, const uint8_t *forced, jf_index a)
+{
+    if (!design->sensors) return 1;
+    jf_real most = 0;
+    for (jf_index i = 0; i < design->m; i++)
+        if (forced[i]) most = jf_max(most, design->widening[i * design->n + a]);
+    return most;
+}
+
 /* Drop the correlations, and scale the variances until each forced innovation is a usual one. */
 JF_RARE void jf_widen(const jf_design *design, const jf_linear *linear, const uint8_t *forced,
                       const jf_real *ceiling, jf_real *factor)
@@ -69,9 +79,17 @@ JF_RARE void jf_widen(const jf_design *design, const jf_linear *linear, const ui
         if (reach > JF_TINY) scale = jf_max(scale, jf_min(e / reach * e, JF_OVERFLOW));
     }
     for (jf_index a = 0; a < n; a++) {
+        const jf_real more = jf_widening(design, forced, a);
+        if (!(more > 0)) continue;
         const jf_real variance = jf_variance(n, factor, a); /* which needs no earlier column */
-        const jf_real widened = jf_min(scale * variance, ceiling[a] / JF_HEADROOM);
-        jf_clear(a, factor + a * JF_PADDED(n));
-        JF_WEIGHT(n, factor, a) = jf_max(variance, widened);
+        const jf_real widened = jf_min(scale * variance * more, ceiling[a] / JF_HEADROOM);
+        jf_real *column = factor + a * JF_PADDED(n);
+
+        /* An earlier state that is not lost keeps its variance. One that is has 0 here by now. */
+        for (jf_index b = 0; b < a; b++)
+            JF_WEIGHT(n, factor, b) += column[b] * column[a] * column[b];
+        jf_clear(a, column);
+        for (jf_index k = a + 1; k < n; k++) factor[k * JF_PADDED(n) + a] = 0;
+        column[a] = jf_max(variance, widened);
     }
 }

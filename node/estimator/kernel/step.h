@@ -24,7 +24,8 @@ JF_INLINE int jf_try_table(const jf_design *design, const jf_gate *gate, jf_memo
     jf_score scores[JF_MAX_SENSORS];
     if (jf_table_update(design, gate, entry, mode, memory->x_next, memory->u, y, scores, result))
         return 0;
-    jf_accept_passed(design, memory, scores);
+    if (jf_angles_part(design, result->innovation)) return 0;
+    jf_pass_all(design, memory, mode, y, scores);
     jf_copy(design->n, memory->x_next, result->x_next);
     jf_fade(design, entry, &bounds, &memory->bounds);
     memory->footing = JF_ON_TABLE;
@@ -42,8 +43,9 @@ JF_RARE unsigned jf_step(const jf_design *design, const jf_gate *gate, jf_memory
     unsigned flags = jf_surprises(design, position, mode, was_on_table);
     jf_age(design, memory, 1);
 
+    const int is_plain_gate = !memory->ungated && !jf_may_bar_a_report(design, memory);
     const int ordinary =
-        in_machine && !flags && !memory->ungated && !jf_has_own_sd(design, measurement);
+        in_machine && !flags && is_plain_gate && !jf_has_own_sd(design, measurement);
     const int on_table =
         ordinary && jf_try_table(design, gate, memory, mode, measurement->y, result);
     if (!on_table) {
@@ -51,5 +53,5 @@ JF_RARE unsigned jf_step(const jf_design *design, const jf_gate *gate, jf_memory
         flags |= jf_exact_step(design, gate, memory, mode, measurement, result);
     }
     jf_advance(design, position, mode, on_table);
-    return flags;
+    return jf_doubts(design, memory) ? flags | JF_DOUBTFUL : flags;
 }

@@ -34,15 +34,17 @@ JF_RARE void jf_replace_noise(jf_index n, jf_index i, const jf_real *sd, const j
 }
 
 /* Bierman's scalar update, by output i, whose noise has this column and the weight r. */
-JF_INLINE void jf_take_output(jf_index n, jf_index i, jf_real innovation, const jf_real *noise,
-                              jf_real r, jf_posterior *posterior)
+JF_INLINE void jf_take_output(const jf_design *design, jf_index i, jf_real innovation,
+                              const jf_real *noise, jf_real r, jf_posterior *posterior)
 {
+    const jf_index n = design->n;
     const jf_index row = 2 * n + i;
     jf_real gain[JF_MAX_HEIGHT];
     JF_SIZED(n, jf_pivot, JF_LANES(row), &posterior->sum, row, noise, r, gain);
 
     const jf_real variance = gain[row];
-    const jf_real news = innovation - posterior->shift[row]; /* beyond the outputs before it */
+    jf_real news = innovation - posterior->shift[row]; /* beyond the outputs before it */
+    if (design->angles && design->angles[i]) news = jf_wrap(news);
     for (jf_index l = 0; l < JF_LANES(row); l++)
         JF_AT(posterior->shift, l) += news * JF_AT(gain, l);
     if (variance > JF_TINY) posterior->nis += news / variance * news;
@@ -70,7 +72,7 @@ JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const
         if (used && used[i]) {
             /* An exact sensor must learn nothing from what rounding leaves of its last report. */
             if (!(r > 0)) r = JF_CRUMB * jf_output_reach(n, linear, i, factor);
-            jf_take_output(n, i, linear->innovation[i], noise, r, posterior);
+            jf_take_output(design, i, linear->innovation[i], noise, r, posterior);
             continue;
         }
         posterior->pivots[i] = 0;
@@ -78,6 +80,21 @@ JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const
         const int has_own_sd = linear->sd && jf_is_deviation(linear->sd[i]);
         if (linear->coupled && !has_own_sd) jf_add_column(&posterior->sum, noise, r);
     }
+}
+
+/* Whether two angles lie either side of the point opposite the prior. jf_update then wraps one of
+ * them against the newest mean, which a table's gains cannot do. */
+JF_INLINE int jf_angles_part(const jf_design *design, const jf_real *innovation)
+{
+    if (!design->angles) return 0;
+    jf_real lowest = 0;
+    jf_real highest = 0;
+    for (jf_index i = 0; i < design->m; i++) {
+        if (!design->angles[i]) continue;
+        lowest = jf_min(lowest, innovation[i]);
+        highest = jf_max(highest, innovation[i]);
+    }
+    return highest - lowest > (jf_real)3.141592653589793;
 }
 
 /* Write x and its covariance. */

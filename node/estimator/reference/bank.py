@@ -30,7 +30,8 @@ from ..rows import ANY_MODE
 from .bracket import leave
 from .exact import missing, score_sensors
 from .factors import Belief
-from .gate import Score, age, judge, owned
+from .gate import Evidence, Score, judge, owned
+from .history import age, doubts
 from .linearise import Linear, linearise
 from .logarithms import can_happen, log_density, shares_of
 from .machine import advance, chain_mode
@@ -190,7 +191,10 @@ def _bank_step(
     # Gate.
     present = first.best.pivots > 0
     scores = _score_trials(design, first, present)
-    verdict = judge(design, gate, memory, present, scores)
+    evidence = Evidence(measurement.y, present, innovation, first.best.pivots)
+    verdict = judge(design, gate, memory, evidence, scores)
+    if doubts(design, memory):
+        flags |= Flag.DOUBTFUL
     if verdict.objections & Flag.REACQUIRED:
         for trial, prior in zip(first.trials.values(), priors, strict=True):
             trial.linear.innovation = innovation  # all are widened by the one that is published

@@ -11,7 +11,7 @@ from ..flags import Flag
 from ..gate import Gate
 from ..memory import BRACKETED, EXACT, Memory
 from .factors import Belief
-from .gate import Score, Verdict, judge, owned
+from .gate import Evidence, Score, Verdict, judge, owned
 from .linearise import Linear, linearise
 from .predict import predict, predict_factor
 from .recovery import all_known, start_afresh, widen
@@ -44,7 +44,8 @@ def exact_step(
 
     # Gate.
     scoring = score_sensors(design, linear, belief.factor)
-    verdict = judge(design, gate, memory, linear.present, scoring.scores)
+    evidence = Evidence(measurement.y, linear.present, linear.innovation, scoring.pivots)
+    verdict = judge(design, gate, memory, evidence, scoring.scores)
     if verdict.objections & Flag.REACQUIRED:
         widen(design, linear, verdict.forced, memory.ceiling, belief.factor)
         memory.counts.footing = EXACT

@@ -12,7 +12,7 @@ from ..memory import BANKED, Memory
 from ..rows import ANY_MODE
 from .bracket import held_factors, leave
 from .factors import propagate
-from .gate import age
+from .history import age
 from .linearise import linearise, push
 from .machine import chain_mode, restart_machine
 from .mixture import collapse, last_chain_mode, last_mode, member, ways

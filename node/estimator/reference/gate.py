@@ -4,8 +4,7 @@ Every kind of step scores each sensor against the prior alone, so that one which
 condemn another, and brings those scores here. A model that lists no sensors has one, which owns all
 the outputs.
 
-A sensor that keeps failing may be broken, or the filter may have lost track. While any other sensor
-vouches for the filter the first is likelier, so only a sensor's own `patience` forces it in then.
+history.py has what the gate remembers, and appeal.py decides when a rejected sensor is believed.
 """
 
 from dataclasses import dataclass
@@ -13,17 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....gains_store.riccati import Bools
+from ....gains_store.riccati import Bools, Floats
 from ..design import Design
 from ..flags import Flag
 from ..gate import Gate
-from ..memory import Counts, History, Memory
-from .machine import LONGEST_COUNT
-
-FAILING = 3  # rejections in a row, after which a sensor is no witness; chance seldom gives three
-SILENT_STEPS = 1000  # without an accepted report, after which it is none either,
-SILENT_INTERVALS = 8  # unless that is within so many of its own intervals, as for a slow sensor
-_MOST_REFUSALS = 2**31 - 1
+from ..memory import Memory
+from .appeal import Appeal, hear_appeal
+from .history import accept, is_stuck, note_values
 
 
 @dataclass(slots=True)
@@ -40,12 +35,21 @@ class Score:
         return self.nis if self.nis < overflow else overflow
 
 
+class Evidence(NamedTuple):
+    """A step's measurement, by output."""
+
+    y: Floats
+    present: Bools
+    innovation: Floats
+    variances: Floats  # of the innovation
+
+
 class Verdict(NamedTuple):
     """What the gate allows, by output."""
 
     objections: int  # the flags REJECTED and REACQUIRED, where they apply
     used: Bools
-    forced: Bools  # used only because the gate has run out of patience
+    forced: Bools  # used only because their sensor has won its appeal
 
 
 def owned(design: Design, marks: Bools) -> list[Bools]:
@@ -70,30 +74,32 @@ def screen(design: Design, gate: Gate, scores: list[Score]) -> bool:
     return any_rejected
 
 
-def age(memory: Memory, steps: int) -> None:
-    """Let steps go by for every sensor."""
-    for history in memory.histories:
-        history.age = min(history.age + steps, LONGEST_COUNT)
+def pass_all(design: Design, memory: Memory, mode: int, y: Floats, scores: list[Score]) -> None:
+    """The whole stage for a step on the table, which lacks no output and has passed `screen`."""
+    if design.sizes.sensors:
+        _note_reports(design, memory, y, design.measured[mode], scores)
+    _accept_passed(design, memory, scores)
 
 
-def accept_passed(memory: Memory, scores: list[Score]) -> None:
-    """Note that every sensor which reported, and was not rejected, was used."""
-    for sensor, score in enumerate(scores):
-        if score.outputs and not score.rejected:
-            _accept(memory, sensor)
+def may_bar_a_report(memory: Memory) -> bool:
+    """Whether `judge` may reject a report that passes `screen`, so that a step needs all of it."""
+    return any(history.refused and history.repeats for history in memory.histories)
 
 
 def judge(
-    design: Design, gate: Gate, memory: Memory, present: Bools, scores: list[Score]
+    design: Design, gate: Gate, memory: Memory, evidence: Evidence, scores: list[Score]
 ) -> Verdict:
     """The whole stage: judge the scores, remember how that went, and say which outputs to use."""
+    present = evidence.present
     if not memory.counts.ungated:
         screen(design, gate, scores)
     elif present.any():
         memory.counts.ungated -= 1
+    if design.sizes.sensors:
+        _note_reports(design, memory, evidence.y, present, scores)
 
     # Those that passed go first, because they are the witnesses against the others.
-    accept_passed(memory, scores)
+    _accept_passed(design, memory, scores)
     objections = 0
     used = present
     forced = np.zeros_like(present)
@@ -101,7 +107,8 @@ def judge(
         if not score.rejected:
             continue
         outputs = owned(design, present)[sensor]
-        outcome = _hear_appeal(design, gate, memory, sensor)
+        appeal = Appeal(sensor, score.nis, outputs, evidence.innovation, evidence.variances)
+        outcome = hear_appeal(design, gate, memory, appeal)
         objections |= outcome
         if outcome == Flag.REACQUIRED:
             score.rejected = False
@@ -111,45 +118,21 @@ def judge(
     return Verdict(objections, used, forced)
 
 
-def _hear_appeal(design: Design, gate: Gate, memory: Memory, sensor: int) -> Flag:
-    """Believe a sensor that has failed the gate, or count its rejection."""
-    if _out_of_patience(design, gate, memory, sensor):
-        _accept(memory, sensor)
-        return Flag.REACQUIRED
-    record = _refusals(memory, sensor)
-    record.refused = min(record.refused + 1, _MOST_REFUSALS)
-    return Flag.REJECTED
+def _note_reports(
+    design: Design, memory: Memory, y: Floats, present: Bools, scores: list[Score]
+) -> None:
+    """A stuck sensor that has been rejected stays so, even when the gate has grown to reach it."""
+    for sensor, score in enumerate(scores):
+        if not score.outputs:
+            continue
+        outputs = present & (design.owners == sensor)
+        note_values(design, memory, sensor, y, outputs, passes=not score.rejected)
+        history = memory.histories[sensor]
+        if history.refused and is_stuck(history):
+            score.rejected = True
 
 
-def _out_of_patience(design: Design, gate: Gate, memory: Memory, sensor: int) -> bool:
-    """Whether a sensor that has just failed the gate has waited long enough to be believed."""
-    has_own_patience = design.sizes.sensors and design.patiences[sensor] >= 0
-    patience = design.patiences[sensor] if has_own_patience else gate.patience
-    if not patience or _refusals(memory, sensor).refused < patience:
-        return False
-    if has_own_patience:
-        return True
-    others = (history for other, history in enumerate(memory.histories) if other != sensor)
-    return not any(map(_is_witness, others))
-
-
-def _is_witness(history: History) -> bool:
-    """Whether a sensor still vouches for the filter: it is heard, and it is being accepted."""
-    heard = history.age <= SILENT_STEPS or history.age // SILENT_INTERVALS <= history.interval
-    return bool(heard and history.refused < FAILING)
-
-
-def _refusals(memory: Memory, sensor: int) -> History | Counts:
-    """The record whose `refused` is this sensor's."""
-    return memory.histories[sensor] if memory.histories else memory.counts
-
-
-def _accept(memory: Memory, sensor: int) -> None:
-    if not memory.histories:
-        memory.counts.refused = 0
-        return
-    history = memory.histories[sensor]
-    history.refused = 0
-    if history.age:
-        history.interval = history.age
-    history.age = 0
+def _accept_passed(design: Design, memory: Memory, scores: list[Score]) -> None:
+    for sensor, score in enumerate(scores):
+        if score.outputs and not score.rejected:
+            accept(design, memory, sensor, score.nis, score.outputs)

@@ -46,13 +46,23 @@ def start_afresh(design: Design, memory: Memory) -> None:
 
 
 def widen(design: Design, linear: Linear, forced: Bools, ceiling: Floats, factor: Floats) -> None:
-    """Drop the correlations, and scale the variances until each forced innovation is usual."""
+    """Drop the correlations, and scale the variances until each forced innovation is usual.
+
+    For a listed sensor, `design.widening` says which states that concerns, and how much more.
+    """
     reach = linear.output_reach(factor)
     e = linear.innovation
     needed = (e / reach * e)[forced & (reach > design.precision.tiny)]
     scale = min(needed.max(initial=1), design.precision.overflow)
+    more = design.widening[forced].max(axis=0) if design.sizes.sensors else np.ones_like(ceiling)
+    is_lost = more > 0
 
     variances = factor_variances(factor)
-    widened = np.minimum(scale * variances, ceiling / HEADROOM)
-    factor[:] = 0
-    np.fill_diagonal(factor, np.maximum(variances, widened))
+    widened = np.maximum(variances, np.minimum(scale * variances * more, ceiling / HEADROOM))
+    n = len(factor)
+    U, d = as_sum(factor)
+    # Another state keeps its variance, though a part of that lay in the columns which go.
+    kept = d + d[is_lost] @ U[is_lost, :n] ** 2
+    factor[is_lost] = 0
+    factor[:, :n][:, is_lost] = 0
+    np.fill_diagonal(factor, np.where(is_lost, widened, kept))

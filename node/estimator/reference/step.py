@@ -8,14 +8,17 @@ Two invariants hold between steps:
 
 from ....gains_store.riccati import Floats
 from ..design import Design
+from ..flags import Flag
 from ..gate import Gate
 from ..memory import ON_TABLE, Memory
 from .bracket import fade, joins, leave, stays
 from .exact import exact_step
-from .gate import accept_passed, age
+from .gate import may_bar_a_report, pass_all
+from .history import age, doubts
 from .machine import advance, next_entry, surprises
 from .result import Measurement, Result
 from .table import table_update
+from .update import angles_part
 
 
 def step(design: Design, gate: Gate, memory: Memory, mode: int, measurement: Measurement) -> Result:
@@ -23,16 +26,19 @@ def step(design: Design, gate: Gate, memory: Memory, mode: int, measurement: Mea
     counts = memory.counts
     was_on_table = counts.footing == ON_TABLE
     flags = surprises(design, counts, mode, was_on_table)
-    if memory.histories:
-        age(memory, 1)
+    age(memory, 1)
 
     ordinary = counts.state >= 0 and not flags and not counts.ungated and measurement.sd is None
+    if design.sizes.sensors and may_bar_a_report(memory):
+        ordinary = False
     result = _try_table(design, gate, memory, mode, measurement.y) if ordinary else None
     if result is None:
         leave(design, memory)
         result = exact_step(design, gate, memory, mode, measurement)
         result.flags |= flags
         advance(design, counts, mode)
+    if doubts(design, memory):
+        result.flags |= Flag.DOUBTFUL
     return result
 
 
@@ -48,9 +54,9 @@ def _try_table(design: Design, gate: Gate, memory: Memory, mode: int, y: Floats)
         return None
 
     result = table_update(design, gate, memory, entry, mode, y)
-    if result.flags:
+    if result.flags or (design.sizes.has_angles and angles_part(design, result.innovation)):
         return None
-    accept_passed(memory, result.scores)
+    pass_all(design, memory, mode, y, result.scores)
     memory.x_next[...] = result.x_next
     fade(design, memory, entry, bounds)
     counts.footing = ON_TABLE

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ....gains_store.model import wrap
 from ....gains_store.riccati import Bools, Floats
 from ..design import Design
 from ..factors import Sum, as_triangle
@@ -41,6 +42,8 @@ def update(design: Design, linear: Linear, factor: Floats, used: Bools) -> Poste
         if used[i]:
             variance, gain = pivot(total, row, noise[i], r[i], tiny)
             news = linear.innovation[i] - shift[row]  # beyond the outputs before it
+            if design.angles[i]:
+                news = wrap(news)
             shift[:row] += news * gain
             if variance > tiny:
                 nis += news / variance * news
@@ -48,6 +51,15 @@ def update(design: Design, linear: Linear, factor: Floats, used: Bools) -> Poste
         elif noise[i, :row].any():  # its noise stays unknown, and others share in it
             total = total.plus(noise[i], r[i])
     return Posterior(total, shift, pivots, float(nis))
+
+
+def angles_part(design: Design, innovation: Floats) -> bool:
+    """Whether two angles lie either side of the point opposite the prior.
+
+    `update` then wraps one of them against the newest mean, which a table's gains cannot do.
+    """
+    angles = innovation[design.angles]
+    return bool(angles.max() - angles.min() > np.pi)
 
 
 def _replace_noise(total: Sum, noise: Floats, r: Floats, sd: Floats) -> tuple[Sum, Floats, Floats]:

@@ -1,0 +1,130 @@
+/* What the gate remembers of each sensor, and the doubt that follows from it.
+ * reference/history.py explains the rule and its numbers. */
+#define JF_FAILING 3
+#define JF_PROVEN 4
+#define JF_ALLOWED_NIS 4
+#define JF_DOUBTFUL_STRAIN 40
+#define JF_PROBATION_STRAIN 50
+#define JF_MOST_STRAIN 70
+#define JF_STUCK_REPEATS 2
+#define JF_USUAL_REPEATS 3
+#define JF_FINE_CHANGE ((jf_real)0.25)
+#define JF_LEAP 8
+
+/* The number of histories, and of the scores that a step has. */
+JF_INLINE jf_index jf_scored(const jf_design *design)
+{
+    return design->sensors ? design->sensors : 1;
+}
+
+JF_INLINE jf_index jf_owner(const jf_design *design, jf_index output)
+{
+    return design->sensors ? design->owners[output] : 0;
+}
+
+/* Let steps go by for every sensor that has been heard. */
+JF_INLINE void jf_age(const jf_design *design, jf_memory *memory, uint64_t steps)
+{
+    for (jf_index sensor = 0; sensor < jf_scored(design); sensor++) {
+        jf_history *history = memory->histories + sensor;
+        if (!history->refused && !history->accepted) continue;
+        const uint64_t age = (uint32_t)history->age + steps;
+        history->age = (int32_t)(age < JF_LONGEST_COUNT ? age : JF_LONGEST_COUNT);
+    }
+}
+
+/* Hold a listed sensor's report against its last, to see whether it is stuck. */
+JF_RARE void jf_note_values(const jf_design *design, jf_memory *memory, jf_index sensor,
+                            const jf_real *y, const uint8_t *present, int passes)
+{
+    jf_history *history = memory->histories + sensor;
+    int has_changed = 0, is_fine = 0, has_leapt = 0, is_zero = 1;
+    for (jf_index i = 0; i < design->m; i++) {
+        if (!present[i] || design->owners[i] != sensor) continue;
+        const jf_real change = jf_abs(y[i] - memory->last_y[i]);
+        memory->last_y[i] = y[i];
+        has_changed |= change > 0;
+        is_fine |= change > 0 && change < JF_FINE_CHANGE * design->noise_sd[i];
+        has_leapt |= change > JF_LEAP * design->noise_sd[i];
+        is_zero &= y[i] == 0;
+    }
+    if (!history->accepted && !history->refused) return;
+    if (!has_changed) {
+        if (history->repeats < JF_LONGEST_COUNT) history->repeats++;
+        return;
+    }
+
+    const int did_no_harm = passes && !history->refused;
+    if (did_no_harm && history->repeats > history->usual_repeats)
+        history->usual_repeats = history->repeats;
+    history->repeats = 0;
+    history->is_fine |= is_fine;
+    history->must_vary = (history->is_fine || has_leapt) && !is_zero;
+}
+
+/* Whether a sensor has given one value for longer than is usual for it. */
+JF_INLINE int jf_repeats_itself(const jf_history *history)
+{
+    const int64_t usual = (int64_t)JF_USUAL_REPEATS * history->usual_repeats;
+    return history->repeats >= JF_STUCK_REPEATS + usual;
+}
+
+/* Whether it does so although its noise would have had to show. */
+JF_INLINE int jf_is_stuck(const jf_history *history)
+{
+    return history->must_vary && jf_repeats_itself(history);
+}
+
+/* The strain after one more report. */
+JF_INLINE jf_real jf_strained(jf_real strain, jf_real nis, int outputs)
+{
+    strain += nis - (jf_real)(JF_ALLOWED_NIS * outputs);
+    return jf_min(jf_max(0, strain), JF_MOST_STRAIN); /* NaN gives the most */
+}
+
+JF_INLINE int jf_is_doubtful_strain(jf_real strain) { return strain > JF_DOUBTFUL_STRAIN; }
+
+/* Doubt the estimates until a few more of the sensor's reports have fitted. */
+JF_INLINE void jf_put_on_probation(jf_memory *memory, jf_index sensor)
+{
+    memory->strains[sensor] = jf_max(memory->strains[sensor], JF_PROBATION_STRAIN);
+}
+
+/* Note that a sensor's report was used. */
+JF_INLINE void jf_accept(const jf_design *design, jf_memory *memory, jf_index sensor, jf_real nis,
+                         int outputs)
+{
+    jf_history *history = memory->histories + sensor;
+    memory->strains[sensor] = jf_strained(memory->strains[sensor], nis, outputs);
+    if (history->refused) {
+        const int only_just_passes = nis > (jf_real)(JF_ALLOWED_NIS * outputs);
+        if (history->refused >= JF_FAILING && history->contested && only_just_passes)
+            jf_put_on_probation(memory, sensor);
+        history->refused = 0;
+        history->contested = 0;
+        if (!history->interval) history->interval = history->age;
+        history->age = 0;
+    }
+    if (!design->sensors) return;
+    if (jf_is_stuck(history)) jf_put_on_probation(memory, sensor);
+    if (history->accepted < JF_PROVEN) history->accepted++;
+    if (history->age) history->interval = history->age;
+    history->age = 0;
+}
+
+JF_INLINE int jf_is_contested(const jf_design *design, const jf_history *history)
+{
+    if (!history->contested) return 0;
+    const int is_unproven = design->sensors && history->accepted < JF_PROVEN;
+    return is_unproven || history->refused >= JF_FAILING || history->age > design->half_second;
+}
+
+/* Whether the estimate may be much worse than its covariance says. */
+JF_INLINE int jf_doubts(const jf_design *design, const jf_memory *memory)
+{
+    for (jf_index sensor = 0; sensor < jf_scored(design); sensor++) {
+        if (jf_is_doubtful_strain(memory->strains[sensor])) return 1;
+        if (jf_is_contested(design, memory->histories + sensor)) return 1;
+    }
+    return 0;
+}

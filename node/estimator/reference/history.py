@@ -1,0 +1,143 @@
+"""What the gate remembers of each sensor, and the doubt that follows from it.
+
+An estimate is doubtful while any sensor is strained or contested:
+
+- Its strain is the sum of how far its NIS has been above an allowance, and is never negative. That
+  is Page's test for an innovation that has grown, and it catches what the gate lets through.
+- It is contested if it is being rejected, and no other sensor shows that the fault is its own.
+  Then it may as well be the filter that is wrong. appeal.py finds that out.
+
+A model that lists no sensors has one history. It counts neither reports nor repeats, and has an age
+only while it is being rejected, so that a run of ordinary steps changes only its strain.
+"""
+
+from ....gains_store.riccati import Bools, Floats
+from ..design import Design
+from ..estimate import ALL
+from ..memory import History, Memory
+from .machine import LONGEST_COUNT
+
+FAILING = 3  # rejections in a row; chance seldom gives three, and nor do stray outliers
+PROVEN = 4  # reports accepted, until which the prior that judged them may have been a bad guess
+
+ALLOWED_NIS = 4  # for each output; an sd that is out by less than a factor of 2 strains nothing
+DOUBTFUL_STRAIN = 40  # a healthy sensor passes it less than once in 10^8 reports
+PROBATION_STRAIN = 50  # from which about three good reports end the doubt
+MOST_STRAIN = 70  # so that ten good reports end it, whatever came before
+
+# A sensor is stuck once it has repeated a value this often, beyond so many times its usual repeats.
+STUCK_REPEATS = 2
+USUAL_REPEATS = 3
+# A coarse sensor at rest repeats itself too, after changes of a count or two. In units of the
+# noise's sd, a change below the first of these or above the second is no such count.
+FINE_CHANGE = 0.25
+LEAP = 8
+
+
+def age(memory: Memory, steps: int) -> None:
+    """Let steps go by for every sensor that has been heard."""
+    for history in memory.histories:
+        if history.refused or history.accepted:
+            history.age = min(history.age + steps, LONGEST_COUNT)
+
+
+def note_values(
+    design: Design, memory: Memory, sensor: int, y: Floats, outputs: Bools, passes: bool
+) -> None:
+    """Hold a listed sensor's report against its last, to see whether it is stuck."""
+    history = memory.histories[sensor]
+    changes = abs(y - memory.last_y)[outputs]
+    noises = design.noise_sd[outputs]
+    memory.last_y[outputs] = y[outputs]
+    if not (history.accepted or history.refused):
+        return
+    if not changes.any():
+        history.repeats = min(history.repeats + 1, LONGEST_COUNT)
+        return
+
+    if passes and not history.refused:  # so the repeats that have just ended did no harm
+        history.usual_repeats = max(history.usual_repeats, history.repeats)
+    history.repeats = 0
+    if ((changes > 0) & (changes < FINE_CHANGE * noises)).any():
+        history.is_fine = True
+    has_leapt = (changes > LEAP * noises).any()
+    # Many sensors, such as a wheel's, give exactly 0 at rest, whatever their noise.
+    history.must_vary = bool((history.is_fine or has_leapt) and y[outputs].any())
+
+
+def repeats_itself(history: History) -> bool:
+    """Whether a sensor has given one value for longer than is usual for it."""
+    beyond = history.repeats - STUCK_REPEATS
+    return bool(beyond >= 0 and beyond // USUAL_REPEATS >= history.usual_repeats)
+
+
+def is_stuck(history: History) -> bool:
+    """Whether it does so although its noise would have had to show."""
+    return bool(history.must_vary) and repeats_itself(history)
+
+
+def strained(strain: float, nis: float, outputs: int) -> float:
+    """The strain after one more report."""
+    strain += nis - ALLOWED_NIS * outputs
+    if strain < 0:
+        return 0.0
+    return strain if strain < MOST_STRAIN else MOST_STRAIN  # which NaN is not
+
+
+def put_on_probation(memory: Memory, sensor: int) -> None:
+    """Doubt the estimates until a few more of the sensor's reports have fitted."""
+    memory.strain_numbers[sensor] = max(memory.strain_numbers[sensor], PROBATION_STRAIN)
+
+
+def accept(design: Design, memory: Memory, sensor: int, nis: float, outputs: int) -> None:
+    """Note that a sensor's report was used."""
+    history = memory.histories[sensor]
+    strains = memory.strain_numbers
+    strains[sensor] = strained(strains[sensor], nis, outputs)
+    if history.refused:
+        # If it only just passes, then the gate has grown to meet it, and they still disagree.
+        if history.refused >= FAILING and history.contested and nis > ALLOWED_NIS * outputs:
+            put_on_probation(memory, sensor)
+        history.refused = 0
+        history.contested = False
+        history.interval = history.interval or history.age
+        history.age = 0
+    if not design.sizes.sensors:
+        return
+    if is_stuck(history):
+        put_on_probation(memory, sensor)
+    history.accepted = min(history.accepted + 1, PROVEN)
+    history.interval = history.age or history.interval
+    history.age = 0
+
+
+def is_strained(memory: Memory, sensor: int) -> bool:
+    return bool(memory.strain_numbers[sensor] > DOUBTFUL_STRAIN)
+
+
+def is_contested(design: Design, history: History) -> bool:
+    """A stray outlier raises no doubt, if the next report comes soon enough to show what it was."""
+    if not history.contested:
+        return False
+    is_unproven = design.sizes.sensors and history.accepted < PROVEN
+    return bool(is_unproven or history.refused >= FAILING or history.age > design.sizes.half_second)
+
+
+def doubts(design: Design, memory: Memory) -> bool:
+    """Whether the estimate may be much worse than its covariance says."""
+    for sensor, history in enumerate(memory.histories):
+        if is_strained(memory, sensor) or is_contested(design, history):
+            return True
+    return False
+
+
+def reasons_for_doubt(design: Design, memory: Memory) -> dict[str, str]:
+    """The sensors for which `doubts` holds, each with "stuck", "rejected" or "nis"."""
+    reasons = {}
+    for sensor, name in enumerate(design.format.sensors or [ALL]):
+        history = memory.histories[sensor]
+        if is_contested(design, history):
+            reasons[name] = "stuck" if is_stuck(history) else "rejected"
+        elif is_strained(memory, sensor):
+            reasons[name] = "stuck" if is_stuck(history) else "nis"
+    return reasons
