@@ -21,6 +21,11 @@ class Shape(NamedTuple):
     is_angle: bool = False
     has_spring: bool = False
 
+    @property
+    def has_velocity(self) -> bool:
+        """Whether its second state is one, and not a bias."""
+        return self.states > 1 and self.driven != 0
+
 
 FREE_SHAPES = (Shape(1), Shape(2), Shape(2), Shape(3), Shape(2, is_angle=True))
 DRIVEN_SHAPES = (
@@ -37,8 +42,8 @@ _SLOWEST = 0.08
 _QUICKEST = 0.6
 # Stamps go to the nearest step. Where sensors run freely, half a step must therefore matter little.
 _FREE_BANDWIDTH = 0.05  # radians a step, at most
-_FREE_PACE = 0.2  # noises a step, at most
-_TRIGGERED_PACE = 3.0
+_FREE_PACE = (0.04, 0.12)  # noises a step
+_TRIGGERED_PACE = (0.2, 3.0)
 
 
 class Motion(NamedTuple):
@@ -73,8 +78,7 @@ class Axis:
     def prior_sd(self) -> Floats:
         sd = 2 * self.bandwidth ** np.arange(self.shape.states)
         sd[0] = self.reach
-        has_velocity = self.shape.states > 1 and self.shape.driven != 0
-        if has_velocity:
+        if self.shape.has_velocity:
             sd[1] = max(sd[1], self.speed)
         return sd
 
@@ -101,11 +105,11 @@ class Axis:
 def draw_axis(chance: Chance, shape: Shape, period: float, dt: float, triggered: bool) -> Axis:
     bandwidth = chance.magnitude(_SLOWEST, _QUICKEST) / period
     if triggered:
-        pace = chance.magnitude(_FREE_PACE, _TRIGGERED_PACE)
+        pace = chance.magnitude(*_TRIGGERED_PACE)
         drag = chance.pick((0, 0, 0.1)) * bandwidth
     else:
         bandwidth = min(bandwidth, _FREE_BANDWIDTH / dt)
-        pace = chance.between(0.3, 1) * _FREE_PACE
+        pace = chance.between(*_FREE_PACE)
         drag = 0.2 * bandwidth
     speed = pace / dt
     turning = chance.between(0.3, 1) * min(bandwidth, 0.1 / dt)

@@ -112,19 +112,30 @@ class Jump(Fault):
         machine = self.machine
         self.start = self.end = round(self.start / machine.dt) * machine.dt
         number = self.chance.pick(range(len(machine.axes)))
-        self.state = machine.positions[number]
+        axis = machine.axes[number]
+        self.position = machine.positions[number]
+        self.states = range(self.position, self.position + axis.shape.states)
+        self.plain_from = self.start  # when the position is far from where it should be
+        state = self.position
         size = _PLAIN * machine.noise(floating=True).max() * self.chance.magnitude(1, 20)
-        if machine.is_angle[self.state]:
-            size = self.chance.between(2, 3) / machine.units[self.state]
-        self.jolts = (Jolt(self.start, self.state, self.chance.sign() * size),)
-        self.particulars = f"of x{self.state} by {self.jolts[0].size:.0f} noises"
+        # Free sensors do not allow such a speed, and in a noisy mode it would not be plain.
+        may_be_struck = axis.shape.has_velocity and machine.triggered and not machine.switching
+        if axis.shape.is_angle:
+            size = self.chance.between(2, 3) / machine.units[state]
+        elif may_be_struck and self.chance.happens(0.4):
+            state += 1
+            size = self.chance.between(15, 40) / axis.period
+            self.plain_from += axis.period
+        self.jolts = (Jolt(self.start, state, self.chance.sign() * size),)
+        self.particulars = f"of x{state} by {self.jolts[0].size:.0f}"
 
     def shown(self, messages: list[Message]) -> float:
-        return self._first_witnessed(messages, self.state, self.start - self.machine.dt / 100)
+        rounding = self.machine.dt / 100
+        return self._first_witnessed(messages, self.position, self.plain_from - rounding)
 
     def may_raise(self, alarm: str, source: str) -> bool:
         # Until it is believed, a jump looks like a fault of the sensors that see it.
-        witnesses = [sensor.name for sensor in self.machine.witnesses(self.state)]
+        witnesses = [each.name for state in self.states for each in self.machine.witnesses(state)]
         return alarm in ("rejected", "nis") and source in witnesses
 
 

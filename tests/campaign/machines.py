@@ -277,6 +277,7 @@ def _draw_givers(
         giver = Source(name, dt, inputs=list(range(i, count, len(names))))
         if name != COMMAND:
             giver.states_silent_sd = chance.happens(0.4)
+            giver.delay = chance.pick((0, 0, 0, 0, 1, -1)) * chance.between(0.3, 1.5) * dt
             outruns_the_steps = not triggered and dt >= 0.1 and chance.happens(0.5)
             if outruns_the_steps:
                 giver.period = dt / 2
@@ -287,7 +288,7 @@ def _draw_givers(
 def _draw_sensor(chance: Chance, name: str, dt: float) -> Source:
     sensor = Source(name, dt * chance.pick(_PERIODS[dt]))
     if chance.happens(0.35):
-        sensor.delay = chance.between(0.3, 1.5) * sensor.period
+        sensor.delay = chance.pick((1, 1, 1, -1)) * chance.between(0.3, 1.5) * sensor.period
     if chance.happens(0.15):
         sensor.loss = 0.05
     return sensor
@@ -308,8 +309,7 @@ def _draw_outputs(
     def add_second_witness(sensor: Source, i: int) -> None:
         axis = axes[i]
         noise = chance.magnitude(1, 5)
-        has_velocity = axis.shape.states > 1 and axis.shape.driven != 0
-        if has_velocity and chance.happens(0.4):
+        if axis.shape.has_velocity and chance.happens(0.4):
             add(sensor, Output(states[positions[i] + 1], noise * axis.bandwidth, i))
         else:
             add(sensor, Output(states[positions[i]], noise, i))

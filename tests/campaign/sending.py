@@ -14,7 +14,7 @@ TIME_OF_DAY = 1.8e9  # what the senders' clocks show at time 0
 LONGEST_LATENCY = 0.06  # seconds
 _CRYSTAL = 0.005  # the share by which the rate of a free sensor may be off
 # The sd of a stamp's error, in steps.
-_TRIGGERED_JITTER = 0.005
+_TRIGGERED_JITTER = 0.001
 _FREE_JITTER = 0.05
 
 
@@ -78,10 +78,9 @@ def _values(
     chance: Chance, machine: Machine, truth: Truth, source: Source, sampled: Floats
 ) -> list[dict[str, Any]]:
     """The fields `y`, `u` and `mode` of each report, in the model's units."""
-    steps = truth.steps_at(sampled)
     columns = {}
     if source.outputs:
-        floating = truth.floating[steps]
+        floating = truth.floating[truth.steps_at(sampled + machine.dt / 2)]
         noise = np.where(floating[:, None], machine.noise(True), machine.noise(False))
         y = truth.states_at(sampled) @ machine.C.T + noise * chance.normal(noise.shape)
         y *= machine.output_units
@@ -91,6 +90,7 @@ def _values(
             columns["mode"] = [MODES[mode] for mode in floating.tolist()]
     if source.inputs:
         noise = machine.input_noise * (machine.dt / source.period) ** 0.5
+        steps = truth.steps_at(sampled + source.period / 2)  # a sample stands for its period
         u = truth.u[steps] + noise * chance.normal((len(steps), len(noise)))
         columns["u"] = (u * machine.input_units)[:, source.inputs].tolist()
     rows = zip(*columns.values(), strict=True)

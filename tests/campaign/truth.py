@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jumpfilter.gains_store.riccati import Bools, Floats
+from jumpfilter.gains_store.riccati import Bools, Floats, Indices
 
 from .axes import Axis
 from .chance import Chance
@@ -46,8 +46,9 @@ class Truth:
         share = (places - before)[:, None]
         return (1 - share) * self.x[before] + share * self.x[before + 1]
 
-    def steps_at(self, times: Floats) -> np.ndarray:
-        return np.rint(times / self.dt).astype(int)
+    def steps_at(self, times: Floats) -> Indices:
+        """The steps that these times lie in."""
+        return (times / self.dt).astype(np.int32)
 
 
 def draw_truth(seed: int, machine: Machine, seconds: float, jolts: Sequence[Jolt]) -> Truth:

@@ -6,7 +6,7 @@ from jumpfilter.gains_store.riccati import Floats
 from .machines import Machine, Source
 from .sending import LONGEST_LATENCY
 
-_MARGIN = 2.0  # for a table's gains, and for the sensors' phases
+_MARGIN = 1.5  # for a table's gains, and for the sensors' phases
 _LOST_IN_A_ROW = 4  # by a sensor that states a loss; more are rarer than one in a million
 _UNKNOWN = 1e3  # times the prior's sd
 
