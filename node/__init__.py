@@ -10,11 +10,12 @@ from .estimator.forecast import Forecast
 
 if TYPE_CHECKING:
     from .client import Client
+    from .fusion import Fusion
     from .transport.security import Security
 
-__all__ = ["Client", "Estimate", "Estimates", "Estimator", "Forecast", "Security"]
+__all__ = ["Client", "Estimate", "Estimates", "Estimator", "Forecast", "Fusion", "Security"]
 
-# Imported on first use, so that the estimator alone needs no ZeroMQ.
-_NETWORKED = {"Client": ".client", "Security": ".transport.security"}
+# Imported on first use, so that the estimator alone needs neither ZeroMQ nor the stream.
+_LATER = {"Client": ".client", "Fusion": ".fusion", "Security": ".transport.security"}
 
-__getattr__ = on_first_use(__name__, _NETWORKED)
+__getattr__ = on_first_use(__name__, _LATER)
