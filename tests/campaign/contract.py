@@ -49,8 +49,9 @@ class Evidence:
         unnoticed = np.zeros(len(self.times), bool)
         for fault in self.scenario.faults:
             noticed = fault.shown(self.scenario.messages) + NOTICE_SECONDS
-            # A jump between two steps has begun at the first of them.
-            unnoticed |= (fault.start - self.machine.dt <= self.times) & (self.times <= noticed)
+            # A jump comes half a step early, and an estimate may be for half a step ahead.
+            begun = fault.start - 1.5 * self.machine.dt
+            unnoticed |= (begun <= self.times) & (self.times <= noticed)
         return unnoticed
 
     @cached_property

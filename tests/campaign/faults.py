@@ -130,8 +130,7 @@ class Jump(Fault):
         self.particulars = f"of x{state} by {self.jolts[0].size:.0f}"
 
     def shown(self, messages: list[Message]) -> float:
-        rounding = self.machine.dt / 100
-        return self._first_witnessed(messages, self.position, self.plain_from - rounding)
+        return self._first_witnessed(messages, self.position, self.plain_from - self.machine.dt / 2)
 
     def may_raise(self, alarm: str, source: str) -> bool:
         # Until it is believed, a jump looks like a fault of the sensors that see it.

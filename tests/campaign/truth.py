@@ -33,6 +33,7 @@ class Truth:
     dt: float
     x: Floats
     u: Floats  # from each step to the next
+    leaps: Floats  # the jolts, which come halfway from the step before
     floating: Bools  # the mode
 
     @property
@@ -40,11 +41,12 @@ class Truth:
         return (len(self.x) - 1) * self.dt
 
     def states_at(self, times: Floats) -> Floats:
-        """Between two steps, on the line from one to the other."""
+        """Between two steps, on the line from one to the other. A jolt stays sharp."""
         places = np.clip(times / self.dt, 0, len(self.x) - 1)
         before = np.minimum(places.astype(int), len(self.x) - 2)
         share = (places - before)[:, None]
-        return (1 - share) * self.x[before] + share * self.x[before + 1]
+        line = (1 - share) * self.x[before] + share * self.x[before + 1]
+        return line + (share.round() - share) * self.leaps[before + 1]
 
     def steps_at(self, times: Floats) -> Indices:
         """The steps that these times lie in."""
@@ -61,18 +63,19 @@ def draw_truth(seed: int, machine: Machine, seconds: float, jolts: Sequence[Jolt
     for i, axis in enumerate(machine.driven_axes):
         u[:, i] = _manoeuvre(chance, axis, times, may_be_abrupt=machine.triggered)
 
-    # x[k] = A x[k - 1] + added[k]
+    # x[k] = A x[k - 1] + added[k] + leaps[k]
     added = _disturbance(chance, steps, len(A)) @ np.linalg.cholesky(Q).T
     added[1:] += u[:-1] @ B.T
     added[0] = machine.prior_sd * np.clip(chance.normal(len(A)), -2, 2)
+    leaps = np.zeros_like(added)
     for jolt in jolts:
-        added[round(jolt.time / machine.dt), jolt.state] += jolt.size
-    x = added
+        leaps[round(jolt.time / machine.dt), jolt.state] += jolt.size
+    x = added + leaps
     for k in range(1, steps):
         x[k] += A @ x[k - 1]
 
     switches = [chance.happens(machine.switching) for _ in range(steps)]
-    return Truth(machine.dt, x, u, floating=np.cumsum(switches) % 2 == 1)
+    return Truth(machine.dt, x, u, leaps, floating=np.cumsum(switches) % 2 == 1)
 
 
 def _manoeuvre(chance: Chance, axis: Axis, times: Floats, may_be_abrupt: bool) -> Floats:
