@@ -1,6 +1,6 @@
 """The few kinds of draw that the campaign makes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import exp, log
 from typing import TypeVar
 
@@ -32,7 +32,7 @@ class Chance:
     def pick(self, options: Sequence[T]) -> T:
         return options[self._generator.integers(len(options))]
 
-    def weighted(self, weights: dict[T, float]) -> T:
+    def weighted(self, weights: Mapping[T, float]) -> T:
         shares = np.array(list(weights.values())) / sum(weights.values())
         return list(weights)[self._generator.choice(len(weights), p=shares)]
 
