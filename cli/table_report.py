@@ -250,4 +250,4 @@ def _steady_kind(options: Mapping[str, Any]) -> str:
         return f"the best fit found for {options['max_size']:,} bytes"
     if "max_gains" in options:
         return f"the best fit found for {options['max_gains']:,} gains"
-    return "the best fit found for the default budget of 1,024 gains"
+    return "the best fit found for the default budget"

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..model import Model
-from ..model.schedule import chained
 from ..progress import Progress
 from ..recursion import Flow, solve_entries
 from ..recursion.steady import Steady
@@ -17,7 +16,7 @@ from .outages import find_outages
 
 
 def assemble(
-    model: Model,
+    chain: Model,
     options: Mapping[str, Any],
     labels: Indices,
     trie_states: int,
@@ -25,7 +24,6 @@ def assemble(
     progress: Progress,
 ) -> Table:
     """Solve the trie of `options["horizon"]` steps, and lead its leaves into `steady`."""
-    chain = chained(model)
     horizon = options["horizon"]
     if steady is not None:
         # It was solved as if constants were known, which they are not where a phase ends.
@@ -37,7 +35,7 @@ def assemble(
     stored_trie_states = builder.stored
     builder.add_steady_part()
     return Table(
-        model=model,
+        model=chain,
         options=options,
         trie_states=stored_trie_states,
         settled=builder.is_settled(),

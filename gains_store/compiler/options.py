@@ -1,6 +1,8 @@
 """The offline compiler: from a model and options to a gain table."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -9,11 +11,12 @@ import numpy as np
 from ..errors import CompileInterrupt, InputError, UnstableError, shown
 from ..model import Model, checks
 from ..model.record import MAX_MODES
-from ..model.schedule import chained, schedule
+from ..model.schedule import MAX_CHAIN, Waits, chain_size, on_time_chain
 from ..progress import Progress, quiet
 from ..recursion import Mapper
 from ..recursion.clustering import Clusters, cluster_names, is_finest, parse_clusters
 from ..recursion.limits import MAX_HORIZON, trie_size, window_size
+from ..recursion.steady import Steady
 from ..recursion.structure import unobservable
 from ..riccati import Floats, Indices
 from ..search.budget import INTERRUPTED, Found, TooSmallError, Weights, parse_size, parse_weights
@@ -21,6 +24,7 @@ from ..search.clusterings import Question, rank_clusterings
 from ..search.fitting import NotFoundError
 from ..table import Table
 from .assembly import assemble
+from .overdue import choices_of_waits, with_overdue_entries
 from .steady_part import Plan, find_steady_part
 
 MIN_EFFORT = 0.01
@@ -61,7 +65,8 @@ def compile_table(
     effort: scales the work that a fit may do. The default is 1.
     executor: runs the searches' tasks. It changes no result.
 
-    At most one of these says what follows the trie. The default is a fit of 1,024 gains.
+    At most one of these says what follows the trie. The default is a fit of 1,024 gains,
+    or more for a model with both modes and slow sensors.
 
     finite: nothing.
     memory: the window that remembers so many clusters.
@@ -81,7 +86,8 @@ def compile_table(
     state_weights = parse_weights(model, weights)
     _check_sensors(model, clusters, shape)
 
-    chain = chained(model)
+    waits = _no_waits(model)
+    chain = on_time_chain(model, waits)
     if clusters == "auto":
         labels = _auto_clusters(chain, state_weights, shape, progress, mapper)
     else:
@@ -93,20 +99,26 @@ def compile_table(
     if effort is not None:
         options["effort"] = _checked_effort(effort)
 
-    plan = Plan(model, labels, state_weights, options, _trie_states(chain, labels, shape))
+    plan = Plan(model, waits, labels, state_weights, options, _trie_states(chain, labels, shape))
     any_table_will_do = shape == _NO_SHAPE and (clusters == "auto" or is_finest(labels))
     return _compile(plan, any_table_will_do, progress, mapper)
 
 
 def why_too_large(model: Model) -> str:
     return (
-        f"the sensors' rates and losses make a chain of {schedule(model).needed:,} modes, and a "
-        f"table can be made for at most {MAX_MODES}"
+        f"the sensors' rates and losses make a chain of {chain_size(model):,} modes, and a "
+        f"table can be made for at most {MAX_CHAIN:,}"
     )
 
 
-def _is_too_large(model: Model) -> bool:
-    return bool(model.sensors) and schedule(model).too_large
+def is_too_large(model: Model) -> bool:
+    return chain_size(model) > MAX_CHAIN
+
+
+def _no_waits(model: Model) -> Waits:
+    """Zeros, for a chain that the table's older format cannot hold."""
+    needs_new_format = MAX_MODES < chain_size(model) <= MAX_CHAIN
+    return (0,) * len(model.output_sensors) if needs_new_format else ()
 
 
 def _shape_options(
@@ -155,7 +167,7 @@ def _checked_effort(effort: float) -> float:
 def _check_sensors(model: Model, clusters: Clusters, shape: dict[str, Any]) -> None:
     if model.sensors and clusters != "all":
         raise InputError("--clusters does not apply to a model with sensors")
-    if _is_too_large(model) and shape != _NO_SHAPE:
+    if is_too_large(model) and shape != _NO_SHAPE:
         raise InputError(f"{why_too_large(model)}. {_WITHOUT_A_TABLE}")
 
 
@@ -175,7 +187,7 @@ def _auto_clusters(
     return np.arange(len(chain.modes), dtype=np.int32)
 
 
-def _trie_states(chain: Model, labels: Indices, shape: dict[str, Any]) -> int:
+def _trie_states(chain: Model, labels: Indices, shape: Mapping[str, Any]) -> int:
     """Refuses a trie or a window that is too large, before any of it is computed."""
     window_states = window_size(chain, labels, shape["memory"]) if "memory" in shape else 0
     return trie_size(chain, labels, shape["horizon"], reserved=window_states)
@@ -183,29 +195,39 @@ def _trie_states(chain: Model, labels: Indices, shape: dict[str, Any]) -> int:
 
 def _compile(plan: Plan, any_table_will_do: bool, progress: Progress, mapper: Mapper) -> Table:
     if "finite" in plan.options:
-        return assemble(plan.model, plan.options, plan.labels, plan.trie_states, None, progress)
-    found = _steady_part(plan, any_table_will_do, progress, mapper)
-    options = dict(plan.options)
-    if found is None:
-        return assemble(plan.model, options | _EXACT_STEPS, plan.labels, 1, None, progress)
+        return _table(plan, None, progress)
+    fit = _fit(plan, any_table_will_do, progress, mapper)
+    if fit is None:
+        exact = plan._replace(options={**plan.options, **_EXACT_STEPS}, trie_states=1)
+        return _table(exact, None, progress)
+    plan, found = fit
     if found.ending is not None:
-        options[found.ending] = True
-    table = assemble(plan.model, options, plan.labels, plan.trie_states, found.machine, progress)
+        plan = plan._replace(options={**plan.options, found.ending: True})
+    table = _table(plan, found.machine, progress)
     if found.ending == INTERRUPTED:
         raise CompileInterrupt(table)
     return table
 
 
-def _steady_part(
+def _table(plan: Plan, steady: Steady | None, progress: Progress) -> Table:
+    fitted = assemble(plan.chain, plan.options, plan.labels, plan.trie_states, steady, progress)
+    return with_overdue_entries(fitted, plan.model, plan.waits)
+
+
+def _fit(
     plan: Plan, any_table_will_do: bool, progress: Progress, mapper: Mapper
-) -> Found | None:
-    """None if the estimator is to take exact steps instead."""
-    if _is_too_large(plan.model):
+) -> tuple[Plan, Found] | None:
+    """The steady part, with the plan that it is for. None if exact steps are to take its place."""
+    if is_too_large(plan.model):
         return None
     if any_table_will_do and unobservable(plan.chain):
         return None
     try:
-        return find_steady_part(plan, progress, mapper)
+        waiting = _with_longest_waits(plan)
+        if waiting is not None:
+            with suppress(TooSmallError):  # a stable machine may need the room that they take
+                return waiting, find_steady_part(waiting, progress, mapper)
+        return plan, find_steady_part(plan, progress, mapper)
     except UnstableError as error:
         may_exist = isinstance(error, NotFoundError | TooSmallError)
         if may_exist and any_table_will_do:
@@ -213,3 +235,16 @@ def _steady_part(
         if isinstance(error, TooSmallError):  # its text already names a budget that works
             raise UnstableError(str(error)) from None
         raise UnstableError(f"{error}. {_WITHOUT_A_TABLE}") from None
+
+
+def _with_longest_waits(plan: Plan) -> Plan | None:
+    """None if the sensors need no waits, or there is no room for any."""
+    for waits in choices_of_waits(plan.model):
+        chain = on_time_chain(plan.model, waits)
+        labels = parse_clusters(chain, "all")
+        with suppress(InputError):  # the trie or the window has become too large
+            trie_states = _trie_states(chain, labels, plan.options)
+            waiting = plan._replace(waits=waits, labels=labels, trie_states=trie_states)
+            if waiting.is_affordable:
+                return waiting
+    return None

@@ -86,6 +86,23 @@ def chance_window(model: Model, room: int) -> Indices | None:
     return np.where(by_chance, shifted, states).astype(np.int32)
 
 
+def stay_window(modes: Indices, ticks: Bools, room: int) -> Indices | None:
+    """`next` for the machine of at most `room` states that knows how long a mode has lasted.
+
+    On a schedule, a mode may show only where a slow sensor reports. So the machine looks at those
+    steps alone, the `ticks`, and counts them. `modes` has the model's own for each of the chain's.
+    None if there is only one of those, or no room for each.
+    """
+    kinds = int(modes.max()) + 1
+    depth = room // kinds
+    if kinds == 1 or depth == 0:
+        return None
+    states = np.arange(kinds * depth)[:, None]
+    last_mode, count = np.divmod(states, depth)
+    next_count = np.where(modes == last_mode, np.minimum(count + 1, depth - 1), 0)
+    return np.where(ticks, modes * depth + next_count, states).astype(np.int32)
+
+
 def deepest_window(labels: Indices) -> int:
     """The longest memory whose histories have a code."""
     clusters = cluster_count(labels)

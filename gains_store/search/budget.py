@@ -1,7 +1,7 @@
 """What the user asks of a fitted table, and choosing the machine that answers it."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import numpy as np
 
 from ..errors import InputError, UnstableError, shown
 from ..model import Model, checks
+from ..model.record import MAX_MODES
 from ..recursion import Mapper, Progress
 from ..recursion.assessment import error_radius
 from ..recursion.clustering import is_finest
@@ -19,11 +20,12 @@ from ..recursion.limits import MAX_STEADY_BYTES, largest_window, states_in
 from ..recursion.long_run import LongRun
 from ..recursion.steady import Steady, solve_steady
 from ..recursion.work import SpentError, Work, products
-from ..riccati import Floats
+from ..riccati import Floats, Indices
 from .fitting import is_better, ladder
 from .rewiring import Problem
 
 Weights = Sequence[float] | Mapping[str, float]
+Shape = Callable[[int], Indices | None]  # `next` for a machine of at most so many states, if any
 
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 DEFAULT_GAINS = 1024
@@ -89,10 +91,15 @@ def allowance(model: Model, gains: int, effort: float) -> Work:
 
 
 def best_in(
-    problem: Problem, states: int, effort: float, progress: Progress, mapper: Mapper
+    problem: Problem,
+    states: int,
+    effort: float,
+    progress: Progress,
+    mapper: Mapper,
+    other_windows: Sequence[Shape] = (),
 ) -> Found:
     """The best machine found with at most `states` states: fitted, or else a window."""
-    machines = ladder(problem, max(states, 1), effort, progress, mapper)
+    machines = _ladder(problem, max(states, 1), effort, progress, mapper)
     best = next(machines)
     if len(best.next) > states:
         error = TooSmallError()
@@ -105,7 +112,7 @@ def best_in(
                 best = machine
         except SpentError:
             ending = OUT_OF_EFFORT
-        for rival in _windows(problem, states, best, progress):
+        for rival in _windows(problem, states, best, other_windows, progress):
             if is_better(problem, rival, best):
                 best = rival
     except KeyboardInterrupt:
@@ -113,7 +120,17 @@ def best_in(
     return Found(best, ending)
 
 
-def _windows(problem: Problem, states: int, best: Steady, progress: Progress) -> Iterator[Steady]:
+def _ladder(
+    problem: Problem, most: int, effort: float, progress: Progress, mapper: Mapper
+) -> Iterator[Steady]:
+    """A split takes memory by the square of the modes, so a long chain gets the first rung only."""
+    can_split = len(problem.model.modes) <= MAX_MODES
+    return ladder(problem, most if can_split else 1, effort, progress, mapper)
+
+
+def _windows(
+    problem: Problem, states: int, best: Steady, others: Sequence[Shape], progress: Progress
+) -> Iterator[Steady]:
     """The deepest that fit the budget, and that can be solved with a part of the search's work."""
     model = problem.model
     labels = problem.labels
@@ -123,9 +140,9 @@ def _windows(problem: Problem, states: int, best: Steady, progress: Progress) ->
     room = min(states, states_in(model, MAX_STEADY_BYTES), int(work_limit / per_state))
 
     shapes = [window(model, labels, largest_window(model, labels, room, CODE_BITS).memory)]
-    by_chance = chance_window(model, room) if is_finest(labels) else None
-    if by_chance is not None:
-        shapes.append(by_chance)
+    if is_finest(labels):
+        optional = [chance_window(model, room), *(shape(room) for shape in others)]
+        shapes += [shape for shape in optional if shape is not None]
     mean_by_mode = np.einsum("sj,sjab->jab", best.p / best.p.sum(axis=0), best.Z)
     for shape in shapes:
         work = Work(work_limit)
@@ -139,7 +156,8 @@ def smallest_within(
     problem: Problem, share: float, effort: float, progress: Progress, mapper: Mapper
 ) -> Found:
     """The first machine on the ladder that its certificate shows within `share` of the limit."""
-    machines = ladder(problem, WITHIN_GAINS // len(problem.model.modes), effort, progress, mapper)
+    most = WITHIN_GAINS // len(problem.model.modes)
+    machines = _ladder(problem, most, effort, progress, mapper)
     best = next(machines)
     limit = None
     estimated_at = 0  # the states of the machine with which the limit was estimated

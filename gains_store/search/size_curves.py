@@ -35,6 +35,7 @@ class SizeCurves(NamedTuple):
 
 
 def size_curves(table: Table, progress: Progress, mapper: Mapper) -> SizeCurves:
+    table = table.for_chain()
     labels = parse_clusters(table.chain, table.options["clusters"] or "all")
     weights = parse_weights(table.chain, table.options.get("weights"))
     return SizeCurves(

@@ -13,10 +13,13 @@ from ..errors import InputError, located, shown, size_text
 from ..files import FilePath, atomic_writer, read_bytes
 from ..model import Model, checks
 from ..model.keys import make_model, model_keys
+from ..model.schedule import Waits, chained
 from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain, empty_arrays
 
 FORMAT = "jumpfilter-table"
-VERSION = 2  # the newest, which only the tables of models with sensors need
+# A table is written in the lowest version that can hold it.
+VERSION = 3  # the newest, for a table with waits
+_VERSION_WITHOUT_WAITS = 2
 _VERSION_WITHOUT_SENSORS = 1
 
 # The fields of Table that are not arrays, with the types that a file may have for them.
@@ -89,10 +92,12 @@ def file_size(table: Table) -> int:
     return sum(len(piece) for piece in _pieces(table)) + _CHECKSUM_BYTES
 
 
-def planned_size(model: Model, options: Mapping[str, Any], states: int) -> int:
+def planned_size(model: Model, waits: Waits, options: Mapping[str, Any], states: int) -> int:
     """A tight upper bound on the file size of a table that is yet to be computed."""
-    arrays = empty_arrays(model, states=1, steps=options["horizon"] + 1)
-    smallest = Table(model, options, trie_states=0, settled=False, steady_mse=0.0, **arrays)
+    arrays = empty_arrays(chained(model, waits), states=1, steps=options["horizon"] + 1)
+    smallest = Table(
+        model, options, trie_states=0, settled=False, steady_mse=0.0, waits=waits, **arrays
+    )
     per_state = len(smallest.chain.modes) * bytes_per_gain(model)
     return file_size(smallest) + _LONGER_HEADERS + (states - 1) * per_state
 
@@ -123,11 +128,9 @@ def _new_sha256(size: int) -> Any:
 def _pieces(table: Table) -> Iterator[bytes | memoryview]:
     """The file up to the checksum's value, without copying the large arrays."""
     packer = msgpack.Packer(default=_array_fields)
-    head = {
-        "format": FORMAT,
-        "version": VERSION if table.model.sensors else _VERSION_WITHOUT_SENSORS,
-        "model": model_keys(table.model),
-    }
+    head = {"format": FORMAT, "version": _version(table), "model": model_keys(table.model)}
+    if table.waits:
+        head["waits"] = table.waits
     head |= {name: getattr(table, name) for name in _SCALARS}
     array_names = _array_names(table.model)
     yield packer.pack_map_header(len(head) + len(array_names) + 1)  # the last is the checksum
@@ -137,6 +140,12 @@ def _pieces(table: Table) -> Iterator[bytes | memoryview]:
         yield packer.pack(name)
         yield from _array_pieces(packer, np.ascontiguousarray(getattr(table, name)))
     yield packer.pack("checksum")
+
+
+def _version(table: Table) -> int:
+    if table.waits:
+        return VERSION
+    return _VERSION_WITHOUT_WAITS if table.model.sensors else _VERSION_WITHOUT_SENSORS
 
 
 def _array_names(model: Model) -> list[str]:
@@ -194,7 +203,10 @@ def _table(fields: dict[str, Any]) -> Table:
     arrays: dict[str, Any] = {name: _array(name, fields.get(name)) for name in _array_names(model)}
     _check_options(model, fields["options"])
     scalars: dict[str, Any] = {name: fields.get(name) for name in _SCALARS}
-    return Table(model=model, **scalars, **arrays)
+    waits = fields.get("waits", [])
+    if type(waits) is not list:
+        raise InputError(f"waits cannot be {shown(waits)}")
+    return Table(model=model, waits=tuple(waits), **scalars, **arrays)
 
 
 def _check_options(model: Model, options: dict[Any, Any]) -> None:

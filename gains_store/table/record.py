@@ -6,14 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, shown
 from ..model import Model
-from ..model.schedule import chained
+from ..model.schedule import MAX_CHAIN, Schedule, Waits, chain_size, chained, schedule
 from ..riccati import Bools, Floats, Indices
 
 END = -1  # in `next`: the end of a finite trie
 REJOIN = 1.05  # a trie has `settled` if it hands on at most this many times the steady Z
 MAX_TABLE_BYTES = 512 * 2**20
+
+# The arrays that have an axis for the chain's modes: the first, and the second.
+BY_MODE = ("outage_steps", "outage_covariance")
+BY_ENTRY = ("next", "possible", "K", "M", "Z")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,14 +41,16 @@ class Table:
     settled: bool  # whether the steady Z already holds where the trie ends
     mse: Floats  # of the prior, at steps 0 to the horizon
     steady_mse: float | None
+    waits: Waits = ()  # for each sensor, the steps at which its report may be overdue
 
     def __post_init__(self) -> None:
+        check_waits(self.model, self.waits)
         states = len(self.next) if self.next.ndim else 0
         self._check_and_freeze_arrays(states)
         self._check_machine(states)
 
     def _check_and_freeze_arrays(self, states: int) -> None:
-        for name, (dtype, shape) in array_layout(self.model, states, self.mse.size).items():
+        for name, (dtype, shape) in array_layout(self.chain, states, self.mse.size).items():
             array = getattr(self, name)
             if array.dtype != dtype or array.shape != shape:
                 raise InputError(
@@ -70,15 +76,26 @@ class Table:
     @property
     def chain(self) -> Model:
         """The model whose modes number the entries: with sensors, those say what arrives too."""
-        return chained(self.model)
+        return chained(self.model, self.waits)
+
+    @property
+    def schedule(self) -> Schedule:
+        """Of a model with sensors."""
+        return schedule(self.model, self.waits)
 
     def check_dt(self, dt: float | None) -> None:
         if dt not in (None, self.model.dt):
             raise InputError("a table is for its own dt; give --dt to `compile`, or use the model")
 
     def for_chain(self) -> "Table":
-        """The same gains, for an estimator that is told the chain's modes."""
-        return replace(self, model=self.chain) if self.model.sensors else self
+        """The gains for reports on time, for an estimator that is told the chain's modes."""
+        if not self.waits:
+            return replace(self, model=self.chain) if self.model.sensors else self
+        plan = self.schedule
+        modes = plan.on_time_modes
+        arrays = {name: getattr(self, name)[modes] for name in BY_MODE}
+        arrays |= {name: getattr(self, name).take(modes, axis=1) for name in BY_ENTRY}
+        return replace(self, model=plan.on_time, waits=(), **arrays)
 
     @property
     def gains(self) -> int:
@@ -90,6 +107,16 @@ class Table:
         return self.trie_states == len(self.next)
 
 
+def check_waits(model: Model, waits: Waits) -> None:
+    if not waits:
+        return
+    are_counts = all(type(wait) is int and wait >= 0 for wait in waits)
+    if not are_counts or len(waits) != len(model.output_sensors):
+        raise InputError(f"waits must be a count of steps for each sensor, found {shown(waits)}")
+    if chain_size(model, waits) > MAX_CHAIN:
+        raise InputError(f"waits of {shown(waits)} make a chain of over {MAX_CHAIN:,} modes")
+
+
 class ArrayLayout(NamedTuple):
     """How one of a table's arrays is stored."""
 
@@ -97,9 +124,9 @@ class ArrayLayout(NamedTuple):
     shape: tuple[int, ...]
 
 
-def array_layout(model: Model, states: int, steps: int) -> dict[str, ArrayLayout]:
+def array_layout(chain: Model, states: int, steps: int) -> dict[str, ArrayLayout]:
     """Each of a table's arrays, in the order of the file."""
-    N, m, n = chained(model).C.shape
+    N, m, n = chain.C.shape
     return {
         "mse": ArrayLayout("<f8", (steps,)),
         "outage_steps": ArrayLayout("<i4", (N,)),
@@ -112,9 +139,9 @@ def array_layout(model: Model, states: int, steps: int) -> dict[str, ArrayLayout
     }
 
 
-def empty_arrays(model: Model, states: int, steps: int) -> dict[str, Any]:
+def empty_arrays(chain: Model, states: int, steps: int) -> dict[str, Any]:
     """A table's arrays by name, filled with zeros."""
-    layouts = array_layout(model, states, steps)
+    layouts = array_layout(chain, states, steps)
     return {name: np.zeros(layout.shape, layout.dtype) for name, layout in layouts.items()}
 
 

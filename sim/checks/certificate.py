@@ -7,7 +7,7 @@ import numpy as np
 
 from ...gains_store.errors import InputError, shown
 from ...gains_store.model import Model
-from ...gains_store.model.schedule import mode_groups
+from ...gains_store.model.schedule import mode_groups, on_time_chain
 from ...gains_store.recursion import Progress, quiet
 from ...gains_store.recursion.assessment import error_radius, stability
 from ...gains_store.recursion.chain import RESTART, mode_chain
@@ -84,13 +84,13 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
     if not isinstance(table, Table):
         raise InputError(f"expected a Table, as compile_table gives, found {shown(table)}")
     certificate = _about_the_model(table)
-    groups = mode_groups(table.model)
+    groups = mode_groups(table.model, table.waits)
     if table.finite:
         return replace(certificate, on_table=0.0)
 
     # From here on the modes are those of the chain, which for sensors are their phases.
-    model = table.chain
     table = table.for_chain()
+    model = table.model
     machine, run = steady_part(table)
     progress("Finding the spectral radius", None)
     radius = error_radius(machine, run)
@@ -116,8 +116,9 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
 
 
 def _about_the_model(table: Table) -> Certificate:
-    unseen = unobservable(table.chain)
-    constants = learnt(table.chain).constants
+    chain = on_time_chain(table.model, table.waits)
+    unseen = unobservable(chain)
+    constants = learnt(chain).constants
     return Certificate(
         unobservable=unseen,
         constants=constants,

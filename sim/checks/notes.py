@@ -1,7 +1,6 @@
 """The notes of a certificate, which say why a figure is missing or needs care."""
 
-from ...gains_store.compiler.options import why_too_large
-from ...gains_store.model.schedule import schedule
+from ...gains_store.compiler.options import is_too_large, why_too_large
 from ...gains_store.table import Table
 
 _UNOBSERVABLE = (
@@ -10,6 +9,7 @@ _UNOBSERVABLE = (
 )
 _NOT_FOUND = "No stable table was found; more --effort or a larger --max-gains may find one. "
 _EXACT = "This file runs on exact Kalman steps. It holds the gains of step 0 alone."
+_OUTGROWN = "Its chain was too large for the release that made it; compile the model again."
 _CONSTANT = (
     "There is no process noise on {}, and no decay, as with a constant bias. In the long run a "
     "filter stops correcting that, so the table is only marginally stable, and the long-run "
@@ -38,9 +38,11 @@ def before_running(
     notes = []
     if unobservable:
         notes.append(_UNOBSERVABLE.format(_listed(unobservable)))
-    if table.model.sensors and schedule(table.model).too_large:
+    if is_too_large(table.model):
         why = why_too_large(table.model)
         notes.append(f"{why[0].upper()}{why[1:]}. {_EXACT} `verify` measures its error.")
+    elif table.model.sensors and table.schedule.too_large:
+        notes.append(f"{_EXACT} {_OUTGROWN}")
     elif table.options.get("exact"):
         notes.append(_EXACT if unobservable else _NOT_FOUND + _EXACT)
     if constants and not table.finite:

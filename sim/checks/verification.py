@@ -8,7 +8,7 @@ import numpy as np
 
 from ...gains_store.errors import InputError, shown
 from ...gains_store.model import Model, checks
-from ...gains_store.model.schedule import chained, schedule
+from ...gains_store.model.schedule import on_time_chain, schedule
 from ...gains_store.recursion import Mapper, Progress, quiet
 from ...gains_store.recursion.assessment import stability
 from ...gains_store.table import Table
@@ -73,10 +73,10 @@ def verify(
     inferred = None
     if infer_mode:
         inferred = measure(table, truth, steps, seed, progress, mapper, hidden=hide_modes)
-    if _has_other_phases(table.model, truth):
+    if _has_other_phases(table, truth):
         verification = _nothing_to_check(table)
     else:
-        chained_plant = None if plant is None else chained(plant)
+        chained_plant = None if plant is None else on_time_chain(plant, table.waits)
         verification = _check_table(table.for_chain(), chained_plant, steps, seed, progress, mapper)
     sensors = None
     if truth.sensors:
@@ -100,9 +100,14 @@ def _checked_steps(plant: Model, steps: int | None) -> int:
     return steps
 
 
-def _has_other_phases(model: Model, plant: Model) -> bool:
+def _has_other_phases(table: Table, plant: Model) -> bool:
     """Whether the plant's sensors make phases for which the model's table has no entries."""
-    return bool(plant.sensors) and not np.array_equal(schedule(plant).hops, schedule(model).hops)
+    if not plant.sensors:
+        return False
+    ours = table.schedule
+    theirs = schedule(plant, table.waits)
+    same_modes = np.array_equal(theirs.on_time_modes, ours.on_time_modes)
+    return not (same_modes and np.array_equal(theirs.hops, ours.hops))
 
 
 def _nothing_to_check(table: Table) -> Verification:

@@ -79,7 +79,7 @@ def test_damaged_foreign_and_newer_files(cli, tmp_path):
     cases = {
         "truncated": data[:-100],
         "checksum": data[:-200] + bytes([data[-200] ^ 1]) + data[-199:],
-        "newer": msgpack.packb(fields | {"version": 3}),
+        "newer": msgpack.packb(fields | {"version": 4}),
         "not a gain table": (EXAMPLES / "burst.toml").read_bytes(),
         "next points outside": sealed(fields | {"next": fields["next"] | {"data": wild}}),
         "not finite": sealed(fields | {"K": fields["K"] | {"data": not_finite}}),

@@ -13,7 +13,7 @@ On the table they are multiples of Z, low <= 1 <= high, and a step moves those t
 - The next entry's Z differs from W, by factors between two eigenvalues. They widen the bounds.
 - A single step seldom renews every direction, so its share is often 1. On a schedule, each entry
   has one way in for many steps. The share is then taken of the whole stretch so far, and the table
-  is entered only where a stretch begins.
+  is entered only where a stretch begins, by a report that is off its beat too.
 
 The table serves while high <= STAY low. Otherwise the bounds become two covariances, each stepped
 exactly, of which `upper` gives the gains and is published. When both are within JOIN of an entry's
@@ -30,6 +30,7 @@ from numpy.typing import NDArray
 from ....gains_store.riccati import (
     Bools,
     Floats,
+    Indices,
     System,
     optimal_gains,
     predicted_covariance,
@@ -55,7 +56,7 @@ class BoundArrays(NamedTuple):
     """For the entries of the steady part, by machine state and mode."""
 
     fading: Floats  # (..., 2) the shares of low - 1 and of high - 1 that a step keeps
-    edges: Floats  # (..., next mode, 2) the factors on low and on high
+    edges: Floats  # (..., the next mode's kind, 2) the factors on low and on high
     whiteners: Floats  # (..., n, padded) V by columns, with V Z V' = I
     floors: Floats  # (..., n) what each diagonal element of V Z V' lacks of 1
 
@@ -67,44 +68,73 @@ class _Whitener(NamedTuple):
     floors: Floats
 
 
+class _Jumps(NamedTuple):
+    """Among the modes of a table's chain."""
+
+    kinds: Indices  # (N,) an entry has one edge for each kind of mode that follows it
+    on_time: Floats  # (N, N) their chances, where every report keeps its time
+
+
 def bound_arrays(table: Table, usual: Floats, batches: list[slice]) -> BoundArrays:
     """`batches` cover the steady states. `usual` is each state's usual variance."""
     system = table.chain.system
     Z = table.Z[table.trie_states :]
     M = table.M[table.trie_states :]
     states, N, n, _ = Z.shape
+    jumps = _jumps(table)
 
     whitener = _Whitener(np.empty(Z.shape), np.empty((states, N, n)))
     for batch in batches:
         whitener.V[batch], whitener.floors[batch] = _whitener(Z[batch], usual)
 
+    stretches = list(_along_stretches(table, jumps, usual))
+    inside = np.zeros((states, N), np.bool_)  # a stretch, and past its start
+    for entries, _ in stretches:
+        inside.flat[entries] = True
+
     fading = np.empty((states, N, 2))
-    edges = np.empty((states, N, N, 2))
+    edges = np.empty((states, N, jumps.kinds.max() + 1, 2))
     for batch in batches:
         W = predicted_covariance(system, Z[batch], M[batch])
         shapes = _inherited(system, Z[batch], M[batch], np.stack([Z[batch], Z[batch]]))
         fading[batch] = _shares(shapes, W, usual)
-        edges[batch] = _edges(table, batch, W, whitener)
+        edges[batch] = _edges(table, jumps, inside, batch, W, whitener)
 
-    for entries, kept in _along_stretches(table, usual):
+    for entries, kept in stretches:
         fading.reshape(-1, 2)[entries] = kept
-        whitener.floors.reshape(-1, n)[entries] = BARRED  # a stretch is entered only at its start
+    whitener.floors[inside] = BARRED  # a stretch is entered only at its start
     return BoundArrays(fading, edges, padded(whitener.V.mT), whitener.floors)
 
 
-def _edges(table: Table, batch: slice, W: Floats, whitener: _Whitener) -> Floats:
+def _jumps(table: Table) -> _Jumps:
+    if not table.model.sensors:
+        return _Jumps(np.arange(len(table.model.modes), dtype=np.int32), table.model.transition)
+    return _Jumps(table.schedule.kinds, table.schedule.on_time_transition)
+
+
+def _edges(
+    table: Table, jumps: _Jumps, inside: Bools, batch: slice, W: Floats, whitener: _Whitener
+) -> Floats:
     """For these steady states: the extreme eigenvalues of W over each next entry's Z."""
     first = table.trie_states
     following = table.next[first:][batch] - first
     states, N, n, _ = W.shape
-    edges = np.full((states, N, N, 2), BARRED)
-    for after in range(N):
-        can_follow = table.possible[first:][following, after]
-        state, mode = np.nonzero(can_follow & (table.chain.transition[:, after] > 0))
-        V = whitener.V[following[state, mode], after]
-        floors = whitener.floors[following[state, mode], after]
-        ratios = np.linalg.eigvalsh(V @ W[state, mode] @ V.mT + floors[..., None] * np.eye(n))
-        edges[state, mode, after] = ratios[:, [0, -1]].clip(0, BARRED)
+
+    # Each way on, from an entry (state, mode) to the entry (target, after).
+    mode, after = (np.tile(modes, states) for modes in np.nonzero(table.chain.transition))
+    state = np.repeat(np.arange(states), len(mode) // states)
+    target = following[state, mode]
+    slips_into_a_stretch = (jumps.on_time[mode, after] == 0) & inside[target, after]
+    is_open = table.possible[first:][target, after] & ~slips_into_a_stretch
+
+    edges = np.full((states, N, jumps.kinds.max() + 1, 2), BARRED)
+    for kind in range(edges.shape[2]):
+        ways = np.flatnonzero(is_open & (jumps.kinds[after] == kind))
+        source = (state[ways], mode[ways])
+        V = whitener.V[target[ways], after[ways]]
+        floors = whitener.floors[target[ways], after[ways]]
+        ratios = np.linalg.eigvalsh(V @ W[source] @ V.mT + floors[..., None] * np.eye(n))
+        edges[*source, kind] = ratios[:, [0, -1]].clip(0, BARRED)
     return edges
 
 
@@ -127,10 +157,9 @@ def _shares(shapes: Floats, W: Floats, usual: Floats) -> Floats:
     return np.moveaxis(largest.clip(0, 1), 0, -1)
 
 
-def _scheduled_links(table: Table) -> tuple[Entries, Entries]:
+def _scheduled_links(table: Table, T: Floats) -> tuple[Entries, Entries]:
     """From and to: the edges on a schedule that are the only way into their entry."""
     first = table.trie_states
-    T = table.chain.transition
     N = len(T)
     forced = (T == 1) & ~np.eye(N, dtype=np.bool_)
     if not forced.any():
@@ -146,12 +175,14 @@ def _scheduled_links(table: Table) -> tuple[Entries, Entries]:
     return sources[linked], targets[linked]
 
 
-def _along_stretches(table: Table, usual: Floats) -> Iterator[tuple[Entries, Floats]]:
+def _along_stretches(
+    table: Table, jumps: _Jumps, usual: Floats
+) -> Iterator[tuple[Entries, Floats]]:
     """The entries inside all stretches, a step at a time, with their fading."""
     N, m, n = table.chain.C.shape
     Z = table.Z[table.trie_states :].reshape(-1, n, n)
     M = table.M[table.trie_states :].reshape(-1, n, m)
-    sources, targets = _scheduled_links(table)
+    sources, targets = _scheduled_links(table, jumps.on_time)
 
     entries = np.flatnonzero(_marked(sources, len(Z)) & ~_marked(targets, len(Z)))  # the starts
     shapes = np.stack([Z[entries], Z[entries]])

@@ -64,7 +64,7 @@ def _of_states(table: Table, states: slice, watched: bool) -> dict[str, Floats]:
         "covariances": as_triangle(with_real_deviations(filtered_covariance(system, Z, K))),
     }
     if table.model.sensors:
-        arrays["marginals"] = marginal_whiteners(table.model, Z)
+        arrays["marginals"] = marginal_whiteners(table, Z)
     if watched:
         arrays["handed"] = padded(factorise(predicted_covariance(system, Z, M)))
     else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....gains_store.errors import InputError
 from ....gains_store.model import Model
-from ....gains_store.model.schedule import schedule
+from ....gains_store.model.schedule import Schedule
 from ....gains_store.riccati import Floats, variances
 from ....gains_store.table import Table
 from ..factors import factorise, padded
@@ -78,6 +78,7 @@ def _of_model(model: Model) -> Design:
         sensors=len(model.output_sensors),
         model_modes=N,
         modes=N,
+        kinds=N,
         has_D=bool(model.D.any()),
         has_offsets=bool(offsets.any()),
         has_angles=bool(model.angles),
@@ -150,7 +151,7 @@ def _in_own_units(X: Floats) -> Floats:
 def _of_table(table: Table, use: Use) -> Design:
     design = prepare(table.model)
     if table.model.sensors:
-        design = _by_phase(design, table.model)
+        design = _by_phase(design, table.schedule)
     sizes = replace(
         design.sizes,
         states=len(table.next),
@@ -172,17 +173,18 @@ def _of_table(table: Table, use: Use) -> Design:
     return design._replace(format=_format(table.model, Details(design.pivots, design.covariances)))
 
 
-def _by_phase(design: Design, model: Model) -> Design:
+def _by_phase(design: Design, plan: Schedule) -> Design:
     """For the modes of the sensors' chain. Only the model's own modes can jump impossibly."""
-    plan = schedule(model)
     chained = prepare(plan.chain)
     model_modes = np.arange(len(plan.chain.modes)) // plan.phases  # of each of the chain's
+    kinds = plan.kinds
+    sizes = replace(design.sizes, phases=plan.phases, modes=len(kinds), kinds=int(kinds.max()) + 1)
     design = design._replace(
-        sizes=replace(design.sizes, phases=plan.phases, modes=len(plan.chain.modes)),
+        sizes=sizes,
         allowed=design.allowed[np.append(0, model_modes + 1)][:, model_modes],
         **{name: getattr(chained, name) for name in _BY_MODE},
     )
-    return design._replace(hops=plan.hops) if plan.phases > 1 else design
+    return design._replace(hops=plan.hops, kind_of=kinds) if plan.phases > 1 else design
 
 
 def _inferring(design: Design, model: Model) -> Design:

@@ -30,6 +30,7 @@ class Sizes:
     sensors: int  # that the model lists
     model_modes: int
     modes: int  # of the chain, in which each of the model's comes with every phase
+    kinds: int  # of those modes, as Schedule has them; without a schedule, each is its own
     has_D: bool
     has_offsets: bool
     has_angles: bool
@@ -118,6 +119,7 @@ class Design(NamedTuple):
     noticed: Floats = _NONE  # (sensors, m) sensors.py describes this and the next
     widening: Floats = _NONE  # (m, n)
     hops: Indices = _NONE  # as in Schedule
+    kind_of: Indices = _NONE  # (modes,) where there are hops
     marginals: Floats = _NONE  # (entries, m, m) a whitener for each sensor's outputs
 
     # To infer modes.

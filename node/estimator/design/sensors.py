@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ....gains_store.model import Model
-from ....gains_store.model.schedule import schedule
 from ....gains_store.riccati import Bools, Floats, innovation_covariance, variances
+from ....gains_store.table import Table
 from ..gate import make_gate
 
 _UNSET = -1  # leaves a limit or a patience to the estimator's gate
@@ -118,9 +118,10 @@ def _closure(edges: Bools) -> Bools:
     return paths
 
 
-def marginal_whiteners(model: Model, Z: Floats) -> Floats:
+def marginal_whiteners(table: Table, Z: Floats) -> Floats:
     """For entries with these Z: V such that a sensor's NIS is the square of its rows of V e."""
-    Phi = innovation_covariance(schedule(model).chain.system, Z)
-    same_sensor = model.owners == model.owners[:, None]
+    Phi = innovation_covariance(table.chain.system, Z)
+    owners = table.model.owners
+    same_sensor = owners == owners[:, None]
     whiteners: Floats = np.tril(np.linalg.inv(np.linalg.cholesky(Phi * same_sensor)))
     return whiteners

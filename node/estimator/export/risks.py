@@ -20,6 +20,7 @@ def table_only_risks(table: Table) -> list[str]:
         risks.append("a step on which any sensor is off its schedule, or rejected, only predicts")
     if len(table.model.angles) > 1:
         risks.append("two angles that are both about half a turn from the prior can cancel out")
+    table = table.for_chain()
     if not table.trie_states:
         risks += _ignored_prior(table)
     elif not table.settled:

@@ -2,7 +2,7 @@
 #ifndef JUMPFILTER_DESIGN_H
 #define JUMPFILTER_DESIGN_H
 
-enum { MAX_CHAIN_MODES = 1024 }; /* more than any model has; it keeps the sizes below in range */
+enum { MAX_CHAIN_MODES = 1024 }; /* as MAX_CHAIN; it keeps the sizes below in range */
 
 /* Which of the design's arrays there are. */
 typedef struct {
@@ -31,6 +31,7 @@ static int read_sizes(PyObject *sizes, Filter *filter, Parts *parts)
     design->model_modes = read_count(sizes, "model_modes", MAX_CHAIN_MODES);
     design->phases = read_count(sizes, "phases", design->sensors ? MAX_CHAIN_MODES : 1);
     design->modes = design->model_modes * design->phases;
+    design->kinds = read_count(sizes, "kinds", design->modes);
     design->gain_height = JF_HEIGHT(design->n, design->m);
     if (PyErr_Occurred()) return 0;
     if (!design->n || !design->m || !design->modes || design->modes > MAX_CHAIN_MODES)
@@ -90,7 +91,7 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
     if (parts->watched) {
         HOLD(design, handed, NPY_DOUBLE, entries * JF_FACTOR(n));
         HOLD(design, fading, NPY_DOUBLE, steady * 2);
-        HOLD(design, edges, NPY_DOUBLE, steady * N * 2);
+        HOLD(design, edges, NPY_DOUBLE, steady * design->kinds * 2);
         HOLD(design, whiteners, NPY_DOUBLE, steady * JF_FACTOR(n));
         HOLD(design, floors, NPY_DOUBLE, steady * n);
     }
@@ -102,6 +103,7 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
         HOLD(design, noticed, NPY_DOUBLE, sensors * m);
         HOLD(design, widening, NPY_DOUBLE, m * n);
         if (design->phases > 1) HOLD(design, hops, NPY_INT32, (N + 1) * sensors * 2);
+        if (design->phases > 1) HOLD(design, kind_of, NPY_INT32, N);
         if (has_gains) HOLD(design, marginals, NPY_DOUBLE, entries * m * m);
     }
     if (parts->infers)
@@ -117,6 +119,9 @@ static int check_indices(const jf_design *design)
         if (design->owners[i] >= design->sensors) return refuse("owners is out of range");
     for (jf_index mode = 0; mode < design->modes; mode++)
         if (design->output_counts[mode] > design->m) return refuse("output_counts is out of range");
+    for (jf_index mode = 0; mode < design->modes; mode++)
+        if ((size_t)jf_kind(design, mode) >= (size_t)design->kinds)
+            return refuse("kind_of is out of range");
 
     const jf_index hops_of_a_mode = design->sensors * 2;
     for (jf_index row = 0; design->hops && row <= design->modes; row++) {

@@ -11,6 +11,12 @@ JF_INLINE int jf_is_tight(const jf_bounds *bounds, jf_real ratio)
     return bounds->high <= ratio * bounds->low;
 }
 
+/* An entry has an edge for each kind of mode that can follow it. */
+JF_INLINE jf_index jf_kind(const jf_design *design, jf_index mode)
+{
+    return design->hops ? design->kind_of[mode] : mode;
+}
+
 /* Whether the table, which served the last step, may serve one in this mode.
  *
  * `from` bounds what the last entry handed on. `to` gets the bounds on the next entry's Z.
@@ -25,7 +31,8 @@ JF_INLINE int jf_stays(const jf_design *design, const jf_position *position, jf_
     }
     const jf_index last = jf_steady_entry(design, position->entry);
     if (last < 0) return 0; /* the end of the trie has no edges, so it must join afresh */
-    const jf_bounds *edge = (const jf_bounds *)design->edges + last * design->modes + mode;
+    const jf_bounds *edges = (const jf_bounds *)design->edges + last * design->kinds;
+    const jf_bounds *edge = edges + jf_kind(design, mode);
     to->low = jf_min(from->low * edge->low, 1);
     to->high = jf_max(from->high * edge->high, 1);
     return jf_is_tight(to, JF_STAY);

@@ -11,6 +11,7 @@ typedef struct {
     jf_index model_modes; /* the model's own */
     jf_index phases;      /* of the sensors' schedule, for each of those */
     jf_index modes;       /* of the chain, which is the product of the last two */
+    jf_index kinds;       /* of those, by the model's mode and what has arrived */
     jf_index gain_height; /* of a column of `gains` */
     int32_t states;       /* of the table's machine; 0 without a table */
     int32_t trie_states;  /* the first of them, which serve only the first steps */
@@ -54,6 +55,7 @@ typedef struct {
     const jf_real *noticed;
     const jf_real *widening;
     const int32_t *hops;
+    const int32_t *kind_of;
     const jf_real *marginals;
 
     /* To infer modes. */

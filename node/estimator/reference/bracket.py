@@ -22,8 +22,9 @@ def stays(design: Design, memory: Memory, entry: int, mode: int) -> Bounds | Non
     last = memory.counts.entry - design.sizes.trie_entries  # within the steady part
     if last < 0:  # the end of the trie has no edges, so it must join afresh
         return None
-    low *= design.edges.item(last, mode, _LOW)
-    high *= design.edges.item(last, mode, _HIGH)
+    kind = design.kind_of.item(mode) if design.sizes.phases > 1 else mode
+    low *= design.edges.item(last, kind, _LOW)
+    high *= design.edges.item(last, kind, _HIGH)
     if low > 1:
         low = 1.0
     if high < 1:
