@@ -24,9 +24,10 @@ class Cycle(NamedTuple):
     on_time: Floats  # the transitions among the first phases, which are all that the keys allow
     slipping: Floats  # among all phases, where a report may also be overdue or off its beat
     if_absent: list[int]  # for each phase, the next one if no report arrives
+    due: list[bool]  # for each phase, whether a report at the next step would be on its beat
 
 
-ALWAYS_ARRIVES = Cycle(on_time=np.ones((1, 1)), slipping=np.ones((1, 1)), if_absent=[0])
+ALWAYS_ARRIVES = Cycle(on_time=np.ones((1, 1)), slipping=np.ones((1, 1)), if_absent=[0], due=[True])
 
 
 class _Phase(NamedTuple):
@@ -65,12 +66,13 @@ def _overdue_count(sensor: Sensor, dt: float | None, wait: int) -> int:
 
 
 def cycle(sensor: Sensor, dt: float | None, wait: int) -> Cycle:
+    period = sensor.period(dt)
     overdue_count = _overdue_count(sensor, dt, wait)
-    phases = [_Phase(age, overdue=False) for age in range(ceil(sensor.period(dt)))]
+    phases = [_Phase(age, overdue=False) for age in range(ceil(period))]
     phases += [_Phase(age, overdue=True) for age in range(overdue_count)]
     numbers = {phase: number for number, phase in enumerate(phases)}
 
-    steps = [_step(sensor, sensor.period(dt), overdue_count, phase) for phase in phases]
+    steps = [_step(sensor, period, overdue_count, phase) for phase in phases]
     arrives = np.array([step.arrives for step in steps])
     if_absent = [numbers[step.if_absent] for step in steps]
     on_time = slice(on_time_count(sensor, dt, wait))
@@ -78,6 +80,7 @@ def cycle(sensor: Sensor, dt: float | None, wait: int) -> Cycle:
         on_time=_transition(arrives, if_absent)[on_time, on_time],
         slipping=_transition(arrives.clip(_SLIP, 1 - _SLIP), if_absent),
         if_absent=if_absent,
+        due=[_chance_of_arrival(sensor, period, phase) > 0 for phase in phases],
     )
 
 

@@ -37,6 +37,7 @@ class Schedule(NamedTuple):
     phases: int  # 1 if the chain would have been too large, and then all arrives at every step
     too_large: bool
     arrived: Bools  # (modes of the chain, sensors)
+    due: Bools  # likewise: whether a report at the next step would be on its beat
     # (1 + last mode of the chain, sensors, whether it has arrived): their sum is the next phase.
     hops: Indices
 
@@ -147,6 +148,7 @@ def _schedule(model: Model, waits: Waits) -> Schedule:
         phases=prod(sizes),
         too_large=too_large,
         arrived=phases == 0,
+        due=np.column_stack([np.take(each.due, phases[:, i]) for i, each in enumerate(cycles)]),
         hops=_hops(cycles, phases),
     )
 

@@ -104,6 +104,10 @@ class Estimate:
         """The squares of `sd`, as Python's numbers."""
         return self.format.variances(self._record, self._entry)
 
+    def hindrances(self) -> int:
+        """Of a step off the table, as off_table.py has them."""
+        return ~self._entry
+
     def verdicts(self) -> list[SensorVerdict]:
         """For each sensor that was present."""
         format = self.format

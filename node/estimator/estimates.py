@@ -156,7 +156,7 @@ class Estimates:
             return written
         # The table alone writes details too, for a step on which it only predicts.
         has_own_details = (self.entries < 0) | self.flagged(Flag.MISSING | Flag.REJECTED)
-        # An entry of -1 reads the table's last row, which the step's own then replaces.
-        rows: Floats = getattr(self._format.table, name)[:, part][self.entries]
+        # A step off the table reads its first row, which the step's own then replaces.
+        rows: Floats = getattr(self._format.table, name)[:, part][np.maximum(self.entries, 0)]
         rows[has_own_details] = written
         return rows

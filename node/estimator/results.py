@@ -23,7 +23,7 @@ class Columns(NamedTuple):
     innovation: Floats  # with 0 for absent outputs
     sensor_nis: Floats  # of each sensor that the model lists, against the prior alone
     sensor_rejected: Bools
-    entries: Indices  # that served the step, or -1
+    entries: Indices  # that served the step, or else the complement of its hindrances
     flags: NDArray[np.uint32]
     # Only where modes are inferred:
     probabilities: Floats | None = None

@@ -11,14 +11,24 @@ from jumpfilter.node.estimator.design import bounds, prepare, prepared, record
 from jumpfilter.node.estimator.export.kernel import design_fields, whole_kernel
 from jumpfilter.node.estimator.flags import EXPORT_ONLY, Flag, flag_bits, flag_words
 from jumpfilter.node.estimator.gate import make_gate
+from jumpfilter.node.estimator.off_table import HINDERING_FLAGS, Hindrance
 from jumpfilter.node.estimator.precision import DOUBLE
-from jumpfilter.node.estimator.reference import appeal, bank, history, machine, recovery, stepper
+from jumpfilter.node.estimator.reference import (
+    appeal,
+    bank,
+    hindrance,
+    history,
+    machine,
+    recovery,
+    stepper,
+)
 from support import ROOT, sensed, sensor_model
 
 pytestmark = pytest.mark.once
 
 ESTIMATOR = ROOT / "node" / "estimator"
-SOURCE = whole_kernel() + (ESTIMATOR / "extension" / "loops.h").read_text()
+HINDRANCES = (ESTIMATOR / "kernel" / "hindrance.h").read_text()
+SOURCE = whole_kernel() + (ESTIMATOR / "extension" / "loops.h").read_text() + HINDRANCES
 CONSTANTS = {
     "STAY": bounds.STAY,
     "JOIN": bounds.JOIN,
@@ -28,6 +38,8 @@ CONSTANTS = {
     "HEADROOM": recovery.HEADROOM,
     "LONGEST_COUNT": machine.LONGEST_COUNT,
     "LEAST_LOG_CHANCE": bank.LEAST_LOG_CHANCE,
+    "NOTHING_NOTED": hindrance.NOTHING_NOTED,
+    "BEAT_KNOWN": hindrance.BEAT_KNOWN,
     "MAX_BANK": prepared.MAX_INFERRED,
     "MAX_STATES": MAX_DIMENSION,
     "MAX_OUTPUTS": MAX_DIMENSION,
@@ -52,6 +64,13 @@ def test_the_kernels_flags_are_the_tables():
     assert len(in_c) >= 8
     for name, bit in in_c:
         assert Flag[name] == 1 << int(bit) < 2**16
+
+
+def test_the_kernels_hindrances_are_the_rules():
+    in_c = {name: 1 << int(bit) for name, bit in re.findall(r"JF_(\w+) = 1 << (\d+)", HINDRANCES)}
+    assert in_c == dict(Hindrance.__members__)
+    flags = re.search(r"JF_HINDERING_FLAGS = ([^}]*)", HINDRANCES)[1]
+    assert sum(Flag[name] for name in re.findall(r"JF_(\w+)", flags)) == HINDERING_FLAGS
 
 
 def test_each_flag_has_a_bit_of_its_own_and_the_released_ones_keep_theirs():

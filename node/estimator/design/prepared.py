@@ -181,6 +181,7 @@ def _by_phase(design: Design, plan: Schedule) -> Design:
     sizes = replace(design.sizes, phases=plan.phases, modes=len(kinds), kinds=int(kinds.max()) + 1)
     design = design._replace(
         sizes=sizes,
+        due=plan.due,
         allowed=design.allowed[np.append(0, model_modes + 1)][:, model_modes],
         **{name: getattr(chained, name) for name in _BY_MODE},
     )

@@ -119,6 +119,7 @@ class Design(NamedTuple):
     noticed: Floats = _NONE  # (sensors, m) sensors.py describes this and the next
     widening: Floats = _NONE  # (m, n)
     hops: Indices = _NONE  # as in Schedule
+    due: Bools = _NONE  # likewise
     kind_of: Indices = _NONE  # (modes,) where there are hops
     marginals: Floats = _NONE  # (entries, m, m) a whitener for each sensor's outputs
 

@@ -104,6 +104,7 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
         HOLD(design, widening, NPY_DOUBLE, m * n);
         if (design->phases > 1) HOLD(design, hops, NPY_INT32, (N + 1) * sensors * 2);
         if (design->phases > 1) HOLD(design, kind_of, NPY_INT32, N);
+        if (entries) HOLD(filter, due, NPY_BOOL, N * sensors);
         if (has_gains) HOLD(design, marginals, NPY_DOUBLE, entries * m * m);
     }
     if (parts->infers)

@@ -18,6 +18,7 @@ typedef double jf_real;
 #define JF_MAX_INPUTS 100
 
 #include "../kernel/kernel.h"
+#include "../kernel/hindrance.h"
 
 enum { CACHE_LINE = 64 }; /* bytes; work that starts on one has no vector that straddles two */
 
@@ -66,6 +67,7 @@ typedef struct {
     jf_design design;
     jf_gate gate;
     int table_only;
+    const uint8_t *due; /* with a table and sensors: to tell why a step was off the table */
     /* With table_only: each entry's details, for a step that only predicts. */
     const double *pivots;
     const double *prior_covariances;
@@ -135,12 +137,21 @@ JF_INLINE void finish_detailed_row(const jf_design *design, Stretch *stretch, in
     stretch->room--;
 }
 
-/* The one or the other, after jf_step or jf_infer. */
-JF_INLINE void finish_step(const jf_design *design, const jf_position *position, Stretch *stretch,
-                           unsigned flags)
+/* The one or the other, after jf_step or jf_infer. `before` is where the filter stood. */
+JF_INLINE void finish_step(const Filter *filter, jf_memory *memory, const jf_position *before,
+                           Stretch *stretch, unsigned flags)
 {
-    if (position->entry < 0) finish_detailed_row(design, stretch, -1, flags);
-    else finish_row(stretch, position->entry, flags, design->output_counts[position->mode]);
+    const jf_design *design = &filter->design;
+    const jf_position *position = &memory->position;
+    if (position->entry >= 0) {
+        finish_row(stretch, position->entry, flags, design->output_counts[position->mode]);
+        return;
+    }
+    if (jf_notes_hindrances(design)) {
+        const jf_measurement measurement = next_measurement(design, stretch);
+        jf_note_exact_step(design, filter->due, memory, before, &measurement, flags);
+    }
+    finish_detailed_row(design, stretch, position->entry, flags);
 }
 
 JF_INLINE int can_step(const jf_design *design, const Stretch *stretch)
@@ -169,9 +180,10 @@ static void known_step(const Filter *filter, jf_memory *memory, Stretch *stretch
     if (!can_step(design, stretch)) return;
     const jf_measurement measurement = next_measurement(design, stretch);
     const jf_result result = next_result(design, stretch);
+    const jf_position before = memory->position;
     const jf_index mode = begin_step(design, memory, stretch);
     const unsigned flags = jf_step(design, &filter->gate, memory, mode, &measurement, &result);
-    finish_step(design, &memory->position, stretch, flags);
+    finish_step(filter, memory, &before, stretch, flags);
 }
 
 static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *stretch)
@@ -181,11 +193,12 @@ static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *str
     const jf_measurement measurement = next_measurement(design, stretch);
     const jf_result result = next_result(design, stretch);
     const jf_index reported = stretch->rows.modes[stretch->next];
+    const jf_position before = memory->position;
     jf_bank_take_inputs(design, memory, next_row(stretch, stretch->rows.u_prevs, design->q),
                         next_row(stretch, stretch->rows.us, design->q));
     unsigned flags = jf_infer(design, &filter->gate, memory, reported, &measurement, &result);
     if (reported < 0) flags |= JF_INFERRED;
-    finish_step(design, &memory->position, stretch, flags);
+    finish_step(filter, memory, &before, stretch, flags);
 }
 
 /* A step of the table alone that only predicted has its entry's Z as its covariance. If an output

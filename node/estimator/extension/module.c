@@ -141,6 +141,7 @@ static void skip(const Stepper *self, jf_memory *memory, int32_t mode, int64_t s
     else jf_skip(design, memory, mode, (uint64_t)steps, self->gap_work);
     /* The table's steps know no variances, so they would not see one that has overflowed. */
     if (table_only) jf_start_afresh(design, memory);
+    jf_note(design, memory, JF_LONG_GAP);
 }
 
 static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t steps)
@@ -158,7 +159,11 @@ static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t s
 /* The table alone has no covariance to widen. */
 static void allow_for_held(const Stepper *self, jf_memory *memory, const double *variances)
 {
-    if (!self->filter.table_only) jf_allow_for_held(&self->filter.design, memory, variances);
+    const jf_design *design = &self->filter.design;
+    if (self->filter.table_only) return;
+    jf_allow_for_held(design, memory, variances);
+    const int has_widened = memory->position.mode >= 0 && jf_any_positive(design->q, variances);
+    if (has_widened) jf_note(design, memory, JF_HELD_INPUT);
 }
 
 /* Whether anything is to be done before this row's step: idle steps, or widening. */

@@ -11,11 +11,13 @@ from ..estimate import Estimate
 from ..flags import Flag, flag_words
 from ..gate import Gate
 from ..memory import Memory
+from ..off_table import Hindrance
 from ..results import Columns, Details
 from ..rows import ANY_MODE, Rows
 from . import gaps
 from .bank import infer, push_members
 from .held import allow_for_held
+from .hindrance import Before, note, note_exact_step, notes_hindrances
 from .linearise import push
 from .machine import chain_mode
 from .recovery import start_afresh
@@ -105,6 +107,7 @@ class Stepper:
             # The table's steps know no variances, so they would not see one that has overflowed.
             with np.errstate(all="ignore"):
                 start_afresh(self._design, self._memory)
+        note(self._design, self._memory, Hindrance.LONG_GAP)
 
     def idle(self, mode: int, steps: int) -> None:
         """As Runner.idle."""
@@ -120,8 +123,13 @@ class Stepper:
 
     def allow_for_held(self, variances: Any) -> None:
         """As Runner.allow_for_held."""
-        if not self._sizes.table_only:
-            allow_for_held(self._design, self._memory, np.asarray(variances))
+        if self._sizes.table_only:
+            return
+        variances = np.asarray(variances)
+        allow_for_held(self._design, self._memory, variances)
+        has_widened = self._memory.counts.mode >= 0 and (variances > 0).any()
+        if has_widened:
+            note(self._design, self._memory, Hindrance.HELD_INPUT)
 
     def _wait_for(self, rows: Rows, k: int) -> None:
         """Take the idle steps before a row, unless it is the filter's first."""
@@ -136,16 +144,23 @@ class Stepper:
         if self._sizes.q:
             self._take_inputs(u_prev, u)
         measurement = Measurement(y, None if sd is None else self._usable(sd))
+        counts = memory.counts
+        last_entry = counts.entry
+        last_mode = counts.mode
         if self._sizes.infers:
             result = infer(design, self._gate, memory, mode, measurement)
             if mode == ANY_MODE:
                 result.flags |= Flag.INFERRED
-            return result
-        if self._sizes.phases > 1:
-            mode = chain_mode(design, memory.counts.mode, mode, y)
-        if self._sizes.table_only:
-            return table_only_step(design, self._gate, memory, mode, y)
-        return step(design, self._gate, memory, mode, measurement)
+        else:
+            if self._sizes.phases > 1:
+                mode = chain_mode(design, last_mode, mode, y)
+            if self._sizes.table_only:
+                return table_only_step(design, self._gate, memory, mode, y)
+            result = step(design, self._gate, memory, mode, measurement)
+        if counts.entry < 0 and notes_hindrances(design):
+            before = Before(last_entry, last_mode)
+            note_exact_step(design, memory, before, measurement, result.flags)
+        return result
 
     def _take_inputs(self, u_prev: Any, u: Any) -> None:
         """Turn the last step's x_next into this step's prior."""
