@@ -50,7 +50,7 @@ typedef struct {
 static int memory_fits(const jf_design *design, const Counts *counts)
 {
     const jf_position *position = &counts->position;
-    if (position->entry < -1 || position->entry >= design->states * design->modes) return 0;
+    if (position->entry >= design->states * design->modes) return 0;
     if (position->mode < -1 || position->mode >= design->modes) return 0;
     if (counts->footing == JF_ON_TABLE && !design->handed) return 0;
     if (counts->footing == JF_BANKED && (!infers(design) || position->mode < 0)) return 0;
