@@ -56,8 +56,10 @@ class History(Structure):
         # Of its values:
         ("repeats", c_int32),  # reports in a row that were the same as the one before
         ("usual_repeats", c_int32),  # the most that have ended with no harm done
+        ("counts", c_int32),  # whether it has changed by the same amount twice running
         ("is_fine", c_int32),  # whether it has shown a resolution well below its noise
         ("must_vary", c_int32),  # whether a healthy sensor would not repeat its latest value
+        ("has_misled", c_int32),  # whether the last report that was used was a stuck one
     )
 
 
@@ -87,6 +89,7 @@ def _layout(sizes: Sizes, real: np.dtype[Any]) -> np.dtype[Any]:
             ("bank", real, (members * member_size,)),
             ("strains", real, (sizes.scored,)),  # as reference/history.py explains
             ("last_y", real, (followed,)),
+            ("last_change", real, (followed,)),  # its size
             ("last_innovation", real, (followed,)),  # of the latest report that was rejected
             ("slopes", real, (followed,)),  # the change of that in a step
         ]
@@ -125,6 +128,7 @@ class Memory:
         self.strains: Floats = fields["strains"]
         self.strain_numbers: Any = self.strains.data
         self.last_y: Floats = fields["last_y"]
+        self.last_change: Floats = fields["last_change"]
         self.last_innovation: Floats = fields["last_innovation"]
         self.slopes: Floats = fields["slopes"]
 
@@ -147,9 +151,8 @@ class Memory:
         """
         integers, reals = checkpoint
         self.reals[:] = np.frombuffer(reals.ljust(self.reals.nbytes, b"\0"), self.reals.dtype)
-        counts, (refused, *of_sensors) = np.split(
-            np.frombuffer(integers, np.int32), [len(Counts._fields_)]
-        )
+        parts = np.split(np.frombuffer(integers, np.int32), [sizeof(Counts) // sizeof(c_int32)])
+        counts, (refused, *of_sensors) = parts
         self.integers[:] = 0
         self.integers[: len(counts)] = counts
         self.histories[0].refused = refused

@@ -186,6 +186,52 @@ def test_a_sensor_that_sticks_within_the_gate_makes_the_estimate_doubtful():
     assert set(flags[101:150]) == {("doubtful",)}
 
 
+def test_the_filter_starts_again_from_a_stuck_sensor_that_it_has_followed():
+    random = np.random.default_rng(0)
+    ys = random.normal(size=200).cumsum() + random.normal(size=200)
+    ys[100:150] = ys[99]
+    flags = Estimator(level(1), gate=5).run(None, ys).flags
+    assert [k for k in range(200) if "reacquired" in flags[k]] == [150]
+
+
+def test_a_spring_that_is_sampled_slowly_comes_back():
+    """Its innovations swing through a radian from one report to the next."""
+    model = make_model(
+        continuous=True,
+        dt=0.1,
+        A=[[0, 1], [-25, 0]],
+        C=[[1, 0]],
+        Q=np.diag([0, 1e-4]),
+        R=0.01,
+        initial_covariance=np.eye(2),
+        outputs=["y"],
+        sensor=[{"name": "gauge", "outputs": ["y"], "rate": 5}],
+    )
+    t = 0.2 * np.arange(100)
+    ys = 50 * np.cos(5 * t) * (t > 10) + 0.1 * np.random.default_rng(0).normal(size=100)
+    found = Estimator(model, gate=5).run(None, ys, t=t)
+    assert set(found.flags[51 + 25 :]) == {()}
+
+
+def test_a_witness_of_an_output_that_fits_does_not_deny_the_one_that_fails():
+    sensors = [{"name": "pair", "outputs": ["a", "b"]}, {"name": "fine", "outputs": ["c"]}]
+    model = make_model(
+        A=np.eye(2),
+        C=[[1, 0], [0, 1], [0, 1]],
+        Q=1e-4 * np.eye(2),
+        R=np.diag([1, 1, 1e-4]),
+        initial_covariance=np.eye(2),
+        outputs=["a", "b", "c"],
+        dt=0.1,
+        sensor=sensors,
+    )
+    ys = np.random.default_rng(0).normal(size=(100, 3)) * [1, 1, 1e-2]
+    ys[50:, 0] += 100
+    found = Estimator(model, gate=5).run(None, ys)
+    assert all("doubtful" in flags for flags in found.flags[52:61])
+    assert found.x[-1, 0] == pytest.approx(100, abs=1)
+
+
 @pytest.mark.parametrize("kind", ["encoder at rest", "wheel at 0", "sent thrice"])
 def test_a_healthy_sensor_may_repeat_itself(kind):
     slowing = np.maximum(10 - 0.1 * np.arange(300), 0) ** 2 / 10

@@ -116,7 +116,8 @@ class Design(NamedTuple):
     sensor_limits: Floats = _NONE  # (sensors, m + 1) as Gate.limits; -1 leaves it to the gate
     patiences: Indices = _NONE  # (sensors,) -1 leaves it to the gate
     noise_sd: Floats = _NONE  # (m,) the least in any mode
-    noticed: Floats = _NONE  # (sensors, m) sensors.py describes this and the next
+    noticed: Floats = _NONE  # (sensors, m) sensors.py describes this and the next two
+    bends: Floats = _NONE  # (2, m)
     widening: Floats = _NONE  # (m, n)
     hops: Indices = _NONE  # as in Schedule
     due: Bools = _NONE  # likewise

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ....gains_store.model import Model
-from ....gains_store.riccati import Bools, Floats, innovation_covariance, variances
+from ....gains_store.riccati import Bools, Floats, Indices, innovation_covariance, variances
 from ....gains_store.table import Table
 from ..gate import make_gate
 
@@ -42,8 +42,31 @@ def sensor_arrays(model: Model, usual: Floats) -> dict[str, Any]:
         "patiences": patiences,
         "noise_sd": np.sqrt(np.where(model.measured, variances(model.R), _WIDEST).min(axis=0)),
         "noticed": _noticed_errors(model, usual),
+        "bends": _bends(model, usual),
         "widening": _widening(model),
     }
+
+
+def _first_modes(model: Model) -> Indices:
+    """For each output, the first mode that measures it."""
+    modes: Indices = model.measured.argmax(axis=0)
+    return modes
+
+
+def _bends(model: Model, usual: Floats) -> Floats:
+    """For each output, a and b such that an error e in it goes on as e'' = a e' + b e, by steps.
+
+    That is exact for a spring and for a position with its rate, and else the nearest such rule.
+    """
+    units = np.sqrt(usual)
+    bends = np.zeros((2, len(model.outputs)))
+    for output, mode in enumerate(_first_modes(model)):
+        change = model.A[mode] * units / units[:, None] - np.eye(len(units))
+        before = model.C[mode, output] * units
+        slope = before @ change
+        value = before + slope
+        bends[:, output] = np.linalg.lstsq(np.array([slope, value]).T, slope @ change)[0]
+    return bends
 
 
 def _noticed_errors(model: Model, usual: Floats) -> Floats:
@@ -56,8 +79,7 @@ def _noticed_errors(model: Model, usual: Floats) -> Floats:
     if len(sensors) == 1:
         return noticed
     units = np.sqrt(usual)
-    first_measured = model.measured.argmax(axis=0)  # the mode, for each output
-    C = model.C[first_measured, np.arange(len(model.outputs))] * units
+    C = model.C[_first_modes(model), np.arange(len(model.outputs))] * units
     sights = [_sight(model, sensor, units) for sensor in sensors]
     for sensor in sensors:
         is_own = model.owners == sensor

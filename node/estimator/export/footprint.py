@@ -67,7 +67,7 @@ def _ram_bytes(sizes: Sizes, real: int) -> int:
     if not sizes.table_only:
         total += (4 + lengths.histories) * _INT32  # with the patience, the counts and padding
         total += sizes.scored * real  # the strains
-        total += 3 * sizes.m * real if sizes.sensors else 0  # the latest reports
+        total += 4 * sizes.m * real if sizes.sensors else 0  # the latest reports
         total += (2 + n + 2 * lengths.factor + lengths.work) * real  # the bounds, the ceiling, ...
     if sizes.sensors:
         total += sizes.sensors * real + _INT32  # each one's NIS, and the marks of rejection

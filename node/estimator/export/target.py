@@ -18,7 +18,16 @@ from ..precision import DOUBLE, Precision
 from .kernel import design_fields
 
 MAX_EXPORT_BYTES = 16 * 2**20  # of constant data
-_FOR_EXACT_STEPS = ("noise", "usual", "coupled", "prior", "noise_sd", "noticed", "widening")
+_FOR_EXACT_STEPS = (
+    "noise",
+    "usual",
+    "coupled",
+    "prior",
+    "noise_sd",
+    "noticed",
+    "bends",
+    "widening",
+)
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,7 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
         HOLD(design, patiences, NPY_INT32, sensors);
         HOLD(design, noise_sd, NPY_DOUBLE, m);
         HOLD(design, noticed, NPY_DOUBLE, sensors * m);
+        HOLD(design, bends, NPY_DOUBLE, 2 * m);
         HOLD(design, widening, NPY_DOUBLE, m * n);
         if (design->phases > 1) HOLD(design, hops, NPY_INT32, (N + 1) * sensors * 2);
         if (design->phases > 1) HOLD(design, kind_of, NPY_INT32, N);

@@ -52,6 +52,7 @@ static void read_memory(PyObject *source, const jf_design *design, Memory *memor
     memory->kernel.bank = HOLD("bank", members * JF_MEMBER_SIZE(n));
     memory->kernel.strains = HOLD("strains", jf_scored(design));
     memory->kernel.last_y = HOLD("last_y", followed);
+    memory->kernel.last_change = HOLD("last_change", followed);
     memory->kernel.last_innovation = HOLD("last_innovation", followed);
     memory->kernel.slopes = HOLD("slopes", followed);
 #undef HOLD

@@ -4,6 +4,7 @@
 #define JF_AGREEING_UNPROVEN 2
 #define JF_AGREEMENT_NIS 54
 #define JF_AGREEMENT_SHARE ((jf_real)0.0625)
+#define JF_CLAIM_NIS 25
 #define JF_BEYOND_CHANCE 20
 #define JF_SILENT_INTERVALS 4
 
@@ -35,7 +36,7 @@ JF_INLINE int64_t jf_steps_since(const jf_history *history, int32_t age)
     return (int64_t)history->age - age;
 }
 
-/* Count the rejected reports in a row that carry on the line of those before. */
+/* Count the rejected reports in a row that carry on the curve of those before. */
 JF_INLINE void jf_follow_innovations(const jf_design *design, jf_memory *memory,
                                      const jf_appeal *appeal)
 {
@@ -43,15 +44,19 @@ JF_INLINE void jf_follow_innovations(const jf_design *design, jf_memory *memory,
     const jf_real steps = jf_max((jf_real)history->age - (jf_real)history->last_refusal, 1);
     history->last_refusal = history->age;
 
-    int agrees = history->refused >= 2; /* which it takes to draw a line */
+    int agrees = history->refused >= 2; /* which it takes to draw a curve */
     for (jf_index i = 0; i < design->m; i++) {
         if (!jf_is_appealed(design, appeal, i)) continue;
         const jf_real e = appeal->innovation[i];
         jf_real change = e - memory->last_innovation[i];
         if (design->angles && design->angles[i]) change = jf_wrap(change);
-        const jf_real miss = change - steps * memory->slopes[i];
+        const jf_real slope = memory->slopes[i];
+        const jf_real by_value = design->bends[design->m + i] * memory->last_innovation[i];
+        const jf_real bend = design->bends[i] * slope + by_value;
+        const jf_real miss = change - steps * (slope + steps * bend);
         const jf_real for_noise = JF_AGREEMENT_NIS * appeal->variances[i];
-        agrees &= miss * miss <= for_noise + JF_AGREEMENT_SHARE * (e * e);
+        const jf_real size = jf_max(jf_abs(e), jf_abs(memory->last_innovation[i]));
+        agrees &= miss * miss <= for_noise + JF_AGREEMENT_SHARE * (size * size);
         memory->slopes[i] = change / steps;
         memory->last_innovation[i] = e;
     }
@@ -84,9 +89,11 @@ JF_INLINE jf_testimony jf_standing(const jf_design *design, const jf_memory *mem
 JF_INLINE int jf_notices(const jf_design *design, jf_index sensor, const jf_appeal *appeal)
 {
     const jf_real *noticed = design->noticed + sensor * design->m;
-    for (jf_index i = 0; i < design->m; i++)
-        if (jf_is_appealed(design, appeal, i) && jf_abs(appeal->innovation[i]) > noticed[i])
-            return 1;
+    for (jf_index i = 0; i < design->m; i++) {
+        if (!jf_is_appealed(design, appeal, i)) continue;
+        const jf_real e = appeal->innovation[i];
+        if (e * e > JF_CLAIM_NIS * appeal->variances[i] && jf_abs(e) > noticed[i]) return 1;
+    }
     return 0;
 }
 
@@ -119,9 +126,10 @@ JF_INLINE int jf_is_believed(const jf_design *design, int32_t patience, const jf
                              jf_index sensor, jf_testimony testimony)
 {
     const jf_history *history = memory->histories + sensor;
+    if (history->has_misled && !jf_is_stuck(history)) return 1;
     if (design->sensors && design->patiences[sensor] >= 0)
         return design->patiences[sensor] && history->refused >= design->patiences[sensor];
-    if (!patience || (history->accepted && jf_repeats_itself(history))) return 0;
+    if (!patience || (history->accepted && jf_repeats_itself(history, 0))) return 0;
     if (testimony == JF_NO_TESTIMONY && jf_has_agreed_enough(design, history)) return 1;
 
     /* With no sensor left to hold the filter, even reports that disagree are better than none. */
@@ -153,8 +161,10 @@ JF_INLINE void jf_refuse(jf_memory *memory, const jf_appeal *appeal, jf_testimon
     const int is_own_fault = testimony == JF_GIVEN && history->accepted >= JF_PROVEN;
     history->contested = !is_chance && !is_own_fault;
     if (history->refused < 0x7fffffff) history->refused++;
+    if (!is_own_fault) return;
     jf_real *strain = memory->strains + appeal->sensor;
-    if (is_own_fault) *strain = jf_strained(*strain, 0, appeal->count);
+    *strain = jf_strained(*strain, 0, appeal->count);
+    history->has_misled &= *strain > 0;
 }
 
 /* Believe the report, or count its rejection. Returns JF_REACQUIRED or JF_REJECTED. */

@@ -53,6 +53,7 @@ typedef struct {
     const int32_t *patiences;
     const jf_real *noise_sd;
     const jf_real *noticed;
+    const jf_real *bends;
     const jf_real *widening;
     const int32_t *hops;
     const int32_t *kind_of;

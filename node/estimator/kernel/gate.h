@@ -3,6 +3,8 @@
  * Every kind of step scores each sensor against the prior alone, and brings those scores here. A
  * model that lists no sensors has one, which owns all the outputs.
  */
+#define JF_NO_GATE ((jf_real)1e29) /* a limit that stands for infinity, in any precision */
+
 typedef struct {
     jf_real nis_limit;     /* with all outputs present */
     const jf_real *shares; /* (m + 1) of that limit, by the number of outputs that are present */
@@ -39,16 +41,22 @@ JF_INLINE int jf_count_owned(const jf_design *design, jf_index sensor, const uin
     return count;
 }
 
-/* Whether a report of so many outputs is within the gate. NaN is not. */
+/* The limit on the NIS of a report with so many outputs. */
+JF_INLINE jf_real jf_limit(const jf_design *design, const jf_gate *gate, jf_index sensor,
+                           int outputs)
+{
+    if (design->sensors) {
+        const jf_real sensors_own = design->sensor_limits[sensor * (design->m + 1) + outputs];
+        if (sensors_own >= 0) return sensors_own;
+    }
+    return gate->nis_limit * gate->shares[outputs];
+}
+
+/* Whether such a report is within the gate. NaN is not. */
 JF_INLINE int jf_passes(const jf_design *design, const jf_gate *gate, jf_index sensor, int outputs,
                         jf_real nis)
 {
-    if (design->sensors) {
-        const jf_real limit = design->sensor_limits[sensor * (design->m + 1) + outputs];
-        const int has_own_gate = limit >= 0;
-        if (has_own_gate) return nis <= limit;
-    }
-    return nis <= gate->nis_limit * gate->shares[outputs];
+    return nis <= jf_limit(design, gate, sensor, outputs);
 }
 
 /* Mark the scores that are beyond the gate, and return whether any is. This remembers nothing. */
@@ -81,20 +89,34 @@ JF_INLINE int jf_gate_is_at_rest(const jf_design *design, const jf_memory *memor
 /* Whether jf_judge may reject a report that passes jf_screen, so that a step needs all of it. */
 JF_INLINE int jf_may_bar_a_report(const jf_design *design, const jf_memory *memory)
 {
-    for (jf_index sensor = 0; sensor < design->sensors; sensor++)
-        if (memory->histories[sensor].refused && memory->histories[sensor].repeats) return 1;
+    for (jf_index sensor = 0; sensor < design->sensors; sensor++) {
+        const jf_history *history = memory->histories + sensor;
+        if (history->has_misled || (history->must_vary && jf_repeats_itself(history, 1))) return 1;
+    }
     return 0;
 }
 
-/* A stuck sensor that has been rejected stays so, even when the gate has grown to reach it. */
 JF_INLINE void jf_note_reports(const jf_design *design, jf_memory *memory, const jf_real *y,
-                               const uint8_t *present, jf_score *scores)
+                               const uint8_t *present, const jf_score *scores)
+{
+    for (jf_index sensor = 0; sensor < design->sensors; sensor++)
+        if (scores[sensor].outputs)
+            jf_note_values(design, memory, sensor, y, present, !scores[sensor].rejected);
+}
+
+/* A sensor that seems stuck is used for as long as it fits well, and once rejected it stays so.
+ * If it was used, then its first new value goes to appeal. */
+JF_INLINE void jf_bar_stuck_sensors(const jf_design *design, const jf_gate *gate,
+                                    const jf_memory *memory, jf_score *scores)
 {
     for (jf_index sensor = 0; sensor < design->sensors; sensor++) {
-        if (!scores[sensor].outputs) continue;
-        jf_note_values(design, memory, sensor, y, present, !scores[sensor].rejected);
         const jf_history *history = memory->histories + sensor;
-        if (history->refused && jf_is_stuck(history)) scores[sensor].rejected = 1;
+        jf_score *score = scores + sensor;
+        if (!score->outputs || jf_limit(design, gate, sensor, score->outputs) >= JF_NO_GATE)
+            continue;
+        const int fits_badly = score->nis > (jf_real)(JF_ALLOWED_NIS * score->outputs);
+        if (jf_is_stuck(history)) score->rejected |= history->refused || fits_badly;
+        else if (history->has_misled) score->rejected = 1;
     }
 }
 
@@ -109,7 +131,7 @@ JF_INLINE void jf_accept_passed(const jf_design *design, jf_memory *memory, cons
 
 /* The whole stage for a step on the table, which lacks no output and has passed jf_screen. */
 JF_INLINE void jf_pass_all(const jf_design *design, jf_memory *memory, jf_index mode,
-                           const jf_real *y, jf_score *scores)
+                           const jf_real *y, const jf_score *scores)
 {
     jf_note_reports(design, memory, y, design->measured + mode * design->m, scores);
     jf_accept_passed(design, memory, scores);
@@ -130,6 +152,7 @@ JF_INLINE unsigned jf_judge(const jf_design *design, const jf_gate *gate, jf_mem
     if (!memory->ungated) jf_screen(design, gate, scores);
     else if (verdict->count) memory->ungated--;
     jf_note_reports(design, memory, evidence->y, present, scores);
+    jf_bar_stuck_sensors(design, gate, memory, scores);
 
     /* Those that passed go first, because they are the witnesses against the others. */
     jf_accept_passed(design, memory, scores);

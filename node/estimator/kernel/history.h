@@ -8,6 +8,7 @@
 #define JF_MOST_STRAIN 70
 #define JF_STUCK_REPEATS 2
 #define JF_USUAL_REPEATS 3
+#define JF_SAME_CHANGE ((jf_real)0.0001)
 #define JF_FINE_CHANGE ((jf_real)0.25)
 #define JF_LEAP 8
 
@@ -38,17 +39,14 @@ JF_RARE void jf_note_values(const jf_design *design, jf_memory *memory, jf_index
                             const jf_real *y, const uint8_t *present, int passes)
 {
     jf_history *history = memory->histories + sensor;
-    int has_changed = 0, is_fine = 0, has_leapt = 0, is_zero = 1;
+    const int is_first = !history->accepted && !history->refused;
+    int has_changed = 0;
     for (jf_index i = 0; i < design->m; i++) {
         if (!present[i] || design->owners[i] != sensor) continue;
-        const jf_real change = jf_abs(y[i] - memory->last_y[i]);
-        memory->last_y[i] = y[i];
-        has_changed |= change > 0;
-        is_fine |= change > 0 && change < JF_FINE_CHANGE * design->noise_sd[i];
-        has_leapt |= change > JF_LEAP * design->noise_sd[i];
-        is_zero &= y[i] == 0;
+        if (is_first) memory->last_y[i] = y[i];
+        has_changed |= y[i] != memory->last_y[i];
     }
-    if (!history->accepted && !history->refused) return;
+    if (is_first) return;
     if (!has_changed) {
         if (history->repeats < JF_LONGEST_COUNT) history->repeats++;
         return;
@@ -58,21 +56,35 @@ JF_RARE void jf_note_values(const jf_design *design, jf_memory *memory, jf_index
     if (did_no_harm && history->repeats > history->usual_repeats)
         history->usual_repeats = history->repeats;
     history->repeats = 0;
-    history->is_fine |= is_fine;
-    history->must_vary = (history->is_fine || has_leapt) && !is_zero;
+    int has_leapt = 0;
+    int is_zero = 1;
+    for (jf_index i = 0; i < design->m; i++) {
+        if (!present[i] || design->owners[i] != sensor) continue;
+        const jf_real change = jf_abs(y[i] - memory->last_y[i]);
+        const jf_real noise = design->noise_sd[i];
+        const int is_as_before = jf_within(change - memory->last_change[i], JF_SAME_CHANGE * noise);
+        memory->last_y[i] = y[i];
+        memory->last_change[i] = change;
+        history->counts |= change > 0 && is_as_before;
+        history->is_fine |= change > 0 && change < JF_FINE_CHANGE * noise;
+        has_leapt |= change > JF_LEAP * noise;
+        is_zero &= y[i] == 0;
+    }
+    const int may_rest = history->counts && !history->is_fine && !has_leapt;
+    history->must_vary = !is_zero && !may_rest;
 }
 
-/* Whether a sensor has given one value for longer than is usual for it. */
-JF_INLINE int jf_repeats_itself(const jf_history *history)
+/* Whether a sensor has given one value for longer than is usual, or will with so many more. */
+JF_INLINE int jf_repeats_itself(const jf_history *history, int further)
 {
     const int64_t usual = (int64_t)JF_USUAL_REPEATS * history->usual_repeats;
-    return history->repeats >= JF_STUCK_REPEATS + usual;
+    return history->repeats >= JF_STUCK_REPEATS + usual - further;
 }
 
 /* Whether it does so although its noise would have had to show. */
 JF_INLINE int jf_is_stuck(const jf_history *history)
 {
-    return history->must_vary && jf_repeats_itself(history);
+    return history->must_vary && jf_repeats_itself(history, 0);
 }
 
 /* The strain after one more report. */
@@ -106,7 +118,8 @@ JF_INLINE void jf_accept(const jf_design *design, jf_memory *memory, jf_index se
         history->age = 0;
     }
     if (!design->sensors) return;
-    if (jf_is_stuck(history)) jf_put_on_probation(memory, sensor);
+    history->has_misled = jf_is_stuck(history);
+    if (history->has_misled) jf_put_on_probation(memory, sensor);
     if (history->accepted < JF_PROVEN) history->accepted++;
     if (history->age) history->interval = history->age;
     history->age = 0;

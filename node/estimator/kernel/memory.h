@@ -38,8 +38,10 @@ typedef struct {
     /* Of its values. */
     int32_t repeats;
     int32_t usual_repeats;
+    int32_t counts;
     int32_t is_fine;
     int32_t must_vary;
+    int32_t has_misled;
 } jf_history;
 
 /* An estimate with the factor of its covariance. */
@@ -69,6 +71,7 @@ typedef struct {
 
     /* Of each output, if sensors are listed. */
     jf_real *last_y;
+    jf_real *last_change;     /* its size */
     jf_real *last_innovation; /* of the latest report that was rejected */
     jf_real *slopes;          /* the change of that in a step */
 

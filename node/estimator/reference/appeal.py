@@ -36,11 +36,12 @@ from .history import (
 # bursts of outliers do not. A sensor that is not proven yet has only a guess against it.
 AGREEING = 8
 AGREEING_UNPROVEN = 2
-# A report agrees if it misses the line through those two by less than the sum of these. The second
-# is for the bend that an error takes over two reports.
+# A report agrees if it misses the curve through those two by less than the sum of these. The second
+# is for the part of an error's bend that `design.bends` does not foresee.
 AGREEMENT_NIS = 54  # 3 sd of a second difference, whose variance is 6 times an innovation's
-AGREEMENT_SHARE = 0.0625  # of the innovation's square
+AGREEMENT_SHARE = 0.0625  # of the square of this innovation or the last, whichever is larger
 
+CLAIM_NIS = 25  # of one output, below which it claims no error that a witness could deny
 BEYOND_CHANCE = 20  # above the allowed NIS; a narrow gate rejects healthy reports below it
 SILENT_INTERVALS = 4  # of its own, and a second more, after which a sensor is no witness
 _MOST_REFUSALS = 2**31 - 1
@@ -81,7 +82,7 @@ def hear_appeal(design: Design, gate: Gate, memory: Memory, appeal: Appeal) -> F
 
 
 def _follow_innovations(design: Design, memory: Memory, appeal: Appeal) -> None:
-    """Count the rejected reports in a row that carry on the line of those before."""
+    """Count the rejected reports in a row that carry on the curve of those before."""
     history = memory.histories[appeal.sensor]
     outputs = appeal.outputs
     steps = max(history.age - history.last_refusal, 1)
@@ -90,10 +91,13 @@ def _follow_innovations(design: Design, memory: Memory, appeal: Appeal) -> None:
     change = appeal.innovation - memory.last_innovation
     if design.sizes.has_angles:
         change = np.where(design.angles, wrap(change), change)
-    miss = change - steps * memory.slopes
-    allowed = AGREEMENT_NIS * appeal.variances + AGREEMENT_SHARE * appeal.innovation**2
-    has_line = history.refused >= 2
-    agrees = has_line and (miss * miss <= allowed)[outputs].all()
+    by_slope, by_value = design.bends
+    bend = by_slope * memory.slopes + by_value * memory.last_innovation
+    miss = change - steps * (memory.slopes + steps * bend)
+    size = np.maximum(abs(appeal.innovation), abs(memory.last_innovation))
+    allowed = AGREEMENT_NIS * appeal.variances + AGREEMENT_SHARE * size**2
+    has_curve = history.refused >= 2
+    agrees = has_curve and (miss * miss <= allowed)[outputs].all()
     history.agreed = min(history.agreed + 1, AGREEING) if agrees else 0
     memory.slopes[outputs] = change[outputs] / steps
     memory.last_innovation[outputs] = appeal.innovation[outputs]
@@ -103,7 +107,8 @@ def _testimony(design: Design, memory: Memory, appeal: Appeal) -> Testimony:
     """The best of any sensor that would notice the claimed error, or of all of them together."""
     history = memory.histories[appeal.sensor]
     run_steps = history.age - history.first_refusal
-    notices = (abs(appeal.innovation) > design.noticed) @ appeal.outputs  # any, by sensor
+    claims = appeal.outputs & (appeal.innovation**2 > CLAIM_NIS * appeal.variances)
+    notices = (abs(appeal.innovation) > design.noticed) @ claims  # any, by sensor
     best = Testimony.NONE
     of_all = Testimony.GIVEN
     for other in range(design.sizes.sensors):
@@ -137,6 +142,8 @@ def _is_believed(
     design: Design, gate: Gate, memory: Memory, sensor: int, testimony: Testimony
 ) -> bool:
     history = memory.histories[sensor]
+    if history.has_misled and not is_stuck(history):
+        return True
     if design.sizes.sensors and design.patiences[sensor] >= 0:
         return bool(0 < design.patiences[sensor] <= history.refused)
     if not gate.patience or (history.accepted and repeats_itself(history)):
@@ -180,3 +187,4 @@ def _refuse(memory: Memory, appeal: Appeal, testimony: Testimony) -> None:
     if is_own_fault:  # the others mend what harm it did, while it is left out
         strains = memory.strain_numbers
         strains[appeal.sensor] = strained(strains[appeal.sensor], 0.0, outputs)
+        history.has_misled &= strains[appeal.sensor] > 0

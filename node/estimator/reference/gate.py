@@ -18,7 +18,9 @@ from ..flags import Flag
 from ..gate import Gate
 from ..memory import Memory
 from .appeal import Appeal, hear_appeal
-from .history import accept, is_stuck, note_values
+from .history import ALLOWED_NIS, accept, is_stuck, note_values, repeats_itself
+
+NO_GATE = 1e29  # a limit that stands for infinity, in any precision
 
 
 @dataclass(slots=True)
@@ -63,15 +65,19 @@ def screen(design: Design, gate: Gate, scores: list[Score]) -> bool:
     """Mark the scores that are beyond the gate, and return whether any is. It remembers nothing."""
     any_rejected = False
     for sensor, score in enumerate(scores):
-        limit = gate.limits[score.outputs]
-        if design.sizes.sensors:
-            sensors_own = design.sensor_limits.item(sensor, score.outputs)
-            if sensors_own >= 0:
-                limit = sensors_own
-        if not score.nis <= limit:  # which holds for NaN too
+        if not score.nis <= _limit(design, gate, sensor, score.outputs):  # which holds for NaN too
             score.rejected = True
             any_rejected = True
     return any_rejected
+
+
+def _limit(design: Design, gate: Gate, sensor: int, outputs: int) -> float:
+    """On the NIS of a report with so many outputs."""
+    if design.sizes.sensors:
+        sensors_own: float = design.sensor_limits.item(sensor, outputs)
+        if sensors_own >= 0:
+            return sensors_own
+    return gate.limits[outputs]
 
 
 def pass_all(design: Design, memory: Memory, mode: int, y: Floats, scores: list[Score]) -> None:
@@ -83,7 +89,10 @@ def pass_all(design: Design, memory: Memory, mode: int, y: Floats, scores: list[
 
 def may_bar_a_report(memory: Memory) -> bool:
     """Whether `judge` may reject a report that passes `screen`, so that a step needs all of it."""
-    return any(history.refused and history.repeats for history in memory.histories)
+    return any(
+        history.has_misled or (history.must_vary and repeats_itself(history, further=1))
+        for history in memory.histories
+    )
 
 
 def judge(
@@ -97,6 +106,7 @@ def judge(
         memory.counts.ungated -= 1
     if design.sizes.sensors:
         _note_reports(design, memory, evidence.y, present, scores)
+        _bar_stuck_sensors(design, gate, memory, scores)
 
     # Those that passed go first, because they are the witnesses against the others.
     _accept_passed(design, memory, scores)
@@ -121,14 +131,25 @@ def judge(
 def _note_reports(
     design: Design, memory: Memory, y: Floats, present: Bools, scores: list[Score]
 ) -> None:
-    """A stuck sensor that has been rejected stays so, even when the gate has grown to reach it."""
     for sensor, score in enumerate(scores):
-        if not score.outputs:
-            continue
-        outputs = present & (design.owners == sensor)
-        note_values(design, memory, sensor, y, outputs, passes=not score.rejected)
+        if score.outputs:
+            outputs = present & (design.owners == sensor)
+            note_values(design, memory, sensor, y, outputs, passes=not score.rejected)
+
+
+def _bar_stuck_sensors(design: Design, gate: Gate, memory: Memory, scores: list[Score]) -> None:
+    """A sensor that seems stuck may only be at rest, so it is used for as long as it fits well.
+
+    Once rejected it stays so, even when the gate has grown to reach it. If it was used, then its
+    first new value goes to appeal, so that the filter starts again from there.
+    """
+    for sensor, score in enumerate(scores):
         history = memory.histories[sensor]
-        if history.refused and is_stuck(history):
+        if not score.outputs or _limit(design, gate, sensor, score.outputs) >= NO_GATE:
+            continue
+        if is_stuck(history):
+            score.rejected |= bool(history.refused or score.nis > ALLOWED_NIS * score.outputs)
+        elif history.has_misled:
             score.rejected = True
 
 

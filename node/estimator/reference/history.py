@@ -28,10 +28,11 @@ MOST_STRAIN = 70  # so that ten good reports end it, whatever came before
 # A sensor is stuck once it has repeated a value this often, beyond so many times its usual repeats.
 STUCK_REPEATS = 2
 USUAL_REPEATS = 3
-# A coarse sensor at rest repeats itself too, after changes of a count or two. In units of the
-# noise's sd, a change below the first of these or above the second is no such count.
-FINE_CHANGE = 0.25
-LEAP = 8
+# A coarse sensor at rest repeats itself too. It is known by changes of the same size, since it
+# counts. These are in units of the noise's sd.
+SAME_CHANGE = 0.0001  # by which two may differ, through rounding
+FINE_CHANGE = 0.25  # a count below this is too small to hide the noise
+LEAP = 8  # a change above this is too large to be the last before rest
 
 
 def age(memory: Memory, steps: int) -> None:
@@ -47,6 +48,7 @@ def note_values(
     """Hold a listed sensor's report against its last, to see whether it is stuck."""
     history = memory.histories[sensor]
     changes = abs(y - memory.last_y)[outputs]
+    changes_before = memory.last_change[outputs]
     noises = design.noise_sd[outputs]
     memory.last_y[outputs] = y[outputs]
     if not (history.accepted or history.refused):
@@ -58,17 +60,20 @@ def note_values(
     if passes and not history.refused:  # so the repeats that have just ended did no harm
         history.usual_repeats = max(history.usual_repeats, history.repeats)
     history.repeats = 0
-    if ((changes > 0) & (changes < FINE_CHANGE * noises)).any():
+    memory.last_change[outputs] = changes
+    moved = changes > 0
+    if (moved & (abs(changes - changes_before) <= SAME_CHANGE * noises)).any():
+        history.counts = True
+    if (moved & (changes < FINE_CHANGE * noises)).any():
         history.is_fine = True
-    has_leapt = (changes > LEAP * noises).any()
+    may_rest = history.counts and not history.is_fine and not (changes > LEAP * noises).any()
     # Many sensors, such as a wheel's, give exactly 0 at rest, whatever their noise.
-    history.must_vary = bool((history.is_fine or has_leapt) and y[outputs].any())
+    history.must_vary = bool(y[outputs].any() and not may_rest)
 
 
-def repeats_itself(history: History) -> bool:
-    """Whether a sensor has given one value for longer than is usual for it."""
-    beyond = history.repeats - STUCK_REPEATS
-    return bool(beyond >= 0 and beyond // USUAL_REPEATS >= history.usual_repeats)
+def repeats_itself(history: History, further: int = 0) -> bool:
+    """Whether a sensor has given one value for longer than is usual, or will with so many more."""
+    return bool(history.repeats + further >= STUCK_REPEATS + USUAL_REPEATS * history.usual_repeats)
 
 
 def is_stuck(history: History) -> bool:
@@ -104,7 +109,8 @@ def accept(design: Design, memory: Memory, sensor: int, nis: float, outputs: int
         history.age = 0
     if not design.sizes.sensors:
         return
-    if is_stuck(history):
+    history.has_misled = is_stuck(history)
+    if history.has_misled:
         put_on_probation(memory, sensor)
     history.accepted = min(history.accepted + 1, PROVEN)
     history.interval = history.age or history.interval
