@@ -13,6 +13,7 @@ from ..node.estimator.estimates import Estimates
 from ..node.estimator.flags import Flag, flag_words
 from ..node.estimator.rows import ANY_MODE, Rows
 from ..node.stream import Stream
+from ..node.stream.inputs import Trouble
 from .blocks import held, latest, size
 from .published import Estimated, FlagCodes, Progressed
 from .record import Steps
@@ -33,7 +34,7 @@ class Bulk:
         self._given = given
         self._last_k = self._flow.newest
         self._last_u = self._runner.held_input
-        self._steps = given
+        self._steps = given._replace(u=held(given.u, np.isfinite(given.u), self._last_u))
         self._measured = np.ones(size(given), np.bool_)
         if not self._flow.sparse:
             self._add_lost_steps()
@@ -67,6 +68,8 @@ class Bulk:
             sd=steps.sd,
             u_prev=np.vstack([self._last_u, steps.u[:-1]]),
             u=steps.u,
+            held_variances=np.zeros((count, 0)),
+            sampled=np.zeros((count, 0), np.bool_),
             nis=verdicts.nis,
             rejected=verdicts.rejected,
         )
@@ -153,16 +156,35 @@ class Bulk:
             "brings_sd": ~np.isnan(steps.sd).all(axis=1),
         }
         follows_repeats = np.append(False, steps.repeats[:-1] > 0)
-        kinds = _kinds(estimates.flag_bits, [follows_repeats, *facts.values()])
+        troubles = self._note_commands()
+        kinds = _kinds(estimates.flag_bits, [follows_repeats, *troubles, *facts.values()])
 
         kind_codes = []
         for row in kinds.example_rows.tolist():
             known = {name: bool(fact[row]) for name, fact in facts.items()}
             flags = [Flag.DUPLICATE] if follows_repeats[row] else []
-            flags += self._flow.step_flags(is_first=False, has_input=True, **known)
-            words = flag_words(int(estimates.flag_bits[row])) + tuple(flag.word for flag in flags)
+            trouble = Trouble(*troubles[:, row].tolist())
+            flags += self._flow.step_flags(is_first=False, has_input=True, trouble=trouble, **known)
+            words = flag_words(int(estimates.flag_bits[row]))
+            words = tuple(dict.fromkeys([*words, *(flag.word for flag in flags)]))
             kind_codes.append(codes.code(words))
         return np.array(kind_codes, np.int32)[kinds.of_each_row]
+
+    def _note_commands(self) -> Any:
+        """Tell the stream at which steps commands came. Returns each field of Trouble, by row."""
+        k = self._steps.k
+        troubles = np.zeros((len(Trouble._fields), len(k)), np.bool_)
+        if not self._model.commands:
+            return troubles
+        given = self._given
+        commands = self._flow.timeline.commands
+        came = np.isfinite(given.u[:, self._model.commands]).any(axis=1)
+        for stop in commands.note_all(given.k[came], end=int(k[-1])):
+            spans = (stop.held, stop.doubted(commands.doubt_steps))
+            for marks, span in zip(troubles, spans, strict=True):
+                ends = [min(end, int(k[-1]) + 1) for end in (span.start, span.stop)]
+                marks[slice(*k.searchsorted(ends))] = True
+        return troubles
 
     def _times(self) -> Floats:
         """A row without a stamp counts on from the last that had one."""

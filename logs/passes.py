@@ -87,6 +87,8 @@ def _rows(run: Track) -> Rows:
     if run.u.size:
         us = np.ascontiguousarray(run.u)
         rows = rows._replace(us=us, u_prevs=np.ascontiguousarray(run.u_prev))
+    if run.held_variances.any():
+        rows = rows._replace(held_variances=np.ascontiguousarray(run.held_variances))
     if not np.isnan(run.sd).all():
         rows = rows._replace(sds=np.ascontiguousarray(run.sd))
     has_gaps = run.k[-1] - run.k[0] >= len(run.k)

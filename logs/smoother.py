@@ -60,6 +60,7 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
         Q = Q - told @ S.mT
     F = A
     _carry_across_gaps(model, track, F, Q)
+    _allow_for_held_inputs(model, track, Q)
 
     # Where the filter began afresh, nothing later tells of the rows before.
     afresh = track.starts | filtered.flagged(Flag.REACQUIRED | Flag.DIFFUSE)
@@ -100,6 +101,17 @@ def _carry_across_gaps(model: Model, track: Track, F: Floats, Q: Floats) -> None
         span_Q = span_A @ span_Q @ span_A.mT + span_Q
         span_A = span_A @ span_A
         waits = waits >> 1
+
+
+def _allow_for_held_inputs(model: Model, track: Track, Q: Floats) -> None:
+    """Add to each row's Q, in place, what the filter allowed for just before the next row."""
+    rows = np.flatnonzero(track.held_variances[1:].any(axis=1))
+    if not len(rows):
+        return
+    follows_idle_steps = track.waits[rows + 1] > 0
+    last_modes = np.where(follows_idle_steps, known_idle_modes(track)[rows + 1], track.mode[rows])
+    B = model.B[last_modes]
+    Q[rows] += (B * track.held_variances[rows + 1, None]) @ B.mT
 
 
 @np.errstate(all="ignore")

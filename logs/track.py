@@ -35,6 +35,9 @@ class Track(NamedTuple):
     sd: Floats
     u_prev: Floats
     u: Floats
+    # These two have no columns unless sensors give inputs.
+    held_variances: Floats
+    sampled: Bools
     nis: Floats  # each sensor's
     rejected: Bools
 
@@ -56,6 +59,7 @@ def track_of(model: Model, steps: list[TakenStep], modes_hold: bool) -> Track:
     """`modes_hold` is as for `observed`."""
     m = len(model.outputs)
     q = len(model.inputs)
+    followed = q if model.input_sensors else 0
     sensors = [sensor.name for sensor in model.output_sensors] or [ALL]
     priors = np.full(len(steps), None)
     nis = np.full((len(steps), len(sensors)), np.nan)
@@ -82,6 +86,8 @@ def track_of(model: Model, steps: list[TakenStep], modes_hold: bool) -> Track:
         sd=matrix([step.sd for step in steps], m),
         u_prev=matrix([step.u_prev for step in steps], q),
         u=matrix([step.u for step in steps], q),
+        held_variances=np.nan_to_num(matrix([step.held_variances for step in steps], followed)),
+        sampled=matrix([step.sampled for step in steps], followed) == 1,
         nis=nis,
         rejected=rejected,
     )

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ...gains_store.errors import InputError
 from ..estimator.flags import Flag
 from ..estimator.runner import Runner
+from .inputs import Trouble
 from .joining import filled, senders
 from .journal import Journal, TakenStep
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
@@ -19,6 +20,7 @@ from .wire import Measurement, Reset, Result, Revision, Run
 
 _MAX_LISTED_GAP = 100_000  # lost steps that `list_lost` reports one by one
 _MAX_STEPS_APART = 2**61  # no time is taken to be further off, so that its step fits in 64 bits
+_KEPT_SAMPLES = 2000  # several steps of even the quickest sensor
 _SHORT_REWIND = 32  # steps, which take too little time to hold up the next message
 _GRACE = 0.5  # steps that a prediction waits, so that jitter does not replace a measurement
 _COUNTED_ON_ARRIVAL = {*MESSAGE_COUNTERS, Flag.CROWDED.word}  # and not when they flag a result
@@ -60,6 +62,8 @@ class Flow:
         self.rules = rules
         self.counters: defaultdict[str, int] = defaultdict(int)
         self.sources: dict[str, Source] = sources_of(model)
+        # By source, the steps of its latest samples of inputs, which give its rate.
+        self.sample_steps = {name: deque[int](maxlen=_KEPT_SAMPLES) for name in self.sources}
         self.last_heard: int | None = None  # when the stream last moved on
         self.run: Run = None
         self.companions: tuple[Run, ...] = ()
@@ -114,6 +118,8 @@ class Flow:
         results = self.release(None)
         self._settle_all()
         self.restarts += 1
+        for steps in self.sample_steps.values():
+            steps.clear()
         self.note(Flag.RESET)
         return results
 
@@ -185,6 +191,7 @@ class Flow:
         input_came: bool,
         has_input: bool,
         brings_sd: bool,
+        trouble: Trouble,
     ) -> list[Flag]:
         """The flags for a step's place in the stream. Steps that go as arrays get theirs here too.
 
@@ -196,8 +203,10 @@ class Flow:
             flags.append(Flag.GAP)
         if is_first and self.timeline.prior.midstream:
             flags.append(Flag.MIDSTREAM)
-        if measured and not input_came and self._misses_input(has_input):
+        if trouble.held or (measured and not input_came and self._misses_input(has_input)):
             flags.append(Flag.INPUT_HELD)
+        if trouble.doubtful:
+            flags.append(Flag.DOUBTFUL)
         if brings_sd and self.runner.table_only:
             flags.append(Flag.SD_IGNORED)
         if self.sparse:
@@ -212,11 +221,11 @@ class Flow:
         """Whether it is news that no input came for a step.
 
         Inputs on their own topic hold until the next, as do all those of a sparse stream. There,
-        only their total absence is news.
+        only their total absence is news. Sensors that give inputs have rules of their own.
         """
         has_input_topic = self.counters["inputs"] > 0
         inputs_hold = has_input_topic or (self.sparse and has_input)
-        return bool(self.model.inputs) and not inputs_hold
+        return bool(self.model.inputs) and not self.model.input_sensors and not inputs_hold
 
     # When a step goes out
 
@@ -292,7 +301,7 @@ class Flow:
         parts = self.timeline.measurements.get(k, ())
         if self.sparse and model.sensors:
             heard = {name for part in parts for name in senders(model, part)}
-            unheard = (sensor.name for sensor in model.sensors if sensor.name not in heard)
+            unheard = (sensor.name for sensor in model.output_sensors if sensor.name not in heard)
             age = k - (self.timeline.begin or 0)
             return any(self.sources[name].is_due(k, age) for name in unheard)
         mode = self.timeline.modes.get(k)
@@ -370,6 +379,7 @@ class Flow:
             input_came=input_came,
             has_input=input_came or self._has_input(message),
             brings_sd=message.sd is not None,
+            trouble=computed.trouble,
         )
         if self.trial is not None:
             flags.append(Flag.DOUBTFUL)
@@ -399,7 +409,7 @@ class Flow:
     def is_calm(self, k: int) -> bool:
         """Whether step k has just gone out, and no message is owed anything."""
         is_latest = 0 <= k == self.newest == self.timeline.head - 1
-        return is_latest and not self._notes and not self._wanted
+        return is_latest and not self._notes and not self._wanted and not self.model.input_sensors
 
     def bypass(self, ks: Sequence[int], mode: str | None, t: float | None) -> None:
         """As Stream.bypass."""

@@ -12,8 +12,16 @@ from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
 from .flow import Flow
 from .joining import senders
-from .sensor_health import ADVICE, NIS_CAP, SensorHealth, nis_is_in_band, source_fields
-from .wire import Result
+from .sensor_health import (
+    ADVICE,
+    NIS_CAP,
+    InputHealth,
+    SensorHealth,
+    input_alarms,
+    nis_is_in_band,
+    source_fields,
+)
+from .wire import INPUT, Result
 
 _WINDOW = 1000  # recent steps that the figures are taken over
 _ENOUGH = 200  # measured steps before the NIS can raise an alarm
@@ -65,7 +73,10 @@ class Health:
         self._recent: deque[_Step] = deque(maxlen=_WINDOW)
         self._fits: deque[float] = deque(maxlen=_WINDOW)  # the NIS per output, without sensors
         self._latencies: deque[int] = deque(maxlen=_WINDOW)  # in nanoseconds
-        self._sensors = {sensor.name: SensorHealth(sensor, model.dt) for sensor in model.sensors}
+        self._sensors = {each.name: SensorHealth(each, model.dt) for each in model.output_sensors}
+        self._input_sensors = {
+            each.name: InputHealth(each, model.dt) for each in model.sensors if not each.outputs
+        }
         self.published = 0
         self._off_table = 0
 
@@ -146,9 +157,27 @@ class Health:
         for name, source in flow.sources.items():
             if name in self._sensors:
                 fields[name] = self._sensors[name].fields(source, first, flow.newest, now)
+            elif name in self._input_sensors:
+                fields[name] = self._input_sensors[name].fields(
+                    source, flow.sample_steps[name], now
+                )
             elif source.counts["received"]:
                 fields[name] = source_fields(source, self._model.dt)
+        for name, alarms in self._input_alarms().items():
+            of_source = fields.setdefault(name, source_fields(flow.sources[name], self._model.dt))
+            of_source["alarms"] = list(dict.fromkeys([*alarms, *of_source["alarms"]]))
         return fields
+
+    def _input_alarms(self) -> dict[str, list[str]]:
+        """By source, of the inputs that the last step went without."""
+        timeline = self._flow.timeline
+        k = timeline.head - 1
+        alarms = {INPUT: ["silent"]} if timeline.commands.have_stopped(k) else {}
+        for sensor in self._model.input_sensors if timeline.begin is not None else ():
+            source = self._flow.sources[sensor.name]
+            traces = timeline.input_rules.traces_of(timeline.holding, sensor.name)
+            alarms[sensor.name] = input_alarms(sensor, source, traces, k, self._model.dt)
+        return alarms
 
     def _latency_percentiles(self) -> dict[str, float]:
         """In microseconds."""

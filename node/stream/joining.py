@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from ...gains_store.model import Model
-from .wire import Measurement
+from .wire import Measurement, Values
 
 
 def filled(message: Measurement) -> set[int]:
@@ -62,8 +62,10 @@ def join(
     ranked = [givers[output] for output in sorted(givers)] if givers else parts
     leader = ranked[0]
     mode = told if len(model.modes) == 1 else _joint_mode(model, parts, y, told, held)
-    u_prev = next((part.u_prev for part in ranked if part.u_prev), None)
-    u = next((part.u for part in ranked if part.u), None)
+    if model.input_sensors:  # then a part may bring inputs and no output
+        ranked = [*ranked, *sorted(parts, key=lambda part: part.sensor or "")]
+    u_prev = _first_of_each([part.u_prev for part in ranked if part.u_prev])
+    u = _first_of_each([part.u for part in ranked if part.u])
     has_sd = any(part.sd for part in parts)
     return Measurement(
         k=leader.k,
@@ -75,6 +77,16 @@ def join(
         run=leader.run,
         sd=sd if has_sd else None,
     )
+
+
+def _first_of_each(given: list[Values]) -> Values | None:
+    """For each input, the first value that any of these has."""
+    if not given or None not in given[0]:
+        return given[0] if given else None
+    return [
+        next((value for value in values if value is not None), None)
+        for values in zip(*given, strict=True)
+    ]
 
 
 def _joint_mode(

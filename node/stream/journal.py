@@ -24,6 +24,8 @@ class TakenStep:
     u_prev: Floats  # the input from the step before
     u: Floats  # its own input, which is then held over any idle steps
     y: Sequence[float | None] | None = None  # None if no measurement came
+    held_variances: Sequence[float] | None = None  # allowed for just before it, for each input
+    sampled: Sequence[bool] | None = None  # for each input, if sensors give any: whether it came
     sd: Sequence[float | None] | None = None  # as it came, even if the table alone ignored it
     mode_told: bool = False
     inferred: bool = False
@@ -57,10 +59,11 @@ class Journal:
             self._open[k] = TakenStep(k, taken_in, u_prev=u, u=u, inferred=inferred)
             self._idle_modes[k] = mode
 
-    def replace_input(self, k: int, u: Floats) -> None:
+    def replace_input(self, k: int, u: Floats, sampled: Sequence[bool] | None) -> None:
         """For an input that came just after its step, and so needed no rewind."""
         if k in self._open:
             self._open[k].u = u
+            self._open[k].sampled = sampled
 
     def settle(self, restarts: int, before: float = inf) -> None:
         """The steps before this one are final. By default, all are."""

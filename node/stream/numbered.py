@@ -115,7 +115,8 @@ class Numbered:
             flow.count(Flag.TOO_LATE)
         else:
             flow.counters["inputs"] += 1
-            flow.timeline.add_input(message)
+            (stored,) = flow.timeline.inputs.get(message.k, [None])
+            flow.timeline.add_input(message, instead_of=stored)
         return []
 
     # The verdict

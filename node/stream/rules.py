@@ -58,7 +58,7 @@ class Rules:
             return self.history or HISTORY
         default = max(HISTORY, round(_SENSOR_HISTORY_SECONDS / model.dt))
         history = self.history or min(default, MAX_HISTORY)
-        longest_delay = max(sensor.delay for sensor in model.sensors)
+        longest_delay = max(0, *(sensor.delay for sensor in model.sensors))
         return history + round(longest_delay / model.dt)
 
 

@@ -1,22 +1,25 @@
 """Whether each sensor is heard, accepted and as noisy as the model says."""
 
 from collections import deque
-from math import ceil, log
+from collections.abc import Sequence
 from typing import Any
 
 from ...gains_store.model import Sensor
 from ..estimator.estimate import SensorVerdict
 from ..estimator.flags import Flag
 from ..estimator.gate import chi_square_tail
+from .sensed import Trace
+from .silences import FALSE_ALARM, losses_by_chance
 from .sources import Source
+from .storing import SAMPLES
 
 NIS_CAP = 25.0  # per output, so that one wild point raises no alarm by itself
-FALSE_ALARM = 1e-6  # the chance that a test fails a healthy sensor
 # The alarm `rejected` needs this many rejections among this many of the last reports.
 REJECTIONS = 8
 OF_LAST = 10
 ADVICE = {
     "silent": "it has stopped reporting",
+    "stuck": "it repeats one value, so it is taken to be silent",
     "rejected": "the gate rejects nearly all its reports",
     "nis": "its innovations do not fit the model's noise",
     "clock": "its clock is far from the rest; synchronise it, or leave out t",
@@ -58,10 +61,7 @@ def nis_misfits(mean: float, freedom: int) -> bool:
 
 def longest_silence(sensor: Sensor, period: float, dt: float | None) -> float:
     """The steps without a report that its losses can explain, and half a second at least."""
-    # A run of n losses has a chance of about p^n, where p is that of one loss after another.
-    p = sensor.chance_of_loss(after_a_loss=True)
-    lost_by_chance = ceil(log(FALSE_ALARM) / log(p)) if p else 0
-    missed = max(_MISSED_REPORTS, lost_by_chance)
+    missed = max(_MISSED_REPORTS, losses_by_chance(sensor))
     least_steps = _SILENT_SECONDS / dt if dt else 0
     return max(period * (1 + missed), least_steps)
 
@@ -85,6 +85,54 @@ def _source_alarms(source: Source) -> list[str]:
 
 def _has_wrong_clock(source: Source) -> bool:
     return source.astray >= _ASTRAY_REPORTS
+
+
+class InputHealth:
+    """The health of a sensor that gives only inputs. No gate judges those."""
+
+    def __init__(self, sensor: Sensor, dt: float | None) -> None:
+        self._sensor = sensor
+        self._dt = dt
+
+    def fields(self, source: Source, steps: Sequence[int], now: int) -> dict[str, Any]:
+        """As those of SensorHealth, from the steps of its latest samples."""
+        dt = self._dt
+        age = (now - source.heard) / 1e9 if source.counts[SAMPLES] else None
+        fields = source_fields(source, dt)
+        period = source.period or source.long_gap
+        allowed_steps = longest_silence(self._sensor, period, dt)
+        if _has_stopped(age, allowed_steps, dt) and not _has_wrong_clock(source):
+            fields["alarms"].insert(0, "silent")
+        span = max(steps) - min(steps) if steps else 0
+        return fields | {
+            "used": source.counts[SAMPLES],
+            "rejected": 0,
+            "rate": (len(steps) - 1) / (span * dt) if span and dt else None,
+            "age": age,
+            "nis": None,
+        }
+
+
+def input_alarms(
+    sensor: Sensor, source: Source, traces: list[Trace], k: int, dt: float | None
+) -> list[str]:
+    """From the traces of a sensor's inputs, as they stand at step k."""
+    if any(trace.is_stuck and _is_overdue(sensor, source, trace, k, dt) for trace in traces):
+        return ["stuck"] if source.is_alive(k) else ["silent"]
+    is_silent = any(_is_overdue(sensor, source, trace, k, dt) for trace in traces)
+    return ["silent"] if is_silent and not _has_wrong_clock(source) else []
+
+
+def _is_overdue(sensor: Sensor, source: Source, trace: Trace, k: int, dt: float | None) -> bool:
+    period = min(source.period or trace.period, trace.period)
+    return k - trace.heard > max(longest_silence(sensor, period, dt), 2) + max(source.delay, 0)
+
+
+def _has_stopped(age: float | None, allowed_steps: float, dt: float | None) -> bool:
+    """When all the sources stop, so do the steps, and only the node's own clock shows it."""
+    if age is None or dt is None:
+        return False
+    return age > max(allowed_steps * dt, _STOPPED_SECONDS)
 
 
 class SensorHealth:
@@ -151,13 +199,9 @@ class SensorHealth:
 
     def _is_silent(self, source: Source, first: int, newest: int, now: int) -> bool:
         period = source.period or max(source.long_gap, self._mean_gap() or 1)
-        allowed_steps = longest_silence(self._sensor, period, self._dt) + source.delay
+        allowed_steps = longest_silence(self._sensor, period, self._dt) + max(source.delay, 0)
         last_judged = max(self._steps, default=first)
         last_in_line = source.last or first
         if newest - max(last_judged, last_in_line) > allowed_steps:
             return True
-        # When all the sources stop, so do the steps, and only the node's own clock shows it.
-        age = self._age(now)
-        if age is None or self._dt is None:
-            return False
-        return age > max(allowed_steps * self._dt, _STOPPED_SECONDS)
+        return _has_stopped(self._age(now), allowed_steps, self._dt)

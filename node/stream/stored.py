@@ -1,6 +1,7 @@
 """The messages of one run, by their step."""
 
 from bisect import bisect_left, insort
+from math import inf
 from typing import Any
 
 from .wire import Input, Measurement
@@ -17,7 +18,7 @@ class Stored:
     def __init__(self, history: int) -> None:
         self.measurements: dict[int, list[Measurement]] = {}
         self.modes: dict[int, str] = {}
-        self.inputs: dict[int, Input] = {}
+        self.inputs: dict[int, list[Input]] = {}  # of each step, by their stamps
         self._steps: list[int] = []
         self._most = history + _AHEAD  # modes, and inputs
 
@@ -38,9 +39,15 @@ class Stored:
         self.modes[k] = mode
         self._bound(self.modes)
 
-    def add_input(self, message: Input) -> None:
+    def add_input(self, message: Input, instead_of: Input | None) -> None:
         self._occupy(message.k)
-        self.inputs[message.k] = message
+        parts = self.inputs.get(message.k)
+        if parts is None:
+            self.inputs[message.k] = [message]
+        else:
+            if instead_of is not None:
+                parts.remove(instead_of)
+            insort(parts, message, key=lambda part: inf if part.t is None else part.t)
         self._bound(self.inputs)
 
     def next_step(self, start: int, limit: int) -> int:

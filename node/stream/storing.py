@@ -1,12 +1,16 @@
 """Putting a report that is in line into the timeline, and counting it."""
 
+from ...gains_store.model import Model
+from ...gains_store.model.sensors import MAX_SAMPLES_A_STEP
 from ..estimator.flags import Flag
 from .flow import Flow
 from .joining import rival
 from .sources import Source
 from .wire import Input, Measurement, ModeReport, Report
 
+SAMPLES = "samples"  # the count of a source's inputs that were used
 _CROWDED_REPORTS = 200  # for which a source's alarm stands, after two of them fell in one step
+_MOST_SAMPLES = 2 * MAX_SAMPLES_A_STEP  # of a source in a step, with room for jitter
 
 
 def store(flow: Flow, source: Source, report: Report, k: int, now: int) -> None:
@@ -24,7 +28,7 @@ def store(flow: Flow, source: Source, report: Report, k: int, now: int) -> None:
         count(flow, source, Flag.TOO_LATE)
         return
     if isinstance(message, Input):
-        _store_input(flow, source, message._replace(k=k), now)
+        _store_input(flow, source, message._replace(k=k), report.numbered, now)
     else:
         _store_measurement(flow, source, message._replace(k=k), now)
     if k > flow.newest:
@@ -72,21 +76,55 @@ def _store_second_measurement(
         flow.timeline.add_measurement(message, instead_of=stored)
 
 
-def _store_input(flow: Flow, source: Source, message: Input, now: int) -> None:
-    """An input holds from then on, so of two in a step the later counts."""
+def _store_input(flow: Flow, source: Source, message: Input, numbered: bool, now: int) -> None:
     timeline = flow.timeline
     k = message.k
-    flow.counters["inputs"] += 1
-    stored = timeline.inputs.get(k)
-    if stored is not None and stored.u != message.u:
-        _note_crowding(flow, source)
-    if stored is None or not _is_earlier(message, stored):
-        timeline.add_input(message)
+    if _is_sample(flow.model, message):
+        _store_sample(flow, source, message, numbered)
+    else:
+        _store_command(flow, source, message)
     if timeline.begin is None or k < timeline.begin:
         timeline.begin_at(k)
     # An input ends the step before its own, so that an IMU can drive the stream.
     if k > timeline.head:
         flow.want(k - 1, now)
+
+
+def _is_sample(model: Model, message: Input) -> bool:
+    """Whether it has any input that a sensor gives, and not only commands."""
+    if not model.input_sensors:
+        return False
+    given = (place for place, value in enumerate(message.u) if value is not None)
+    return any(place not in model.commands for place in given)
+
+
+def _store_sample(flow: Flow, source: Source, message: Input, numbered: bool) -> None:
+    """All those of a step count, but for copies. Without a time, no copy can be told."""
+    timeline = flow.timeline
+    others = [part for part in timeline.inputs.get(message.k, ()) if part.sensor == message.sensor]
+    has_time = numbered or message.t is not None
+    if has_time and any(part.t == message.t and part.u == message.u for part in others):
+        count(flow, source, Flag.DUPLICATE)
+    elif len(others) >= _MOST_SAMPLES:
+        count(flow, source, Flag.DUPLICATE)
+        _note_crowding(flow, source)
+    else:
+        flow.counters["inputs"] += 1
+        source.counts[SAMPLES] += 1
+        flow.sample_steps[source.name].append(message.k)
+        timeline.add_input(message)
+
+
+def _store_command(flow: Flow, source: Source, message: Input) -> None:
+    """A command holds from then on, so of two in a step the later counts."""
+    timeline = flow.timeline
+    flow.counters["inputs"] += 1
+    parts = timeline.inputs.get(message.k, ())
+    stored = next((part for part in parts if not _is_sample(flow.model, part)), None)
+    if stored is not None and stored.u != message.u:
+        _note_crowding(flow, source)
+    if stored is None or not _is_earlier(message, stored):
+        timeline.add_input(message, instead_of=stored)
 
 
 def _is_earlier(message: Measurement | Input, stored: Measurement | Input) -> bool:

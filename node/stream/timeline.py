@@ -11,11 +11,13 @@ from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
 from ..estimator.memory import Checkpoint
 from ..estimator.runner import MIDSTREAM, MODELS_PRIOR, Prior, Runner
+from .commands import Commands
+from .inputs import NO_TROUBLE, Holding, Inputs, Trouble
 from .joining import join
 from .journal import Journal, TakenStep
 from .rules import Rules
 from .stored import Stored
-from .wire import Input, Measurement, Reset, Revision
+from .wire import Input, Measurement, Reset, Revision, Values
 
 # A stream whose first step is at most this has merely lost a few messages, so the prior of step 0
 # still counts. A later first step is the middle of a stream.
@@ -23,6 +25,9 @@ EARLY = 10
 LONG_AGO = -(2**63)  # a step before any other
 _SPACING = 16  # computed steps between checkpoints; a rewind may have to redo so many more
 _NEVER_AGAIN = 2**62  # steps between checkpoints, for a copy that will not rewind
+# While an input is silent, so many steps before a message are taken one by one. The rest of a
+# longer gap is taken in halves, each with its allowance in advance, which errs on the safe side.
+_WALKED_SILENCE = 256
 _SAVED_BYTES = 2**20  # sensors rewind all the time, so they get as many checkpoints as fit in this
 
 
@@ -32,6 +37,7 @@ class Computed(NamedTuple):
     mode: str  # that it was taken in, or the likeliest
     message: Measurement  # all that had come for it, as one
     estimate: Estimate
+    trouble: Trouble  # with its inputs
 
 
 class _HeldMode(NamedTuple):
@@ -46,6 +52,7 @@ class Held(NamedTuple):
 
     mode: str | None = None
     u: Sequence[float] | Floats | None = None
+    holding: Holding | None = None  # in place of u, where sensors give inputs; the prior is step 0
 
 
 class Glimpse(NamedTuple):
@@ -61,6 +68,7 @@ class _Saved(NamedTuple):
     k: int
     checkpoint: Checkpoint
     held: _HeldMode
+    holding: Holding
 
 
 class Timeline:
@@ -103,8 +111,17 @@ class Timeline:
         self._stale_from: int | None = None  # the first computed step that a message has changed
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
         self._assumed = _HeldMode(LONG_AGO, held.mode or model.modes[model.initial_mode.argmax()])
-        self._assumed_input = held.u
         self._held = self._assumed
+
+        self.commands = Commands(model)
+        self.input_rules = Inputs(model, runner.table_only)
+        self._has_sensed = bool(model.input_sensors)
+        self._assumed_inputs = held.holding or self.input_rules.unheard
+        if held.holding is None and held.u is not None:
+            self._assumed_inputs = self._assumed_inputs._replace(u=list(map(float, held.u)))
+        # Where sensors give inputs, these two follow them. Otherwise the runner alone holds them.
+        self.holding = self._assumed_inputs
+        self._unsampled = self.holding  # as it was before the samples of the last step
 
         self._saved: deque[_Saved] = deque()
         self._unsaved = 0  # steps until the next checkpoint
@@ -149,11 +166,25 @@ class Timeline:
             return True
         return any(part.u for part in self.measurements.get(k, ()))
 
+    def _trouble(self, k: int) -> Trouble:
+        """With the inputs of step k, which has just been computed."""
+        of_commands = self.commands.trouble(k)
+        if not self._has_sensed:
+            return of_commands
+        of_sensors = self.input_rules.trouble(self.holding, k)
+        if of_commands is NO_TROUBLE:
+            return of_sensors
+        return Trouble(of_sensors.held or of_commands.held, doubtful=True)
+
     # Storing
 
     def add_measurement(self, message: Measurement, instead_of: Measurement | None = None) -> None:
         k = message.k
         self._stored.add_measurement(message, instead_of)
+        if message.u is not None and not message.commands_held:
+            self._note_commands(k, message.u)
+        elif message.u_prev is not None:
+            self._note_commands(k - 1, message.u_prev)
         if self.begin is None or k < self.begin:
             self.begin_at(k)
         if k < self.head:
@@ -168,20 +199,38 @@ class Timeline:
         self._stored.add_mode(k, mode)
         self._mark_stale(k)
 
-    def add_input(self, message: Input) -> None:
-        self._stored.add_input(message)
-        is_of_last_step = self._saved and message.k == self.head - 1
+    def add_input(self, message: Input, instead_of: Input | None = None) -> None:
+        k = message.k
+        self._stored.add_input(message, instead_of)
+        self._note_commands(k, message.u)
+        is_of_last_step = self._saved and k == self.head - 1
         if not is_of_last_step or self._has_D:
-            self._mark_stale(message.k)
+            self._mark_stale(k)
             return
         # It acts on nothing that was computed, so there is no need to rewind.
-        self._runner.hold_input(message.u)
+        given = self._given_inputs(k)
+        if self._has_sensed:
+            self.holding = self.input_rules.take(self._unsampled, k, given)
+        self._runner.hold_input(self.holding.u if self._has_sensed else given)
         if self._journal is not None:
-            self._journal.replace_input(message.k, self._runner.held_input)
+            self._journal.replace_input(k, self._runner.held_input, self._sampled(given))
 
-    def set_prior(self, reset: Reset) -> None:
-        """Only before the first step is known."""
-        self._reset = reset
+    def _note_commands(self, k: int, u: Values) -> None:
+        if not self._has_sensed or any(u[place] is not None for place in self._model.commands):
+            self.commands.note(k)
+
+    def _given_inputs(self, k: int) -> Values:
+        """Of a step that has an `input` message."""
+        parts = self.measurements.get(k, ())
+        reported = join(self._model, parts, None, None).u if self._has_sensed and parts else None
+        given = self.input_rules.given(self.inputs[k], reported)
+        assert given is not None
+        return given
+
+    def _sampled(self, given: Values | None) -> list[bool] | None:
+        if given is None or not self._has_sensed:
+            return None
+        return [value is not None for value in given]
 
     def begin_at(self, k: int) -> None:
         """Make k the first step that has a message, unless a reset's prior is of a later one."""
@@ -213,13 +262,17 @@ class Timeline:
             k = max(k, self.final_before)
             self._go_back_to(k)
             self.pass_to(k)
-            return Held(self._held.mode, self._runner.held_input)
-        has_stepped = bool(self._saved)
-        waiting = [step for step in self.inputs if self.head <= step < k or not has_stepped]
-        if waiting:
-            return Held(self.latest_mode, self.inputs[max(waiting)].u)
-        u = self._runner.held_input if has_stepped else self._assumed_input
-        return Held(self.latest_mode, u)
+            return self._held_at(k, self._held.mode)
+        if self._saved:
+            self._take_up_inputs(self.head, k)
+        else:
+            self._start_inputs(before=inf)
+        return self._held_at(k, self.latest_mode)
+
+    def _held_at(self, k: int, mode: str) -> Held:
+        """What the runner now holds, for a run whose prior is of step k."""
+        holding = self.holding.from_step(k) if self._has_sensed else None
+        return Held(mode, self._runner.held_input, holding)
 
     def take_over(self, old: "Timeline", k: int, shift: int) -> None:
         """Begin at the old run's step k, with all that it has since. Its `shift` is step 0 here.
@@ -227,11 +280,13 @@ class Timeline:
         The measurements of step k itself are left out, since the prior was sent after them.
         """
         self.begin_at(k - shift)
+        self.commands = old.commands
+        self.commands.renumber(shift)
         for step, mode in old.modes.items():
             if step >= k:
                 self.add_mode(step - shift, mode)
-        for step, given in old.inputs.items():
-            if step >= k:
+        for step, samples in old.inputs.items():
+            for given in samples if step >= k else ():
                 self.add_input(given._replace(k=step - shift))
         for step, parts in old.measurements.items():
             for part in parts if step > k else ():
@@ -257,11 +312,22 @@ class Timeline:
             is_first = not self._saved
             if is_first or stored == self.head:
                 self.step()
-            else:
+            elif not self._has_sensed:
                 self._idle_until(stored)
+            else:
+                self._hold_towards(stored)
 
-    def step(self) -> Computed:
-        """Compute the step at the head."""
+    def _hold_towards(self, k: int) -> None:
+        """Take some of the idle steps before k. Those that need an allowance are real steps."""
+        calm_until = self.holding.calm_until
+        left = k - self.head
+        if self.head <= calm_until:
+            self._idle_until(min(k, calm_until + 1))
+        else:
+            self.step(allow_ahead=left // 2 if left > _WALKED_SILENCE else 0)
+
+    def step(self, allow_ahead: int = 0) -> Computed:
+        """Compute the step at the head, with the allowance for so many idle steps after it."""
         k = self.head
         runner = self._runner
         if not self._unsaved:
@@ -269,20 +335,42 @@ class Timeline:
         self._unsaved -= 1
 
         message, mode = self._assemble(k)
-        u = self.inputs[k].u if k in self.inputs else message.u
+        u_prev = message.u_prev
+        given = self.input_rules.given(self.inputs[k], message.u) if k in self.inputs else message.u
+        u = given
+        variances = None
+        if self._has_sensed:
+            variances = self._allow_for_held(k, u_prev, allow_ahead)
+            u_prev = None if u_prev is None else self.holding.u
+            self._unsampled = self.holding
+            if given is not None:
+                self.holding = self.input_rules.take(self.holding, k, given)
+            u = self.holding.u
         sd = None if runner.table_only else message.sd
-        input_before: Any = message.u_prev
+        input_before: Any = u_prev
         if input_before is None and self._journal is not None:
             input_before = runner.held_input  # read now, since the step replaces it
-        estimate = runner.step(mode, message.y, message.u_prev, u, sd)
-        computed = Computed(mode or self._model.modes[runner.last_mode], message, estimate)
+        estimate = runner.step(mode, message.y, u_prev, u, sd)
+        trouble = self._trouble(k) if self._model.inputs else NO_TROUBLE
+        computed = Computed(mode or self._model.modes[runner.last_mode], message, estimate, trouble)
 
         if self._journal is not None:
-            self._journal.took(self._taken(computed, input_before))
+            self._journal.took(self._taken(computed, input_before, given, variances))
         if k in self._news:
             self.revised.append(Revision(k, self._news.pop(k), estimate))
         self.head = k + 1
         return computed
+
+    def _allow_for_held(self, k: int, u_prev: Values | None, ahead: int) -> list[float] | None:
+        """Before step k: give the runner what the held inputs have cost, and return that."""
+        if u_prev is not None:
+            self.holding = self.input_rules.take(self.holding, k - 1, u_prev)
+        if k <= self.holding.calm_until:
+            return None
+        self.holding, variances = self.input_rules.allow(self.holding, k + ahead)
+        if variances is not None:
+            self._runner.allow_for_held(variances)
+        return variances
 
     def look_at(self, k: int) -> Glimpse:
         """Step k as the stored messages have it, from `oldest` on. This changes nothing."""
@@ -305,7 +393,7 @@ class Timeline:
             self._go_back_to(start)
         self.pass_to(k)
         computed = self.step()
-        return Glimpse(computed, Held(self._held.mode, self._runner.held_input))
+        return Glimpse(computed, self._held_at(k, self._held.mode))
 
     def bypass(self, k: int, mode: str | None) -> None:
         """The runner was taken up to step k by other means. Those steps are final."""
@@ -351,9 +439,16 @@ class Timeline:
         runner.idle(mode, k - self.head)
         if self._journal is not None:
             self._journal.idled(self.head, k, mode, runner.last_mode, runner.held_input)
+        self._unsampled = self.holding
         self.head = k
 
-    def _taken(self, computed: Computed, u_prev: Floats) -> TakenStep:
+    def _taken(
+        self,
+        computed: Computed,
+        u_prev: Floats,
+        given: Values | None,
+        variances: list[float] | None,
+    ) -> TakenStep:
         k = self.head
         return TakenStep(
             k,
@@ -361,6 +456,8 @@ class Timeline:
             u_prev=u_prev,
             u=self._runner.held_input,
             y=computed.message.y if k in self.measurements else None,
+            held_variances=variances,
+            sampled=self._sampled(given),
             sd=computed.message.sd,
             mode_told=k in self.modes,
             inferred=Flag.INFERRED.word in computed.estimate.flags,
@@ -372,7 +469,7 @@ class Timeline:
 
     def _save(self) -> None:
         """Note how things stand before the step at the head."""
-        self._saved.append(_Saved(self.head, self._runner.checkpoint(), self._held))
+        self._saved.append(_Saved(self.head, self._runner.checkpoint(), self._held, self.holding))
         self._unsaved = self._spacing
         self._drop_old()
 
@@ -398,6 +495,7 @@ class Timeline:
             self._runner.restore(saved.checkpoint)
             self.head = saved.k
             self._held = saved.held
+            self.holding = saved.holding
         self._unsaved = 0
 
     def _start(self) -> None:
@@ -407,8 +505,18 @@ class Timeline:
         self._runner.start(self.prior)
         earlier_modes = (_HeldMode(k, mode) for k, mode in self.modes.items() if k < self.head)
         self._held = max([self._assumed, *earlier_modes])
-        if self._assumed_input is not None:
-            self._runner.hold_input(self._assumed_input)
-        earlier_inputs = [k for k in self.inputs if k < self.head]
-        if earlier_inputs:
-            self._runner.hold_input(self.inputs[max(earlier_inputs)].u)
+        self._start_inputs(before=self.head)
+
+    def _start_inputs(self, before: float) -> None:
+        """Hold what the run was handed, and then what has come for the steps before this one."""
+        self.holding = self._assumed_inputs.from_step(-(self.begin or 0))
+        self._runner.hold_input(self.holding.u)
+        self._take_up_inputs(LONG_AGO, before)
+
+    def _take_up_inputs(self, start: int, end: float) -> None:
+        """Hold the inputs of the steps from `start` to before `end`, without computing those."""
+        for k in sorted(step for step in self.inputs if start <= step < end):
+            given = self._given_inputs(k)
+            if self._has_sensed:
+                self.holding = self.input_rules.take(self.holding, k, given)
+            self._runner.hold_input(self.holding.u if self._has_sensed else given)

@@ -36,6 +36,8 @@ _LENIENT = {
 }
 
 Run = str | int | None  # names one life of a sender
+# For all the inputs. Where sensors give some, None stands for those that a message leaves out.
+Values = Sequence[float | None]
 
 
 # What comes in
@@ -47,12 +49,13 @@ class Measurement(NamedTuple):
     k: int
     y: Sequence[float | None]  # for all the outputs, with None for the missing, and never NaN
     mode: str | None = None
-    u_prev: Sequence[float] | None = None  # the input from step k - 1 to k
-    u: Sequence[float] | None = None  # the input from step k to k + 1
+    u_prev: Values | None = None  # the input from step k - 1 to k
+    u: Values | None = None  # the input from step k to k + 1
     t: float | None = None
     run: Run = None
     sd: Sequence[float | None] | None = None  # for all the outputs, in place of the model's noise
     sensor: str | None = None
+    commands_held: bool = False  # never sent: the commands in u are a log's copy of the last ones
 
 
 class ModeReport(NamedTuple):
@@ -68,9 +71,10 @@ class Input(NamedTuple):
     """An `input` message, which holds from its step until the next one."""
 
     k: int
-    u: Sequence[float]
+    u: Values
     run: Run = None
     t: float | None = None
+    sensor: str | None = None
 
 
 class Report(NamedTuple):
@@ -173,11 +177,11 @@ def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
         raise InputError("k is missing, and a model without dt cannot go by time")
     k = step_number(fields) if numbered else 0
     run = _run(fields.get("run"))
-    if topic == b"meas":
+    if topic == b"meas" and not _is_of_inputs_alone(model, fields):
         measurement = _read_measurement(model, fields, k, run)
         if numbered and measurement.sensor is None:
             return measurement
-        source = measurement.sensor or _sole_sensor(model, measurement.y)
+        source = measurement.sensor or _sole_source(model, measurement.y, measurement.u, ALL)
         return Report(source, measurement, numbered)
     t = None if numbered else _stamp(fields.get("t"))
     is_report = bool(model.sensors) or not numbered
@@ -185,7 +189,22 @@ def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
         mode = _read_mode(model, fields, k, run, t)
         return Report(MODE, mode, numbered) if is_report else mode
     given = _read_input(model, fields, k, run, t)
-    return Report(INPUT, given, numbered) if is_report else given
+    if not is_report:
+        return given
+    return Report(given.sensor or _sole_source(model, (), given.u, INPUT), given, numbered)
+
+
+def _is_of_inputs_alone(model: Model, fields: dict[str, Any]) -> bool:
+    """Whether a `meas` names a sensor that has no outputs. It is then read as an `input`."""
+    if not model.input_sensors or fields.get("sensor") is None:
+        return False
+    sensor = _plain(fields["sensor"])
+    if model.sensor_outputs(sensor):
+        return False
+    for key in ("y", "sd", "mode", "u_prev"):
+        if fields.get(key) not in (None, []):
+            raise InputError(f"{sensor!r} gives only inputs, so its messages have u and no {key}")
+    return True
 
 
 def _read_measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Measurement:
@@ -200,8 +219,9 @@ def _read_measurement(model: Model, fields: dict[str, Any], k: int, run: Run) ->
     if sd is not None and any(value < 0 for value in sd if value is not None):
         raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
     mode = None if fields.get("mode") is None else _mode(model, fields["mode"])
-    u_prev = None if fields.get("u_prev") is None else input_values(model, fields, "u_prev")
-    u = None if fields.get("u") is None else input_values(model, fields, "u")
+    giver = sensor if sensor is not None and model.sensor_inputs(sensor) else None
+    u_prev = None if fields.get("u_prev") is None else _inputs(model, fields, "u_prev", giver)
+    u = None if fields.get("u") is None else _inputs(model, fields, "u", giver)
     t = _stamp(fields.get("t"))
     return Measurement(k, y, mode, u_prev, u, t, run, sd, sensor)
 
@@ -214,8 +234,11 @@ def _read_mode(
 
 
 def _read_input(model: Model, fields: dict[str, Any], k: int, run: Run, t: float | None) -> Input:
-    u = input_values(model, fields, "u")
-    return Input(k, u, run, t)
+    # Where no sensor gives inputs, a field `sensor` is the sender's own.
+    sensor = _plain(fields.get("sensor")) if model.input_sensors else None
+    if sensor is not None and not model.sensor_inputs(sensor):
+        raise InputError(f"{sensor!r} gives no inputs; list them in its [[sensor]]")
+    return Input(k, _inputs(model, fields, "u", sensor), run, t, sensor)
 
 
 def _read_reset(model: Model, fields: dict[str, Any]) -> Reset:
@@ -250,15 +273,16 @@ def _is_deviation(value: Any) -> bool:
     return value is None
 
 
-def _sole_sensor(model: Model, y: Sequence[float | None]) -> str:
-    """The source of a stamped measurement that names no sensor."""
+def _sole_source(model: Model, y: Values, u: Values | None, otherwise: str) -> str:
+    """The source of a message that names no sensor: the one that gives all its values, if any."""
     if not model.sensors:
-        return ALL
-    sensors = {
-        model.sensors[int(owner)]
-        for owner, value in zip(model.owners, y, strict=True)
-        if value is not None
-    }
+        return otherwise
+    owners = (model.owners[place] for place, value in enumerate(y) if value is not None)
+    sensors = {model.sensors[int(owner)] for owner in owners}
+    if u is not None:
+        for sensor in model.input_sensors:
+            if any(u[place] is not None for place in model.sensor_inputs(sensor.name)):
+                sensors.add(sensor)
     if len(sensors) == 1:
         return sensors.pop().name
     delayed = [sensor.name for sensor in sensors if sensor.delay]
@@ -266,7 +290,7 @@ def _sole_sensor(model: Model, y: Sequence[float | None]) -> str:
         raise InputError(
             f"{min(delayed)!r} has a delay, so it needs a message of its own, with `sensor`"
         )
-    return ALL
+    return otherwise
 
 
 # Reading one field
@@ -286,6 +310,26 @@ def input_values(model: Model, fields: dict[str, Any], key: str) -> list[float]:
     return u
 
 
+def _inputs(model: Model, fields: dict[str, Any], key: str, sensor: str | None) -> Values:
+    """Those of this sensor. Without one they are the commands, or else all, by their number."""
+    if not model.input_sensors:
+        return input_values(model, fields, key)
+    given = fields.get(key)
+    count = len(given) if type(given) is list else 1
+    if sensor is not None:
+        places = model.sensor_inputs(sensor)
+        values = _numbers(fields, key, len(places), f"input of {sensor!r}")
+    elif model.commands and count != len(model.inputs):
+        places = model.commands
+        values = _numbers(fields, key, len(places), "input that no sensor gives")
+    else:
+        places = tuple(range(len(model.inputs)))
+        values = _numbers(fields, key, len(places), "input")
+    if values.count(None) == len(values):
+        raise InputError(f"{key} must hold finite numbers, found {shown(given)}")
+    return _spread(values, places, len(model.inputs))
+
+
 def _all_outputs(model: Model, fields: dict[str, Any], key: str) -> list[float | None]:
     return _numbers(fields, key, len(model.outputs), "output")
 
@@ -296,7 +340,11 @@ def _sensor_outputs(
     """A sensor's values at their places among all the outputs, with None at the others."""
     places = model.sensor_outputs(sensor)
     values = _numbers(fields, key, len(places), f"output of {sensor!r}")
-    spread: list[float | None] = [None] * len(model.outputs)
+    return _spread(values, places, len(model.outputs))
+
+
+def _spread(values: Values, places: Sequence[int], length: int) -> list[float | None]:
+    spread: list[float | None] = [None] * length
     for i, place in enumerate(places):
         spread[place] = values[i]
     return spread
@@ -377,6 +425,11 @@ def pack_message(message: Measurement | ModeReport | Input | Report, model: Mode
     fields = body._asdict()
     if isinstance(message, Report) and not message.numbered:
         del fields["k"]
+    fields.pop("commands_held", None)
+    sensor = fields.get("sensor")
+    for key in ("u", "u_prev"):
+        if sensor is not None and model.sensor_inputs(sensor) and fields.get(key):
+            fields[key] = [fields[key][place] for place in model.sensor_inputs(sensor)]
     if isinstance(body, Measurement) and body.sensor is not None:
         places = model.sensor_outputs(body.sensor)
         fields["y"] = [body.y[place] for place in places]

@@ -1,0 +1,171 @@
+"""The inputs of a model whose sensors give some: averaged within a step, and held between steps.
+
+sensed.py has the rules for one input. An input that no sensor gives is a command, and just holds.
+"""
+
+from collections.abc import Iterator, Sequence
+from math import fsum
+from typing import Any, NamedTuple
+
+from ...gains_store.errors import InputError
+from ...gains_store.model import Model
+from ..estimator.precision import HUGE
+from .sensed import SensedInput, Spread, Trace
+from .silences import doubt_steps
+from .wire import Input, Values
+
+_NEVER = 2**63  # a step after any other
+_MOST_SQUARE = (4 * HUGE) ** 2  # more than any samples can give
+
+
+class Holding(NamedTuple):
+    """All that is known of the inputs between two steps. A rewind goes back to an earlier one."""
+
+    u: list[float]
+    traces: tuple[Trace, ...]  # of the inputs that sensors give
+    calm_until: int  # the last step before which the filter needs no more allowance
+    doubted_until: int = -_NEVER  # the last step that a silence, which has ended, leaves in doubt
+
+    def from_step(self, k: int) -> "Holding":
+        """For a run with a new prior, in which step k is step 0."""
+        traces = tuple(trace._replace(heard=trace.heard - k, owed=0.0) for trace in self.traces)
+        return Holding(self.u, traces, calm_until=-_NEVER)
+
+    def as_numbers(self) -> list[list[float]]:
+        """For `Inputs.from_numbers`, in a later process."""
+        rows = [[each.heard, each.value, each.period, *each.spread] for each in self.traces]
+        return [self.u, *rows]
+
+
+class Trouble(NamedTuple):
+    """What is wrong with the inputs of a step."""
+
+    held: bool = False  # one has stopped
+    doubtful: bool = False  # the covariance may not allow for that, now or just before
+
+
+NO_TROUBLE = Trouble()
+
+
+class Allowance(NamedTuple):
+    """What the filter must be given before a step, and the holding which counts that as done."""
+
+    holding: Holding
+    variances: list[float] | None  # for `Runner.allow_for_held`; None if all are 0
+
+
+class Inputs:
+    """The rules for all of a model's inputs. It keeps nothing: each is a function of a Holding."""
+
+    def __init__(self, model: Model, table_only: bool) -> None:
+        self._model = model
+        self._table_only = table_only
+        self._doubt_steps = doubt_steps(model)
+        self._rules = [
+            SensedInput(model, sensor, name)
+            for sensor in model.input_sensors
+            for name in sensor.inputs
+        ]
+        traces = tuple(rule.unheard() for rule in self._rules)
+        self.unheard = Holding([0.0] * len(model.inputs), traces, calm_until=-_NEVER)
+
+    def from_numbers(self, numbers: Any) -> Holding:
+        """What `Holding.as_numbers` gave. Raises InputError if it does not fit this model."""
+        try:
+            u, *rows = [[float(number) for number in row] for row in numbers]
+            traces = tuple(_trace_of(*row) for row in rows)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError("the held inputs are damaged") from None
+        if len(u) != len(self._model.inputs) or len(traces) != len(self._rules):
+            raise InputError("the held inputs are those of other sensors")
+        if not all(abs(value) <= HUGE for value in u):
+            raise InputError("the held inputs are damaged")
+        return Holding(u, traces, calm_until=-_NEVER)
+
+    def given(self, samples: Sequence[Input], reported: Values | None) -> Values | None:
+        """The inputs of one step, from its `input` messages by their stamps, and from its reports.
+
+        A sensor's samples are averaged, unless its report has one. Of commands the last counts.
+        """
+        if not samples:
+            return reported
+        if len(samples) == 1 and reported is None:
+            return samples[0].u
+        u = list(reported or samples[0].u)
+        for place in range(len(u)):
+            values = [value for sample in samples if (value := sample.u[place]) is not None]
+            if not values:
+                continue
+            if place in self._model.commands:
+                u[place] = values[-1]
+            elif reported is None or reported[place] is None:
+                u[place] = fsum(values) / len(values)  # which no order of the values changes
+        return u
+
+    def take(self, held: Holding, k: int, given: Values) -> Holding:
+        """With these inputs from step k on."""
+        doubted_until = held.doubted_until
+        calm_until = _NEVER
+        traces = []
+        for rule, trace in zip(self._rules, held.traces, strict=True):
+            value = given[rule.place]
+            if value is not None:
+                if k > trace.heard + 1 and self._doubts(rule, trace, k):
+                    doubted_until = k + self._doubt_steps
+                trace = rule.sampled(trace, k, value)
+            if rule.matters:
+                calm_until = min(calm_until, rule.calm_until(trace))
+            traces.append(trace)
+        u = [old if new is None else new for old, new in zip(held.u, given, strict=True)]
+        return Holding(u, tuple(traces), calm_until, doubted_until)
+
+    def allow(self, held: Holding, k: int) -> Allowance:
+        """For all that the held values will have cost by step k."""
+        variances = [0.0] * len(held.u)
+        calm_until = _NEVER
+        traces = []
+        for rule, trace in zip(self._rules, held.traces, strict=True):
+            if rule.matters:
+                allowed = max(rule.allowance(trace, k), trace.allowed)
+                variances[rule.place] = allowed - trace.allowed + trace.owed
+                trace = trace._replace(allowed=allowed, owed=0.0)
+                calm_until = min(calm_until, rule.calm_until(trace))
+            traces.append(trace)
+        holding = Holding(held.u, tuple(traces), max(calm_until, k), held.doubted_until)
+        return Allowance(holding, variances if any(variances) else None)
+
+    def trouble(self, held: Holding, k: int) -> Trouble:
+        """Of step k, once it has been taken."""
+        lingers = k <= held.doubted_until
+        if k < held.calm_until and not lingers:
+            return NO_TROUBLE
+        pairs = self._that_matter(held)
+        silent = [(rule, trace) for rule, trace in pairs if rule.is_silent(trace, k)]
+        doubted = any(self._doubts(rule, trace, k) for rule, trace in silent)
+        return Trouble(held=bool(silent), doubtful=doubted or lingers)
+
+    def traces_of(self, held: Holding, sensor: str) -> list[Trace]:
+        """Of those of its inputs that are held between its reports."""
+        return [trace for rule, trace in self._that_matter(held) if rule.sensor.name == sensor]
+
+    def _that_matter(self, held: Holding) -> Iterator[tuple[SensedInput, Trace]]:
+        pairs = zip(self._rules, held.traces, strict=True)
+        return ((rule, trace) for rule, trace in pairs if rule.matters)
+
+    def _doubts(self, rule: SensedInput, trace: Trace, k: int) -> bool:
+        if not rule.matters:
+            return False
+        if self._table_only:  # which has no covariance to widen
+            return rule.is_silent(trace, k)
+        return rule.is_in_doubt(trace, k)
+
+
+def _trace_of(heard: float, value: float, period: float, samples: float, *moments: float) -> Trace:
+    """From one row of `Holding.as_numbers`."""
+    mean, variance, noise = moments
+    sizes = (abs(heard), period - 1, samples)
+    squares = (value * value, mean * mean, variance, noise)
+    fits = all(0 <= size < _NEVER for size in sizes) and all(0 <= x < _MOST_SQUARE for x in squares)
+    if not fits:
+        raise ValueError
+    return Trace(int(heard), value, Spread(int(samples), mean, variance, noise), period)
