@@ -16,6 +16,7 @@ from ..node.estimator.estimate import ALL
 from ..node.estimator.flags import Flag
 from ..node.estimator.runner import Runner
 from ..node.stream import MAX_GAP, Rules, Stream
+from ..node.stream.snapshot import Resumption
 from ..node.stream.wire import Measurement, Report, Result
 from .blocks import Whole, joined, pick, size
 from .bulk import Bulk
@@ -77,10 +78,19 @@ class Engine:
             self._reading.notes.add(_INPUTS_HELD)
 
     def _play_events(self, events: Iterable["Event"]) -> Iterator[Progressed]:
-        from .reading.recorded import Timeout  # with mcap, which only a recording needs
+        from .reading.recorded import Reload, Timeout  # with mcap, which only a recording needs
+        from .reloads import Reloads
 
+        reloads = Reloads(self._runner, self._reading)
         for count, (message, now) in enumerate(events, 1):
-            if not isinstance(message, Timeout):
+            if isinstance(message, Resumption):
+                self._resume(message, now)
+            elif isinstance(message, Reload):
+                runner = reloads.runner_after(message)
+                if runner is not None:
+                    yield from self._gathered(everything=True)
+                    self.stream = self.stream.successor(runner, message.resumption, now)
+            elif not isinstance(message, Timeout):
                 self._keep(self.stream.receive(message, now))
             elif message.final:
                 self._keep(self.stream.flush())
@@ -89,6 +99,12 @@ class Engine:
             # An input adds a step to the journal, but may give no result.
             if len(self._results) >= _GATHERED or count % _GATHERED == 0:
                 yield from self._gathered()
+
+    def _resume(self, resumption: Resumption, now: int) -> None:
+        if tuple(resumption.snapshot.states) == self._model.states:
+            self.stream.resume(resumption, now)
+        else:
+            self._reading.notes.add("the node began from a saved filter of other states")
 
     def _play_rows(self, blocks: Iterable[Steps]) -> Iterator[Progressed]:
         """The last rows of a block wait for the next, which may reach back into them."""

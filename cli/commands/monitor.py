@@ -117,6 +117,8 @@ def _troubles(status: dict[str, Any]) -> list[str]:
         troubles.append("the input is stale")
     if status["recording"] == "failed":
         troubles.append("the recording has failed")
+    if status.get("state") == "failed":
+        troubles.append("the state cannot be saved")
     return troubles
 
 

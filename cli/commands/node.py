@@ -1,5 +1,6 @@
 """`jumpfilter node`: serve estimates over ZeroMQ."""
 
+import os
 from argparse import ArgumentParser, Namespace
 from contextlib import ExitStack
 
@@ -8,6 +9,7 @@ from ...gains_store.table.file import checksum, load_table_or_model
 from ...node.estimator.gate import PATIENCE
 from ...node.estimator.runner import Runner
 from ...node.server import Server
+from ...node.server.reloader import Reloader
 from ...node.stream import Rules, Stream
 from ...node.stream.wire import topics
 from ...node.transport.endpoints import DEFAULT_INPUT, DEFAULT_OUTPUT
@@ -44,6 +46,11 @@ def configure(parser: ArgumentParser) -> None:
         type=options.bounded(float, 0.01),
         metavar="MIB",
         help="in a folder, start a new file at this size (default 256)",
+    )
+    add(
+        "--state",
+        metavar="FILE",
+        help="save the filter here each second, and go on from it at the next start",
     )
     options.add_estimator(parser)
     _add_rules(parser)
@@ -84,6 +91,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _serve(arguments: Namespace) -> None:
+    reloader = Reloader(arguments.table, arguments.dt)  # first, or a SIGHUP would end the start
     table = load_table_or_model(arguments.table, apart=True, dt=arguments.dt)
     security = options.security(arguments)
     settings = options.estimator_settings(arguments)
@@ -93,18 +101,29 @@ def _serve(arguments: Namespace) -> None:
         raise InputError("--record-limit needs --record")
     rules = {name: getattr(arguments, name) for name in _RULES}
     stream = Stream(Runner(table, **settings), Rules(**rules))
+    table_checksum = checksum(table)
 
     with ExitStack() as closing:
         publisher = closing.enter_context(Publisher(arguments.pub, security))
         sources = arguments.sub or [DEFAULT_INPUT]
         subscriber = closing.enter_context(Subscriber(sources, topics(stream.model), security))
+        keeper = None
+        if arguments.state:
+            from ...node.server.keeper import Keeper
+
+            if os.path.realpath(arguments.state) == os.path.realpath(arguments.table):
+                raise InputError("--state needs a file of its own, and not the table's")
+            keeper = Keeper(arguments.state)
         recorder = None
         if arguments.record:
             # A node that does not record should not load what recording needs.
             from ...node.server.recorder import Recorder
 
-            recorded = {"checksum": checksum(table)} | settings | rules
+            recorded = {"checksum": table_checksum} | settings | rules
             recorder = Recorder(arguments.record, recorded, arguments.record_limit)
             closing.callback(recorder.close)
-        Server(table, stream, subscriber, publisher, recorder, arguments.cov).serve()
+        server = Server(
+            stream, table_checksum, subscriber, publisher, reloader, recorder, keeper, arguments.cov
+        )
+        server.serve()
         publisher.finish(patience=_PARTING_SECONDS)

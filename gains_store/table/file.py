@@ -88,6 +88,25 @@ def _model(data: bytes, path: FilePath, apart: bool, dt: float | None) -> Model:
         return child.submit(parse_model, data, path, dt).result()
 
 
+def packed(table: Table | Model) -> bytes:
+    """For another file to hold: a table's whole file, or a model's part of one."""
+    if isinstance(table, Model):
+        keys: bytes = msgpack.packb(model_keys(table), default=_array_fields)
+        return keys
+    return b"".join([*_pieces(table), msgpack.packb(checksum(table))])
+
+
+def unpacked(data: bytes) -> Table | Model:
+    """What `packed` gave. Raises InputError."""
+    try:
+        fields = msgpack.unpackb(data, max_array_len=_MAX_ITEMS, max_map_len=_MAX_ITEMS)
+    except (ValueError, msgpack.UnpackException):
+        fields = None
+    if not isinstance(fields, dict):
+        raise InputError("it is neither a table nor a model")
+    return _table(_verified_fields(data)) if "format" in fields else _packed_model(fields)
+
+
 def file_size(table: Table) -> int:
     return sum(len(piece) for piece in _pieces(table)) + _CHECKSUM_BYTES
 
@@ -105,7 +124,7 @@ def planned_size(model: Model, waits: Waits, options: Mapping[str, Any], states:
 def checksum(table: Table | Model) -> str:
     """The checksum that a table's file ends in. A model's is that of its part of such a file."""
     if isinstance(table, Model):
-        return _sha256([msgpack.packb(model_keys(table), default=_array_fields)])
+        return _sha256([packed(table)])
     return _sha256(list(_pieces(table)))
 
 
@@ -195,11 +214,7 @@ def _table(fields: dict[str, Any]) -> Table:
     for name, kinds in (_SCALARS | {"model": [dict]}).items():
         if type(fields.get(name)) not in kinds:
             raise InputError(f"{name} cannot be {shown(fields.get(name))}")
-    keys = {
-        str(key): _array(key, value) if isinstance(value, dict) else value
-        for key, value in fields["model"].items()
-    }
-    model = make_model(**keys)
+    model = _packed_model(fields["model"])
     arrays: dict[str, Any] = {name: _array(name, fields.get(name)) for name in _array_names(model)}
     _check_options(model, fields["options"])
     scalars: dict[str, Any] = {name: fields.get(name) for name in _SCALARS}
@@ -207,6 +222,14 @@ def _table(fields: dict[str, Any]) -> Table:
     if type(waits) is not list:
         raise InputError(f"waits cannot be {shown(waits)}")
     return Table(model=model, waits=tuple(waits), **scalars, **arrays)
+
+
+def _packed_model(fields: dict[Any, Any]) -> Model:
+    keys = {
+        str(key): _array(key, value) if isinstance(value, dict) else value
+        for key, value in fields.items()
+    }
+    return make_model(**keys)
 
 
 def _check_options(model: Model, options: dict[Any, Any]) -> None:

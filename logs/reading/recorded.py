@@ -8,8 +8,11 @@ from typing import Any, BinaryIO, NamedTuple
 from ...gains_store.errors import InputError, located
 from ...gains_store.model import Model
 from ...gains_store.progress import Progress
+from ...gains_store.table import Table
+from ...gains_store.table.file import unpacked
 from ...node.server.recording import FORMAT_VERSION, METADATA
 from ...node.stream import wire
+from ...node.stream.snapshot import Resumption, read_resumption
 from .formats.mcap_file import leading_metadata, messages
 from .opening import open_file, watched
 from .source import Notes
@@ -41,10 +44,18 @@ class Timeout(NamedTuple):
     final: bool  # because it was shutting down
 
 
+class Reload(NamedTuple):
+    """The moment at which the node took up another table or model."""
+
+    checksum: str
+    table: Table | Model | None  # None if it was too large to record
+    resumption: Resumption | None  # None if the estimate did not carry over
+
+
 class Event(NamedTuple):
     """One thing that the node's stream was given, and when."""
 
-    message: wire.Message | Timeout
+    message: wire.Message | Timeout | Resumption | Reload
     now: int  # nanoseconds on the node's clock
 
 
@@ -144,27 +155,87 @@ def _has_all_settings(stored: dict[str, Any]) -> bool:
 def _all_events(
     model: Model, parts: list[_Part], notes: Notes, progress: Progress | None
 ) -> Iterator[Event]:
+    decoder = _Decoder(model, notes)
     for part in parts:
         with located(part.path), open_file(part.path) as file:
-            events = _events(model, file, notes, part.version)
+            events = decoder.events(file, part.version)
             yield from watched(events, [file], progress, _EVENTS_PER_REPORT)
+            if part is parts[-1]:
+                decoder.finish()
 
 
-def _events(model: Model, file: BinaryIO, notes: Notes, version: int) -> Iterator[Event]:
-    """What the node published is in the file too, and is passed over."""
-    for _, channel, message in messages(file, notes):
-        topic = channel.topic.encode()
-        now = message.log_time
+class _Decoder:
+    """Makes events of a recording's messages, part after part.
+
+    A node that was reloaded may have had models with other outputs, and only one can be replayed.
+    So from a message that does not fit, all is left out until the next reload.
+    """
+
+    def __init__(self, model: Model, notes: Notes) -> None:
+        self._model = model
+        self._notes = notes
+        self._misfit: InputError | None = None  # since the last reload
+        self._first_misfit: InputError | None = None
+        self._any_stretch_fits = False
+
+    def events(self, file: BinaryIO, version: int) -> Iterator[Event]:
+        """What the node published is in the file too, and is passed over."""
+        for _, channel, message in messages(file, self._notes):
+            topic = channel.topic.encode()
+            if topic == b"reload":
+                self._end_stretch()
+                yield Event(_reload(message.data), message.log_time)
+            elif self._misfit is None:
+                decoded = self._decoded(topic, message.data, version)
+                if decoded is not None:
+                    yield Event(decoded, message.log_time)
+
+    def finish(self) -> None:
+        self._end_stretch()
+        if self._first_misfit is None:
+            return
+        if not self._any_stretch_fits:
+            raise self._first_misfit
+        self._notes.add(
+            "the node was reloaded, and what it got while it had a model with other outputs or "
+            "inputs is left out; replay that part with that model"
+        )
+
+    def _end_stretch(self) -> None:
+        self._any_stretch_fits |= self._misfit is None
+        self._first_misfit = self._first_misfit or self._misfit
+        self._misfit = None
+
+    def _decoded(
+        self, topic: bytes, payload: bytes, version: int
+    ) -> wire.Message | Timeout | Resumption | None:
         if topic == b"timeout":
-            final = wire.unpack(message.data).get("final")
-            yield Event(Timeout(bool(final)), now)
-        elif topic == b"bad":
-            reason = wire.unpack(message.data).get("reason")
-            yield Event(wire.Malformed(str(reason)), now)
-        elif topic in wire.INPUT_TOPICS:
+            return Timeout(bool(wire.unpack(payload).get("final")))
+        if topic == b"bad":
+            return wire.Malformed(str(wire.unpack(payload).get("reason")))
+        if topic == b"resume":
+            with located("the recording's state"):
+                return read_resumption(wire.unpack(payload, len(payload)))
+        if topic not in wire.INPUT_TOPICS:
+            return None
+        try:
             with located("the recording does not fit this table"):
-                fields = wire.unpack(message.data)
+                fields = wire.unpack(payload)
                 if version == 1:  # Its node ignored these.
                     fields |= {"sd": None, "sensor": None}
-                decoded = wire.interpret(model, topic, fields)
-            yield Event(decoded, now)
+                return wire.interpret(self._model, topic, fields)
+        except InputError as error:
+            self._misfit = error
+            return None
+
+
+def _reload(payload: bytes) -> Reload:
+    with located("the recording's reload"):
+        fields = wire.unpack(payload, len(payload))
+        table = fields.get("table")
+        state = fields.get("state")
+        return Reload(
+            str(fields.get("checksum")),
+            unpacked(table) if type(table) is bytes else None,
+            read_resumption(state) if type(state) is dict else None,
+        )

@@ -42,6 +42,7 @@ class Flag(IntEnum):
     INPUT_HELD = 1 << 23  # no input came for it
     SD_IGNORED = 1 << 24  # it brought its own sd, which the table alone cannot use
     CLOCK_STEP = 1 << 25  # all the stamps have stepped together, and the grid has moved with them
+    RESUMED = 1 << 30  # it is the first since the filter was taken over from a snapshot
 
     # About a message that came since the last estimate.
     LATE = 1 << 32  # its step had gone out already

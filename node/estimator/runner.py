@@ -62,6 +62,13 @@ class Runner:
         self.model = source.model if isinstance(source, Table) else source
         self.table_only = table_only
         self.infers = bool(infer_mode)
+        self._options: dict[str, Any] = {
+            "gate": gate,
+            "patience": patience,
+            "infer_mode": infer_mode,
+            "table_only": table_only,
+            "online": online,
+        }
 
         limits = make_gate(gate, patience, len(self.model.outputs))
         self._design = prepare(source, use, self.infers)
@@ -73,6 +80,10 @@ class Runner:
         # So does the first, once a finite table has ended.
         self.step_if_plain = self._stepper.step
         self.mode_indices_if_plain = self._stepper.mode_indices
+
+    def with_source(self, source: Table | Model) -> "Runner":
+        """A new filter with the same options."""
+        return Runner(source, **self._options)
 
     def start(self, prior: Prior = MODELS_PRIOR, machine_state: int | None = None) -> None:
         """Go back to before the first step. A simulation may begin anywhere in the machine."""

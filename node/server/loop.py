@@ -2,9 +2,7 @@
 
 import ctypes
 import gc
-import select
 import signal
-import sys
 import time
 from contextlib import suppress
 from math import ceil
@@ -12,17 +10,19 @@ from typing import TYPE_CHECKING, Any
 
 import msgpack
 
+from ...gains_store.errors import InputError
 from ...gains_store.model import Model
-from ...gains_store.table import Table
-from ...gains_store.table.file import checksum
 from ...gains_store.version import VERSION
 from ..estimator.backend import KERNEL
 from ..stream import COUNTERS, MESSAGE_COUNTERS, Stream, wire
-from ..stream.health import Health, explained
+from ..stream.health import Health
 from ..transport.sockets import Publisher, Subscriber
+from .complaints import Complaints, log
+from .reloader import Reloaded, Reloader
 from .systemd import Supervisor
 
 if TYPE_CHECKING:
+    from .keeper import Keeper
     from .recorder import Recorder
 
 # Times are in nanoseconds of the steady clock, unless their names say otherwise.
@@ -31,9 +31,7 @@ _SECOND = 10**9
 _CHORE_MILLISECONDS = 20  # between looks at new subscribers, lost connections and signals
 _GRACE = 20 * _MILLISECOND  # how long queued messages may put off a deadline
 _STATUS_INTERVAL = _SECOND
-# A fault that lasts must not flood the log.
-_COMPLAINT_INTERVAL = _SECOND
-_ALARM_INTERVAL = 60 * _SECOND
+_SAVE_INTERVAL = _SECOND
 # The input is stale once no new step has come for both this many steps and this long.
 _STALE_STEPS = 3
 _STALE_SECONDS = 0.5
@@ -49,34 +47,44 @@ class Server:
 
     def __init__(
         self,
-        table: Table | Model,
         stream: Stream,
+        checksum: str,
         subscriber: Subscriber,
         publisher: Publisher,
+        reloader: Reloader,
         recorder: "Recorder | None" = None,
+        keeper: "Keeper | None" = None,
         with_cov: bool = False,
     ) -> None:
         self._stream = stream
         self._subscriber = subscriber
         self._publisher = publisher
+        self._reloader = reloader
         self._recorder = recorder
+        self._keeper = keeper
         self._with_cov = with_cov
-        self._identity = _identity(table, stream.model)
+        self._identity = _identity(stream.model, checksum)
         self._health = Health(stream.flow)
+        self._published_earlier = 0  # before the last reload, at which the health begins afresh
         self._supervisor = Supervisor()
-        self._complaints = _Complaints()
+        self._complaints = Complaints()
         self._pack = msgpack.Packer().pack
         self._started = time.monotonic_ns()
         self._next_chores = 0
         self._next_status = 0
+        self._next_save = 0
+        self._saved_messages = 0  # that had been received at the last save
         self._stopping = False
 
     def serve(self) -> None:
         """Run until SIGINT or SIGTERM."""
         signal.signal(signal.SIGINT, self._stop)
         signal.signal(signal.SIGTERM, self._stop)
+        about_state = self._resume()
         sources = ", ".join(self._subscriber.addresses)
         log(f"ready: reading {sources}, publishing on {self._publisher.address}")
+        if about_state:
+            log(about_state)
         self._supervisor.notify("READY=1")
         _settle_memory()
         while not self._stopping:
@@ -84,6 +92,10 @@ class Server:
         self._supervisor.notify("STOPPING=1")
         self._flush()
         self._send_status(time.monotonic_ns())
+        if self._keeper is not None:
+            self._save(self._keeper, time.monotonic_ns())
+            self._keeper.close()
+            self._complaints.about_saving(self._keeper.problem)
 
     def _stop(self, *_: object) -> None:
         self._stopping = True
@@ -145,6 +157,10 @@ class Server:
             problem = self._recorder.pump()
             if problem:
                 log(f"the recording has stopped: {problem}")
+        if self._keeper is not None and now >= self._next_save:
+            self._complaints.about_saving(self._keeper.problem)
+            self._save(self._keeper, now)
+        self._look_for_reload()
         has_new_reader = self._publisher.joined(b"status") > 0
         is_status_due = now >= self._next_status
         if is_status_due:
@@ -152,6 +168,63 @@ class Server:
         if is_status_due or has_new_reader:
             self._send_status(now)
         self._supervisor.beat()
+
+    def _resume(self) -> str | None:
+        """Go on from the state file, if there is one. Returns a line for the log."""
+        if self._keeper is None:
+            return None
+        resumption, line = self._keeper.load(self._stream.model)
+        if resumption is not None:
+            now = time.monotonic_ns()
+            self._stream.resume(resumption, now)
+            if self._recorder is not None:
+                self._recorder.add_resumption(resumption, now)
+        return line
+
+    def _save(self, keeper: "Keeper", now: int) -> None:
+        """A file that is up to date is left alone, and so is one that no report has followed."""
+        self._next_save = now + _SAVE_INTERVAL
+        received = self._received()
+        is_outdated = received != self._saved_messages or keeper.problem is not None
+        if is_outdated and not self._stream.is_resuming:
+            self._saved_messages = received
+            keeper.save(self._stream.snapshot(time.monotonic_ns()))
+
+    def _look_for_reload(self) -> None:
+        try:
+            reloaded = self._reloader.poll(self._stream.flow.runner)
+            if reloaded is not None:
+                self._take_up(reloaded)
+        except InputError as error:
+            log(f"nothing has changed, since it could not reload: {error}")
+
+    def _take_up(self, reloaded: Reloaded) -> None:
+        """Serve with a new table or model. If this raises InputError, nothing has changed."""
+        source, runner = reloaded
+        path = self._reloader.path
+        if source.checksum == self._identity["checksum"]:
+            log(f"{path} is as it was, so nothing has changed")
+            return
+        self._stream.flow.rules.check_model(runner.model)
+        self._flush()
+        now = time.monotonic_ns()
+        has_same_states = runner.model.states == self._stream.model.states
+        resumption = self._stream.hand_over(now) if has_same_states else None
+        if self._recorder is not None:
+            self._recorder.add_reload(source.checksum, source.data, resumption, now)
+        self._stream = self._stream.successor(runner, resumption, now)
+        self._published_earlier += self._health.published
+        self._health = Health(self._stream.flow)
+        self._identity = _identity(runner.model, source.checksum)
+        self._subscriber.listen_to(wire.topics(runner.model))
+        self._next_status = now
+        if has_same_states:
+            log(f"reloaded {path}; the estimate carries over")
+        else:
+            log(f"reloaded {path}; it has other states, so the filter starts afresh")
+
+    def _received(self) -> int:
+        return sum(self._stream.counters[name] for name in MESSAGE_COUNTERS)
 
     def _send_status(self, now: int) -> None:
         status = self._status(now)
@@ -167,40 +240,19 @@ class Server:
         return {
             **self._identity,
             **self._health.fields(now),
+            "published": self._published_earlier + self._health.published,
             "uptime": (now - self._started) / _SECOND,
             "input_age": input_age,
             "stale": input_age is None or input_age > _stale_seconds(self._stream.model),
-            "received": sum(counters[name] for name in MESSAGE_COUNTERS),
+            "received": self._received(),
             "counters": {name: counters[name] for name in COUNTERS},
             "recording": "off" if self._recorder is None else self._recorder.state,
+            "state": "off" if self._keeper is None else self._keeper.state,
         }
 
 
-class _Complaints:
-    """Logs bad messages and alarms, but each only once in its interval."""
-
-    def __init__(self) -> None:
-        self._next_complaint = 0
-        self._unlogged = 0  # bad messages since the last complaint
-        self._next_alarm: dict[str, int] = {}  # when each may be logged again
-
-    def about_message(self, reason: str, now: int) -> None:
-        if now < self._next_complaint:
-            self._unlogged += 1
-            return
-        others = f" (and {self._unlogged} others since the last report)" if self._unlogged else ""
-        log(f"skipped a bad message: {reason}{others}")
-        self._next_complaint = now + _COMPLAINT_INTERVAL
-        self._unlogged = 0
-
-    def about_alarm(self, alarm: str, now: int) -> None:
-        if now >= self._next_alarm.get(alarm, now):
-            log(explained(alarm))
-            self._next_alarm[alarm] = now + _ALARM_INTERVAL
-
-
-def _identity(table: Table | Model, model: Model) -> dict[str, Any]:
-    """The part of a `status` message that never changes."""
+def _identity(model: Model, checksum: str) -> dict[str, Any]:
+    """The part of a `status` message that only a reload changes."""
     return {
         "version": VERSION,
         "kernel": KERNEL,
@@ -210,7 +262,7 @@ def _identity(table: Table | Model, model: Model) -> dict[str, Any]:
         "outputs": model.outputs,
         "inputs": model.inputs,
         "sensor_outputs": {sensor.name: sensor.outputs for sensor in model.sensors},
-        "checksum": checksum(table),
+        "checksum": checksum,
         "stale_after": _stale_seconds(model),
     }
 
@@ -234,11 +286,3 @@ def _settle_memory() -> None:
     gc.freeze()  # or each full collection would stop the loop to scan all that was imported
     with suppress(OSError, AttributeError):  # only glibc has it, and keeps what loading has freed
         ctypes.CDLL(None).malloc_trim(0)
-
-
-def log(text: str) -> None:
-    """Write to standard error, unless whoever reads it has stalled or gone."""
-    with suppress(OSError, ValueError):
-        _, writable, _ = select.select([], [sys.stderr], [], 0)
-        if writable:
-            print(f"jumpfilter node: {text}", file=sys.stderr, flush=True)

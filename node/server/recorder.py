@@ -15,6 +15,7 @@ from typing import Any
 import msgpack
 
 from ...gains_store.errors import InputError
+from ..stream.snapshot import Resumption, resumption_fields
 from ..stream.wire import Malformed, Message
 
 PART_MIB = 256  # the size at which a recording in a folder begins another file, by default
@@ -77,6 +78,16 @@ class Recorder:
 
     def add_timeout(self, now: int, final: bool) -> None:
         self.add(b"timeout", self._pack({"final": final}), now)
+
+    def add_resumption(self, resumption: Resumption, now: int) -> None:
+        self.add(b"resume", self._pack(resumption_fields(resumption)), now)
+
+    def add_reload(
+        self, checksum: str, table: bytes | None, resumption: Resumption | None, now: int
+    ) -> None:
+        state = None if resumption is None else resumption_fields(resumption)
+        fields = {"checksum": checksum, "table": table, "state": state}
+        self.add(b"reload", self._pack(fields), now)
 
     def pump(self) -> str | None:
         """Pass on what the writer will take now. Returns the reason if the recording just ended."""

@@ -23,8 +23,8 @@ from mcap.writer import CompressionType, IndexType, Writer
 from ...gains_store.version import VERSION
 
 METADATA = "jumpfilter-recording"
-FORMAT_VERSION = 2
-TOPICS = ("meas", "mode", "reset", "input", "bad", "timeout", "est")
+FORMAT_VERSION = 3
+TOPICS = ("meas", "mode", "reset", "input", "bad", "timeout", "est", "resume", "reload")
 _FLUSH_SECONDS = 0.25  # so that a writer that is killed loses less than the last second
 _MESSAGE_HEADER = 31  # bytes that MCAP adds to each payload
 _READ_BYTES = 2**20  # as much as the pipe holds
@@ -140,6 +140,7 @@ def _main(path: str, part_bytes: str | None = None) -> None:
     # A service manager signals every process of the unit. This one ends when the node's pipe does.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     source = sys.stdin.fileno()
     try:
         if part_bytes is None:

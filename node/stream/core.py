@@ -7,7 +7,9 @@ from ..estimator.runner import Runner
 from .flow import Flow
 from .journal import TakenStep
 from .numbered import Numbered
+from .resuming import Resuming, take_snapshot
 from .rules import Rules
+from .snapshot import NO_PAUSE, Resumption, Snapshot
 from .stamped import Stamped
 from .wire import Input, Malformed, Measurement, Message, ModeReport, Report, Result
 
@@ -29,6 +31,7 @@ class Stream:
         self.counters = self.flow.counters
         self._numbered = Numbered(self.flow)
         self._stamped = Stamped(self.flow)
+        self._resuming: Resuming | None = None
 
     @property
     def deadline(self) -> int | None:
@@ -40,6 +43,8 @@ class Stream:
         return min(waiting, early)
 
     def receive(self, message: Message, now: int) -> list[Result]:
+        if self._resuming is not None and self._resuming.go_on(message, now):
+            self._resuming = None
         if isinstance(message, Report):
             return self._stamped.report(message, now)
         if self._stamped.waiting_reset and isinstance(message, Measurement | ModeReport | Input):
@@ -63,6 +68,54 @@ class Stream:
     def flush(self) -> list[Result]:
         """Stop waiting."""
         return self._stamped.tick(None) + self.flow.release(None)
+
+    # Going on in another stream
+
+    def snapshot(self, now: int) -> Snapshot | None:
+        """What `resume` needs. None if no report has followed the start or a reset.
+
+        This changes nothing.
+        """
+        if self._stamped.waiting_reset:
+            return None
+        return take_snapshot(self.flow, now, real_time=False)
+
+    def resume(self, resumption: Resumption, now: int) -> None:
+        """Go on from another stream's snapshot. Call this before the first message.
+
+        Raises InputError if the snapshot is of other states.
+        """
+        self._resuming = Resuming(self.flow, resumption, now)
+
+    @property
+    def is_resuming(self) -> bool:
+        """Whether the snapshot that it was given still waits for a report."""
+        return self._resuming is not None
+
+    def hand_over(self, now: int) -> Resumption | None:
+        """For a successor that takes over at once, and so misses no message."""
+        if self._resuming is not None:
+            return self._resuming.handed_on(now)
+        snapshot = self.snapshot(now)
+        return None if snapshot is None else Resumption(snapshot, NO_PAUSE)
+
+    def successor(self, runner: Runner, resumption: Resumption | None, now: int) -> "Stream":
+        """A stream with another filter, which counts on where this one has stopped."""
+        flow = self.flow
+        successor = Stream(runner, flow.rules)
+        successor.flow.restarts = flow.restarts + 1
+        successor.flow.last_heard = flow.last_heard
+        unused_reset = self._stamped.waiting_reset or (flow.reset if flow.newest < 0 else None)
+        if resumption is not None:
+            successor.resume(resumption, now)
+        elif unused_reset is not None and runner.model.states == self.model.states:
+            successor.receive(unused_reset, now)
+        elif flow.newest >= 0:
+            successor.flow.note(Flag.RESET)
+        successor.counters.update(self.counters)
+        return successor
+
+    # For work on a whole log
 
     def final_steps(self, everything: bool = False) -> list[TakenStep]:
         """With the rule `keep`: the steps that have become final since the last call, in order.

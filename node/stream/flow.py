@@ -6,7 +6,6 @@ from heapq import heappop, heappush
 from math import inf
 from typing import NamedTuple
 
-from ...gains_store.errors import InputError
 from ..estimator.flags import Flag
 from ..estimator.runner import Runner
 from .inputs import Trouble
@@ -55,8 +54,7 @@ class Flow:
 
     def __init__(self, runner: Runner, rules: Rules) -> None:
         model = runner.model
-        if rules.free_run and model.dt is None:
-            raise InputError("--free-run needs the model's dt")
+        rules.check_model(model)
         self.model = model
         self.runner = runner
         self.rules = rules
@@ -120,8 +118,15 @@ class Flow:
         self.restarts += 1
         for steps in self.sample_steps.values():
             steps.clear()
+        self._notes.pop(Flag.RESUMED, None)
         self.note(Flag.RESET)
         return results
+
+    def begin_from(self, prior: Reset, held: Held, k: int) -> None:
+        """Before any report: the run begins at step k, from another stream's estimate."""
+        self.reset = prior
+        self.timeline.assume(prior, held)
+        self.timeline.begin_at(k)
 
     def place_prior(self, k: int, t: float | None) -> bool:
         """Before a run's first numbered message, of step k and time t: find the step of its prior.

@@ -5,17 +5,14 @@ sensed.py has the rules for one input. An input that no sensor gives is a comman
 
 from collections.abc import Iterator, Sequence
 from math import fsum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ...gains_store.errors import InputError
 from ...gains_store.model import Model
-from ..estimator.precision import HUGE
-from .sensed import SensedInput, Spread, Trace
+from .sensed import SensedInput, Trace
 from .silences import doubt_steps
 from .wire import Input, Values
 
 _NEVER = 2**63  # a step after any other
-_MOST_SQUARE = (4 * HUGE) ** 2  # more than any samples can give
 
 
 class Holding(NamedTuple):
@@ -30,11 +27,6 @@ class Holding(NamedTuple):
         """For a run with a new prior, in which step k is step 0."""
         traces = tuple(trace._replace(heard=trace.heard - k, owed=0.0) for trace in self.traces)
         return Holding(self.u, traces, calm_until=-_NEVER)
-
-    def as_numbers(self) -> list[list[float]]:
-        """For `Inputs.from_numbers`, in a later process."""
-        rows = [[each.heard, each.value, each.period, *each.spread] for each in self.traces]
-        return [self.u, *rows]
 
 
 class Trouble(NamedTuple):
@@ -68,19 +60,6 @@ class Inputs:
         ]
         traces = tuple(rule.unheard() for rule in self._rules)
         self.unheard = Holding([0.0] * len(model.inputs), traces, calm_until=-_NEVER)
-
-    def from_numbers(self, numbers: Any) -> Holding:
-        """What `Holding.as_numbers` gave. Raises InputError if it does not fit this model."""
-        try:
-            u, *rows = [[float(number) for number in row] for row in numbers]
-            traces = tuple(_trace_of(*row) for row in rows)
-        except (TypeError, ValueError, OverflowError):
-            raise InputError("the held inputs are damaged") from None
-        if len(u) != len(self._model.inputs) or len(traces) != len(self._rules):
-            raise InputError("the held inputs are those of other sensors")
-        if not all(abs(value) <= HUGE for value in u):
-            raise InputError("the held inputs are damaged")
-        return Holding(u, traces, calm_until=-_NEVER)
 
     def given(self, samples: Sequence[Input], reported: Values | None) -> Values | None:
         """The inputs of one step, from its `input` messages by their stamps, and from its reports.
@@ -158,14 +137,3 @@ class Inputs:
         if self._table_only:  # which has no covariance to widen
             return rule.is_silent(trace, k)
         return rule.is_in_doubt(trace, k)
-
-
-def _trace_of(heard: float, value: float, period: float, samples: float, *moments: float) -> Trace:
-    """From one row of `Holding.as_numbers`."""
-    mean, variance, noise = moments
-    sizes = (abs(heard), period - 1, samples)
-    squares = (value * value, mean * mean, variance, noise)
-    fits = all(0 <= size < _NEVER for size in sizes) and all(0 <= x < _MOST_SQUARE for x in squares)
-    if not fits:
-        raise ValueError
-    return Trace(int(heard), value, Spread(int(samples), mean, variance, noise), period)

@@ -52,6 +52,10 @@ class Rules:
         _check_wait("--mode-timeout", self.mode_timeout)
         _check_wait("--wait", self.wait)
 
+    def check_model(self, model: Model) -> None:
+        if self.free_run and model.dt is None:
+            raise InputError("--free-run needs the model's dt")
+
     def reach(self, model: Model) -> int:
         """The steps that can be rewound. Sensors get two seconds at least, after their delay."""
         if not (model.sensors and model.dt):

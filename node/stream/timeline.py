@@ -93,7 +93,6 @@ class Timeline:
         self._model = model
         self._rules = rules
         self._journal = journal
-        self._reset = reset
         self._history = rules.reach(model)
         self._nothing: list[float | None] = [None] * len(model.outputs)
         self._has_D = bool(model.D.any())
@@ -110,18 +109,11 @@ class Timeline:
         self._bypassed = LONG_AGO  # the last step that was taken by other means
         self._stale_from: int | None = None  # the first computed step that a message has changed
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
-        self._assumed = _HeldMode(LONG_AGO, held.mode or model.modes[model.initial_mode.argmax()])
-        self._held = self._assumed
 
         self.commands = Commands(model)
         self.input_rules = Inputs(model, runner.table_only)
         self._has_sensed = bool(model.input_sensors)
-        self._assumed_inputs = held.holding or self.input_rules.unheard
-        if held.holding is None and held.u is not None:
-            self._assumed_inputs = self._assumed_inputs._replace(u=list(map(float, held.u)))
-        # Where sensors give inputs, these two follow them. Otherwise the runner alone holds them.
-        self.holding = self._assumed_inputs
-        self._unsampled = self.holding  # as it was before the samples of the last step
+        self.assume(reset, held)
 
         self._saved: deque[_Saved] = deque()
         self._unsaved = 0  # steps until the next checkpoint
@@ -129,6 +121,19 @@ class Timeline:
         if model.sensors:
             crowding = self._history * runner.checkpoint_bytes // _SAVED_BYTES
             self._spacing = min(1 + crowding, _SPACING)
+
+    def assume(self, reset: Reset | None, held: Held) -> None:
+        """What the run begins with. It can be changed until the first step is known."""
+        model = self._model
+        self._reset = reset
+        self._assumed = _HeldMode(LONG_AGO, held.mode or model.modes[model.initial_mode.argmax()])
+        self._held = self._assumed
+        self._assumed_inputs = held.holding or self.input_rules.unheard
+        if held.holding is None and held.u is not None:
+            self._assumed_inputs = self._assumed_inputs._replace(u=list(map(float, held.u)))
+        # Where sensors give inputs, these two follow them. Otherwise the runner alone holds them.
+        self.holding = self._assumed_inputs
+        self._unsampled = self.holding  # as it was before the samples of the last step
 
     @property
     def latest_mode(self) -> str:

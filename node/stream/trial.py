@@ -24,6 +24,9 @@ class Trial:
             fits = not verdict.rejected and verdict.nis <= _MOST_NIS * verdict.outputs
             self._fits[name] = self._fits[name] + 1 if fits else 0
 
+    def awaits(self, sensor: str) -> bool:
+        return sensor in self._fits
+
     @property
     def is_passed(self) -> bool:
         return all(fits >= _FITS for fits in self._fits.values())

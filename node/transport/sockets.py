@@ -225,11 +225,22 @@ class Subscriber(_Channel):
         self._socket.set(zmq.TCP_KEEPALIVE, 1)
         self._socket.set(zmq.TCP_KEEPALIVE_IDLE, _KEEPALIVE_IDLE_SECONDS)
         self._socket.set(zmq.TCP_KEEPALIVE_INTVL, _KEEPALIVE_INTERVAL_SECONDS)
-        for topic in topics:
-            self._socket.set(zmq.SUBSCRIBE, topic)
+        self._topics: list[bytes] = []
+        self.listen_to(topics)
         with self._closed_on_error():
             for endpoint in endpoints:
                 self.connect(endpoint)
+
+    def listen_to(self, topics: Iterable[bytes]) -> None:
+        """To these and no others. Those that it has already are not interrupted."""
+        wanted = list(topics)
+        for topic in wanted:
+            if topic not in self._topics:
+                self._socket.set(zmq.SUBSCRIBE, topic)
+        for topic in self._topics:
+            if topic not in wanted:
+                self._socket.set(zmq.UNSUBSCRIBE, topic)
+        self._topics = wanted
 
     def connect(self, endpoint: str) -> None:
         parsed = parse_endpoint(endpoint, bind=False)

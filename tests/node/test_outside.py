@@ -186,10 +186,11 @@ def test_the_units_command_serves_with_keys_and_records_again_after_a_crash(rig,
             assert node.wait(0, 30)["x"] == pytest.approx([1, 0])
         process.kill()
         process.wait()
-    assert sorted(path.name[:6] for path in (rig.folder / "state").iterdir()) == [
+    assert sorted(path.name[:6] for path in (rig.folder / "state").glob("*.mcap")) == [
         "000001",
         "000002",
     ]
+    assert (rig.folder / "state" / "filter.state.lock").exists()
     assert "RestartPreventExitStatus" not in UNIT
 
 

@@ -167,6 +167,7 @@ def test_an_existing_file_is_never_overwritten(rig, table_file, cli):
         ("table-v1.gains", "recording-v1.mcap"),
         ("table-v1-offsets.gains", "recording-v1-patience.mcap"),
         ("table-v2.gains", "recording-v2.mcap"),
+        ("table-v1.gains", "recording-v3.mcap"),
     ],
 )
 def test_the_fixtures_replay_to_their_own_estimates(cli, table, recording):
@@ -188,8 +189,8 @@ def test_a_recording_without_patience_had_none():
 
 def test_a_newer_recording_is_refused(cli):
     data = (FIXTURES / "recording-v1.mcap").read_bytes()
-    Path("new.mcap").write_bytes(data.replace(b"version\x01\0\0\x001", b"version\x01\0\0\x003"))
-    cli("replay", FIXTURES / "table-v1.gains", "new.mcap").refused("version 3", "upgrade")
+    Path("new.mcap").write_bytes(data.replace(b"version\x01\0\0\x001", b"version\x01\0\0\x004"))
+    cli("replay", FIXTURES / "table-v1.gains", "new.mcap").refused("version 4", "upgrade")
 
 
 @pytest.mark.once

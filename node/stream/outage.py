@@ -1,0 +1,123 @@
+"""How long a stream was away, and what it costs not to know that exactly.
+
+Two clocks tell the length: the senders' and the stream's own. Where they differ, either the first
+report has waited in a queue, or a clock was set. Nothing shows which, so the prior allows for both.
+"""
+
+from collections.abc import Iterator
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gains_store.model import Model
+from ...gains_store.riccati import Floats
+from ..estimator.memory import UNKNOWN
+from .snapshot import Resumption
+
+_MOST_LATENCY = 1.0  # seconds by which the last reports before a snapshot may have been held up
+_MOST_LEAD = 3600  # seconds that even a simulation does not gain on the clock in an outage
+_MOST_DOUBLINGS = 40  # of one step, which give a time that is as good as for ever
+
+
+class Outage(NamedTuple):
+    """From the snapshot's step to that of the first report after it, in seconds."""
+
+    seconds: float  # the best guess; it is negative for a report that was still on its way
+    error: float = 0.0  # by which it may have been longer or shorter
+    is_sure: bool = True  # that error is a bound, and no guess
+    keeps_stamps: bool = False  # it is the difference of the stamps
+
+
+class Start(NamedTuple):
+    """How things stood at a snapshot's step."""
+
+    x: Floats
+    P: Floats
+    u: Floats
+    input_sd: Floats  # of the real inputs about u, in an outage
+
+
+class _Span(NamedTuple):
+    """Over some steps, x becomes A x + B u + offset, with the noise Q."""
+
+    A: Floats
+    B: Floats
+    Q: Floats
+    offset: Floats
+
+
+def timed_outage(
+    resumption: Resumption, stamp: float | None, waited: float, history: float
+) -> Outage:
+    """For a report that has no number. Its sensor's delay has been taken off both its times.
+
+    waited: seconds from the end of the pause to its arrival.
+    history: seconds by which a report may be late.
+    """
+    snapshot, pause = resumption
+    by_clock = max(snapshot.age + pause.seconds + waited, 0.0)
+    if stamp is None or snapshot.t is None:
+        return Outage(by_clock, pause.error, is_sure=not pause.error)
+
+    by_stamps = stamp - snapshot.t
+    lead = by_stamps - by_clock
+    has_leapt = lead > pause.error + _MOST_LATENCY
+    if by_stamps < -history:
+        # The report may also be the first of a backlog, which began with the outage.
+        return Outage(by_clock, max(pause.error, by_clock), is_sure=False)
+    if has_leapt and snapshot.real_time:
+        return Outage(by_clock, pause.error + _MOST_LATENCY, is_sure=False)
+    if has_leapt and lead > _MOST_LEAD:
+        return Outage(by_clock, lead, is_sure=False)
+    if has_leapt or not pause.deaf:
+        return Outage(by_stamps, is_sure=not pause.deaf, keeps_stamps=True)
+    if pause.error == inf:
+        # The machine's clock is wrong, and so are stamps that give less than its uptime.
+        error = 0.0 if lead >= -_MOST_LATENCY else inf
+    else:
+        error = max(abs(lead) - pause.error, 0.0)
+    return Outage(by_stamps, error, is_sure=not pause.error, keeps_stamps=True)
+
+
+@np.errstate(all="ignore")
+def added_variances(
+    model: Model, mode: int, start: Start, *, unknown_wait: float, uncommanded: float
+) -> Floats:
+    """For each state, the most by which its mean square error can have grown unseen.
+
+    unknown_wait: steps that may have gone by besides the outage's, with all inputs unknown.
+    uncommanded: steps over which the commands are unknown.
+    """
+    x, P, u, input_sd = start
+    is_command = np.isin(np.arange(len(u)), model.commands)
+    by_waiting = np.zeros(len(x))
+    by_commands = np.zeros(len(x))
+    for A, B, Q, offset in _spans(model, mode, unknown_wait):
+        moved = A @ x + B @ u + offset - x
+        spread = np.diag(A @ P @ A.T + Q - P).clip(min=0)
+        by_waiting = _larger(by_waiting, moved**2 + spread + B**2 @ input_sd**2)
+    for span in _spans(model, mode, uncommanded):
+        by_commands = _larger(by_commands, span.B**2 @ (input_sd * is_command) ** 2)
+
+    # This outweighs any sensor, and is still far from overflowing.
+    usual = np.diag(model.initial_covariance + model.Q[mode])
+    unknown = UNKNOWN * np.where(usual > 0, usual, np.diag(P) + 1)
+    added: Floats = np.minimum(by_waiting + by_commands, unknown)
+    return added
+
+
+def _spans(model: Model, mode: int, steps: float) -> Iterator[_Span]:
+    """Of 1, 2, 4 and more steps, until one is at least so long."""
+    span = _Span(model.A[mode], model.B[mode], model.Q[mode], model.state_offset[mode])
+    for doublings in range(_MOST_DOUBLINGS if steps else 0):
+        yield span
+        if 2**doublings >= steps:
+            return
+        A, B, Q, offset = span
+        span = _Span(A @ A, A @ B + B, A @ Q @ A.T + Q, A @ offset + offset)
+
+
+def _larger(old: Floats, new: Floats) -> Floats:
+    """What has overflowed is infinite."""
+    return np.maximum(old, np.nan_to_num(new, nan=inf))
