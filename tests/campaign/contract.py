@@ -223,15 +223,12 @@ def _blames(evidence: Evidence) -> Iterator[Breach]:
 
 def _unnamed(evidence: Evidence) -> Iterator[Breach]:
     """A lasting fault of a source raises an alarm that names it."""
-    if len(evidence.scenario.faults) != 1:
-        return
-    (fault,) = evidence.scenario.faults
     alarms = {alarm for status in evidence.played.statuses for alarm in status.alarms}
     named = {alarm.partition(":")[2] for alarm in alarms}
-    for name in fault.owed_alarms():
-        if name not in named:
-            yield Breach("unnamed", fault.end, f"no alarm named {name}")
-            return
+    for fault in evidence.scenario.faults:
+        unnamed = [name for name in fault.owed_alarms() if name not in named]
+        if unnamed:
+            yield Breach("unnamed", fault.end, f"no alarm named {', '.join(unnamed)}")
 
 
 def _replay(evidence: Evidence) -> Iterator[Breach]:

@@ -16,6 +16,7 @@ _PLAIN = 40
 # An alarm is owed to a fault that lasts for this long, and for this many reports.
 _ALARM_SECONDS = 3.0
 _ALARM_REPORTS = 14
+_MISFITS = ("rejected", "nis")  # the alarms for a sensor that disagrees with the filter
 
 
 class Fault:
@@ -28,13 +29,17 @@ class Fault:
     kind = ""
     jolts: tuple[Jolt, ...] = ()
     moves_clocks = False
+    leaves_a_guess = False  # the filter starts from the model's prior, which the machine has left
     is_owed_an_alarm = False  # if it lasts
 
-    def __init__(self, chance: Chance, machine: Machine, start: float, end: float) -> None:
+    def __init__(
+        self, chance: Chance, machine: Machine, start: float, end: float, is_alone: bool
+    ) -> None:
         self.chance = chance
         self.machine = machine
         self.start = start
         self.end = end
+        self.is_alone = is_alone  # its run has no other fault
         self.sources: list[Source] = []  # that are at fault
         self.particulars = ""
         self.draw()
@@ -60,12 +65,13 @@ class Fault:
 
     def may_raise(self, alarm: str, source: str) -> bool:
         """Whether it is a reason for an alarm that names this source."""
-        return source in self.names
+        # Until the sensors are believed, a wrong prior looks like a fault of theirs.
+        return source in self.names or (self.leaves_a_guess and alarm in _MISFITS)
 
     def owed_alarms(self) -> list[str]:
         """The sources that an alarm must name, if nothing else is wrong."""
         seconds = self.end - self.start
-        if not self.is_owed_an_alarm or seconds < _ALARM_SECONDS:
+        if not (self.is_owed_an_alarm and self.is_alone) or seconds < _ALARM_SECONDS:
             return []
         return [each.name for each in self.sources if seconds > _ALARM_REPORTS * each.period]
 
@@ -135,13 +141,14 @@ class Jump(Fault):
     def may_raise(self, alarm: str, source: str) -> bool:
         # Until it is believed, a jump looks like a fault of the sensors that see it.
         witnesses = [each.name for state in self.states for each in self.machine.witnesses(state)]
-        return alarm in ("rejected", "nis") and source in witnesses
+        return alarm in _MISFITS and source in witnesses
 
 
 class LateStart(Fault):
     """The node starts when the machine has long left the model's prior."""
 
     kind = "late_start"
+    leaves_a_guess = True
 
     def draw(self) -> None:
         machine = self.machine
@@ -217,9 +224,10 @@ class Reset(Fault):
     def draw(self) -> None:
         self.start = self.end = round(self.start / self.machine.dt) * self.machine.dt
         self.particulars = self.chance.pick(("bare", "with a prior", "with a prior and its time"))
+        self.leaves_a_guess = self.particulars == "bare"
 
     def spoil(self, messages: list[Message], truth: Truth) -> list[Message]:
-        fields = {} if self.particulars == "bare" else self._prior(truth)
+        fields = {} if self.leaves_a_guess else self._prior(truth)
         return [*messages, Message("reset", b"reset", fields, self.start, self.start, self.start)]
 
     def _prior(self, truth: Truth) -> dict[str, object]:
@@ -239,7 +247,7 @@ class Reset(Fault):
         return fields | {"x": (x * machine.units).tolist(), "cov": cov.tolist()}
 
     def shown(self, messages: list[Message]) -> float:
-        return self._all_witnessed(messages) if self.particulars == "bare" else self.start
+        return self._all_witnessed(messages) if self.leaves_a_guess else self.start
 
 
 # Clocks
@@ -459,18 +467,25 @@ class Stall(Fault):
 
 
 class NodeRestart(Fault):
-    """The node is killed, and started again with nothing. What is sent meanwhile is lost."""
+    """The node is killed, and started again. What is sent meanwhile is lost."""
 
     kind = "node_restart"
-    keeps_state = False
 
     def draw(self) -> None:
-        pass
+        self.leaves_a_guess = self.chance.happens(0.45)
+        # After a reboot, only the time of day tells how long the node was down.
+        self.has_rebooted = not self.leaves_a_guess and self.chance.happens(0.3)
+        self.misjudged = self.chance.between(-1, 1) if self.has_rebooted else 0.0  # seconds
+        if not self.leaves_a_guess:
+            self.particulars = "with saved state" + ", after a reboot" * self.has_rebooted
 
     def spoil(self, messages: list[Message], truth: Truth) -> list[Message]:
         return [message for message in messages if not self.start <= message.arrival < self.end]
 
     def shown(self, messages: list[Message]) -> float:
+        # A saved state must be right at once, unless another fault may have come since the save.
+        if self.is_alone and not self.leaves_a_guess:
+            return -inf
         return self._all_witnessed(messages)
 
 

@@ -17,6 +17,13 @@ from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.node.server import recording
 from jumpfilter.node.stream import Rules, Stream, wire
 from jumpfilter.node.stream.health import Health
+from jumpfilter.node.stream.snapshot import (
+    Pause,
+    Resumption,
+    read_snapshot,
+    resumption_fields,
+    snapshot_fields,
+)
 
 from .faults import NodeRestart
 from .scenario import Scenario
@@ -25,6 +32,8 @@ from .sending import Message
 _UPTIME = 4000 * 10**9  # of the node's steady clock at time 0, in nanoseconds
 _EPOCH = 18 * 10**17  # which a recording adds to that clock
 _STATUS_SECONDS = 0.5  # or a step, if that is longer
+_SAVE_SECONDS = 1.0
+_TIME_OF_DAY_ERROR = 2.0  # seconds, which the node allows for after a reboot
 _LEAST_WAIT = 10**6  # nanoseconds; the node waits in whole milliseconds
 
 
@@ -59,14 +68,25 @@ class Played:
     replay_differences: list[Difference] = field(default_factory=list)
 
 
+class _Saved(NamedTuple):
+    """What a node's state file holds."""
+
+    time: float
+    payload: bytes
+
+
 def play(scenario: Scenario, with_replay: bool = True) -> Played:
+    nodes = [_Node(scenario, start=0.0)]
+    restart = next((each for each in scenario.faults if isinstance(each, NodeRestart)), None)
+    if restart is not None:
+        nodes[0].serve(until=restart.start, saves=not restart.leaves_a_guess)
+        nodes.append(_Node(scenario, restart.end))
+        if nodes[0].saved is not None:
+            nodes[1].resume(_resumption(nodes[0].saved, restart))
+    nodes[-1].serve(until=scenario.end, saves=False)
+
     played = Played()
-    for start, end in _lives(scenario):
-        node = _Node(scenario, start)
-        for message in scenario.messages:
-            if start <= message.arrival < end:
-                node.receive(message)
-        node.wait_until(end)
+    for node in nodes:
         played.estimates += node.estimates
         played.statuses += node.statuses
         if with_replay and node.estimates:
@@ -74,16 +94,10 @@ def play(scenario: Scenario, with_replay: bool = True) -> Played:
     return played
 
 
-def _lives(scenario: Scenario) -> list[tuple[float, float]]:
-    """When the node starts, and when it is killed."""
-    lives = []
-    start = 0.0
-    for fault in scenario.faults:
-        if isinstance(fault, NodeRestart):
-            if fault.start > start:
-                lives.append((start, fault.start))
-            start = max(start, fault.end)
-    return [*lives, (start, scenario.end)]
+def _resumption(saved: _Saved, restart: NodeRestart) -> Resumption:
+    seconds = max(restart.end - saved.time + restart.misjudged, 0.0)
+    error = _TIME_OF_DAY_ERROR if restart.has_rebooted else 0.0
+    return Resumption(read_snapshot(msgpack.unpackb(saved.payload)), Pause(seconds, error))
 
 
 def _nanoseconds(time: float) -> int:
@@ -98,6 +112,7 @@ class _Node:
     """One life of a node: it makes the calls that the server's loop makes, and records them."""
 
     def __init__(self, scenario: Scenario, start: float) -> None:
+        self._messages = [each for each in scenario.messages if each.arrival >= start]
         self._table = scenario.machine.table_or_model
         rules = Rules(**scenario.rules)
         self._stream = Stream(Runner(self._table, scenario.gate), rules)
@@ -107,14 +122,37 @@ class _Node:
         self._status_interval = round(1e9 * max(_STATUS_SECONDS, scenario.machine.dt))
         self.estimates: list[Published] = []
         self.statuses: list[Status] = []
+        self.saved: _Saved | None = None
 
         settings = {"checksum": checksum(self._table), "gate": scenario.gate, "patience": PATIENCE}
         settings |= {"table_only": False, "online": False, "infer_mode": False}
         self._pack = msgpack.Packer().pack
         self._records = bytearray(self._pack(settings | asdict(rules)))
 
-    def receive(self, message: Message) -> None:
-        self.wait_until(message.arrival)
+    def resume(self, resumption: Resumption) -> None:
+        self._stream.resume(resumption, self._now)
+        self._record(b"resume", self._pack(resumption_fields(resumption)))
+
+    def serve(self, until: float, saves: bool) -> None:
+        """Take the messages that arrive before it is killed."""
+        next_save = _SAVE_SECONDS if saves else inf
+        for message in self._messages:
+            if message.arrival >= until:
+                break
+            self._wait_until(message.arrival)
+            self._receive(message)
+            if message.arrival >= next_save:
+                next_save = message.arrival + _SAVE_SECONDS
+                self._save()
+        self._wait_until(until)
+
+    def _save(self) -> None:
+        snapshot = self._stream.snapshot(self._now)
+        self.saved = None
+        if snapshot is not None:
+            self.saved = _Saved(_seconds(self._now), self._pack(snapshot_fields(snapshot)))
+
+    def _receive(self, message: Message) -> None:
         fields = message.fields
         if message.clock_error and "t" in fields:
             fields = fields | {"t": fields["t"] + message.clock_error}
@@ -125,7 +163,7 @@ class _Node:
         self._record(message.topic, payload)
         self._publish(self._stream.receive(decoded, self._now))
 
-    def wait_until(self, time: float) -> None:
+    def _wait_until(self, time: float) -> None:
         """Act on each deadline and send each status that comes before this time."""
         until = _nanoseconds(time)
         while True:

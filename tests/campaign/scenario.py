@@ -79,7 +79,8 @@ def _draw_faults(seed: int, kinds: list[str], machine: Machine, recovery: float)
         is_long = chance.happens(0.4)
         share = chance.between(0.6, _LENGTH[1]) if is_long else chance.magnitude(*_LENGTH)
         length = share * recovery
-        faults.append(KINDS[kind](Chance(seed, kind), machine, start, start + length))
+        is_alone = len(kinds) == 1
+        faults.append(KINDS[kind](Chance(seed, kind), machine, start, start + length, is_alone))
         start += chance.between(0, 1.2) * length
     return faults
 
