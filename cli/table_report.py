@@ -11,6 +11,7 @@ from ..gains_store.recursion.clustering import clusters_text
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum, file_size
 from ..sim.checks.certificate import Certificate, Errors, ModeErrors
+from ..sim.checks.live import Live
 from .terminal import aligned, number
 
 STABILITY = {
@@ -36,6 +37,7 @@ def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
         "model": model.name,
         **{key: list(getattr(model, key)) for key in _AXES},
         "options": dict(table.options),
+        "waits": _waits(table),
         "gains": table.gains,
         "trie_gains": _trie_gains(table),
         "bytes": file_size(table),
@@ -43,6 +45,12 @@ def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
         "mse": table.mse.tolist(),
         **figures,
     }
+
+
+def _waits(table: Table) -> dict[str, int]:
+    """By sensor, for those that have any."""
+    sensors = zip(table.model.output_sensors, table.waits, strict=False)
+    return {sensor.name: wait for sensor, wait in sensors if wait}
 
 
 def _trie_gains(table: Table) -> int:
@@ -54,6 +62,8 @@ def describe(table: Table, certificate: Certificate) -> str:
     if certificate.by_mode:
         title = "The estimator, which takes exact steps where the table does not fit:"
         paragraphs.append(f"{title}\n{aligned(_estimator(certificate))}")
+    if certificate.live:
+        paragraphs.append(describe_live(certificate.live))
     if not table.finite:
         title = "The table alone, as with --table-only:"
         paragraphs.append(f"{title}\n{aligned(_alone(certificate, table.options))}")
@@ -63,6 +73,13 @@ def describe(table: Table, certificate: Certificate) -> str:
     for note in certificate.notes:
         paragraphs.append(fill(note, _NOTE_WIDTH, break_long_words=False, break_on_hyphens=False))
     return "\n\n".join(paragraphs)
+
+
+def describe_live(live: Live) -> str:
+    rows = [("  on the table", f"{live.on_table:.1%} +/- {live.on_table_error:.1%} of the steps")]
+    for state, rms in list(live.rms.items())[:_ROWS]:
+        rows.append((f"  RMS error of {state}", f"{rms:.3g}, with an sd of {live.sd[state]:.3g}"))
+    return f"A live node, which publishes while delayed reports are on their way:\n{aligned(rows)}"
 
 
 def _about_model(table: Table) -> list[Row]:
@@ -86,6 +103,9 @@ def _about_table(table: Table, certificate: Certificate) -> list[Row]:
     if has_trie:
         rows.append(("trie", f"steps 0 to {horizon - 1}, {_trie_gains(table):,} gains"))
     rows.append(("steady part", _steady_kind(table.options)))
+    if _waits(table):
+        waits = ", ".join(f"{name} {steps}" for name, steps in _waits(table).items())
+        rows.append(("overdue steps", waits))
     rows.append(("size", f"{table.gains:,} gains, {size_text(file_size(table))}"))
     if has_trie:
         rows.append((f"MSE at step {horizon}", f"{table.mse[-1]:.10g}"))
@@ -101,6 +121,8 @@ def _sensor(sensor: Sensor) -> str:
         text += f", losing {100 * sensor.loss:g}%"
         if sensor.burst:
             text += f" in bursts of {sensor.burst:g}"
+    if sensor.delay:
+        text += f", with a delay of {sensor.delay:g} s"
     return text
 
 
@@ -116,13 +138,16 @@ def _estimator(certificate: Certificate) -> list[Row]:
     modes = certificate.by_mode
     largest = max(modes, key=lambda name: modes[name].kalman)
     on_table = f"{certificate.on_table:.1%} +/- {certificate.on_table_error:.1%}"
+    on_table += " of the steps"
+    if certificate.live:
+        on_table = f"{certificate.on_table_on_time:.1%} of the steps, if no report were delayed"
     first = certificate.first_on_table
     return [
         (_long_run_title(certificate), number(mse, 5) + _above(gap)),
         ("  worst state", worst_state + _above(certificate.by_state[worst_state].excess)),
         ("  worst mode", worst_mode + _excess_in_mode(modes[worst_mode])),
         ("  largest MSE", f"{_cells(modes[largest]).estimator}, in {largest}"),
-        ("  on the table", f"{on_table} of the steps"),
+        ("  on the table", on_table),
         ("  first reached", "not in the simulation" if first is None else f"at step {first:,}"),
     ]
 

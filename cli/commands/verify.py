@@ -1,19 +1,22 @@
-"""`jumpfilter verify`: check a table and the estimator's sd by Monte Carlo."""
+"""`jumpfilter verify`: check a table, or a model, and the estimator's sd by Monte Carlo."""
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict, replace
 from typing import Any
 
-from ...gains_store.errors import located
+from ...gains_store.errors import InputError, located
+from ...gains_store.model import Model
 from ...gains_store.model.file import load_model
-from ...gains_store.table.file import load_table
+from ...gains_store.table import Table
+from ...gains_store.table.file import load_table_or_model
 from ...sim.checks.expectations import check_plant
 from ...sim.checks.honesty import Honesty, Worst
 from ...sim.checks.monte_carlo import Check
+from ...sim.checks.runs import model_of
 from ...sim.checks.verification import MAX_STEPS, MIN_STEPS, Verification, verify
 from ...sim.checks.what_if import Measured
 from .. import options, plots, workers
-from ..table_report import STABILITY
+from ..table_report import STABILITY, describe_live
 from ..terminal import aligned, print_json, progress
 
 Parts = dict[str, dict[str, Check]]  # the checks of the table alone, by its part and the quantity
@@ -21,7 +24,7 @@ Parts = dict[str, dict[str, Check]]  # the checks of the table alone, by its par
 
 def configure(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("table", help="a gain table, from `jumpfilter compile`")
+    add("table", help="a gain table from `jumpfilter compile`, or a model")
     add(
         "--plant",
         metavar="MODEL",
@@ -45,12 +48,15 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.plot], [arguments.table])
     plots.check(arguments.plot)
-    table = load_table(arguments.table)
+    table = load_table_or_model(arguments.table, dt=arguments.dt)
+    model = model_of(table)
+    if arguments.plot and not isinstance(table, Table):
+        raise InputError("--plot draws the checks of a table, and this is a model")
     plant = None
     if arguments.plant:
         plant = load_model(arguments.plant, dt=arguments.dt)
         with located(arguments.plant):
-            check_plant(table.model, plant)
+            check_plant(model, plant)
 
     hidden = 1 if arguments.hide_modes is None else arguments.hide_modes
     with workers.executor(arguments) as executor, progress() as shown:
@@ -67,11 +73,11 @@ def run(arguments: Namespace) -> int:
 
     parts = _checked_parts(result)
     if arguments.plot and parts:
-        plots.load("verification").draw(arguments.plot, table.model.name, parts)
+        plots.load("verification").draw(arguments.plot, model.name, parts)
     if arguments.json:
         print_json(_report(result))
     else:
-        print(_describe(result, horizon=len(table.mse) - 1, other_plant=plant is not None))
+        print(_describe(result, table, other_plant=plant is not None))
     return 0 if result.agrees else 1
 
 
@@ -96,20 +102,25 @@ def _check_fields(check: Check) -> dict[str, Any]:
     return fields
 
 
-def _describe(result: Verification, horizon: int, other_plant: bool) -> str:
+def _describe(result: Verification, table: Table | Model, other_plant: bool) -> str:
     paragraphs = []
     if result.stability:
         paragraphs.append(_stability(result, result.stability, other_plant))
     parts = _checked_parts(result)
-    if parts:
-        paragraphs.append(_table_alone(parts, horizon))
+    if isinstance(table, Table) and parts:
+        paragraphs.append(_table_alone(parts, horizon=len(table.mse) - 1))
     if result.sd:
         paragraphs.append(_honesty(result.sd))
     if result.sensors:
         paragraphs.append(_sensors(result.sensors, result.design_steady_mse))
+    if result.live:
+        paragraphs.append(describe_live(result.live))
     if result.inferred:
         paragraphs.append(_inferred(result.inferred))
-    paragraphs.append(_verdict(result, other_plant))
+    if isinstance(table, Table):
+        paragraphs.append(_verdict(result, other_plant))
+    else:
+        paragraphs.append(_verdict_on_model(result, other_plant))
     return "\n\n".join(paragraphs)
 
 
@@ -149,6 +160,14 @@ def _verdict(result: Verification, other_plant: bool) -> str:
     return "The simulation disagrees with the prediction."
 
 
+def _verdict_on_model(result: Verification, other_plant: bool) -> str:
+    if result.sd and result.sd.honest:
+        return "The estimator's sd agrees with its real error."
+    if other_plant:
+        return "On this plant, the estimator's sd is not its real error."
+    return "The estimator's sd cannot be trusted."
+
+
 def _sensors(measured: Measured, design: float | None) -> str:
     designed = "" if design is None else f", against {design:.5g} by design"
     by_state = ", ".join(f"{name} {mse:.3g}" for name, mse in measured.mse_by_state.items())
@@ -158,7 +177,9 @@ def _sensors(measured: Measured, design: float | None) -> str:
         ("  by state", by_state),
         ("  on the table", f"{measured.on_table:.1%} of the steps"),
     ]
-    return "The estimator, with each sensor played at its rate and loss:\n" + aligned(rows)
+    return "The estimator, with each sensor played at its rate and loss, and on time:\n" + aligned(
+        rows
+    )
 
 
 def _inferred(measured: Measured) -> str:

@@ -42,6 +42,8 @@ def draw(path: str, curves: SizeCurves, report: dict[str, Any]) -> None:
                 gap_ax.plot(sizes, percent_above, series.style, ms=series.marker_size)
         error_ax.axhline(limit, color="k", ls="--", lw=1, label="Kalman limit")
         gap_ax.axhline(1, color="grey", lw=1)
+        # On a schedule no table may be above the limit, and a log scale needs some point.
+        gap_ax.update_datalim([(report["gains"], 1)])
         error_ax.set(title=report["model"], ylabel=measure)
         gap_ax.set(title="steady error, close up", ylabel="% above the Kalman limit")
         for ax in (error_ax, gap_ax):

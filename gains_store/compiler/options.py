@@ -10,8 +10,7 @@ import numpy as np
 
 from ..errors import CompileInterrupt, InputError, UnstableError, shown
 from ..model import Model, checks
-from ..model.record import MAX_MODES
-from ..model.schedule import MAX_CHAIN, Waits, chain_size, on_time_chain
+from ..model.schedule import MAX_CHAIN, chain_size, no_waits, on_time_chain
 from ..progress import Progress, quiet
 from ..recursion import Mapper
 from ..recursion.clustering import Clusters, cluster_names, is_finest, parse_clusters
@@ -86,7 +85,7 @@ def compile_table(
     state_weights = parse_weights(model, weights)
     _check_sensors(model, clusters, shape)
 
-    waits = _no_waits(model)
+    waits = no_waits(model)
     chain = on_time_chain(model, waits)
     if clusters == "auto":
         labels = _auto_clusters(chain, state_weights, shape, progress, mapper)
@@ -113,12 +112,6 @@ def why_too_large(model: Model) -> str:
 
 def is_too_large(model: Model) -> bool:
     return chain_size(model) > MAX_CHAIN
-
-
-def _no_waits(model: Model) -> Waits:
-    """Zeros, for a chain that the table's older format cannot hold."""
-    needs_new_format = MAX_MODES < chain_size(model) <= MAX_CHAIN
-    return (0,) * len(model.output_sensors) if needs_new_format else ()
 
 
 def _shape_options(

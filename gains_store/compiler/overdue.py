@@ -7,12 +7,12 @@ Kalman filter's gains for the covariance that they hand on.
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import ceil
 from typing import Any
 
 import numpy as np
 
 from ..model import Model, Sensor
+from ..model.cycle import steps_released
 from ..model.schedule import MAX_CHAIN, Schedule, Waits, chain_size, schedule
 from ..recursion import Flow, solve_entries
 from ..recursion.chain import occupancy
@@ -25,10 +25,13 @@ _TRANSPORT_STEPS = 1  # that a delayed report may spend on the wire, beyond its 
 _SHORTER = 0.8  # each choice of waits is this share of the one before
 
 
+def needed_waits(model: Model) -> Waits:
+    return tuple(_wait(model, sensor) for sensor in model.output_sensors)
+
+
 def choices_of_waits(model: Model) -> Iterator[Waits]:
     """Those whose chain is not too large, from all that the sensors need to none."""
-    sensors = model.output_sensors
-    waits = tuple(_wait(model, sensor) for sensor in sensors)
+    waits = needed_waits(model)
     while any(waits):
         if chain_size(model, waits) <= MAX_CHAIN:
             yield waits
@@ -37,8 +40,8 @@ def choices_of_waits(model: Model) -> Iterator[Waits]:
 
 def _wait(model: Model, sensor: Sensor) -> int:
     """The steps that can go out before a report has come."""
-    if sensor.delay > 0 and model.dt:
-        return ceil(round(sensor.delay / model.dt, 3)) + 1 + _TRANSPORT_STEPS
+    if sensor.delay > 0:
+        return steps_released(sensor.delay, model.dt) + _TRANSPORT_STEPS
     # The first message of a step releases it, which may be that of any source as quick as this.
     others = [other for other in model.output_sensors if other is not sensor]
     is_overtaken = any(other.period(model.dt) <= sensor.period(model.dt) for other in others)

@@ -16,6 +16,7 @@ from .record import Sensor
 # The chance of what the sensor's keys rule out: a report that is overdue though none is ever lost,
 # or that comes off its beat. It only orders the ways into a phase, so any tiny number would do.
 _SLIP = 1e-9
+_DIGITS = 3  # of a delay in steps, so that one which is meant to be whole is so
 
 
 class Cycle(NamedTuple):
@@ -42,6 +43,13 @@ class _Step(NamedTuple):
 
     arrives: float  # the chance
     if_absent: _Phase
+
+
+def steps_released(delay: float, dt: float | None) -> int:
+    """The steps that a node publishes during a delay, if the last goes out just before it ends."""
+    if delay <= 0 or not dt:
+        return 0
+    return floor(round(delay / dt, _DIGITS)) + 1
 
 
 def phase_count(sensor: Sensor, dt: float | None, wait: int) -> int:

@@ -79,6 +79,12 @@ def chain_size(model: Model, waits: Waits = ()) -> int:
     return len(model.modes) * prod(counts)
 
 
+def no_waits(model: Model) -> Waits:
+    """Those of a table that waits for nothing: zeros, if version 2 cannot hold its chain."""
+    needs_new_format = MAX_MODES < chain_size(model) <= MAX_CHAIN
+    return (0,) * len(model.output_sensors) if needs_new_format else ()
+
+
 def mode_groups(model: Model, waits: Waits = ()) -> dict[str, Bools]:
     """The modes on time, by what a user sees of them: the mode, and what has arrived."""
     if not model.sensors:

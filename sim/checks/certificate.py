@@ -18,6 +18,7 @@ from ...gains_store.riccati import Bools, Floats, variances
 from ...gains_store.table import Table
 from . import notes
 from .expectations import steady_part
+from .live import Live, play_live
 from .pair import Tally
 from .service import Service, observe
 
@@ -61,7 +62,7 @@ class Certificate:
     by_mode: dict[str, ModeErrors] = field(default_factory=dict)
     worst_state: str | None = None
     worst_mode: str | None = None
-    on_table: float | None = None
+    on_table: float | None = None  # of a live node, with the sensors' delays
     on_table_error: float | None = None
     first_on_table: int | None = None
     # The table alone, as with table_only:
@@ -77,6 +78,9 @@ class Certificate:
     unobservable: tuple[str, ...] = ()
     constants: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    # Where some sensor's reports come later than others:
+    live: Live | None = None
+    on_table_on_time: float | None = None
 
 
 def certify(table: Table, progress: Progress = quiet) -> Certificate:
@@ -84,10 +88,27 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
     if not isinstance(table, Table):
         raise InputError(f"expected a Table, as compile_table gives, found {shown(table)}")
     certificate = _about_the_model(table)
-    groups = mode_groups(table.model, table.waits)
     if table.finite:
         return replace(certificate, on_table=0.0)
+    certificate = _on_time(certificate, table, progress)
+    # A live run begins settled, which an estimator never is if it has no long run to try.
+    if certificate.unobservable or _still_learning(on_time_chain(table.model, table.waits)):
+        return certificate
+    live = play_live(table, table.model, seed=0, progress=progress)
+    if live is None:
+        return certificate
+    return replace(
+        certificate,
+        live=live,
+        on_table=live.on_table,
+        on_table_error=live.on_table_error,
+        on_table_on_time=certificate.on_table,
+    )
 
+
+def _on_time(certificate: Certificate, table: Table, progress: Progress) -> Certificate:
+    """Add the figures of the steady part and of the estimator, where no report is delayed."""
+    groups = mode_groups(table.model, table.waits)
     # From here on the modes are those of the chain, which for sensors are their phases.
     table = table.for_chain()
     model = table.model

@@ -51,7 +51,7 @@ def check_plant(model: Model, plant: Model) -> None:
             what = "the outputs that its modes measure" if key == "measured" else key
             raise InputError(
                 f"the plant differs from the table's model in {what}; it may differ only in "
-                "transition, Q, R, S, the prior, and the sensors' rates and losses"
+                "transition, Q, R, S, the prior, and the sensors' rates, losses and delays"
             )
     if _sensor_layout(model) != _sensor_layout(plant):
         raise InputError("the plant must have the same sensors as the table's model, in order")

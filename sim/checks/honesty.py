@@ -24,7 +24,7 @@ from ...node.estimator.design.bounds import STAY
 from ...node.estimator.runner import Prior, Runner
 from ..plant.plant import square_root
 from .expectations import steady_part
-from .runs import HONESTY_CHECK, Noises, Seed, held_at_zero, step_work
+from .runs import HONESTY_CHECK, Noises, Seed, held_at_zero, model_of, step_work
 from .walks import walks
 
 _FALSE_ALARM = 1e-4  # the chance that noise alone fails an estimator which is at its bound
@@ -95,15 +95,15 @@ def _cell_grid(model: Model) -> tuple[int, int, int]:
 
 
 def check_honesty(
-    table: Table,
+    source: Table | Model,
     plant: Model,
     steps: int,
     seed: int,
     progress: Progress,
     mapper: Mapper,
 ) -> Honesty:
-    model = table.model
-    task = partial(_task, held_at_zero(table), plant, _plan(table, plant, steps))
+    model = model_of(source)
+    task = partial(_task, held_at_zero(source), plant, _plan(source, plant, steps))
     seeds = [Seed(seed, HONESTY_CHECK, number) for number in range(_TASKS)]
 
     cell_count = prod(_cell_grid(model))
@@ -118,9 +118,9 @@ def check_honesty(
     return _judge(model, sums, tours, on_table)
 
 
-def _plan(table: Table, plant: Model, steps: int) -> _Plan:
+def _plan(source: Table | Model, plant: Model, steps: int) -> _Plan:
     """Share out the steps. Tours are fewer where even short stays make them long."""
-    model = table.model
+    model = model_of(source)
     jumps = np.count_nonzero(plant.transition * (1 - np.eye(len(model.modes))))
     stays = jumps + 1
     steps = int(min(steps, _WORK * steps / step_work(model)))
@@ -128,8 +128,8 @@ def _plan(table: Table, plant: Model, steps: int) -> _Plan:
     tours = int(np.clip(steps / (_TASKS * longest_stay * stays), _FEWEST_TOURS, _MOST_TOURS))
 
     settled = None
-    if not (table.finite or learnt(model).constants):
-        machine, _ = steady_part(table)
+    if isinstance(source, Table) and not (source.finite or learnt(model).constants):
+        machine, _ = steady_part(source)
         settled = np.einsum("sj,sjab->jab", machine.p / machine.p.sum(axis=0), machine.Z)
     return _Plan(tours, longest_stay, settled)
 
@@ -175,9 +175,9 @@ def _worst(model: Model, cells: NDArray[np.intp], ratios: Floats, limits: Floats
     )
 
 
-def _task(table: Table, plant: Model, plan: _Plan, seed: Seed) -> _CellMeans:
+def _task(source: Table | Model, plant: Model, plan: _Plan, seed: Seed) -> _CellMeans:
     random = np.random.default_rng(seed)
-    walker = _Walker(table, plant, plan.longest_stay, random)
+    walker = _Walker(source, plant, plan.longest_stay, random)
     cells = []
     means = []
     on_table = []
@@ -201,15 +201,15 @@ class _Walker:
     """Runs the default estimator along walks, and sets each step's error against its `sd`."""
 
     def __init__(
-        self, table: Table, plant: Model, longest_stay: int, random: np.random.Generator
+        self, source: Table | Model, plant: Model, longest_stay: int, random: np.random.Generator
     ) -> None:
         self._plant = plant
         self._longest_stay = longest_stay
         self._random = random
         self._noises = Noises(plant, random)
-        self._runner = Runner(table)
-        self._prior_bias = table.model.initial_state - plant.initial_state
-        self._usual_sd = np.sqrt(prepare(table.model).usual)
+        self._runner = Runner(source)
+        self._prior_bias = model_of(source).initial_state - plant.initial_state
+        self._usual_sd = np.sqrt(prepare(model_of(source)).usual)
 
     def walk(self, modes: Indices, settled: Floats | None) -> _Walked:
         """Stay in each of the modes in turn. With no settled covariances, begin from the prior."""

@@ -1,6 +1,9 @@
 """The notes of a certificate, which say why a figure is missing or needs care."""
 
 from ...gains_store.compiler.options import is_too_large, why_too_large
+from ...gains_store.compiler.overdue import needed_waits
+from ...gains_store.model.cycle import phase_count
+from ...gains_store.model.schedule import MAX_CHAIN, chain_size
 from ...gains_store.table import Table
 
 _UNOBSERVABLE = (
@@ -15,6 +18,10 @@ _CONSTANT = (
     "filter stops correcting that, so the table is only marginally stable, and the long-run "
     "figures take it as known. The estimator keeps to exact steps for as long as it is still "
     "learning, and --table-only would never learn. A little noise in Q would mend both."
+)
+_SHORT_WAITS = (
+    "The table lacks some steps at which a report of {} may still be on its way, so a node takes "
+    "exact steps there."
 )
 _INTERRUPTED = "The search was interrupted, and this is the best table that it had found."
 _OUT_OF_EFFORT = "The search ended at its bound on work. More --effort may find a better table."
@@ -47,6 +54,8 @@ def before_running(
         notes.append(_EXACT if unobservable else _NOT_FOUND + _EXACT)
     if constants and not table.finite:
         notes.append(_CONSTANT.format(_listed(constants)))
+    if not table.finite:
+        notes += _about_waits(table)
     if table.options.get("interrupted"):
         notes.append(_INTERRUPTED)
     if table.options.get("out_of_effort"):
@@ -54,5 +63,25 @@ def before_running(
     return tuple(notes)
 
 
-def _listed(states: tuple[str, ...]) -> str:
-    return ", ".join(map(repr, states))
+def _about_waits(table: Table) -> list[str]:
+    """A note, if the table waits less long for some sensor than a node may have to."""
+    model = table.model
+    needed = needed_waits(model)
+    waits = table.waits or (0,) * len(needed)
+    short = tuple(
+        sensor.name
+        for sensor, has, needs in zip(model.output_sensors, waits, needed, strict=True)
+        if phase_count(sensor, model.dt, has) < phase_count(sensor, model.dt, needs)
+    )
+    if not short:
+        return []
+    modes = chain_size(model, needed)
+    if modes > MAX_CHAIN:
+        remedy = f"They would make a chain of {modes:,} modes, past the limit of {MAX_CHAIN:,}."
+    else:
+        remedy = f"Compiling with --max-gains {modes * len(table.next)} would make room for them."
+    return [f"{_SHORT_WAITS.format(_listed(short))} {remedy}"]
+
+
+def _listed(names: tuple[str, ...]) -> str:
+    return ", ".join(map(repr, names))

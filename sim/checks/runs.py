@@ -4,12 +4,13 @@ An unstable plant would overflow, so the true state is held at 0: each step's pr
 cancelled by an input, which the estimator is told of. By linearity its error is what it would be.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ...gains_store.model import SHIFTS, Model
+from ...gains_store.model import SHIFTS, Model, thresholds
 from ...gains_store.riccati import Floats, Indices
 from ...gains_store.table import Table
 from ...node.estimator.backend import KERNEL
@@ -18,6 +19,10 @@ from ...node.estimator.rows import Rows
 from ...node.estimator.runner import Runner
 from ..plant.plant import noise_factors
 
+_BLOCK = 2**14  # steps that are held at a time
+
+Source = TypeVar("Source", bound=Table | Model)
+
 
 class Noise(NamedTuple):
     """The noise along one path of modes. Each field has a row for each step."""
@@ -25,6 +30,9 @@ class Noise(NamedTuple):
     modes: Indices
     w: Floats  # of the process
     v: Floats  # of the measurement
+
+    def part(self, start: int, end: int) -> "Noise":
+        return Noise._make(field[start:end] for field in self)
 
     def run(self, runner: Runner) -> Estimates:
         """The result's x is its own error, and x_next less `w` is that of x_next."""
@@ -71,16 +79,36 @@ STEADY_CHECK = 0
 TRIE_CHECK = 1
 HONESTY_CHECK = 2
 WHAT_IF_CHECK = 3
+LIVE_CHECK = 4
 
 
-def held_at_zero(table: Table) -> Table:
-    """The same table, for a model with one input for each state, no offsets and no gates."""
-    model = table.model
-    B = np.broadcast_to(np.eye(len(model.states)), model.A.shape)
-    ungated = tuple(replace(sensor, gate=None) for sensor in model.sensors)
+def blocks_of_modes(
+    plant: Model, length: int, random: np.random.Generator
+) -> Iterator[tuple[int, Indices]]:
+    """One path of the chain, as the first step and the modes of each block."""
+    jump_thresholds = thresholds(plant.transition)
+    mode = int(random.choice(len(plant.modes), p=plant.initial_mode))
+    for start in range(0, length, _BLOCK):
+        modes = np.zeros(min(_BLOCK, length - start), np.int32)
+        if len(plant.modes) > 1:
+            for k, draw in enumerate(random.random(len(modes)).tolist()):
+                modes[k] = mode
+                mode = int(jump_thresholds[mode].searchsorted(draw, "right"))
+        yield start, modes
+
+
+def model_of(source: Table | Model) -> Model:
+    return source.model if isinstance(source, Table) else source
+
+
+def held_at_zero(source: Source) -> Source:
+    """The same filter, for a model with one input for each state, no offsets and no gates."""
+    if isinstance(source, Table):
+        return replace(source, model=held_at_zero(source.model))
+    B = np.broadcast_to(np.eye(len(source.states)), source.A.shape)
+    plain = [replace(each, gate=None, inputs=(), silent_sd=None) for each in source.output_sensors]
     no_shifts: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
-    held = replace(model, B=B, inputs=model.states, angles=(), sensors=ungated, **no_shifts)
-    return replace(table, model=held)
+    return replace(source, B=B, inputs=source.states, angles=(), sensors=tuple(plain), **no_shifts)
 
 
 def step_work(model: Model) -> float:

@@ -5,6 +5,7 @@ filter's plus the difference between the two, which is independent of that. So o
 has to be sampled, and it is small.
 """
 
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _WORK = 1.3e6  # for the runs from the prior, and again for those in the long ru
 _WORK_PER_STEP = 2.5  # in exact steps: the two estimators, and the sums over their results
 _LARGE_MODEL = 20  # states, beyond which the work grows in proportion, up to twice as much
 _LONG_RUNS = 6  # independent ones, whose spread gives a standard error
+_MOST_LONG_RUNS = 32  # where more are needed, to meet each offset between the sensors
 _MOST_STARTS = 64  # runs from the prior
 _ENOUGH_SPANS = 2000  # of the filter's memory or the longest mean stay, in all long runs together
 _SHORTEST_SPAN = 20  # steps
@@ -75,7 +77,21 @@ def _long_run_length(model: Model, memory: float, budget: int) -> int:
     stickiest = model.transition.diagonal()[mode_chain(model).lasting].max()
     longest_mean_stay = 1 / max(1 - stickiest, 1e-9)  # finite, even if the mode is never left
     enough = _ENOUGH_SPANS * max(memory, longest_mean_stay, _SHORTEST_SPAN)
-    return max(int(min(budget, enough)) // _LONG_RUNS, _FEWEST_STEPS)
+    return max(int(min(budget, enough)) // len(_first_modes(model)), _FEWEST_STEPS)
+
+
+def _first_modes(model: Model) -> list[int]:
+    """Of the long runs: spread evenly over the long-run distribution, and over its closed sets.
+
+    A run never leaves its set of modes, and on a schedule each offset between the sensors is one.
+    """
+    chain = mode_chain(model)
+    sets = len(np.unique(chain.classes[chain.lasting]))
+    runs = min(sets * ceil(_LONG_RUNS / sets), _MOST_LONG_RUNS)
+    by_set = np.argsort(chain.classes, kind="stable")
+    quantiles = (np.arange(runs) + 0.5) / runs
+    modes: list[int] = by_set[thresholds(chain.shares[by_set]).searchsorted(quantiles)].tolist()
+    return modes
 
 
 def _run_from_prior(
@@ -119,20 +135,18 @@ def _run_long(
 ) -> float:
     """Tally the lasting modes. Returns the standard error of the share of steps on the table."""
     chain = mode_chain(pair.model)
-    # The runs begin in modes that are spread evenly over the long-run distribution.
-    quantiles = (np.arange(_LONG_RUNS) + 0.5) / _LONG_RUNS
-    first_modes = thresholds(chain.shares).searchsorted(quantiles).tolist()
+    first_modes = _first_modes(pair.model)
     warm_up = length // 4  # while the two filters drift apart
 
     shares_on_table = []
     for done, mode in enumerate(first_modes):
-        progress("Running the estimator in the long run", done / _LONG_RUNS)
+        progress("Running the estimator in the long run", done / len(first_modes))
         pair.start_settled(mode, samples)
         pair.tallied(warm_up)
         this_run = pair.tallied(length - warm_up)
         tally.add(this_run, chain.lasting)
         shares_on_table.append(this_run.on_table.sum() / this_run.steps.sum())
-    return float(np.std(shares_on_table, ddof=1) / np.sqrt(_LONG_RUNS))
+    return float(np.std(shares_on_table, ddof=1) / np.sqrt(len(first_modes)))
 
 
 def _run_unmet_modes(pair: Pair, tally: Tally, samples: list[Paths], length: int) -> None:

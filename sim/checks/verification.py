@@ -8,13 +8,15 @@ import numpy as np
 
 from ...gains_store.errors import InputError, shown
 from ...gains_store.model import Model, checks
-from ...gains_store.model.schedule import on_time_chain, schedule
+from ...gains_store.model.schedule import no_waits, on_time_chain, schedule
 from ...gains_store.recursion import Mapper, Progress, quiet
 from ...gains_store.recursion.assessment import stability
 from ...gains_store.table import Table
 from .expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
 from .honesty import Honesty, check_honesty
+from .live import Live, play_live
 from .monte_carlo import Check, check_part
+from .runs import model_of
 from .what_if import Measured, measure
 
 MIN_STEPS = 10**4
@@ -38,10 +40,11 @@ class Verification:
     stability: str | None
     sensors: Measured | None = None  # the default estimator, with the plant's rates and losses
     inferred: Measured | None = None  # the same where modes are hidden from it
+    live: Live | None = None  # what a node publishes, with the plant's delays
 
 
 def verify(
-    table: Table,
+    table: Table | Model,
     plant: Model | None = None,
     *,
     steps: int | None = None,
@@ -53,17 +56,19 @@ def verify(
 ) -> Verification:
     """Run the real estimator on simulated data. The arguments are those of `jumpfilter verify`.
 
+    table: or a model, which runs on exact steps, and has no table alone to check.
     plant: the true system, with other transitions, noises, prior, or rates and losses of its
         sensors. `sd` is then only reported.
     steps: for each part of the check. The default is about a million.
     infer_mode: also measure the error where the share `hide_modes` of the modes is not reported.
     """
-    if not isinstance(table, Table):
+    if not isinstance(table, Table | Model):
         raise _wrong_argument(table)
     if not isinstance(plant, Model | None):
         raise _wrong_argument(plant)
-    truth = table.model if plant is None else plant
-    check_plant(table.model, truth)
+    model = model_of(table)
+    truth = model if plant is None else plant
+    check_plant(model, truth)
     steps = _checked_steps(truth, steps)
     seed = checks.count("--seed", seed, 2**128)
     mapper: Mapper = executor.map if executor else map
@@ -73,19 +78,22 @@ def verify(
     inferred = None
     if infer_mode:
         inferred = measure(table, truth, steps, seed, progress, mapper, hidden=hide_modes)
-    if _has_other_phases(table, truth):
-        verification = _nothing_to_check(table)
+    if isinstance(table, Model):
+        verification = _check_model(table, plant, steps, seed, progress, mapper)
+    elif _has_other_phases(table, truth):
+        verification = _without_table(agrees=True, design_steady_mse=table.steady_mse)
     else:
         chained_plant = None if plant is None else on_time_chain(plant, table.waits)
         verification = _check_table(table.for_chain(), chained_plant, steps, seed, progress, mapper)
     sensors = None
     if truth.sensors:
         sensors = measure(table, truth, steps, seed, progress, mapper)
-    return replace(verification, sensors=sensors, inferred=inferred)
+    live = play_live(table, truth, seed, progress, mapper)
+    return replace(verification, sensors=sensors, inferred=inferred, live=live)
 
 
 def _wrong_argument(value: object) -> InputError:
-    return InputError(f"expected a Table, and a Model or no plant, found {shown(value)}")
+    return InputError(f"expected a Table or a Model, and a Model or no plant, found {shown(value)}")
 
 
 def _checked_steps(plant: Model, steps: int | None) -> int:
@@ -110,18 +118,34 @@ def _has_other_phases(table: Table, plant: Model) -> bool:
     return not (same_modes and np.array_equal(theirs.hops, ours.hops))
 
 
-def _nothing_to_check(table: Table) -> Verification:
-    """For a plant on which the table alone could not run at all."""
+def _without_table(
+    agrees: bool, sd: Honesty | None = None, design_steady_mse: float | None = None
+) -> Verification:
+    """For a model, or for a plant on which the table alone could not run at all."""
     return Verification(
-        agrees=True,
-        sd=None,
+        agrees=agrees,
+        sd=sd,
         trie=None,
         steady=None,
-        design_steady_mse=table.steady_mse,
+        design_steady_mse=design_steady_mse,
         steady_mse=None,
         spectral_radius=None,
         stability=None,
     )
+
+
+def _check_model(
+    model: Model, plant: Model | None, steps: int, seed: int, progress: Progress, mapper: Mapper
+) -> Verification:
+    """Check the `sd` of exact steps. They need no phases, so the chain is the plant's own."""
+    truth = model if plant is None else plant
+    timed = replace(model, sensors=truth.sensors)
+    waits = no_waits(truth)
+    sd = check_honesty(
+        on_time_chain(timed, waits), on_time_chain(truth, waits), steps, seed, progress, mapper
+    )
+    # On another plant the estimator cannot know its error, so `sd` is only reported.
+    return _without_table(agrees=sd.honest or plant is not None, sd=sd)
 
 
 def _check_table(

@@ -1,6 +1,5 @@
 """The estimator's error where its table cannot tell: with other sensors, or unreported modes."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial, reduce
 from operator import add
@@ -8,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gains_store.model import Model, thresholds
+from ...gains_store.model import Model
 from ...gains_store.recursion import Mapper, Progress
-from ...gains_store.riccati import Floats, Indices
+from ...gains_store.riccati import Floats
 from ...gains_store.table import Table
 from ...node.estimator.estimates import Estimates
 from ...node.estimator.modes import imply_modes
@@ -18,12 +17,20 @@ from ...node.estimator.rows import ANY_MODE
 from ...node.estimator.runner import Prior, Runner
 from ..plant.arrivals import Arrivals
 from ..plant.plant import square_root
-from .runs import WHAT_IF_CHECK, Noise, Noises, Seed, held_at_zero, step_work
+from .runs import (
+    WHAT_IF_CHECK,
+    Noise,
+    Noises,
+    Seed,
+    blocks_of_modes,
+    held_at_zero,
+    model_of,
+    step_work,
+)
 
 _RUNS = 16  # each with its own offsets between the sensors
 _WORK = 4  # for each of --steps
 _SHORTEST_RUN = 100  # steps
-_BLOCK = 2**14  # steps that are held at a time
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class _RunMeans(NamedTuple):
 
 
 def measure(
-    table: Table,
+    source: Table | Model,
     plant: Model,
     steps: int,
     seed: int,
@@ -66,7 +73,7 @@ def measure(
     affordable = _WORK * steps / step_work(plant) / filters
     length = max(int(min(steps, affordable)) // _RUNS, _SHORTEST_RUN)
 
-    task = partial(_run, held_at_zero(table), plant, length, hidden)
+    task = partial(_run, held_at_zero(source), plant, length, hidden)
     runs = []
     for run in mapper(task, [Seed(seed, WHAT_IF_CHECK, number) for number in range(_RUNS)]):
         runs.append(run)
@@ -96,19 +103,22 @@ def _mean_of(runs: list[_RunMeans]) -> _RunMeans:
     return _RunMeans._make(reduce(add, values) / len(runs) for values in fields)
 
 
-def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Seed) -> _RunMeans:
+def _run(
+    source: Table | Model, plant: Model, length: int, hidden: float | None, seed: Seed
+) -> _RunMeans:
     random = np.random.default_rng(seed)
     noises = Noises(plant, random)
     arrivals = Arrivals(plant, random)
+    model = model_of(source)
     n = len(plant.states)
 
-    tested = Runner(table, infer_mode=hidden is not None)
-    kalman = Runner(table.model)
-    holding = None if hidden is None else Runner(table)
+    tested = Runner(source, infer_mode=hidden is not None)
+    kalman = Runner(model)
+    holding = None if hidden is None else Runner(source)
     error = square_root(plant.initial_covariance) @ random.standard_normal(n)
     for runner in (tested, kalman, holding):
         if runner is not None:
-            runner.start(Prior(error + table.model.initial_state - plant.initial_state))
+            runner.start(Prior(error + model.initial_state - plant.initial_state))
 
     warm_up = length // 4
     squares = np.zeros(n)
@@ -116,7 +126,7 @@ def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Se
     held_squares = np.zeros(n)
     on_table = 0
     modes_right = 0
-    for start, modes in _blocks_of_modes(plant, length, random):
+    for start, modes in blocks_of_modes(plant, length, random):
         noise = noises.along(modes)
         measured = plant.measured[modes]
         if plant.sensors:
@@ -133,7 +143,7 @@ def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Se
         kalman_squares += _summed_squares(noise.run(kalman), noise, counted)
         if holding is not None:
             held = reported._replace(modes=reported.modes.copy())
-            imply_modes(table.model, held.modes, held.v, holding.last_mode)
+            imply_modes(model, held.modes, held.v, holding.last_mode)
             held_squares += _summed_squares(held.run(holding), noise, counted)
         on_table += int((estimates.entries[counted] >= 0).sum())
         modes_right += int((estimates.mode_numbers == modes)[counted].sum())
@@ -146,21 +156,6 @@ def _run(table: Table, plant: Model, length: int, hidden: float | None, seed: Se
         on_table=on_table / steps,
         modes_right=modes_right / steps,
     )
-
-
-def _blocks_of_modes(
-    plant: Model, length: int, random: np.random.Generator
-) -> Iterator[tuple[int, Indices]]:
-    """One path of the chain, as the first step and the modes of each block."""
-    jump_thresholds = thresholds(plant.transition)
-    mode = int(random.choice(len(plant.modes), p=plant.initial_mode))
-    for start in range(0, length, _BLOCK):
-        modes = np.zeros(min(_BLOCK, length - start), np.int32)
-        if len(plant.modes) > 1:
-            for k, draw in enumerate(random.random(len(modes)).tolist()):
-                modes[k] = mode
-                mode = int(jump_thresholds[mode].searchsorted(draw, "right"))
-        yield start, modes
 
 
 def _summed_squares(estimates: Estimates, noise: Noise, steps: slice) -> Floats:
