@@ -69,6 +69,10 @@ class Stream:
         """Stop waiting."""
         return self._stamped.tick(None) + self.flow.release(None)
 
+    def time_at(self, now: int) -> float | None:
+        """What the senders' clock shows at this time. None unless they are keeping real time."""
+        return self._stamped.clocks.time_at(now)
+
     # Going on in another stream
 
     def snapshot(self, now: int) -> Snapshot | None:
@@ -78,7 +82,7 @@ class Stream:
         """
         if self._stamped.waiting_reset:
             return None
-        return take_snapshot(self.flow, now, real_time=False)
+        return take_snapshot(self.flow, now, real_time=self.time_at(now) is not None)
 
     def resume(self, resumption: Resumption, now: int) -> None:
         """Go on from another stream's snapshot. Call this before the first message.

@@ -63,6 +63,8 @@ class Flow:
         # By source, the steps of its latest samples of inputs, which give its rate.
         self.sample_steps = {name: deque[int](maxlen=_KEPT_SAMPLES) for name in self.sources}
         self.last_heard: int | None = None  # when the stream last moved on
+        self.age = 0.0  # of the newest step by then, in steps
+        self.doubts_a_clock = False  # some source's, which then has the alarm `clock`
         self.run: Run = None
         self.companions: tuple[Run, ...] = ()
         self.restarts = 0
@@ -159,11 +161,12 @@ class Flow:
             return self.origin + k * dt
         return self.stamp.t + (k - self.stamp.k) * dt
 
-    def move_to(self, k: int, now: int) -> None:
+    def move_to(self, k: int, now: int, age: float = 0.0) -> None:
         if self.newest >= 0:
             self.gaps.append(k - self.newest)
         self.newest = k
         self.last_heard = now
+        self.age = age
 
     def catch_up(self) -> None:
         """Rewind a short way now, between messages, so that the next estimate need not wait."""
@@ -279,7 +282,7 @@ class Flow:
         dt = self.model.dt
         if not self.rules.free_run or self.newest < 0 or dt is None or self.last_heard is None:
             return None
-        steps = self.timeline.head - self.newest + _GRACE
+        steps = self.timeline.head - (self.newest + self.age) + _GRACE
         return self.last_heard + round(steps * dt * 1e9)
 
     def _due(self, wanted: _Wanted) -> int:
@@ -386,7 +389,7 @@ class Flow:
             brings_sd=message.sd is not None,
             trouble=computed.trouble,
         )
-        if self.trial is not None:
+        if self.trial is not None or self.doubts_a_clock:
             flags.append(Flag.DOUBTFUL)
         words = computed.estimate.flags
         if notes or flags:

@@ -22,7 +22,7 @@ ADVICE = {
     "stuck": "it repeats one value, so it is taken to be silent",
     "rejected": "the gate rejects nearly all its reports",
     "nis": "its innovations do not fit the model's noise",
-    "clock": "its clock is far from the rest; synchronise it, or leave out t",
+    "clock": "its clock differs from the rest; synchronise it, or leave out t",
     "crowded": "two of its reports fall in one step, and one is unused; make dt finer",
 }
 # The mean NIS per output is 1 if the model is right. Between these two, a misfit does not matter.
@@ -76,7 +76,7 @@ def source_fields(source: Source, dt: float | None) -> dict[str, Any]:
 
 def _source_alarms(source: Source) -> list[str]:
     alarms = []
-    if _has_wrong_clock(source):
+    if _has_wrong_clock(source) or source.has_own_clock or source.casts_doubt:
         alarms.append("clock")
     if source.crowded > 0:
         alarms.append("crowded")

@@ -31,8 +31,13 @@ class Source:
     last: int | None = None  # the highest step of a report that was in line
     heard: int = 0  # when such a report last came, in nanoseconds
     offset: float = 0.0  # by which its latest stamp was ahead of the stream
+    shift: float = 0.0  # the seconds by which its clock is ahead of the stream's
+    has_own_clock: bool = False  # and not just until the others have made its step too
+    casts_doubt: bool = False  # its clock may put the estimates wrong
+    age: float = 0.0  # of its latest report's value, when that came
     astray: int = 0  # reports in a row that were far from the stream
-    crowded: int = 0  # reports to go, until two in one step are forgotten
+    crowded: int = 0  # reports to go, until its alarm for two in one step ends
+    last_crowded: int | None = None  # its count of reports, when two last fell in one step
 
     @property
     def usual_gap(self) -> float:

@@ -1,7 +1,7 @@
 """The rules for sources that keep their own time, so that none can reset or drag the others.
 
-A report is placed on the model's grid (placing.py), and gets a verdict (verdicts.py). This file
-then does one of three things with it:
+Once its clock is known (clocks.py), a report is placed on the model's grid (placing.py), and gets a
+verdict (verdicts.py). This file then does one of three things with it:
 
 - In line. It goes into the timeline (storing.py).
 - Early: plausible, but past steps at which a quicker source is still expected. It is held until
@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from ..estimator.estimate import ALL
 from ..estimator.flags import Flag
+from .clocks import Cleared, Clocks
 from .flow import Flow
 from .placing import Placer
 from .resets import Sequel, sequel
@@ -57,6 +58,7 @@ class Stamped:
     def __init__(self, flow: Flow) -> None:
         self._flow = flow
         self._dt = flow.model.dt or _ASSUMED_DT
+        self.clocks = Clocks(flow, self._dt)
         self._placer = Placer(flow, self._dt)
         self._judge = Judge(flow, self._dt)
         self._suspects = Suspects(self._judge)
@@ -71,6 +73,7 @@ class Stamped:
         self._early.clear()
         self._suspects.forget()
         self._placer.forget()
+        self.clocks.forget()
         self._has_numbers = False
         for source in self._flow.sources.values():
             source.last = None
@@ -83,12 +86,23 @@ class Stamped:
             # A mode must not be the stamp that fixes the grid, and a numbered one has no clock.
             store(flow, source, report, report.message.k, now)
             return []
+        results = []
         if self.waiting_reset and source.name != MODE:
             results = self._meet_reset(self.waiting_reset, source, report, now)
+        stamp = report.message.t
+        if report.numbered or stamp is None or self.clocks.is_usual(source, stamp, now):
             return results + self._take(source, report, now)
-        return self._take(source, report, now)
+        return results + self._take_all(self.clocks.screen(source, report, stamp, now), now)
 
-    def _take(self, source: Source, report: Report, now: int) -> list[Result]:
+    def _take_all(self, cleared: list[Cleared], now: int) -> list[Result]:
+        results = []
+        for source, report, is_isolated in cleared:
+            results += self._take(source, report, now, is_isolated)
+        return results
+
+    def _take(
+        self, source: Source, report: Report, now: int, is_isolated: bool = False
+    ) -> list[Result]:
         flow = self._flow
         if flow.newest < 0 and not self._place_prior(report, now):
             count(flow, source, Flag.TOO_LATE)
@@ -96,31 +110,49 @@ class Stamped:
         self._has_numbers |= report.numbered
         k = self._placer.place(source, report, now)
         source.note_offset(k, flow.newest, report.numbered)
+        source.age = max(source.delay, 0.0)
+        if flow.rules.free_run:
+            source.age += self.clocks.lateness(source)
         verdict = self._judge.verdict(source, report, k, now)
         if verdict is Verdict.IN_LINE:
+            if source.astray:
+                self._acquit(source, now)
             return self._take_in_line(source, report, k, now)
         if verdict is Verdict.EARLY:
             return self._take_early(source, report, k, now)
         if verdict is Verdict.BEFORE_PRIOR:
             return self._take_before_prior(source, report, k, now)
+        if is_isolated:
+            count(flow, source, _OUT_OF_LINE_FLAGS[verdict])
+            return []
         return self._take_suspect(source, report, k, now, _OUT_OF_LINE_FLAGS[verdict])
 
     @property
     def deadline(self) -> int | None:
-        """When the early reports will have waited long enough."""
+        """When some of the reports that are held will have waited long enough."""
         if not self._early:
-            return None
+            return self.clocks.deadline
+        return min(self._early_deadline(), self.clocks.deadline or self._early_deadline())
+
+    def _early_deadline(self) -> int:
         still_since = max(self._early[0].arrived, self._flow.last_heard or 0)
         return still_since + self._patience
 
     def tick(self, now: int | None) -> list[Result]:
-        """Let the early reports in, if the stream has not come to meet them. None does not wait."""
-        deadline = self.deadline
-        if deadline is None:
+        """Let in the reports that have been held for long enough. None does not wait."""
+        results = []
+        if self.clocks.deadline is not None or now is None:
+            heard = self._flow.last_heard or 0
+            results = self._take_all(self.clocks.release(now), heard if now is None else now)
+        return results + self._let_early_in(now)
+
+    def _let_early_in(self, now: int | None) -> list[Result]:
+        """If the stream has not come to meet them."""
+        if not self._early:
             return []
         if now is None:
             now = max(early.arrived for early in self._early)
-        elif now < deadline:
+        elif now < self._early_deadline():
             return []
         self._admit_early(max(early.k for early in self._early), now)
         return self._flow.release(now)
@@ -209,6 +241,17 @@ class Stamped:
         self._suspects.note_in_line(source)
         return self._admit(source, report, k, now)
 
+    def _acquit(self, source: Source, now: int) -> None:
+        """Store the suspects of a source that are in line, now that its clock is known."""
+        for suspect in self._suspects.of(source):
+            if suspect.report.message.t is None:
+                continue
+            k = self._placer.place(source, suspect.report, suspect.arrived)
+            verdict = self._judge.verdict(source, suspect.report, k, now)
+            if k != suspect.k and verdict is Verdict.IN_LINE:
+                uncount(self._flow, source, suspect.flag)
+                store(self._flow, source, suspect.report, k, now)
+
     def _admit(self, source: Source, report: Report, k: int, now: int) -> list[Result]:
         flow = self._flow
         if self._early:
@@ -256,7 +299,7 @@ class Stamped:
     def _follow(self, believed: list[Suspect], now: int) -> list[Result]:
         """Finish what the stream holds, and move it to the time of these suspects."""
         flow = self._flow
-        results = self.tick(None) + flow.release(None)
+        results = self._let_early_in(None) + flow.release(None)
         for suspect in believed:
             uncount(flow, suspect.source, suspect.flag)
         is_jump = not self.waiting_reset and self._suspects.show_a_jump(believed)

@@ -10,6 +10,8 @@ from .wire import Input, Measurement, ModeReport, Report
 
 SAMPLES = "samples"  # the count of a source's inputs that were used
 _CROWDED_REPORTS = 200  # for which a source's alarm stands, after two of them fell in one step
+_NEARLY_A_STEP = 0.7
+_RARE_SLIPS = 20  # reports from one to the next, at least
 _MOST_SAMPLES = 2 * MAX_SAMPLES_A_STEP  # of a source in a step, with room for jitter
 
 
@@ -32,7 +34,7 @@ def store(flow: Flow, source: Source, report: Report, k: int, now: int) -> None:
     else:
         _store_measurement(flow, source, message._replace(k=k), now)
     if k > flow.newest:
-        flow.move_to(k, now)
+        flow.move_to(k, now, source.age)
 
 
 def count(flow: Flow, source: Source, flag: Flag) -> None:
@@ -71,7 +73,7 @@ def _store_second_measurement(
     is_a_copy = message.t == stored.t and message.y == stored.y
     if is_a_copy:
         return
-    _note_crowding(flow, source)
+    _note_crowding(flow, source, _are_a_step_apart(flow, message, stored))
     if _is_earlier(message, stored):
         flow.timeline.add_measurement(message, instead_of=stored)
 
@@ -122,7 +124,7 @@ def _store_command(flow: Flow, source: Source, message: Input) -> None:
     parts = timeline.inputs.get(message.k, ())
     stored = next((part for part in parts if not _is_sample(flow.model, part)), None)
     if stored is not None and stored.u != message.u:
-        _note_crowding(flow, source)
+        _note_crowding(flow, source, _are_a_step_apart(flow, message, stored))
     if stored is None or not _is_earlier(message, stored):
         timeline.add_input(message, instead_of=stored)
 
@@ -132,6 +134,19 @@ def _is_earlier(message: Measurement | Input, stored: Measurement | Input) -> bo
     return message.t is not None and stored.t is not None and message.t < stored.t
 
 
-def _note_crowding(flow: Flow, source: Source) -> None:
+def _are_a_step_apart(
+    flow: Flow, message: Measurement | Input, stored: Measurement | Input
+) -> bool:
+    if message.t is None or stored.t is None or flow.model.dt is None:
+        return False
+    return abs(message.t - stored.t) > _NEARLY_A_STEP * flow.model.dt
+
+
+def _note_crowding(flow: Flow, source: Source, may_be_a_slip: bool = False) -> None:
+    """A source whose crystal is a little fast must slip a step now and then, which is no fault."""
     count(flow, source, Flag.CROWDED)
-    source.crowded = _CROWDED_REPORTS
+    received = source.counts["received"]
+    is_rare = source.last_crowded is None or received - source.last_crowded > _RARE_SLIPS
+    source.last_crowded = received
+    if not (may_be_a_slip and is_rare):
+        source.crowded = _CROWDED_REPORTS

@@ -13,11 +13,13 @@ from .sources import Source
 from .verdicts import Judge
 from .wire import Report
 
-_YOUNG_REPORTS = 100  # below which a run may rest on one wild stamp
+_YOUNG_REPORTS = 3  # below which a run may rest on one wild stamp
 # The sources in line have stopped once they have been silent for both of these.
 _STOPPED_SECONDS = 0.5
 _STOPPED_GAPS = 4  # of the slowest one's long gaps
 _ENOUGH_UNOPPOSED = 3  # suspects of one source in a row, with no report in line between them
+_CATCHING_UP = 1.1  # times the pace of real time, above which late reports are a backlog
+_OTHER_BASE_SECONDS = 24 * 3600  # no source that was never in line may leap so far
 _LATEST = 3  # suspects of each source, among which there must be two different steps
 
 
@@ -64,6 +66,9 @@ class Suspects:
     def dismiss_all(self) -> None:
         self._series.clear()
 
+    def of(self, source: Source) -> list[Suspect]:
+        return list(self._series.get(source, ()))
+
     def note_in_line(self, source: Source) -> None:
         """A report in line clears its own source, and speaks against the suspects of the others."""
         self._series.pop(source, None)
@@ -86,7 +91,12 @@ class Suspects:
 
     def show_a_jump(self, believed: list[Suspect]) -> bool:
         """Whether the run can go on to these suspects. If not, it must start again with them."""
-        return believed[0].is_ahead and not self._outweigh_the_run(len(believed))
+        if not believed[0].is_ahead or self._outweigh_the_run(len(believed)):
+            return False
+        # A new source that is very far ahead has another time base, and no time has passed.
+        are_new = all(suspect.source.last is None for suspect in believed)
+        seconds = (believed[0].k - self._judge.newest) * self._judge.dt
+        return not (are_new and self._judge.has_sources and seconds > _OTHER_BASE_SECONDS)
 
     def _continues(self, series: Series, k: int) -> bool:
         """Whether step k could come from the same clock as the series."""
@@ -112,9 +122,23 @@ class Suspects:
         if _outvotes(party, opponents) or self._overturns_a_young_run(party, opponents):
             return True
         unopposed = [each for each in self._series[source] if each.number >= self._first_unopposed]
+        if self._may_be_a_backlog(source, unopposed, now):
+            return False
         if opponents:
             return self._opponents_have_stopped(unopposed, opponents, now)
         return self._confirms_itself(unopposed)
+
+    def _may_be_a_backlog(self, source: Source, unopposed: list[Suspect], now: int) -> bool:
+        """Whether reports that are too late go on from their source's last, and are catching up."""
+        first = self._series[source][0]
+        if first.is_ahead or source.last is None or first.k <= source.last:
+            return False
+        recent = [each for each in unopposed if now - each.arrived <= 1e9 * _STOPPED_SECONDS]
+        if len(recent) == len(unopposed):
+            return True  # it is too soon to tell
+        since = unopposed[-len(recent) - 1]
+        gained = (unopposed[-1].k - since.k) * self._judge.dt
+        return gained > _CATCHING_UP * (now - since.arrived) / 1e9
 
     def _overturns_a_young_run(self, party: Party, opponents: list[Source]) -> bool:
         """A wild first stamp puts all the good reports out of line, so here a tie is enough."""
@@ -152,7 +176,16 @@ def _spans_two_steps(party: Party) -> bool:
 
 
 def _outvotes(party: Party, opponents: list[Source]) -> bool:
-    """Several sources that agree win if they are the most. If opposed, each must say it twice."""
+    """Several sources that leap ahead together win if they are the most.
+
+    If opposed, each must say it twice. Reports that are behind may just be late, and those of new
+    sources may have another time base, so neither kind outvotes a source that goes on.
+    """
+    latest = [series[-1] for series in party]
+    have_leapt = all(each.is_ahead and each.source.last is not None for each in latest)
+    go_back = all(each.source.last is not None and each.k <= each.source.last for each in latest)
+    if not (have_leapt or (go_back and not opponents)):
+        return False
     is_majority = len(party) >= 2 and len(party) > len(opponents)
     each_has_repeated = all(len(series) >= 2 for series in party)
     return is_majority and (each_has_repeated or not opponents)

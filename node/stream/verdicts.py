@@ -36,6 +36,15 @@ class Judge:
         self.far_steps = max(_FAR_SECONDS / dt, _FAR_STEPS)
         self.lone_steps = max(_LONE_SECONDS / dt, MAX_GAP)
 
+    @property
+    def newest(self) -> int:
+        return self._flow.newest
+
+    @property
+    def has_sources(self) -> bool:
+        """Whether any has been in line in this run."""
+        return any(source.last is not None for source in self._flow.sources.values())
+
     def verdict(self, source: Source, report: Report, k: int, now: int) -> Verdict:
         """The fate of a report for step k."""
         flow = self._flow

@@ -94,7 +94,7 @@ def test_one_sensors_silence_stalls_nothing(sensor, pace):
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("pace", [0, 0.05], ids=["at once", "in real time"])
+@pytest.mark.parametrize("pace", [0, 0.02], ids=["at once", "faster than real time"])
 @pytest.mark.parametrize(
     "seconds", [-1e300, long(-EPOCH), long(-60), 3, long(60), long(1e9), long(1e300)]
 )
@@ -113,7 +113,7 @@ def test_a_wild_clock_drags_nobody(sensor, span, seconds, pace):
 
 def test_a_clock_that_is_behind_but_within_the_history_gets_its_alarm():
     feed = Feed(ROVER)
-    play(feed, range(200), change=shifted("gps", -2, range(50, 200)))
+    play(feed, range(200), change=shifted("gps", -2, range(50, 200)), pace=0)
     assert "clock:gps" in feed.status()["alarms"]
     assert feed.status()["sensors"]["gps"]["offset"] == pytest.approx(-2, abs=0.06)
 
@@ -150,19 +150,19 @@ def test_all_sensors_starting_again_is_a_restart(last):
     assert feed.counters["reset"] == 1
 
 
-def test_all_sensors_jumping_is_a_jump():
+def test_all_sensors_jumping_outside_real_time_is_a_jump():
     def later(name, k, fields):
         return fields | {"t": fields["t"] + 1e5 * (k >= 200)}
 
     feed = Feed(ROVER)
-    got = play(feed, range(300), change=later)
+    got = play(feed, range(300), change=later, pace=0)
     assert got[2_000_299]["x"] == pytest.approx(XS[299], abs=1)
     assert (feed.counters["jump"], feed.counters["stray"], len(got)) == (1, 0, 300)
 
 
 def test_the_one_sensor_left_is_believed_when_the_others_have_stopped():
     feed, ys = Feed(ROVER), without(1, slice(200, None))
-    got = play(feed, range(400), ys, shifted("wheel", 1000, range(200, 400)))
+    got = play(feed, range(400), ys, shifted("wheel", 1000, range(200, 400)), pace=0.03)
     assert (len(got), max(got), feed.counters["jump"]) == (400, 20_399, 1)
 
 
