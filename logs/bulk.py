@@ -4,6 +4,7 @@ This is a short cut for sending them as messages, and a property test holds it t
 It works out what the stream would know of each step, and asks the stream for the flags.
 """
 
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,10 @@ from ..node.estimator.flags import Flag, flag_words
 from ..node.estimator.rows import ANY_MODE, Rows
 from ..node.stream import Stream
 from ..node.stream.inputs import Trouble
-from .blocks import held, latest, size
+from .blocks import held, latest, pick, size
 from .published import Estimated, FlagCodes, Progressed
 from .record import Steps
+from .row_inputs import Followed, HeldCommands, follow_sensors, note_commands
 from .track import Track, measured_only, observed
 
 
@@ -24,27 +26,46 @@ class Bulk:
     """Takes one stretch of rows, which follow the last step of a stream that is calm.
 
     Unless the stream is sparse, each step that the rows leave out is lost, and gets a row too.
+    It takes only `rows` of them, which may be none, if steps between them need an allowance.
     """
 
-    def __init__(self, stream: Stream, given: Steps) -> None:
+    def __init__(self, stream: Stream, given: Steps, commands: HeldCommands) -> None:
         self._stream = stream
         self._flow = stream.flow
         self._model = stream.model
         self._runner = stream.flow.runner
-        self._given = given
         self._last_k = self._flow.newest
         self._last_u = self._runner.held_input
-        self._steps = given._replace(u=held(given.u, np.isfinite(given.u), self._last_u))
+        self._followed: Followed | None = None
+        self._holding = self._flow.timeline.holding
+        if self._model.input_sensors:
+            u = copy(commands).fill(given.u)
+            self._followed, self._holding = follow_sensors(self._flow.timeline, given.k, u)
+            # Lost steps would need rows of their own among those.
+            given = pick(given, slice(size(self._followed) if self._flow.sparse else 0))
+        self.rows = size(given)
+        self._commands = commands
+        self._given = given
+        self._steps = given
         self._measured = np.ones(size(given), np.bool_)
-        if not self._flow.sparse:
-            self._add_lost_steps()
 
     def take(self, modes_hold: bool, codes: FlagCodes) -> Progressed:
         """`modes_hold` is as for track.observed."""
+        u = self._commands.fill(self._given.u)
+        self._steps = self._given._replace(u=u if self._followed is None else self._followed.u)
+        if not self._flow.sparse:
+            self._add_lost_steps()
         steps = self._steps
+        followed = self._followed or _nothing_followed(steps.u)
         rows = self._rows()
+        if followed.held_variances.any():
+            rows = rows._replace(held_variances=followed.held_variances)
         estimates = self._runner.run(rows)
-        estimated = self._estimated(estimates, codes)
+        troubles = followed.troubles
+        if self._model.commands:
+            came = np.isfinite(self._given.u[:, self._model.commands]).any(axis=1)
+            troubles = troubles | note_commands(self._flow.timeline, self._given.k[came], steps.k)
+        estimated = self._estimated(estimates, self._flags(estimates, troubles, codes))
         self._tell_stream(estimated.t)
 
         count = size(steps)
@@ -68,15 +89,15 @@ class Bulk:
             sd=steps.sd,
             u_prev=np.vstack([self._last_u, steps.u[:-1]]),
             u=steps.u,
-            held_variances=np.zeros((count, 0)),
-            sampled=np.zeros((count, 0), np.bool_),
+            held_variances=followed.held_variances,
+            sampled=followed.sampled,
             nis=verdicts.nis,
             rejected=verdicts.rejected,
         )
         return Progressed(estimated, track)
 
     def _add_lost_steps(self) -> None:
-        given = self._given
+        given = self._steps
         places = given.k - self._last_k - 1
         count = int(places[-1]) + 1
         if count == size(given):
@@ -123,7 +144,7 @@ class Bulk:
             rows = rows._replace(waits=waits, idle_modes=idle_modes)
         return rows
 
-    def _estimated(self, estimates: Estimates, codes: FlagCodes) -> Estimated:
+    def _estimated(self, estimates: Estimates, flags: Indices) -> Estimated:
         steps = self._steps
         probabilities = estimates.probabilities
         return Estimated(
@@ -136,12 +157,12 @@ class Bulk:
             sd=estimates.sd,
             nis=estimates.nis,
             online=estimates.entries < 0,
-            flags=self._flags(estimates, codes),
+            flags=flags,
             probabilities=np.zeros((size(steps), 0)) if probabilities is None else probabilities,
             truth=steps.truth,
         )
 
-    def _flags(self, estimates: Estimates, codes: FlagCodes) -> Indices:
+    def _flags(self, estimates: Estimates, troubles: Bools, codes: FlagCodes) -> Indices:
         """The stream is asked once for each kind of step, since there are few kinds."""
         steps = self._steps
         measured = self._measured
@@ -156,35 +177,18 @@ class Bulk:
             "brings_sd": ~np.isnan(steps.sd).all(axis=1),
         }
         follows_repeats = np.append(False, steps.repeats[:-1] > 0)
-        troubles = self._note_commands()
-        kinds = _kinds(estimates.flag_bits, [follows_repeats, *troubles, *facts.values()])
+        kinds = _kinds(estimates.flag_bits, [follows_repeats, *troubles.T, *facts.values()])
 
         kind_codes = []
         for row in kinds.example_rows.tolist():
             known = {name: bool(fact[row]) for name, fact in facts.items()}
             flags = [Flag.DUPLICATE] if follows_repeats[row] else []
-            trouble = Trouble(*troubles[:, row].tolist())
+            trouble = Trouble(*troubles[row].tolist())
             flags += self._flow.step_flags(is_first=False, has_input=True, trouble=trouble, **known)
             words = flag_words(int(estimates.flag_bits[row]))
             words = tuple(dict.fromkeys([*words, *(flag.word for flag in flags)]))
             kind_codes.append(codes.code(words))
         return np.array(kind_codes, np.int32)[kinds.of_each_row]
-
-    def _note_commands(self) -> Any:
-        """Tell the stream at which steps commands came. Returns each field of Trouble, by row."""
-        k = self._steps.k
-        troubles = np.zeros((len(Trouble._fields), len(k)), np.bool_)
-        if not self._model.commands:
-            return troubles
-        given = self._given
-        commands = self._flow.timeline.commands
-        came = np.isfinite(given.u[:, self._model.commands]).any(axis=1)
-        for stop in commands.note_all(given.k[came], end=int(k[-1])):
-            spans = (stop.held, stop.doubted(commands.doubt_steps))
-            for marks, span in zip(troubles, spans, strict=True):
-                ends = [min(end, int(k[-1]) + 1) for end in (span.start, span.stop)]
-                marks[slice(*k.searchsorted(ends))] = True
-        return troubles
 
     def _times(self) -> Floats:
         """A row without a stamp counts on from the last that had one."""
@@ -202,8 +206,15 @@ class Bulk:
         mode = self._model.modes[told[-1]] if len(told) else None
         t = None if np.isnan(times[-1]) else float(times[-1])
         ks: Any = self._given.k
+        self._flow.timeline.holding = self._holding
         self._stream.bypass(ks, mode, t)
         self._flow.counters[Flag.DUPLICATE.word] += int(steps.repeats[:-1].sum())
+
+
+def _nothing_followed(u: Floats) -> Followed:
+    """Where no sensor gives inputs."""
+    none = np.zeros((len(u), 0), np.bool_)
+    return Followed(u, none.astype(np.float64), none, np.zeros((len(u), 2), np.bool_))
 
 
 class _Kinds(NamedTuple):

@@ -4,13 +4,14 @@ Rows go in as messages wherever their order is in doubt. A stretch that is in or
 later row reaches back into, goes to the same runner as arrays, by bulk.py.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import fields, replace
 from math import isnan
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
 from ..node.estimator.estimate import ALL
 from ..node.estimator.flags import Flag
@@ -23,6 +24,7 @@ from .bulk import Bulk
 from .published import FlagCodes, Progressed, estimated_of
 from .reading.reader import Reading
 from .record import Steps
+from .row_inputs import HeldCommands, with_nones
 from .track import track_of
 
 if TYPE_CHECKING:
@@ -31,11 +33,17 @@ if TYPE_CHECKING:
 # What is filtered at a time, so that memory stays flat.
 _BULK_NUMBERS = 2**20  # in the estimates and the track of one stretch of arrays
 _LEAST_BULK_ROWS = 256
+_FOLLOWED_ROWS = 4096  # where sensors give inputs, since a silence may cut a stretch short
+_LEAST_CUT_ROWS = 64  # before a silent input; fewer are quicker as messages
 _GATHERED = 4096  # results of messages, or events of a recording
 _WAITING_TRUTHS = 16  # of rows that may yet be confirmed as a jump or a restart
 _INPUTS_HELD = (
     "where the log lacks an input, the last was held; sd does not allow for that, and a fit takes "
-    "it for process noise"
+    "it for process noise; if a sensor gives that input, list it in a [[sensor]]"
+)
+_SENSOR_SILENT = (
+    "inputs stopped at the rows that are flagged input_held, and were held; sd allows for that "
+    "unless a row is doubtful too"
 )
 
 
@@ -57,6 +65,7 @@ class Engine:
         self._reach = rules.reach(self._model)
         numbers_a_row = 4 * len(self._model.states) + 4 * len(self._model.outputs)
         self._bulk_rows = max(_BULK_NUMBERS // numbers_a_row, _LEAST_BULK_ROWS)
+        self._commands = HeldCommands(self._model)
         self._last_k = -1  # of the last row
         self._results: list[Result] = []  # that are in no block yet
         self._result_truths: list[Floats | None] = []
@@ -75,7 +84,7 @@ class Engine:
         self._keep(self.stream.flush())
         yield from self._gathered(everything=True)
         if any(Flag.INPUT_HELD.word in words for words in self.words):
-            self._reading.notes.add(_INPUTS_HELD)
+            self._reading.notes.add(_SENSOR_SILENT if self._model.input_sensors else _INPUTS_HELD)
 
     def _play_events(self, events: Iterable["Event"]) -> Iterator[Progressed]:
         from .reading.recorded import Reload, Timeout  # with mcap, which only a recording needs
@@ -120,13 +129,20 @@ class Engine:
     def _play_rows_before(self, steps: Steps, end: int) -> Iterator[Progressed]:
         limits = self._bulk_limits(steps, end)
         row = 0
+        next_try = 0  # the first row that may go as arrays
         while row < end:
             limit = int(limits[row])
-            if limit > row and self.stream.flow.is_calm(self._last_k):
+            bulk = None
+            if limit > row >= next_try and self.stream.flow.is_calm(self._last_k):
                 stretch = self._stretch(pick(steps, slice(row, limit)))
+                bulk = Bulk(self.stream, stretch, self._commands)
+                if bulk.rows < min(size(stretch), _LEAST_CUT_ROWS):
+                    bulk = None
+                    next_try = row + _LEAST_CUT_ROWS
+            if bulk is not None:
                 yield from self._gathered(everything=True)
-                yield Bulk(self.stream, stretch).take(self._modes_hold(), self._codes)
-                row += size(stretch)
+                yield bulk.take(self._modes_hold(), self._codes)
+                row += bulk.rows
             else:
                 self._send(pick(steps, row), vouched=limit > row)
                 row += 1
@@ -151,14 +167,14 @@ class Engine:
 
     def _stretch(self, steps: Steps) -> Steps:
         """The first of these rows, as many as are filtered at a time."""
-        rows = self._bulk_rows
+        rows = _FOLLOWED_ROWS if self._model.input_sensors else self._bulk_rows
         if not self._reading.sparse:  # lost steps get rows too
             rows = min(rows, 1 + int(steps.k.searchsorted(self._last_k + rows)))
         return pick(steps, slice(rows))
 
     def _send(self, step: Any, vouched: bool) -> None:
         """One row of Steps, as a message. It is `vouched` for if it might have gone as arrays."""
-        message = as_measurement(self._model.modes, step)
+        message = as_measurement(self._model, step, self._commands)
         self._truths[message.k] = step.truth
         if len(self._truths) > _WAITING_TRUTHS:
             del self._truths[next(iter(self._truths))]
@@ -204,18 +220,17 @@ def _rules(reading: Reading) -> Rules:
     return replace(Rules(**{name: settings[name] for name in names}), keep=True)
 
 
-def as_measurement(modes: Sequence[str], step: Any) -> Measurement:
+def as_measurement(model: Model, step: Any, commands: HeldCommands) -> Measurement:
     """From one row of Steps."""
-    sd = _with_nones(step.sd)
+    sd = with_nones(step.sd)
+    u = with_nones(step.u)
+    commands_held = commands.fill_one(u)
     return Measurement(
         k=int(step.k),
-        y=_with_nones(step.y),
-        mode=modes[step.mode] if step.mode >= 0 else None,
-        u=step.u.tolist() or None,
+        y=with_nones(step.y),
+        mode=model.modes[step.mode] if step.mode >= 0 else None,
+        u=None if u.count(None) == len(u) else u,
         t=None if isnan(step.t) else float(step.t),
         sd=None if sd.count(None) == len(sd) else sd,
+        commands_held=commands_held,
     )
-
-
-def _with_nones(values: Floats) -> list[float | None]:
-    return [None if isnan(value) else value for value in values.tolist()]

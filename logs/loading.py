@@ -61,6 +61,8 @@ def _as_rows(model: Model, track: Track) -> Steps:
     y = track.y
     if model.D.any():
         y = y + (model.D[track.mode] @ (u - track.u)[..., None])[..., 0]
+    if model.input_sensors:  # a copy of the last sample would pass for a new one
+        u = np.where(track.sampled | (u != track.u), u, np.nan)
     rows = size(track)
     return Steps(
         k=track.k,

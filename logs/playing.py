@@ -12,6 +12,7 @@ from .engine import as_measurement
 from .reading.reader import Reading
 from .reading.recorded import Event
 from .record import Steps
+from .row_inputs import HeldCommands
 
 _LONGEST_WAIT = 3600  # seconds; a longer one comes from a stray stamp
 
@@ -38,9 +39,10 @@ class Player:
         self.reading = replace(reading, steps=self._steps(reading.steps), recording=recording)
 
     def _steps(self, blocks: Iterable[Steps]) -> Iterator[Steps]:
+        commands = HeldCommands(self._model)
         for steps in blocks:
             for row in range(size(steps)):
-                message = as_measurement(self._model.modes, pick(steps, row))
+                message = as_measurement(self._model, pick(steps, row), commands)
                 self._wait(self._clock_of(message))
                 self._send(message._replace(run=f"{self._run}/None"))
             yield steps

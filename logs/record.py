@@ -11,7 +11,7 @@ from ..gains_store.model import Model
 from ..gains_store.riccati import Floats, Indices
 from ..node.estimator.frames import frame
 from . import plots
-from .blocks import Whole
+from .blocks import Whole, held
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +26,7 @@ class Steps(NamedTuple):
     mode: Indices  # or -1
     y: Floats
     sd: Floats
-    u: Floats  # acts from its step to the next row's
+    u: Floats  # acts from its step until a later row has another
     truth: Floats
     repeats: Whole  # further rows of the step, which were not used
 
@@ -72,7 +72,9 @@ class Log:
 
     @property
     def u(self) -> Floats:
-        return self.steps.u
+        """Where the log has none, the last is held, and at first 0."""
+        u = self.steps.u
+        return held(u, np.isfinite(u), 0.0)
 
     @property
     def truth(self) -> Floats:
@@ -83,7 +85,9 @@ class Log:
         t = self.t
         names = log_columns(self.model, timed=t is not None)
         clock = [] if t is None else [t]
-        values = [self.k, *clock, self.modes, *self.y.T, *self.u.T, *self.truth.T]
+        # A copy of a sensor's last sample would pass for a new one.
+        u = self.steps.u if self.model.input_sensors else self.u
+        values = [self.k, *clock, self.modes, *self.y.T, *u.T, *self.truth.T]
         if not np.isnan(self.sd).all():
             names.extend(f"sd_{name}" for name in self.model.outputs)
             values.extend(self.sd.T)

@@ -7,7 +7,7 @@ import numpy as np
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats
 from ..node.stream.sensor_health import OF_LAST, REJECTIONS, longest_silence
-from .track import Track
+from .track import Track, reports_of
 
 
 class SensorReport:
@@ -17,6 +17,7 @@ class SensorReport:
     """
 
     def __init__(self, model: Model, number: int) -> None:
+        self._model = model
         self._sensor = model.sensors[number]
         self._number = number
         self._dt = model.dt
@@ -33,10 +34,15 @@ class SensorReport:
         self._rejection_alarm = False
 
     def add(self, track: Track) -> None:
-        reported = track.nis[:, self._number] >= 0
+        if self._sensor.outputs:
+            reported = track.nis[:, self._number] >= 0
+            rejected = track.rejected[reported, self._number]
+        else:
+            reported = reports_of(self._model, self._sensor, track)
+            rejected = np.zeros(reported.sum(), np.bool_)
         clock = self._advance_clock(track)
         self._add_gaps(clock[reported])
-        self._add_verdicts(track.rejected[reported, self._number])
+        self._add_verdicts(rejected)
 
     def _advance_clock(self, track: Track) -> Floats:
         """What it shows at each row."""

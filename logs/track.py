@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..gains_store.errors import InputError
-from ..gains_store.model import Model
+from ..gains_store.model import Model, Sensor
 from ..gains_store.riccati import Bools, Floats, Indices
 from ..node.estimator.estimate import ALL
 from ..node.stream import MAX_GAP
@@ -106,6 +106,13 @@ def observed(
     if modes_hold:
         return ~inferred
     return mode_told if model.missing is None else mode_told | lost
+
+
+def reports_of(model: Model, sensor: Sensor, track: Track) -> Bools:
+    """The rows that have any of a sensor's outputs, or else, if it has none, of its inputs."""
+    if sensor.outputs:
+        return np.asarray(np.isfinite(track.y[:, model.sensor_outputs(sensor.name)]).any(axis=1))
+    return np.asarray(track.sampled[:, model.sensor_inputs(sensor.name)].any(axis=1))
 
 
 def measured_only(model: Model, modes: Indices, y: Floats) -> Floats:

@@ -163,8 +163,8 @@ def _check_combination(arguments: Namespace, model: Model) -> None:
     """Refuse options that have no meaning without another, or for this model."""
     if arguments.lockstep and not arguments.sub:
         raise InputError("--lockstep needs --sub, where the controller publishes")
-    if arguments.sub and not (model.inputs and arguments.pub):
-        raise InputError("--sub needs --pub, and a model with inputs")
+    if arguments.sub and not (model.commands and arguments.pub):
+        raise InputError("--sub needs --pub, and a model with inputs that no sensor gives")
     needs_live_sensors = (
         arguments.sensor or arguments.start is not None or arguments.jitter or arguments.restarts
     )

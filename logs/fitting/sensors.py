@@ -8,7 +8,7 @@ import numpy as np
 from ...gains_store.model import Model, Sensor
 from ...gains_store.riccati import Floats
 from ..blocks import Whole
-from ..track import Track
+from ..track import Track, reports_of
 from .unknowns import FEW
 
 _MOST_LOSS = 1 - 1e-9  # A model's loss must be below 1.
@@ -28,11 +28,12 @@ class FittedSensor(NamedTuple):
 def fitted_sensor(model: Model, number: int, track: Track) -> FittedSensor:
     """One with too few reports stays as it is."""
     sensor = model.sensors[number]
-    heard = np.isfinite(track.y[:, model.owners == number]).any(axis=1)
+    heard = reports_of(model, sensor, track)
     reports = int(heard.sum())
     same_run = np.diff(track.run[heard]) == 0
     gaps = np.sort(np.diff(track.k[heard])[same_run])
-    if len(gaps) < FEW:
+    is_averaged = sensor.period(model.dt) < 1  # then the steps do not show its samples
+    if len(gaps) < FEW or is_averaged:
         return FittedSensor(sensor, reports)
 
     period = _period(gaps) if model.dt else 1.0

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...gains_store.errors import InputError
-from ...gains_store.model import Model
+from ...gains_store.model import Model, Sensor
 from ...node.estimator.stamps import ignored_delays
 from ..blocks import joined, pick, size
 from .cells import NO_MODE
@@ -57,15 +57,15 @@ class _Feed:
 def merged(model: Model, readers: Sequence[RowReader], notes: Notes) -> Iterator[Rows]:
     """A row that is out of order in its own source keeps its place there."""
     feeds = _feeds_on_one_clock(readers)
-    longest_delay: float = 0
+    moved: list[Sensor] = []
     if not readers[0].numbered:
-        longest_delay = max((sensor.delay for sensor in model.sensors), default=0)
+        moved = [sensor for sensor in model.sensors if sensor.delay or _lead(model, sensor)]
     elif any(reader.clock for reader in readers):
         _note_ignored_delays(model, notes)
-    if len(feeds) == 1 and not longest_delay:
+    if len(feeds) == 1 and not moved:
         yield from feeds[0].blocks
         return
-    yield from _interleaved(model, feeds, longest_delay)
+    yield from _interleaved(model, feeds, moved)
     _note_sources_that_never_meet(feeds, notes)
 
 
@@ -102,8 +102,9 @@ def _shifted(stream: Iterator[Rows], offset: float, dated: bool) -> Iterator[Row
         yield rows._replace(time=time, t=time if dated else rows.t)
 
 
-def _interleaved(model: Model, feeds: list[_Feed], longest_delay: float) -> Iterator[Rows]:
+def _interleaved(model: Model, feeds: list[_Feed], moved: list[Sensor]) -> Iterator[Rows]:
     """Read on in the source that is furthest behind, and give out what no later row can precede."""
+    longest_delay = max([0, *(sensor.delay + _lead(model, sensor) for sensor in moved)])
     unfinished = list(feeds)
     waiting: list[_Keyed] = []
     while unfinished:
@@ -111,8 +112,8 @@ def _interleaved(model: Model, feeds: list[_Feed], longest_delay: float) -> Iter
         block = furthest_behind.next_block()
         if block is None:
             unfinished.remove(furthest_behind)
-        elif longest_delay:
-            waiting.extend(_split_by_delay(model, block))
+        elif moved:
+            waiting.extend(_split_by_delay(model, moved, block))
         else:
             waiting.append(block)
 
@@ -135,8 +136,16 @@ def _rising_keys(times: NDArray[Any]) -> NDArray[Any]:
     return keys
 
 
-def _split_by_delay(model: Model, block: _Keyed) -> Iterator[_Keyed]:
-    """Each delayed sensor's values as rows of their own at their true time, and then the rest.
+def _lead(model: Model, sensor: Sensor) -> float:
+    """The seconds by which its samples are moved back, so that a step has those that act in it.
+
+    The nearest step would give it the half step before, and so lag the inputs.
+    """
+    return max(1 - sensor.period(model.dt), 0) / 2 * (model.dt or 0)
+
+
+def _split_by_delay(model: Model, sensors: list[Sensor], block: _Keyed) -> Iterator[_Keyed]:
+    """Each of these sensors' values as rows of their own at their true time, and then the rest.
 
     A mode goes with the delayed values if its row has nothing else.
     """
@@ -145,11 +154,12 @@ def _split_by_delay(model: Model, block: _Keyed) -> Iterator[_Keyed]:
     other_values = rows.values.copy()
     other_modes = rows.mode.copy()
     emptied = np.zeros(size(rows), np.bool_)
-    for sensor in model.sensors:
-        if not sensor.delay:
-            continue
-        outputs = np.array(model.sensor_outputs(sensor.name))
-        columns = np.append(layout.y.start + outputs, layout.sd.start + outputs)
+    for sensor in sensors:
+        outputs = np.array(model.sensor_outputs(sensor.name), np.intp)
+        inputs = np.array(model.sensor_inputs(sensor.name), np.intp)
+        columns = np.r_[
+            layout.y.start + outputs, layout.sd.start + outputs, layout.u.start + inputs
+        ]
         reported = np.isfinite(other_values[:, columns]).any(axis=1)
         values = np.full(other_values.shape, np.nan)
         values[:, columns] = other_values[:, columns]
@@ -160,10 +170,12 @@ def _split_by_delay(model: Model, block: _Keyed) -> Iterator[_Keyed]:
         other_modes[alone] = NO_MODE
         emptied |= alone
 
+        # The log's first stamp fixes the grid, so the lead moves nothing to before it.
+        back = sensor.delay + np.clip(rows.time, 0, _lead(model, sensor))
         moved = rows._replace(
-            time=rows.time - sensor.delay, t=rows.t - sensor.delay, values=values, mode=modes
+            time=rows.time - back, t=rows.t - sensor.delay, values=values, mode=modes
         )
-        yield _Keyed(moved, block.keys - sensor.delay).only(reported)
+        yield _Keyed(moved, block.keys - back).only(reported)
     others = rows._replace(values=other_values, mode=other_modes)
     yield _Keyed(others, block.keys).only(~emptied)
 

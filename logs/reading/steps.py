@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats, Indices
-from ..blocks import Whole, held, joined, pick, size
+from ..blocks import Whole, joined, pick, size
 from ..record import Steps
 from .cells import NO_MODE
 from .roles import layout_of
@@ -34,15 +34,18 @@ class _Joining(NamedTuple):
     rows: Rows
     offsets: Floats
     repeats: Whole  # the rows of its step whose measurements were not used
+    samples: Whole  # for each input, those of which it is the mean
 
     def only(self, which: Any) -> "_Joining":
-        return _Joining(pick(self.rows, which), self.offsets[which], self.repeats[which])
+        rows = pick(self.rows, which)
+        return _Joining(rows, self.offsets[which], self.repeats[which], self.samples[which])
 
     def followed_by(self, other: "_Joining") -> "_Joining":
         return _Joining(
             joined([self.rows, other.rows]),
             np.append(self.offsets, other.offsets),
             np.append(self.repeats, other.repeats),
+            np.concatenate([self.samples, other.samples]),
         )
 
 
@@ -82,7 +85,9 @@ def outputs_spoken_for(model: Model, rows: Rows, blank_is_step: bool) -> Bools:
 
 
 class Joiner:
-    """Joins the rows of one step. Of two outputs the first counts, and of two inputs the last.
+    """Joins the rows of one step. Of two outputs the first counts, and of two commands the last.
+
+    A sensor's inputs go with its outputs. If it has none, they are averaged.
 
     `place` says where one of a block's rows stands in its file.
     `blank_is_step` says that a row without outputs is a whole step too.
@@ -108,14 +113,15 @@ class Joiner:
         self._needs_modes = needs_modes
         self._fine_grid = fine_grid
         self._last_k = -1  # of the steps that were given out
-        self._last_input = np.zeros(len(model.inputs))
+        self._is_command = np.isin(np.arange(len(model.inputs)), model.commands)
 
     def steps(self, blocks: Iterable[Placed]) -> Iterator[Steps]:
         unfinished: _Joining | None = None  # A block's last step may go on in the next block.
         for rows, offsets in blocks:
             rows.values[:, self._layout.y][rows.repeated] = np.nan
             rows.values[:, self._layout.sd][rows.repeated] = np.nan
-            block = _Joining(rows, offsets, repeats=np.zeros(size(rows), np.int64))
+            samples = np.isfinite(rows.values[:, self._layout.u]).astype(np.int64)
+            block = _Joining(rows, offsets, np.zeros(size(rows), np.int64), samples)
             if unfinished is not None:
                 block = unfinished.followed_by(block)
             if (np.diff(block.rows.k) == 0).any():
@@ -167,6 +173,9 @@ class Joiner:
         truth_rows = groups.best(given[:, layout.truth], rank=nearness)
         chosen = np.hstack([output_rows, output_rows, input_rows, truth_rows])
         values = np.take_along_axis(rows.values, chosen, axis=0)
+        samples = np.add.reduceat(block.samples, groups.starts)
+        if self._model.input_sensors:
+            self._join_sensed_inputs(block, groups, output_rows, values[:, layout.u])
 
         is_chosen = output_rows[groups.of_row] == groups.row_numbers
         unused = (speaks & ~is_chosen).any(axis=1)
@@ -174,7 +183,7 @@ class Joiner:
             rows, unused, "rows repeat the step of another, and their measurements are unused"
         )
         input_differs = rows.values[:, layout.u] != values[groups.of_row, layout.u]
-        replaced = (given[:, layout.u] & input_differs).any(axis=1)
+        replaced = (given[:, layout.u] & input_differs & self._is_command).any(axis=1)
         self._note(rows, replaced, "rows have an input that a later row of their step replaces")
 
         # A step has the stamp and place of its first used report, and the last mode of a used row.
@@ -185,7 +194,24 @@ class Joiner:
             values=values, mode=rows.mode[mode_rows], repeated=np.zeros(output_rows.shape, np.bool_)
         )
         repeats = np.add.reduceat(block.repeats + unused, groups.starts)
-        return _Joining(steps, block.offsets[main_rows], repeats)
+        return _Joining(steps, block.offsets[main_rows], repeats, samples)
+
+    def _join_sensed_inputs(
+        self, block: _Joining, groups: _Groups, output_rows: Whole, u: Floats
+    ) -> None:
+        """Put the inputs that sensors give into u, which has a row for each group."""
+        model = self._model
+        given = block.rows.values[:, self._layout.u]
+        sums = np.add.reduceat(np.nan_to_num(given) * block.samples, groups.starts)
+        counts = np.add.reduceat(block.samples, groups.starts)
+        np.divide(sums, counts, out=u, where=(counts > 1) & ~self._is_command)
+        for sensor in model.input_sensors:
+            places = model.sensor_inputs(sensor.name)
+            for output in reversed(model.sensor_outputs(sensor.name)):
+                report = block.rows.values[output_rows[:, output]]
+                has_output = np.isfinite(report[:, self._layout.y][:, [output]])
+                reported = report[:, self._layout.u][:, places]
+                u[:, places] = np.where(has_output & np.isfinite(reported), reported, u[:, places])
 
     def _finish(self, block: _Joining) -> Iterator[Steps]:
         """From one row a step. Gives nothing if no row is left."""
@@ -202,9 +228,8 @@ class Joiner:
 
         u = rows.values[:, layout.u]
         if not self._fine_grid:
-            self._note(rows, np.isnan(u).any(axis=1), "rows hold the last input")
-        u = held(u, np.isfinite(u), self._last_input)
-        self._last_input = u[-1]
+            lacks_a_command = (np.isnan(u) & self._is_command).any(axis=1)
+            self._note(rows, lacks_a_command, "rows hold the last input")
 
         yield Steps(
             k=rows.k,

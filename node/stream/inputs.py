@@ -39,11 +39,12 @@ class Trouble(NamedTuple):
 NO_TROUBLE = Trouble()
 
 
-class Allowance(NamedTuple):
-    """What the filter must be given before a step, and the holding which counts that as done."""
+class Fed(NamedTuple):
+    """What the runner is given for one step, and what is then held."""
 
-    holding: Holding
     variances: list[float] | None  # for `Runner.allow_for_held`; None if all are 0
+    before: Holding  # whose u leads to the step
+    after: Holding  # whose u is the step's own
 
 
 class Inputs:
@@ -61,13 +62,11 @@ class Inputs:
         traces = tuple(rule.unheard() for rule in self._rules)
         self.unheard = Holding([0.0] * len(model.inputs), traces, calm_until=-_NEVER)
 
-    def given(self, samples: Sequence[Input], reported: Values | None) -> Values | None:
+    def given(self, samples: Sequence[Input], reported: Values | None) -> Values:
         """The inputs of one step, from its `input` messages by their stamps, and from its reports.
 
         A sensor's samples are averaged, unless its report has one. Of commands the last counts.
         """
-        if not samples:
-            return reported
         if len(samples) == 1 and reported is None:
             return samples[0].u
         u = list(reported or samples[0].u)
@@ -80,6 +79,24 @@ class Inputs:
             elif reported is None or reported[place] is None:
                 u[place] = fsum(values) / len(values)  # which no order of the values changes
         return u
+
+    def feed(
+        self, held: Holding, k: int, u_prev: Values | None, u: Values | None, ahead: int = 0
+    ) -> Fed:
+        """For step k, with the allowance for so many idle steps after it."""
+        if u_prev is not None:
+            held = self.take(held, k - 1, u_prev)
+        variances = None
+        if k > held.calm_until:
+            held, variances = self._allow(held, k + ahead)
+        return Fed(variances, held, held if u is None else self.take(held, k, u))
+
+    def sampled(self, held: Holding, given: Values | None) -> list[bool]:
+        """For each input, whether the last step had a value that was believed."""
+        marks = [False] * len(held.u) if given is None else [value is not None for value in given]
+        for rule, trace in zip(self._rules, held.traces, strict=True):
+            marks[rule.place] &= not trace.is_stuck
+        return marks
 
     def take(self, held: Holding, k: int, given: Values) -> Holding:
         """With these inputs from step k on."""
@@ -98,8 +115,8 @@ class Inputs:
         u = [old if new is None else new for old, new in zip(held.u, given, strict=True)]
         return Holding(u, tuple(traces), calm_until, doubted_until)
 
-    def allow(self, held: Holding, k: int) -> Allowance:
-        """For all that the held values will have cost by step k."""
+    def _allow(self, held: Holding, k: int) -> tuple[Holding, list[float] | None]:
+        """Count as allowed for all that the held values will have cost by step k, and give that."""
         variances = [0.0] * len(held.u)
         calm_until = _NEVER
         traces = []
@@ -111,7 +128,7 @@ class Inputs:
                 calm_until = min(calm_until, rule.calm_until(trace))
             traces.append(trace)
         holding = Holding(held.u, tuple(traces), max(calm_until, k), held.doubted_until)
-        return Allowance(holding, variances if any(variances) else None)
+        return holding, variances if any(variances) else None
 
     def trouble(self, held: Holding, k: int) -> Trouble:
         """Of step k, once it has been taken."""

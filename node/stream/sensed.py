@@ -24,10 +24,10 @@ _ENOUGH_SAMPLES = 10  # before it means anything
 _FORESIGHT = 0.5  # the longest silence that it speaks for, as a share of the time that it has seen
 _LEAST_MOTION = 2  # times the noise of one sample; a spread below this is of a machine at rest
 _NEGLIGIBLE = 4  # steps of process noise; an error below this is not worth leaving a table for
-# An input is stuck if it has turned so often with no value repeated, as only noise does, and then
-# repeats one so often. Whatever its resolution, a healthy one does so in under 1 of 10^10 samples.
-_NOISY_TURNS = 20
-_STUCK_REPEATS = 8
+# An input that has turned so often with no value coming again is noisy, so a repeat is no sample.
+# Whatever its resolution, a healthy one then repeats three times in under 1 of 10,000 samples.
+_NOISY_TURNS = 8
+_MOST_LOSSES = 8  # in a row that count as usual, so that no stated `burst` hides a silence
 
 
 class Spread(NamedTuple):
@@ -65,11 +65,7 @@ class Trace(NamedTuple):
     # For telling when it is stuck:
     earlier: float = 0.0  # the value before
     turns: int = 0  # from rising to falling or back, since a value last came again
-    repeats: int = 0  # of this value, in a row
-
-    @property
-    def is_stuck(self) -> bool:
-        return self.turns >= _NOISY_TURNS and self.repeats >= _STUCK_REPEATS
+    is_stuck: bool = False  # it was noisy, and has since repeated this value
 
     def overdue(self, k: int) -> int:
         """The steps before k for which its value has been held beyond its period."""
@@ -89,7 +85,7 @@ class SensedInput:
             self._stated = sensor.silent_sd[sensor.inputs.index(name)] ** 2
 
         self._notice = NOTICE_SECONDS / self._dt
-        self._losses = losses_by_chance(sensor) * min(sensor.period(model.dt), 1)
+        self._losses = min(losses_by_chance(sensor), _MOST_LOSSES) * min(sensor.period(model.dt), 1)
         self._delay = max(sensor.delay, 0) / self._dt
         # A run may begin with an old report, from before the first sample that was sent after it.
         self._head_start = max(0, *(each.delay for each in model.sensors)) / self._dt
@@ -111,8 +107,8 @@ class SensedInput:
         turns = trace.turns
         # Zero is what a healthy encoder says at rest, however noisy it is in motion.
         if not change and value and turns >= _NOISY_TURNS:
-            return trace._replace(repeats=trace.repeats + 1)
-        if not change or value == trace.earlier or 0 < trace.repeats < _STUCK_REPEATS:
+            return trace._replace(is_stuck=True)
+        if not change or value == trace.earlier or trace.is_stuck:
             turns = 0
         elif change * (trace.value - trace.earlier) < 0:
             turns += 1

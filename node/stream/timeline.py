@@ -213,10 +213,8 @@ class Timeline:
             self._mark_stale(k)
             return
         # It acts on nothing that was computed, so there is no need to rewind.
-        given = self._given_inputs(k)
-        if self._has_sensed:
-            self.holding = self.input_rules.take(self._unsampled, k, given)
-        self._runner.hold_input(self.holding.u if self._has_sensed else given)
+        self.holding = self._unsampled
+        given = self._hold_inputs_of(k)
         if self._journal is not None:
             self._journal.replace_input(k, self._runner.held_input, self._sampled(given))
 
@@ -224,18 +222,18 @@ class Timeline:
         if not self._has_sensed or any(u[place] is not None for place in self._model.commands):
             self.commands.note(k)
 
-    def _given_inputs(self, k: int) -> Values:
-        """Of a step that has an `input` message."""
+    def _hold_inputs_of(self, k: int) -> Values:
+        """Of a step that has an `input` message, without computing it. Returns those given."""
         parts = self.measurements.get(k, ())
         reported = join(self._model, parts, None, None).u if self._has_sensed and parts else None
         given = self.input_rules.given(self.inputs[k], reported)
-        assert given is not None
+        if self._has_sensed:
+            self.holding = self.input_rules.take(self.holding, k, given)
+        self._runner.hold_input(self.holding.u if self._has_sensed else given)
         return given
 
     def _sampled(self, given: Values | None) -> list[bool] | None:
-        if given is None or not self._has_sensed:
-            return None
-        return [value is not None for value in given]
+        return self.input_rules.sampled(self.holding, given) if self._has_sensed else None
 
     def begin_at(self, k: int) -> None:
         """Make k the first step that has a message, unless a reset's prior is of a later one."""
@@ -345,12 +343,12 @@ class Timeline:
         u = given
         variances = None
         if self._has_sensed:
-            variances = self._allow_for_held(k, u_prev, allow_ahead)
-            u_prev = None if u_prev is None else self.holding.u
-            self._unsampled = self.holding
-            if given is not None:
-                self.holding = self.input_rules.take(self.holding, k, given)
-            u = self.holding.u
+            fed = self.input_rules.feed(self.holding, k, u_prev, given, allow_ahead)
+            variances, self._unsampled, self.holding = fed
+            if variances is not None:
+                runner.allow_for_held(variances)
+            u_prev = None if u_prev is None else fed.before.u
+            u = fed.after.u
         sd = None if runner.table_only else message.sd
         input_before: Any = u_prev
         if input_before is None and self._journal is not None:
@@ -365,17 +363,6 @@ class Timeline:
             self.revised.append(Revision(k, self._news.pop(k), estimate))
         self.head = k + 1
         return computed
-
-    def _allow_for_held(self, k: int, u_prev: Values | None, ahead: int) -> list[float] | None:
-        """Before step k: give the runner what the held inputs have cost, and return that."""
-        if u_prev is not None:
-            self.holding = self.input_rules.take(self.holding, k - 1, u_prev)
-        if k <= self.holding.calm_until:
-            return None
-        self.holding, variances = self.input_rules.allow(self.holding, k + ahead)
-        if variances is not None:
-            self._runner.allow_for_held(variances)
-        return variances
 
     def look_at(self, k: int) -> Glimpse:
         """Step k as the stored messages have it, from `oldest` on. This changes nothing."""
@@ -521,7 +508,4 @@ class Timeline:
     def _take_up_inputs(self, start: int, end: float) -> None:
         """Hold the inputs of the steps from `start` to before `end`, without computing those."""
         for k in sorted(step for step in self.inputs if start <= step < end):
-            given = self._given_inputs(k)
-            if self._has_sensed:
-                self.holding = self.input_rules.take(self.holding, k, given)
-            self._runner.hold_input(self.holding.u if self._has_sensed else given)
+            self._hold_inputs_of(k)

@@ -220,8 +220,8 @@ def _read_measurement(model: Model, fields: dict[str, Any], k: int, run: Run) ->
         raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
     mode = None if fields.get("mode") is None else _mode(model, fields["mode"])
     giver = sensor if sensor is not None and model.sensor_inputs(sensor) else None
-    u_prev = None if fields.get("u_prev") is None else _inputs(model, fields, "u_prev", giver)
-    u = None if fields.get("u") is None else _inputs(model, fields, "u", giver)
+    u_prev = None if fields.get("u_prev") is None else input_values(model, fields, "u_prev", giver)
+    u = None if fields.get("u") is None else input_values(model, fields, "u", giver)
     t = _stamp(fields.get("t"))
     return Measurement(k, y, mode, u_prev, u, t, run, sd, sensor)
 
@@ -238,7 +238,7 @@ def _read_input(model: Model, fields: dict[str, Any], k: int, run: Run, t: float
     sensor = _plain(fields.get("sensor")) if model.input_sensors else None
     if sensor is not None and not model.sensor_inputs(sensor):
         raise InputError(f"{sensor!r} gives no inputs; list them in its [[sensor]]")
-    return Input(k, _inputs(model, fields, "u", sensor), run, t, sensor)
+    return Input(k, input_values(model, fields, "u", sensor), run, t, sensor)
 
 
 def _read_reset(model: Model, fields: dict[str, Any]) -> Reset:
@@ -303,17 +303,15 @@ def step_number(fields: dict[str, Any]) -> int:
     return k
 
 
-def input_values(model: Model, fields: dict[str, Any], key: str) -> list[float]:
-    u = _numbers(fields, key, len(model.inputs), "input")
-    if None in u:
-        raise InputError(f"{key} must hold finite numbers, found {shown(fields[key])}")
-    return u
-
-
-def _inputs(model: Model, fields: dict[str, Any], key: str, sensor: str | None) -> Values:
+def input_values(
+    model: Model, fields: dict[str, Any], key: str, sensor: str | None = None
+) -> Values:
     """Those of this sensor. Without one they are the commands, or else all, by their number."""
     if not model.input_sensors:
-        return input_values(model, fields, key)
+        u = _numbers(fields, key, len(model.inputs), "input")
+        if None in u:
+            raise InputError(f"{key} must hold finite numbers, found {shown(fields[key])}")
+        return u
     given = fields.get(key)
     count = len(given) if type(given) is list else 1
     if sensor is not None:

@@ -26,6 +26,12 @@ class Beat:
         arrived[np.minimum(kept, steps - 1)] = True  # rounding may put the last one at `steps`
         return arrived
 
+    def next_step(self) -> tuple[bool, bool]:
+        """In place of `take`, for one step: whether a report is due, and whether it arrives."""
+        is_due = self._next_due < 1
+        self._next_due += (self._period if is_due else 0) - 1
+        return is_due, is_due and not self._losses(1)[0]
+
     def _losses(self, reports: int) -> Bools:
         draws = self._random.random(reports)
         if not self._sensor.burst:

@@ -75,10 +75,11 @@ class Controller:
                 raise InputError("not an input message")
             fields = wire.unpack(frames[1])
             k = wire.step_number(fields)
-            u = wire.input_values(self._model, fields, "u")
+            given = wire.input_values(self._model, fields, "u")
         except InputError:
             self._counts["bad_inputs"] += 1
             return
+        u = [value or 0.0 for value in given]  # those that sensors give are the plant's own
         if present_k < k <= present_k + _MOST_AHEAD:
             self._early[k] = u
         elif self._newest_k < k <= present_k:
@@ -116,7 +117,9 @@ class Speaker:
     def delayed(self, k: float) -> list[Message]:
         """The sensors' reports that are due by step k."""
         reports = [fields for sender in self._senders for fields in sender.take(k)]
-        return [(b"meas", wire.pack_fields(**fields)) for fields in reports]
+        return [
+            (b"meas" if "y" in each else b"input", wire.pack_fields(**each)) for each in reports
+        ]
 
     def _say_whole(self, sample: Sample, u_prev: list[float] | None, hidden: bool) -> list[Message]:
         k = sample.k
@@ -135,8 +138,9 @@ class Speaker:
     ) -> list[Message]:
         k = sample.k
         messages = []
-        if u_prev:
-            payload = wire.pack_fields(u=u_prev, run=self.run, **self._when(k - 1))
+        if u_prev and self._model.commands:
+            commands = [u_prev[place] for place in self._model.commands]
+            payload = wire.pack_fields(u=commands, run=self.run, **self._when(k - 1))
             messages.append((b"input", payload))
         tells_mode = len(self._model.modes) > 1 and not hidden
         if tells_mode:

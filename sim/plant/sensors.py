@@ -45,34 +45,36 @@ class Breaker:
         if not model.sensors and faults != SensorFaults():
             raise InputError("faults of sensors need a model with [[sensor]]")
         self._faults = faults
-        self._outputs = {
-            spell.sensor: model.sensor_outputs(spell.sensor)
-            for spell in (*faults.stuck, *faults.silent)
+        self._m = len(model.outputs)
+        # Where each broken sensor's values stand, among the outputs and then the inputs.
+        self._places = {
+            name: [*model.sensor_outputs(name), *(self._m + i for i in model.sensor_inputs(name))]
+            for name in (spell.sensor for spell in (*faults.stuck, *faults.silent))
         }
         self._dt = model.dt or 1
-        self._last_sent: list[float | None] = [None] * len(model.outputs)
+        self._last_sent: list[float | None] = [None] * (self._m + len(model.inputs))
 
     def __call__(self, sample: Sample) -> Sample:
-        if not self._outputs:
+        if not self._places:
             return sample
-        y = list(sample.y)
+        values = [*sample.y, *sample.u]
         time = (sample.k + _NUDGE) * self._dt
-        for i in self._outputs_under(self._faults.stuck, time):
-            if y[i] is not None and self._last_sent[i] is not None:
-                y[i] = self._last_sent[i]
-        for i in self._outputs_under(self._faults.silent, time):
-            y[i] = None
-        for i, value in enumerate(y):
+        for i in self._places_under(self._faults.stuck, time):
+            if values[i] is not None and self._last_sent[i] is not None:
+                values[i] = self._last_sent[i]
+        for i in self._places_under(self._faults.silent, time):
+            values[i] = None
+        for i, value in enumerate(values):
             if value is not None:
                 self._last_sent[i] = value
-        return sample._replace(y=y)
+        return sample._replace(y=values[: self._m], u=values[self._m :])
 
-    def _outputs_under(self, spells: Sequence[Spell], time: float) -> list[int]:
-        outputs: list[int] = []
+    def _places_under(self, spells: Sequence[Spell], time: float) -> list[int]:
+        places: list[int] = []
         for spell in spells:
             if spell.start <= time < spell.end:
-                outputs.extend(self._outputs[spell.sensor])
-        return outputs
+                places.extend(self._places[spell.sensor])
+        return places
 
 
 class _Report(NamedTuple):
@@ -89,8 +91,12 @@ class Sender:
         self, model: Model, name: str, faults: SensorFaults, epoch: float | None, seed: int
     ) -> None:
         self._outputs = model.sensor_outputs(name)
+        self._inputs = model.sensor_inputs(name)
         self._sensor = next(sensor for sensor in model.sensors if sensor.name == name)
         self._dt = model.dt or 1
+        # Within a step, at which it has a sample, in steps. They all have that step's value.
+        period = self._sensor.period(model.dt)
+        self._moments = [i * period for i in range(max(round(1 / period), 1))]
         self._faults = faults
         self._epoch = epoch
         self._random = Random(f"{seed} {name}")
@@ -99,9 +105,10 @@ class Sender:
         self._on_the_way: deque[_Report] = deque()
 
     def put(self, sample: Sample, mode: str | None) -> None:
-        """Make a report of the sample, if it has any of this sensor's outputs."""
+        """Make a report of the sample, if it has any of this sensor's values."""
         y = [sample.y[i] for i in self._outputs]
-        if y.count(None) == len(y):
+        u = [sample.u[i] for i in self._inputs]
+        if all(value is None for value in (*y, *u)):
             return
         faults = self._faults
         if faults.restarts and self._random.random() < faults.restarts:
@@ -112,14 +119,18 @@ class Sender:
             return
 
         sensor = self._sensor
-        fields: dict[str, Any] = {"sensor": sensor.name, "y": y, "mode": mode, "run": self._run}
-        if self._epoch is None:
-            fields["k"] = sample.k
-        else:
-            jitter = self._random.uniform(-faults.jitter, faults.jitter)
-            fields["t"] = self._epoch + (sample.k * self._dt + sensor.delay + jitter)
+        fields: dict[str, Any] = {"sensor": sensor.name}
+        if y:
+            fields |= {"y": y, "mode": mode}
+        fields |= {"u": u or None, "run": self._run}
         due = sample.k + round(sensor.delay / self._dt)
-        self._on_the_way.append(_Report(due, fields))
+        if self._epoch is None:
+            self._on_the_way.append(_Report(due, fields | {"k": sample.k}))
+            return
+        for moment in self._moments:
+            jitter = self._random.uniform(-faults.jitter, faults.jitter)
+            t = self._epoch + ((sample.k + moment) * self._dt + sensor.delay + jitter)
+            self._on_the_way.append(_Report(due, fields | {"t": t}))
 
     def take(self, k: float) -> list[dict[str, Any]]:
         """The fields of the messages that are sent by step k."""

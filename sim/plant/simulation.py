@@ -26,7 +26,8 @@ def simulate(
 ) -> Log:
     """A log with the true states. The same seed gives the rows of `jumpfilter sim -o`.
 
-    u: (steps, inputs). By default the inputs are standard normal noise.
+    u: (steps, inputs). By default the inputs are standard normal noise, but those that sensors give
+        wander, with an sd of 1. The log has these only where their sensor reports.
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, as load_model gives, found {shown(model)}")
@@ -49,10 +50,10 @@ def simulate(
         truth=np.empty((steps, len(model.states))),
         repeats=np.zeros_like(k),
     )
-    for sample, step_input in _play(Plant(model, seed), inputs):
+    for sample in _play(Plant(model, seed, wanders=u is None), inputs):
         played.mode[sample.k] = model.mode_index(sample.mode)
         played.y[sample.k] = sample.y
-        played.u[sample.k] = step_input
+        played.u[sample.k] = sample.u
         played.truth[sample.k] = sample.x
     return Log(model, played, sparse=bool(model.sensors))
 
@@ -68,11 +69,11 @@ def write_log(
     """Write one row a step, as the link delivers them."""
     model = plant.model
     with csv_writer(path, log_columns(model, model.dt is not None)) as write:
-        for true_sample, u in _play(plant, _random_inputs(model, steps, seed)):
+        for true_sample in _play(plant, _random_inputs(model, steps, seed)):
             sample = breaker(link.corrupt(true_sample))
             time_cells = [] if model.dt is None else [sample.k * model.dt]
             mode = None if link.hides_mode() else as_text(sample.mode)
-            link.put(sample.k, [sample.k, *time_cells, mode, *sample.y, *u, *sample.x])
+            link.put(sample.k, [sample.k, *time_cells, mode, *sample.y, *sample.u, *sample.x])
             for row in link.take(sample.k):
                 write(row)
         for row in link.take(inf):
@@ -84,8 +85,8 @@ def _random_inputs(model: Model, steps: Iterable[int], seed: int) -> Iterator[li
     return (random.standard_normal(len(model.inputs)).tolist() for _ in steps)
 
 
-def _play(plant: Plant, inputs: Iterable[list[float]]) -> Iterator[tuple[Sample, list[float]]]:
-    """Each step's sample, with the input that acts from that step to the next."""
+def _play(plant: Plant, inputs: Iterable[list[float]]) -> Iterator[Sample]:
+    """Each step's sample. Its input acts from that step to the next."""
     for u in inputs:
-        yield plant.observe(u), u
+        yield plant.observe(u)
         plant.advance(u)
