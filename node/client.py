@@ -3,6 +3,7 @@
 import os
 import threading
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from math import inf
 from numbers import Real
@@ -88,21 +89,33 @@ class Client:
         self._send(b"meas", mode=mode, t=stamp, run=self._run, k=k, y=y, u_prev=u_prev)
 
     def send_sensor(
-        self, name: str, y: Any, t: float | None = None, sd: Any = None, mode: object = None
+        self,
+        name: str,
+        y: Any = None,
+        t: float | None = None,
+        sd: Any = None,
+        mode: object = None,
+        *,
+        u: Any = None,
     ) -> None:
-        """Send one sensor's outputs. Without `t`, the node stamps them as they arrive."""
+        """Send one sensor's outputs, and its inputs `u` if it gives any.
+
+        Without `t`, the node stamps them as they arrive.
+        """
         sensor_outputs = self._names("sensor_outputs") or {}
         outputs = sensor_outputs.get(name, ())
         y = listed("y", y, outputs)
         sd = listed("sd", sd, outputs)
+        u = listed("u", u, self._input_names(name))
         stamp = _floats(t, dimensions=0)
         mode = self._mode(mode)
-        self._send(b"meas", sensor=name, mode=mode, run=self._sensor_run, y=y, sd=sd, t=stamp)
+        self._send(b"meas", sensor=name, mode=mode, run=self._sensor_run, y=y, sd=sd, u=u, t=stamp)
 
-    def send_input(self, u: Any, t: float | None = None) -> None:
-        """Send the input that holds from `t` on, or from now."""
-        u = listed("u", u, self._names("inputs"))
-        self._send(b"input", u=u, t=_floats(t, dimensions=0), run=self._sensor_run)
+    def send_input(self, u: Any, t: float | None = None, *, sensor: str | None = None) -> None:
+        """Send the inputs that hold from `t` on, or from now: a sensor's, or else the commands."""
+        u = listed("u", u, self._input_names(sensor))
+        stamp = _floats(t, dimensions=0)
+        self._send(b"input", sensor=sensor, u=u, t=stamp, run=self._sensor_run)
 
     def reset(
         self, x: ArrayLike | None = None, cov: ArrayLike | None = None, t: float | None = None
@@ -159,6 +172,13 @@ class Client:
     def _names(self, key: str) -> Any:
         """The model's names of one kind, as the node's status gives them."""
         return self._status.get(key, ()) if self._status else ()
+
+    def _input_names(self, sensor: str | None) -> Sequence[str]:
+        """The sensor's. If it gives none, the commands, and if there are none of those, all."""
+        by_sensor = self._names("sensor_inputs") or {}
+        inputs: Sequence[str] = self._names("inputs")
+        sensed = {name for names in by_sensor.values() for name in names}
+        return by_sensor.get(sensor) or [name for name in inputs if name not in sensed] or inputs
 
     def _mode(self, mode: object) -> str | None:
         """One that the node does not know is sent all the same, for it to count and to log."""

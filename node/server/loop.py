@@ -262,6 +262,7 @@ def _identity(model: Model, checksum: str) -> dict[str, Any]:
         "outputs": model.outputs,
         "inputs": model.inputs,
         "sensor_outputs": {sensor.name: sensor.outputs for sensor in model.sensors},
+        "sensor_inputs": {sensor.name: sensor.inputs for sensor in model.input_sensors},
         "checksum": checksum,
         "stale_after": _stale_seconds(model),
     }
