@@ -10,6 +10,7 @@ import numpy as np
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
+from .blame import blamed, unnamed_doubts
 from .flow import Flow
 from .joining import senders
 from .sensor_health import (
@@ -32,6 +33,8 @@ _GUESSED = {Flag.MODE_HELD.word, Flag.INFERRED.word}  # a step's mode was not re
 _PERCENTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 _ALARMS = {
     "nis": "the innovations do not fit the model's noise",
+    "rejected": "the gate keeps rejecting the measurements",
+    "lost_track": "the filter was far from what a sensor reports, and is finding its place",
     "transitions": "the modes do not switch as the model says",
     "mode_held": "many steps had no mode, and held the last; --infer-mode estimates it instead",
 }
@@ -77,6 +80,7 @@ class Health:
         self._input_sensors = {
             each.name: InputHealth(each, model.dt) for each in model.sensors if not each.outputs
         }
+        self._was_doubtful = False
         self.published = 0
         self._off_table = 0
 
@@ -88,6 +92,8 @@ class Health:
         self.published += 1
         if estimate.source != "table":
             self._off_table += 1
+        if self._was_doubtful or result.flags:
+            self._observe_doubt(result)
         if self._sensors:
             self._observe_sensors(result, now)
         elif result.flags:
@@ -97,6 +103,13 @@ class Health:
         elif estimate.nis >= 0:  # which NaN is not
             # A short cut for the usual step: without a flag, it used all its mode's outputs.
             self._fits.append(estimate.nis / self._output_counts[result.mode])
+
+    def _observe_doubt(self, result: Result) -> None:
+        """Once a doubt is over, the verdicts from its time say nothing more of the sensors."""
+        is_doubtful = Flag.DOUBTFUL.word in result.flags
+        if self._was_doubtful and not is_doubtful:
+            self._fits.clear()
+        self._was_doubtful = is_doubtful
 
     def _observe_fit(self, estimate: Estimate) -> None:
         for verdict in estimate.verdicts():
@@ -120,8 +133,12 @@ class Health:
         """The health part of a `status` message."""
         nis = self._nis_per_output()
         sensors = self._sensor_fields(now)
-        alarms = self._stream_alarms(nis)
+        doubts = self._flow.runner.doubts()
+        alarms = list(dict.fromkeys([*self._stream_alarms(nis), *unnamed_doubts(doubts)]))
+        by_source = {name: sensor["alarms"] for name, sensor in sensors.items()}
+        by_source = blamed(self._model, by_source, doubts)
         for name, sensor in sensors.items():
+            sensor["alarms"] = by_source[name]
             alarms += [f"{alarm}:{name}" for alarm in sensor["alarms"]]
         return {
             "k": self._recent[-1].k if self._recent else None,

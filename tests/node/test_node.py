@@ -202,7 +202,8 @@ def test_a_node_runs_a_continuous_model_without_a_table_or_scipy(rig):
         node.send(k=k, y=[y], u=[1])
     estimates = [node.receive() for _ in range(5)]
     assert [est["x"][0] for est in estimates] == pytest.approx([0, 0, 0, 0, 7], abs=0.01)
-    assert (estimates[-1]["source"], estimates[-1]["flags"]) == ("online", ["reacquired"])
+    assert estimates[-1]["source"] == "online"
+    assert estimates[-1]["flags"] == ["reacquired", "doubtful"]
     assert node.status()["counters"]["reacquired"] == 1
     assert "/scipy/" not in Path(f"/proc/{node.process.pid}/maps").read_text()
     (rig.folder / "m.toml").write_text(keys)

@@ -215,7 +215,7 @@ def test_a_stuck_sensor_is_named_until_it_heals():
     ys[300:700:10, 1] = ys[290, 1]
     play(feed, range(700), ys)
     status = feed.status()
-    assert status["alarms"] == ["rejected:gps"]
+    assert status["alarms"] == ["rejected:gps", "stuck:gps"]
     gps = status["sensors"]["gps"]
     assert (gps["used"] + gps["rejected"], gps["rate"], gps["age"]) == (70, 2, pytest.approx(0.5))
     play(feed, range(700, 800), ys)

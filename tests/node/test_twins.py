@@ -50,7 +50,8 @@ CONSTANTS = {
     "CRUMB": DOUBLE.crumb,
 }
 for rules in (history, appeal):
-    CONSTANTS |= {name: value for name, value in vars(rules).items() if re.match("[A-Z]{4}", name)}
+    numbers = {name: value for name, value in vars(rules).items() if type(value) in (int, float)}
+    CONSTANTS |= {name: value for name, value in numbers.items() if not name.startswith("_")}
 
 
 @pytest.mark.parametrize("name", CONSTANTS)

@@ -21,7 +21,7 @@ typedef struct {
 /* What other sensors say against a run of rejected reports. */
 typedef enum {
     JF_NO_TESTIMONY,
-    JF_AWAITED, /* one could give it, but has not reported since the run began */
+    JF_AWAITED, /* one could give it, and its next report will show */
     JF_GIVEN
 } jf_testimony;
 
@@ -80,8 +80,9 @@ JF_INLINE jf_testimony jf_standing(const jf_design *design, const jf_memory *mem
     const jf_history *history = memory->histories + sensor;
     if (!jf_is_accepted(design, history)) return JF_NO_TESTIMONY;
     if (jf_is_doubtful_strain(memory->strains[sensor])) return JF_NO_TESTIMONY;
-    if (history->age <= run_steps) return JF_GIVEN;
-    return history->refused ? JF_NO_TESTIMONY : JF_AWAITED;
+    const int was_accepted_since = history->age <= run_steps;
+    if (history->refused) return was_accepted_since ? JF_AWAITED : JF_NO_TESTIMONY;
+    return was_accepted_since ? JF_GIVEN : JF_AWAITED;
 }
 
 /* Whether a sensor would notice the error that the report claims. The report's own sensor stands

@@ -61,7 +61,7 @@ class Testimony(IntEnum):
     """What other sensors say against a run of rejected reports."""
 
     NONE = 0
-    AWAITED = 1  # one could, but it has not reported since the run began
+    AWAITED = 1  # one could, and its next report will show
     GIVEN = 2
 
 
@@ -126,9 +126,10 @@ def _standing(design: Design, memory: Memory, sensor: int, run_steps: int) -> Te
     history = memory.histories[sensor]
     if not _is_accepted(design, history) or is_strained(memory, sensor):
         return Testimony.NONE
-    if history.age <= run_steps:
-        return Testimony.GIVEN
-    return Testimony.NONE if history.refused else Testimony.AWAITED
+    was_accepted_since = history.age <= run_steps
+    if history.refused:  # which may be a stray outlier, or the same error of the filter's
+        return Testimony.AWAITED if was_accepted_since else Testimony.NONE
+    return Testimony.GIVEN if was_accepted_since else Testimony.AWAITED
 
 
 def _is_accepted(design: Design, history: History) -> bool:

@@ -37,7 +37,8 @@ def fade(design: Design, memory: Memory, entry: int, bounds: Bounds) -> None:
     steady = entry - design.sizes.trie_entries
     if steady >= 0:
         low, high = bounds
-        low_kept, high_kept = design.fading[steady].tolist()
+        low_kept = design.fading.item(steady, _LOW)
+        high_kept = design.fading.item(steady, _HIGH)
         memory.bound_numbers[_LOW] = (1 - low_kept) + low_kept * low
         memory.bound_numbers[_HIGH] = (1 - high_kept) + high_kept * high
 

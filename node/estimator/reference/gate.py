@@ -84,7 +84,11 @@ def pass_all(design: Design, memory: Memory, mode: int, y: Floats, scores: list[
     """The whole stage for a step on the table, which lacks no output and has passed `screen`."""
     if design.sizes.sensors:
         _note_reports(design, memory, y, design.measured[mode], scores)
-    _accept_passed(design, memory, scores)
+        _accept_passed(design, memory, scores)
+        return
+    (score,) = scores
+    if score.outputs:
+        accept(design, memory, 0, score.nis, score.outputs)
 
 
 def may_bar_a_report(memory: Memory) -> bool:

@@ -34,6 +34,8 @@ SAME_CHANGE = 0.0001  # by which two may differ, through rounding
 FINE_CHANGE = 0.25  # a count below this is too small to hide the noise
 LEAP = 8  # a change above this is too large to be the last before rest
 
+LOST_TRACK = "lost_track"  # the reason for a doubt in which the prior is the likelier to be wrong
+
 
 def age(memory: Memory, steps: int) -> None:
     """Let steps go by for every sensor that has been heard."""
@@ -121,29 +123,33 @@ def is_strained(memory: Memory, sensor: int) -> bool:
     return bool(memory.strain_numbers[sensor] > DOUBTFUL_STRAIN)
 
 
-def is_contested(design: Design, history: History) -> bool:
-    """A stray outlier raises no doubt, if the next report comes soon enough to show what it was."""
-    if not history.contested:
-        return False
-    is_unproven = design.sizes.sensors and history.accepted < PROVEN
-    return bool(is_unproven or history.refused >= FAILING or history.age > design.sizes.half_second)
+def _lasts(design: Design, history: History) -> bool:
+    """Of a contest. A stray outlier raises no doubt, if the next report soon shows what it was."""
+    is_long = history.refused >= FAILING or history.age > design.sizes.half_second
+    return bool(is_long or _is_unproven(design, history))
+
+
+def _is_unproven(design: Design, history: History) -> bool:
+    return bool(design.sizes.sensors and history.accepted < PROVEN)
 
 
 def doubts(design: Design, memory: Memory) -> bool:
     """Whether the estimate may be much worse than its covariance says."""
-    for sensor, history in enumerate(memory.histories):
-        if is_strained(memory, sensor) or is_contested(design, history):
+    for history in memory.histories:
+        if history.contested and _lasts(design, history):
             return True
-    return False
+    return bool(max(memory.strain_numbers.tolist()) > DOUBTFUL_STRAIN)
 
 
 def reasons_for_doubt(design: Design, memory: Memory) -> dict[str, str]:
-    """The sensors for which `doubts` holds, each with "stuck", "rejected" or "nis"."""
+    """The word of an alarm, for each sensor that is stuck or for which `doubts` holds."""
     reasons = {}
     for sensor, name in enumerate(design.format.sensors or [ALL]):
         history = memory.histories[sensor]
-        if is_contested(design, history):
-            reasons[name] = "stuck" if is_stuck(history) else "rejected"
-        elif is_strained(memory, sensor):
-            reasons[name] = "stuck" if is_stuck(history) else "nis"
+        is_contested = history.contested and _lasts(design, history)
+        if is_stuck(history):
+            reasons[name] = "stuck"
+        elif is_contested or is_strained(memory, sensor):
+            misfit = "rejected" if is_contested else "nis"
+            reasons[name] = LOST_TRACK if _is_unproven(design, history) else misfit
     return reasons

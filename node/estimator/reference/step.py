@@ -26,11 +26,12 @@ def step(design: Design, gate: Gate, memory: Memory, mode: int, measurement: Mea
     counts = memory.counts
     was_on_table = counts.footing == ON_TABLE
     flags = surprises(design, counts, mode, was_on_table)
-    age(memory, 1)
-
     ordinary = counts.state >= 0 and not flags and not counts.ungated and measurement.sd is None
-    if design.sizes.sensors and may_bar_a_report(memory):
-        ordinary = False
+    is_watchful = design.sizes.sensors or memory.histories[0].refused  # or else nothing ages
+    if is_watchful:
+        age(memory, 1)
+        ordinary = ordinary and not may_bar_a_report(memory)
+
     result = _try_table(design, gate, memory, mode, measurement.y) if ordinary else None
     if result is None:
         leave(design, memory)
