@@ -184,7 +184,7 @@ def test_the_kernels_other_entry_points_check_their_arguments():
         tableless.step(*step)
     for name in ("gains", "edges", "handed", "noise"):
         with pytest.raises(ValueError, match="wrong"):
-            kernel_for(design._replace(**{name: getattr(design, name)[1:]}))
+            kernel_for(replace(design, **{name: getattr(design, name)[1:]}))
     with pytest.raises(RuntimeError):
         backend.Stepper.__new__(backend.Stepper).step(*step)
     with pytest.raises(RuntimeError):

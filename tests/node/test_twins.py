@@ -99,7 +99,7 @@ def test_the_manual_explains_every_flag():
 def test_the_kernels_design_has_only_fields_that_python_gives():
     arrays = [field.name for field in design_fields() if field.is_array]
     assert len(arrays) > 20
-    assert set(arrays) <= set(record.Design._fields)
+    assert set(arrays) <= set(record.Design.__slots__)
 
 
 def test_each_file_of_the_reference_has_its_twin_in_the_kernel():

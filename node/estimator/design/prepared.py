@@ -50,7 +50,7 @@ def _sealed(design: Design) -> Design:
     for name, array in design.arrays().items():
         arrays[name] = np.require(array, requirements=["C", "A"]).view()
         arrays[name].flags.writeable = False
-    return design._replace(**arrays)
+    return replace(design, **arrays)
 
 
 def _format(model: Model, table: Details = _NO_TABLE, infers: bool = False) -> Format:
@@ -103,7 +103,7 @@ def _of_model(model: Model) -> Design:
         usual=_usual(model),
         coupled=np.count_nonzero(couplings, axis=(1, 2)) > 0,
     )
-    return design._replace(**sensor_arrays(model, design.usual)) if model.sensors else design
+    return replace(design, **sensor_arrays(model, design.usual)) if model.sensors else design
 
 
 def _half_second(dt: float | None) -> int:
@@ -161,7 +161,8 @@ def _of_table(table: Table, use: Use) -> Design:
         table_only=use == "table_only",
         watched=use == "both",
     )
-    design = design._replace(
+    design = replace(
+        design,
         sizes=sizes,
         next=table.next.ravel(),
         outage=table.outage_steps,
@@ -169,8 +170,8 @@ def _of_table(table: Table, use: Use) -> Design:
     )
     if use == "online":
         return design
-    design = _sealed(design._replace(**entry_arrays(table, design.usual, sizes.watched)))
-    return design._replace(format=_format(table.model, Details(design.pivots, design.covariances)))
+    design = _sealed(replace(design, **entry_arrays(table, design.usual, sizes.watched)))
+    return replace(design, format=_format(table.model, Details(design.pivots, design.covariances)))
 
 
 def _by_phase(design: Design, plan: Schedule) -> Design:
@@ -179,13 +180,14 @@ def _by_phase(design: Design, plan: Schedule) -> Design:
     model_modes = np.arange(len(plan.chain.modes)) // plan.phases  # of each of the chain's
     kinds = plan.kinds
     sizes = replace(design.sizes, phases=plan.phases, modes=len(kinds), kinds=int(kinds.max()) + 1)
-    design = design._replace(
+    design = replace(
+        design,
         sizes=sizes,
         due=plan.due,
         allowed=design.allowed[np.append(0, model_modes + 1)][:, model_modes],
         **{name: getattr(chained, name) for name in _BY_MODE},
     )
-    return design._replace(hops=plan.hops, kind_of=kinds) if plan.phases > 1 else design
+    return replace(design, hops=plan.hops, kind_of=kinds) if plan.phases > 1 else design
 
 
 def _inferring(design: Design, model: Model) -> Design:
@@ -197,7 +199,8 @@ def _inferring(design: Design, model: Model) -> Design:
             f"{len(model.modes)}"
         )
     chances = _jump_chances(model)
-    return design._replace(
+    return replace(
+        design,
         sizes=replace(design.sizes, infers=True),
         format=_format(model, design.format.table, infers=True),
         log_chances=np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0),

@@ -1,7 +1,9 @@
 """The constants that a step reads. Those of jf_design in kernel/design.h have the same names."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+# ruff: noqa: RUF009 (which does not see that `_empty` makes a field)
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +21,7 @@ _CHEAP_WALK = 1000  # on a table, where each costs little and keeps the table's 
 _EXACT_WALK = 16  # off it, where a longer walk would cost more than the leap
 
 
-# The numpy step reads these two all the time, and slots are quicker to read than a tuple's fields.
+# The numpy step reads these records all the time, and slots are quicker than a tuple's fields.
 @dataclass(frozen=True, slots=True)
 class Sizes:
     """Of a design, and which parts it has."""
@@ -63,10 +65,13 @@ class StackRows:
     y: slice
 
 
-_NONE: Any = np.zeros(0)
+def _empty() -> Any:
+    """The default of an array."""
+    return field(default_factory=lambda: np.zeros(0))
 
 
-class Design(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Design:
     """Arrays are read-only, and empty if they are not needed.
 
     Matrices are stored by padded columns, and factors.py describes factors and triangles. Modes
@@ -96,36 +101,36 @@ class Design(NamedTuple):
     coupled: Bools  # (modes,) whether any output's noise is correlated with another noise
 
     # The table.
-    next: Indices = _NONE  # (entries,) the machine's next state
-    outage: Indices = _NONE  # (modes,) the stay from which a step is an outage, or 0
-    possible: Bools = _NONE  # (entries,)
-    gains: Floats = _NONE  # (entries, m, padded) [M; K; the innovation's whitener]
-    pivots: Floats = _NONE  # (entries, m) as in Details
-    covariances: Floats = _NONE  # (entries, triangle) likewise
-    prior_covariances: Floats = _NONE  # of Z, for the steps on which the table alone predicts
+    next: Indices = _empty()  # (entries,) the machine's next state
+    outage: Indices = _empty()  # (modes,) the stay from which a step is an outage, or 0
+    possible: Bools = _empty()  # (entries,)
+    gains: Floats = _empty()  # (entries, m, padded) [M; K; the innovation's whitener]
+    pivots: Floats = _empty()  # (entries, m) as in Details
+    covariances: Floats = _empty()  # (entries, triangle) likewise
+    prior_covariances: Floats = _empty()  # of Z, for the steps on which the table alone predicts
 
     # For leaving the table and returning. bounds.py describes all but the first.
-    handed: Floats = _NONE  # (entries, n, padded) the factor of W
-    fading: Floats = _NONE
-    edges: Floats = _NONE
-    whiteners: Floats = _NONE
-    floors: Floats = _NONE
+    handed: Floats = _empty()  # (entries, n, padded) the factor of W
+    fading: Floats = _empty()
+    edges: Floats = _empty()
+    whiteners: Floats = _empty()
+    floors: Floats = _empty()
 
     # The sensors.
-    owners: NDArray[np.uint8] = _NONE  # (m,) each output's sensor
-    sensor_limits: Floats = _NONE  # (sensors, m + 1) as Gate.limits; -1 leaves it to the gate
-    patiences: Indices = _NONE  # (sensors,) -1 leaves it to the gate
-    noise_sd: Floats = _NONE  # (m,) the least in any mode
-    noticed: Floats = _NONE  # (sensors, m) sensors.py describes this and the next two
-    bends: Floats = _NONE  # (2, m)
-    widening: Floats = _NONE  # (m, n)
-    hops: Indices = _NONE  # as in Schedule
-    due: Bools = _NONE  # likewise
-    kind_of: Indices = _NONE  # (modes,) where there are hops
-    marginals: Floats = _NONE  # (entries, m, m) a whitener for each sensor's outputs
+    owners: NDArray[np.uint8] = _empty()  # (m,) each output's sensor
+    sensor_limits: Floats = _empty()  # (sensors, m + 1) as Gate.limits; -1 leaves it to the gate
+    patiences: Indices = _empty()  # (sensors,) -1 leaves it to the gate
+    noise_sd: Floats = _empty()  # (m,) the least in any mode
+    noticed: Floats = _empty()  # (sensors, m) sensors.py describes this and the next two
+    bends: Floats = _empty()  # (2, m)
+    widening: Floats = _empty()  # (m, n)
+    hops: Indices = _empty()  # as in Schedule
+    due: Bools = _empty()  # likewise
+    kind_of: Indices = _empty()  # (modes,) where there are hops
+    marginals: Floats = _empty()  # (entries, m, m) a whitener for each sensor's outputs
 
     # To infer modes.
-    log_chances: Floats = _NONE  # as `allowed`, but of the model's own modes
+    log_chances: Floats = _empty()  # as `allowed`, but of the model's own modes
 
     precision: Precision = DOUBLE
 
@@ -141,5 +146,5 @@ class Design(NamedTuple):
         return _CHEAP_WALK
 
     def arrays(self) -> dict[str, Any]:
-        fields = self._asdict().items()
-        return {name: value for name, value in fields if isinstance(value, np.ndarray)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}

@@ -1,6 +1,6 @@
 """What is exported: a filter's constants, in the precision in which it is to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -63,7 +63,7 @@ class Target:
         """Rounded to the precision."""
         arrays = self._unrounded.arrays().items()
         rounded: dict[str, Any] = {name: self.rounded(name, array) for name, array in arrays}
-        return self._unrounded._replace(precision=self.precision, **rounded)
+        return replace(self._unrounded, precision=self.precision, **rounded)
 
     @cached_property
     def constants(self) -> dict[str, NDArray[Any]]:

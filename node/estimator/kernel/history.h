@@ -91,7 +91,9 @@ JF_INLINE int jf_is_stuck(const jf_history *history)
 JF_INLINE jf_real jf_strained(jf_real strain, jf_real nis, int outputs)
 {
     strain += nis - (jf_real)(JF_ALLOWED_NIS * outputs);
-    return jf_min(jf_max(0, strain), JF_MOST_STRAIN); /* NaN gives the most */
+    /* The larger of that and 0. Compilers turn the plain form into a branch, which chance takes. */
+    strain = (strain + jf_abs(strain)) / 2;
+    return jf_min(strain, JF_MOST_STRAIN); /* NaN gives the most */
 }
 
 JF_INLINE int jf_is_doubtful_strain(jf_real strain) { return strain > JF_DOUBTFUL_STRAIN; }

@@ -39,7 +39,8 @@ JF_INLINE unsigned jf_table_update(const jf_design *design, const jf_gate *gate,
     /* The gains' last rows whiten the innovation, so one product gives the NIS as well. */
     const jf_real *gains = design->gains + entry * m * design->gain_height;
     jf_real updated[JF_MAX_HEIGHT];
-    jf_clear(m, linear.mean + 2 * n);
+    /* With the padding, since a processor stalls on a vector of which only a part was stored. */
+    jf_clear(JF_LANES(2 * n + m) * JF_LANE - 2 * n, linear.mean + 2 * n);
     JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), linear.mean, m, linear.innovation, gains,
              design->gain_height, updated);
     const jf_real *white = updated + 2 * n;
