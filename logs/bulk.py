@@ -12,9 +12,9 @@ import numpy as np
 from ..gains_store.riccati import Bools, Floats, Indices
 from ..node.estimator.estimates import Estimates
 from ..node.estimator.flags import Flag, flag_words
+from ..node.estimator.inputs import Trouble
 from ..node.estimator.rows import ANY_MODE, Rows
 from ..node.stream import Stream
-from ..node.stream.inputs import Trouble
 from .blocks import held, latest, pick, size
 from .published import Estimated, FlagCodes, Progressed
 from .record import Steps

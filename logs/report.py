@@ -33,7 +33,7 @@ class Reporter:
         self._kalman = kalman
         self._gate = gate
         self._tally = Tally(model)
-        self._sensors = [SensorReport(model, number) for number in range(len(model.output_sensors))]
+        self._sensors = [SensorReport(model, number) for number in range(len(model.sensors))]
         self._opening = _Opening(min(KALMAN_STEPS, track_limit(model)))
 
     @property
@@ -85,7 +85,10 @@ class Reporter:
         nis = self._tally.nis
         modes = range(len(self._model.modes))
         fields = {}
-        for number, sensor in enumerate(self._model.output_sensors):
+        for number, sensor in enumerate(self._model.sensors):
+            if not sensor.outputs:
+                fields[sensor.name] = self._sensors[number].fields(nis=None, misfits=False)
+                continue
             misfits = any(nis_is_off(nis, mode, number) for mode in modes)
             fields[sensor.name] = self._sensors[number].fields(nis.mean_of_sensor(number), misfits)
         return fields

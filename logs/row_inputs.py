@@ -10,7 +10,7 @@ import numpy as np
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats
-from ..node.stream.inputs import Holding, Trouble
+from ..node.estimator.inputs import Holding, Trouble
 from ..node.stream.timeline import Timeline
 from .blocks import Whole, held, matrix
 

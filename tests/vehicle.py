@@ -36,6 +36,13 @@ KEYS = {
 MODEL = make_model(**KEYS)
 
 
+def with_imu(**keys):
+    """The model with these keys of its IMU changed. None leaves one out."""
+    *others, imu = KEYS["sensor"]
+    imu = {key: value for key, value in (imu | keys).items() if value is not None}
+    return make_model(**KEYS | {"sensor": [*others, imu]})
+
+
 def truth(t):
     along = [10 * t + 1.2 * (1 - np.cos(1.3 * t)), 10 + 1.56 * np.sin(1.3 * t)]
     return np.array([*along, 1 - np.cos(t), np.sin(t)])
@@ -51,6 +58,7 @@ class Sent:
     arrival: float
     clock: float = 0.0  # by which its stamp is ahead
     run: int = 0
+    named: bool = True  # or else an input comes as a command does, without its sensor
 
     @property
     def topic(self):
@@ -59,22 +67,22 @@ class Sent:
     @property
     def fields(self):
         values = {"u" if self.source == "imu" else "y": self.values}
-        return values | {
-            "sensor": self.source,
-            "t": EPOCH + self.sent + self.clock,
-            "run": self.run,
-        }
+        if self.named or self.source != "imu":
+            values["sensor"] = self.source
+        return values | {"t": EPOCH + self.sent + self.clock, "run": self.run}
 
 
-def messages(seconds, sources=SOURCES, jitter=0.001, seed=0):
+def messages(seconds, sources=SOURCES, jitter=0.001, seed=0, truth=truth, imu_period=DT):
+    """Each sample of the IMU is the mean over its period."""
+    periods = PERIODS | {"imu": imu_period}
     random = np.random.default_rng(seed)
     sent = []
     for source in sources:
         arrival = 0.0
-        for t in np.arange(0, seconds, PERIODS[source]).tolist():
+        for t in np.arange(0, seconds, periods[source]).tolist():
             if source == "imu":
-                push = (truth(t + DT) - truth(t))[[1, 3]] / DT
-                values = push + np.sqrt(_DENSITY / DT) * random.normal(size=2)
+                push = (truth(t + imu_period) - truth(t))[[1, 3]] / imu_period
+                values = push + np.sqrt(_DENSITY / imu_period) * random.normal(size=2)
             else:
                 values = truth(t)[[2 * (source == "baro")]] + _SD[source] * random.normal()
             stamp = t + DELAY * (source == "gnss")
@@ -148,10 +156,10 @@ class Drive:
     def longest_silence(self):
         return np.diff(self.column("at")).max()
 
-    def errors(self, times=None):
+    def errors(self, times=None, truth=truth):
         """Of each estimate, in its sd. By default step k is at the true time k dt."""
         times = self.column("k") * DT if times is None else times
         return (abs(self.column("x") - truth(times).T) / self.column("sd")).max(axis=1)
 
-    def is_honest(self, times=None):
-        return (self.errors(times)[~self.flagged("doubtful")] < 6).all()
+    def is_honest(self, times=None, truth=truth):
+        return (self.errors(times, truth)[~self.flagged("doubtful")] < 6).all()

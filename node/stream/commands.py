@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...gains_store.model import Model
-from .inputs import NO_TROUBLE, Trouble
-from .silences import NOTICE_SECONDS, doubt_steps
+from ..estimator.inputs import NO_TROUBLE, Trouble
+from ..estimator.silences import NOTICE_SECONDS, doubt_steps
 
 _NEVER = 2**63  # a step after any other
 _KEPT_GAPS = 16  # the latest, which show the beat

@@ -7,8 +7,8 @@ from math import inf
 from typing import NamedTuple
 
 from ..estimator.flags import Flag
+from ..estimator.inputs import Trouble
 from ..estimator.runner import Runner
-from .inputs import Trouble
 from .joining import filled, senders
 from .journal import Journal, TakenStep
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
@@ -417,7 +417,7 @@ class Flow:
     def is_calm(self, k: int) -> bool:
         """Whether step k has just gone out, and no message is owed anything."""
         is_latest = 0 <= k == self.newest == self.timeline.head - 1
-        return is_latest and not self._notes and not self._wanted and not self.model.input_sensors
+        return is_latest and not self._notes and not self._wanted
 
     def bypass(self, ks: Sequence[int], mode: str | None, t: float | None) -> None:
         """As Stream.bypass."""

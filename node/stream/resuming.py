@@ -12,10 +12,10 @@ import numpy as np
 from ...gains_store.model import Model
 from ..estimator.estimate import ALL
 from ..estimator.flags import Flag
+from ..estimator.inputs import Holding
+from ..estimator.sensed import Spread, Trace
 from .flow import Flow
-from .inputs import Holding
 from .outage import Outage, Start, added_variances, timed_outage
-from .sensed import Spread, Trace
 from .snapshot import Resumption, SavedInput, Snapshot
 from .timeline import EARLY, Held, Timeline
 from .trial import Trial

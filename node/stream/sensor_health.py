@@ -8,8 +8,8 @@ from ...gains_store.model import Sensor
 from ..estimator.estimate import SensorVerdict
 from ..estimator.flags import Flag
 from ..estimator.gate import chi_square_tail
-from .sensed import Trace
-from .silences import FALSE_ALARM, losses_by_chance
+from ..estimator.sensed import Trace
+from ..estimator.silences import FALSE_ALARM, losses_by_chance
 from .sources import Source
 from .storing import SAMPLES
 

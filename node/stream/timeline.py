@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
+from ..estimator.inputs import NO_TROUBLE, Holding, Inputs, Trouble, allowed_ahead
 from ..estimator.memory import Checkpoint
 from ..estimator.runner import MIDSTREAM, MODELS_PRIOR, Prior, Runner
+from .averaging import step_inputs
 from .commands import Commands
-from .inputs import NO_TROUBLE, Holding, Inputs, Trouble
 from .joining import join
 from .journal import Journal, TakenStep
 from .rules import Rules
@@ -25,9 +26,6 @@ EARLY = 10
 LONG_AGO = -(2**63)  # a step before any other
 _SPACING = 16  # computed steps between checkpoints; a rewind may have to redo so many more
 _NEVER_AGAIN = 2**62  # steps between checkpoints, for a copy that will not rewind
-# While an input is silent, so many steps before a message are taken one by one. The rest of a
-# longer gap is taken in halves, each with its allowance in advance, which errs on the safe side.
-_WALKED_SILENCE = 256
 _SAVED_BYTES = 2**20  # sensors rewind all the time, so they get as many checkpoints as fit in this
 
 
@@ -226,7 +224,7 @@ class Timeline:
         """Of a step that has an `input` message, without computing it. Returns those given."""
         parts = self.measurements.get(k, ())
         reported = join(self._model, parts, None, None).u if self._has_sensed and parts else None
-        given = self.input_rules.given(self.inputs[k], reported)
+        given = step_inputs(self._model, self.inputs[k], reported)
         if self._has_sensed:
             self.holding = self.input_rules.take(self.holding, k, given)
         self._runner.hold_input(self.holding.u if self._has_sensed else given)
@@ -322,12 +320,11 @@ class Timeline:
 
     def _hold_towards(self, k: int) -> None:
         """Take some of the idle steps before k. Those that need an allowance are real steps."""
-        calm_until = self.holding.calm_until
-        left = k - self.head
-        if self.head <= calm_until:
-            self._idle_until(min(k, calm_until + 1))
+        calm_steps = self.holding.calm_steps(self.head, k)
+        if calm_steps:
+            self._idle_until(self.head + calm_steps)
         else:
-            self.step(allow_ahead=left // 2 if left > _WALKED_SILENCE else 0)
+            self.step(allowed_ahead(k - self.head))
 
     def step(self, allow_ahead: int = 0) -> Computed:
         """Compute the step at the head, with the allowance for so many idle steps after it."""
@@ -339,7 +336,9 @@ class Timeline:
 
         message, mode = self._assemble(k)
         u_prev = message.u_prev
-        given = self.input_rules.given(self.inputs[k], message.u) if k in self.inputs else message.u
+        given = message.u
+        if k in self.inputs:
+            given = step_inputs(self._model, self.inputs[k], given)
         u = given
         variances = None
         if self._has_sensed:

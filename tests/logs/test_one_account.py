@@ -11,6 +11,7 @@ from feeding import Feed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jumpfilter.gains_store import compile_table, make_model
+from jumpfilter.gains_store.model import Sensor
 from jumpfilter.gains_store.table.file import checksum
 from jumpfilter.logs import fit, read_log, replay
 from jumpfilter.logs.bulk import Bulk
@@ -23,7 +24,7 @@ from jumpfilter.logs.track import rows_of, track_of
 from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.node.stream import Rules, Stream, wire
 from jumpfilter.node.stream.flow import Flow
-from support import CONSTANT_VELOCITY, deviations, random_model, sensor_model
+from support import CONSTANT_VELOCITY, deviations, long, random_model, sensor_model
 
 pytestmark = pytest.mark.once
 
@@ -72,6 +73,32 @@ def replayed(source, log, options, as_arrays):
         if not as_arrays:
             patch.setattr(Flow, "is_calm", lambda *_: False)
         return replay(source, log, smooth=True, **options), len(stretches)
+
+
+@pytest.mark.parametrize(
+    ("seed", "use", "imu"),
+    [(0, {}, {}), (1, USES[1], {"rate": 2}), *(long(s, USES[s % 4], {}) for s in range(2, 14))],
+)
+def test_inputs_that_fall_silent_are_followed_alike_as_arrays_and_as_messages(seed, use, imu):
+    model = sensor_model(0, q=3, fast={"inputs": ["u1"]})
+    sensors = [*model.sensors, Sensor("imu", (), inputs=("u2",), **imu)]
+    model = replace(model, sensors=tuple(sensors))
+    log = random_log(model, seed, sparse=True)
+    random = np.random.default_rng(seed)
+    u = np.where(random.random((ROWS, 3)) < 0.2, np.nan, log.steps.u)
+    u[330:370, :2] = np.nan
+    k = np.cumsum(np.where(np.arange(ROWS) % 150 == 100, 30, 1))
+    log = Log(model, log.steps._replace(k=k, t=0.1 * k, u=u), True)
+    table = compile_table(model, memory=0)
+    quick, stretches = replayed(table, log, use, as_arrays=True)
+    plain, none = replayed(table, log, use, as_arrays=False)
+    assert stretches > none == 0
+    assert quick.flags == plain.flags
+    assert quick.report["flags"]["input_held"] > 30
+    for name, fields in quick.report["sensors"].items():
+        summed_otherwise = {"nis": pytest.approx(fields["nis"])}
+        assert plain.report["sensors"][name] == fields | summed_otherwise
+    pd.testing.assert_frame_equal(quick.to_frame(), plain.to_frame(), rtol=1e-9, atol=1e-9)
 
 
 def assert_arrays_agree_with_messages(name, seed, sparse, use, gate):

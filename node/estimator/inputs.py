@@ -1,18 +1,21 @@
-"""The inputs of a model whose sensors give some: averaged within a step, and held between steps.
+"""The inputs of a model whose sensors give some: what is held, and what that may have cost.
 
 sensed.py has the rules for one input. An input that no sensor gives is a command, and just holds.
 """
 
 from collections.abc import Iterator, Sequence
-from math import fsum
 from typing import NamedTuple
 
 from ...gains_store.model import Model
 from .sensed import SensedInput, Trace
 from .silences import doubt_steps
-from .wire import Input, Values
+
+Values = Sequence[float | None]  # one for each input, and None where it did not come
 
 _NEVER = 2**63  # a step after any other
+# While an input is silent, so many steps before a message are taken one by one. The rest of a
+# longer gap is taken in halves, each with its allowance in advance, which errs on the safe side.
+_WALKED_SILENCE = 256
 
 
 class Holding(NamedTuple):
@@ -27,6 +30,15 @@ class Holding(NamedTuple):
         """For a run with a new prior, in which step k is step 0."""
         traces = tuple(trace._replace(heard=trace.heard - k, owed=0.0) for trace in self.traces)
         return Holding(self.u, traces, calm_until=-_NEVER)
+
+    def calm_steps(self, k: int, end: int) -> int:
+        """How many of the steps from k to before `end` need no allowance, and so can be idle."""
+        return max(min(end, self.calm_until + 1) - k, 0)
+
+
+def allowed_ahead(left: int) -> int:
+    """In a silence with so many steps left: those that the next one's allowance covers too."""
+    return left // 2 if left > _WALKED_SILENCE else 0
 
 
 class Trouble(NamedTuple):
@@ -51,7 +63,6 @@ class Inputs:
     """The rules for all of a model's inputs. It keeps nothing: each is a function of a Holding."""
 
     def __init__(self, model: Model, table_only: bool) -> None:
-        self._model = model
         self._table_only = table_only
         self._doubt_steps = doubt_steps(model)
         self._rules = [
@@ -61,24 +72,6 @@ class Inputs:
         ]
         traces = tuple(rule.unheard() for rule in self._rules)
         self.unheard = Holding([0.0] * len(model.inputs), traces, calm_until=-_NEVER)
-
-    def given(self, samples: Sequence[Input], reported: Values | None) -> Values:
-        """The inputs of one step, from its `input` messages by their stamps, and from its reports.
-
-        A sensor's samples are averaged, unless its report has one. Of commands the last counts.
-        """
-        if len(samples) == 1 and reported is None:
-            return samples[0].u
-        u = list(reported or samples[0].u)
-        for place in range(len(u)):
-            values = [value for sample in samples if (value := sample.u[place]) is not None]
-            if not values:
-                continue
-            if place in self._model.commands:
-                u[place] = values[-1]
-            elif reported is None or reported[place] is None:
-                u[place] = fsum(values) / len(values)  # which no order of the values changes
-        return u
 
     def feed(
         self, held: Holding, k: int, u_prev: Values | None, u: Values | None, ahead: int = 0

@@ -104,6 +104,8 @@ class SensedInput:
     def sampled(self, trace: Trace, k: int, value: float) -> Trace:
         """After a sample for step k."""
         change = value - trace.value
+        if k == trace.heard and not change and trace.spread.samples:
+            return trace  # it was given as one step's `u`, and again as the next one's `u_prev`
         turns = trace.turns
         # Zero is what a healthy encoder says at rest, however noisy it is in motion.
         if not change and value and turns >= _NOISY_TURNS:
