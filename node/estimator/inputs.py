@@ -15,7 +15,7 @@ Values = Sequence[float | None]  # one for each input, and None where it did not
 _NEVER = 2**63  # a step after any other
 # While an input is silent, so many steps before a message are taken one by one. The rest of a
 # longer gap is taken in halves, each with its allowance in advance, which errs on the safe side.
-_WALKED_SILENCE = 256
+WALKED_SILENCE = 256
 
 
 class Holding(NamedTuple):
@@ -38,7 +38,7 @@ class Holding(NamedTuple):
 
 def allowed_ahead(left: int) -> int:
     """In a silence with so many steps left: those that the next one's allowance covers too."""
-    return left // 2 if left > _WALKED_SILENCE else 0
+    return left // 2 if left > WALKED_SILENCE else 0
 
 
 class Trouble(NamedTuple):
@@ -64,13 +64,13 @@ class Inputs:
 
     def __init__(self, model: Model, table_only: bool) -> None:
         self._table_only = table_only
-        self._doubt_steps = doubt_steps(model)
-        self._rules = [
+        self.doubt_steps = doubt_steps(model)
+        self.rules = [
             SensedInput(model, sensor, name)
             for sensor in model.input_sensors
             for name in sensor.inputs
         ]
-        traces = tuple(rule.unheard() for rule in self._rules)
+        traces = tuple(rule.unheard() for rule in self.rules)
         self.unheard = Holding([0.0] * len(model.inputs), traces, calm_until=-_NEVER)
 
     def feed(
@@ -87,7 +87,7 @@ class Inputs:
     def sampled(self, held: Holding, given: Values | None) -> list[bool]:
         """For each input, whether the last step had a value that was believed."""
         marks = [False] * len(held.u) if given is None else [value is not None for value in given]
-        for rule, trace in zip(self._rules, held.traces, strict=True):
+        for rule, trace in zip(self.rules, held.traces, strict=True):
             marks[rule.place] &= not trace.is_stuck
         return marks
 
@@ -96,11 +96,11 @@ class Inputs:
         doubted_until = held.doubted_until
         calm_until = _NEVER
         traces = []
-        for rule, trace in zip(self._rules, held.traces, strict=True):
+        for rule, trace in zip(self.rules, held.traces, strict=True):
             value = given[rule.place]
             if value is not None:
                 if k > trace.heard + 1 and self._doubts(rule, trace, k):
-                    doubted_until = k + self._doubt_steps
+                    doubted_until = k + self.doubt_steps
                 trace = rule.sampled(trace, k, value)
             if rule.matters:
                 calm_until = min(calm_until, rule.calm_until(trace))
@@ -113,7 +113,7 @@ class Inputs:
         variances = [0.0] * len(held.u)
         calm_until = _NEVER
         traces = []
-        for rule, trace in zip(self._rules, held.traces, strict=True):
+        for rule, trace in zip(self.rules, held.traces, strict=True):
             if rule.matters:
                 allowed = max(rule.allowance(trace, k), trace.allowed)
                 variances[rule.place] = allowed - trace.allowed + trace.owed
@@ -138,7 +138,7 @@ class Inputs:
         return [trace for rule, trace in self._that_matter(held) if rule.sensor.name == sensor]
 
     def _that_matter(self, held: Holding) -> Iterator[tuple[SensedInput, Trace]]:
-        pairs = zip(self._rules, held.traces, strict=True)
+        pairs = zip(self.rules, held.traces, strict=True)
         return ((rule, trace) for rule, trace in pairs if rule.matters)
 
     def _doubts(self, rule: SensedInput, trace: Trace, k: int) -> bool:

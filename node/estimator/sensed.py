@@ -5,6 +5,8 @@ has moved the state by a variance of j^2 s B B', of which the j-th step adds (2j
 
 s is the square of the sensor's `silent_sd`, or else how far the input has lately been from the held
 value. That is a guess, and where it has too little to go on, the estimate is in doubt.
+
+export/templates/inputs.c.in has the same rules in C, with the numbers of this file.
 """
 
 from math import ceil, inf
@@ -15,18 +17,18 @@ import numpy as np
 from ...gains_store.model import Model, Sensor
 from .silences import NOTICE_SECONDS, losses_by_chance
 
-_GRACE_PERIODS = 2  # that a sample may be overdue for nothing, if they are short
-_JITTER = 0.5  # periods that it may always be overdue, and within which none was lost
+GRACE_PERIODS = 2  # that a sample may be overdue for nothing, if they are short
+JITTER = 0.5  # periods that it may always be overdue, and within which none was lost
 # The recent spread is of this long a time, and of this many samples at least.
 _MEMORY_SECONDS = 60
-_MEMORY_SAMPLES = 60
-_ENOUGH_SAMPLES = 10  # before it means anything
-_FORESIGHT = 0.5  # the longest silence that it speaks for, as a share of the time that it has seen
-_LEAST_MOTION = 2  # times the noise of one sample; a spread below this is of a machine at rest
+MEMORY_SAMPLES = 60
+ENOUGH_SAMPLES = 10  # before it means anything
+FORESIGHT = 0.5  # the longest silence that it speaks for, as a share of the time that it has seen
+LEAST_MOTION = 2  # times the noise of one sample; a spread below this is of a machine at rest
 _NEGLIGIBLE = 4  # steps of process noise; an error below this is not worth leaving a table for
 # An input that has turned so often with no value coming again is noisy, so a repeat is no sample.
 # Whatever its resolution, a healthy one then repeats three times in under 1 of 10,000 samples.
-_NOISY_TURNS = 8
+NOISY_TURNS = 8
 _MOST_LOSSES = 8  # in a row that count as usual, so that no stated `burst` hides a silence
 
 
@@ -78,28 +80,29 @@ class SensedInput:
     def __init__(self, model: Model, sensor: Sensor, name: str) -> None:
         self.sensor = sensor
         self.place = model.inputs.index(name)
-        self._dt = model.dt or inf
-        self._period = max(sensor.period(model.dt), 1)
-        self._stated: float | None = None
+        dt = model.dt or inf
+        self.memory_steps = _MEMORY_SECONDS / dt
+        self.period = max(sensor.period(model.dt), 1)
+        self.stated: float | None = None
         if sensor.silent_sd is not None:
-            self._stated = sensor.silent_sd[sensor.inputs.index(name)] ** 2
+            self.stated = sensor.silent_sd[sensor.inputs.index(name)] ** 2
 
-        self._notice = NOTICE_SECONDS / self._dt
-        self._losses = min(losses_by_chance(sensor), _MOST_LOSSES) * min(sensor.period(model.dt), 1)
-        self._delay = max(sensor.delay, 0) / self._dt
+        self.notice = NOTICE_SECONDS / dt
+        self.losses = min(losses_by_chance(sensor), _MOST_LOSSES) * min(sensor.period(model.dt), 1)
+        self.delay = max(sensor.delay, 0) / dt
         # A run may begin with an old report, from before the first sample that was sent after it.
-        self._head_start = max(0, *(each.delay for each in model.sensors)) / self._dt
+        self.head_start = max(0, *(each.delay for each in model.sensors)) / dt
 
         moves_the_state = model.B[..., self.place].any()
         others = ~np.isin(model.outputs, sensor.outputs)
-        self._shifts_others = bool(model.D[:, others, self.place].any())
+        self.shifts_others = bool(model.D[:, others, self.place].any())
         # One that acts only on its own report, as a beacon's place does, is never held.
-        self.matters = bool(moves_the_state) or self._shifts_others
-        self._negligible = _NEGLIGIBLE * _as_noisy_as_the_motion(model, self.place)
+        self.matters = bool(moves_the_state) or self.shifts_others
+        self.negligible = _NEGLIGIBLE * _as_noisy_as_the_motion(model, self.place)
 
     def unheard(self) -> Trace:
         """At step 0 of a run."""
-        return Trace(heard=0, period=self._period)
+        return Trace(heard=0, period=self.period)
 
     def sampled(self, trace: Trace, k: int, value: float) -> Trace:
         """After a sample for step k."""
@@ -108,7 +111,7 @@ class SensedInput:
             return trace  # it was given as one step's `u`, and again as the next one's `u_prev`
         turns = trace.turns
         # Zero is what a healthy encoder says at rest, however noisy it is in motion.
-        if not change and value and turns >= _NOISY_TURNS:
+        if not change and value and turns >= NOISY_TURNS:
             return trace._replace(is_stuck=True)
         if not change or value == trace.earlier or trace.is_stuck:
             turns = 0
@@ -137,25 +140,25 @@ class SensedInput:
 
     def is_silent(self, trace: Trace, k: int) -> bool:
         """Whether more is missing by step k than jitter, its delay and its losses explain."""
-        patience = max(self._grace(trace), self._notice, self._losses * trace.period)
-        head_start = 0 if trace.spread.samples else self._head_start
-        return trace.overdue(k) > patience + self._delay + head_start
+        patience = max(self._grace(trace), self.notice, self.losses * trace.period)
+        head_start = 0 if trace.spread.samples else self.head_start
+        return trace.overdue(k) > patience + self.delay + head_start
 
     def is_in_doubt(self, trace: Trace, k: int) -> bool:
         """Whether it is silent at step k, and the allowance may not cover that."""
         if not self.is_silent(trace, k):
             return False
-        if self._shifts_others:  # no allowance reaches an output
+        if self.shifts_others:  # no allowance reaches an output
             return True
-        if self._stated is not None:
+        if self.stated is not None:
             return False
         seen = min(trace.spread.samples, self._memory(trace.period)) * trace.period
-        return not _shows_motion(trace.spread) or trace.overdue(k) > _FORESIGHT * seen
+        return not _shows_motion(trace.spread) or trace.overdue(k) > FORESIGHT * seen
 
     def _variance(self, trace: Trace, k: int) -> float:
         """Of the real input about the held value."""
-        if self._stated is not None:
-            return self._stated
+        if self.stated is not None:
+            return self.stated
         spread = trace.spread
         variance = spread.variance + (trace.value - spread.mean) ** 2
         if not _shows_motion(spread) and self.is_silent(trace, k):
@@ -166,24 +169,24 @@ class SensedInput:
     def _shortfall(self, trace: Trace, k: int, change: float) -> float:
         """What the allowance lacks, now that a sample has shown how far the input did move."""
         missed = trace.overdue(k) if trace.spread.samples else k - trace.heard
-        if missed <= _JITTER * trace.period:
+        if missed <= JITTER * trace.period:
             return trace.owed
         # Had it moved evenly, the held value was wrong by half the change, on average.
         shortfall = (missed * change / 2) ** 2 - trace.allowed
-        return trace.owed + (shortfall if shortfall > self._negligible else 0.0)
+        return trace.owed + (shortfall if shortfall > self.negligible else 0.0)
 
     def _grace(self, trace: Trace) -> float:
         """The steps that a sample may be overdue for nothing. Rounding alone can make it one."""
         period = trace.period
-        return max(min(_GRACE_PERIODS * period, self._notice), _JITTER * period, 1)
+        return max(min(GRACE_PERIODS * period, self.notice), JITTER * period, 1)
 
     def _memory(self, period: float) -> float:
         """In samples."""
-        return max(_MEMORY_SECONDS / (self._dt * period), _MEMORY_SAMPLES)
+        return max(self.memory_steps / period, MEMORY_SAMPLES)
 
 
 def _shows_motion(spread: Spread) -> bool:
-    return spread.samples >= _ENOUGH_SAMPLES and spread.variance > _LEAST_MOTION * spread.noise
+    return spread.samples >= ENOUGH_SAMPLES and spread.variance > LEAST_MOTION * spread.noise
 
 
 def _learnt_period(trace: Trace, k: int) -> float:
@@ -191,8 +194,8 @@ def _learnt_period(trace: Trace, k: int) -> float:
     gap = max(k - trace.heard, 1)
     if trace.spread.samples <= 1:
         return gap if trace.spread.samples else 1
-    usual_gap = min(gap, _GRACE_PERIODS * trace.period)
-    return trace.period + (usual_gap - trace.period) / _ENOUGH_SAMPLES
+    usual_gap = min(gap, GRACE_PERIODS * trace.period)
+    return trace.period + (usual_gap - trace.period) / ENOUGH_SAMPLES
 
 
 def _as_noisy_as_the_motion(model: Model, place: int) -> float:
