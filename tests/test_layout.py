@@ -9,6 +9,7 @@ pytestmark = pytest.mark.once
 
 ORDER = [
     "gains_store",
+    "gains_store/equations",
     *(f"gains_store/{name}" for name in ("model", "table", "recursion", "search", "compiler")),
     *(f"node/{name}" for name in ("estimator", "transport", "stream", "server")),
     *("node", "logs", "sim/plant", "sim/checks", "sim", "cli"),

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, shown, unknown
-from .keys import NAME_LISTS, SINGLE_VALUES, TOP_KEYS, VECTORS
+from .keys import ARRAY_KEYS, NAME_LISTS, SINGLE_VALUES, VECTORS
 from .matlab import MatlabObject, as_plain, check_unpacked_size, mat_variables
 from .modes import LETTERS, OFFSETS
 
@@ -26,7 +26,7 @@ _ALIASES = {
     "P_0": "initial_covariance",
     "Ts": "dt",
 }
-_KNOWN = (*TOP_KEYS, "modes", "measured")
+_KNOWN = (*ARRAY_KEYS, "modes", "measured")
 _MEASUREMENT_LETTERS = ("C", "L")
 
 # Another variable counts as a misspelt key if its name is this long, and this alike for difflib.
@@ -124,8 +124,8 @@ def _looks_misspelt(name: str, present: Iterable[str]) -> bool:
     """Whether the name is close to a key that the file lacks."""
     if len(name) < _MISSPELT_LENGTH:
         return False
-    # A workspace may well hold an input_offset or a rate_offset, which are no misspellings.
-    candidates = set(_KNOWN) - {*present, *OFFSETS}
+    # A workspace may well hold an input_offset or angle_rates, which are no misspellings.
+    candidates = set(_KNOWN) - {*present, *OFFSETS, "angle_states"}
     return bool(get_close_matches(name.lower(), candidates, n=1, cutoff=_MISSPELT_LIKENESS))
 
 

@@ -49,8 +49,9 @@ def among(kind: str, chosen: Iterable[str], known: Collection[str]) -> None:
 
 
 def name(key: str, value: object) -> str:
-    """A name is printable text. An integer stands for its digits."""
-    if isinstance(value, bool) or not isinstance(value, str | int | np.integer):
+    """A name is printable text. An integer or SymPy's symbol stands for its own text."""
+    is_symbol = getattr(value, "is_Symbol", False) is True
+    if isinstance(value, bool) or not (is_symbol or isinstance(value, str | int | np.integer)):
         raise InputError(f"{key} must be a name in quotes, found {shown(value)}")
     text = str(value)
     printable = all(letter.isprintable() or letter in _JOINERS for letter in text)
@@ -74,10 +75,12 @@ def names(key: str, value: object) -> tuple[str, ...]:
     return tuple(seen)
 
 
-def count(option: str, value: object, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not 0 <= int(value) <= most:
-        raise InputError(f"{option} must be a whole number from 0 to {most:,}, not {shown(value)}")
-    return int(value)
+def count(option: str, value: object, most: int, least: int = 0) -> int:
+    if not isinstance(value, bool) and isinstance(value, Integral) and least <= int(value) <= most:
+        return int(value)
+    raise InputError(
+        f"{option} must be a whole number from {least} to {most:,}, not {shown(value)}"
+    )
 
 
 def chance(key: str, gate: object) -> float:

@@ -1,17 +1,27 @@
 """Exact discretisation of dx/dt = A x + B u + w, where w is white with spectral density Q."""
 
 import numpy as np
-from scipy.linalg import expm
 
 from ..riccati import Floats, symmetric
 
+_TERMS = 24  # of the exponential's series: for a norm of 1, the rest is below 1e-24
 
-def discretise(A: Floats, B: Floats, Q: Floats, dt: float) -> tuple[Floats, Floats, Floats]:
+
+def discretise(
+    A: Floats, B: Floats, Q: Floats, dt: float, with_scipy: bool = True
+) -> tuple[Floats, Floats, Floats]:
     """A, B and Q for steps of dt, with the input held over each step. They may overflow.
 
     Van Loan's method needs exp(-A dt), which overflows for a stiff system. So it is applied to a
     short step, which is then doubled up to dt.
+
+    with_scipy: take its exponential, on whose last bits the checksums of tables depend. The plain
+    series is as good for such a step, and spares a model that has no table the import.
     """
+    if with_scipy:
+        from scipy.linalg import expm
+    else:
+        expm = _series
     n, q = B.shape
     norm = float(np.linalg.norm(A, 1))
     doublings = int(np.ceil(np.log2(max(norm * dt, 1))))
@@ -29,3 +39,11 @@ def discretise(A: Floats, B: Floats, Q: Floats, dt: float) -> tuple[Floats, Floa
             B = A @ B + B
             A = A @ A
         return A, B, symmetric(Q)
+
+
+def _series(X: Floats) -> Floats:
+    identity = np.eye(len(X))
+    total = identity
+    for k in range(_TERMS, 0, -1):
+        total = identity + X @ total / k
+    return total

@@ -7,19 +7,23 @@ A key of the whole model passes through three places in this file:
 3. `model_keys` writes it back. Model files, table files and checksums all go by that.
 
 modes.py reads the keys of a `[[mode]]`, and matrices.py checks their matrices. sensors.py reads,
-checks and writes those of a `[[sensor]]`.
+checks and writes those of a `[[sensor]]`. named.py checks the tables by name, halves.py makes
+programs of the equations, and tangents.py makes matrices of those.
 """
 
+import warnings
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, located, shown, unknown
-from ..riccati import Floats
-from . import checks
-from .matrices import Axes, ModeMatrices, discretised, full_matrices
+from ..errors import InputError, shown, unknown
+from ..riccati import Floats, variances
+from . import checks, named
+from .angles import angle_notes, implied_angles
+from .dynamics import Timing, equation_keys, read_dynamics
+from .matrices import Axes
 from .modes import LETTERS, WrittenMode, read_modes
 from .record import MATRICES, SHIFTS, Model
 from .sensors import read_sensors, sensor_keys
@@ -27,10 +31,12 @@ from .state_space import expand_system
 
 MAX_DIMENSION = 100  # states, outputs and inputs, each
 _MIN_DT = 1e-12  # seconds
+_ITERATIONS = 20
+_MAX_ITERATIONS = 1000
 
 # The keys by the kind of their value, apart from matrices and sections.
 SINGLE_VALUES = ("name", "dt", "missing", "continuous")
-NAME_LISTS = ("states", "outputs", "inputs", "angles")
+NAME_LISTS = ("states", "outputs", "inputs", "angles", "angle_states")
 VECTORS = ("initial_mode", "initial_state")
 
 # Model has a field for each of these. They are always written back, and in this order, so a change
@@ -40,8 +46,9 @@ _ALWAYS_WRITTEN = (
     *("states", "outputs", "inputs", "angles"),
     *("transition", "initial_mode", "initial_state", "initial_covariance"),
 )
-# Every key that may stand at the top of a file.
-TOP_KEYS = (*_ALWAYS_WRITTEN, "continuous", "mode", "sensor", *LETTERS)
+# Every key that may stand at the top of a file: of any kind, and of one that can hold text.
+ARRAY_KEYS = (*_ALWAYS_WRITTEN, "continuous", "angle_states", "mode", "sensor", *LETTERS)
+TOP_KEYS = (*ARRAY_KEYS, "iterations", "initial_sd", *named.MODE_TABLES)
 
 Keys = Mapping[str, Any]
 
@@ -66,25 +73,40 @@ def make_model(**keys: Any) -> Model:
     A matrix serves every mode. A stack of matrices, of shape (modes, rows, columns), has one for
     each. `mode` is a list of dictionaries, one for each `[[mode]]`, and so is `sensor`.
     `system` takes a python-control or scipy state-space object, or a list of them, in place of A,
-    B, C and D. Raises InputError.
+    B, C and D. An expression is text, or anything whose text is one, such as SymPy's.
+
+    Raises InputError, and warns of what may be a slip, such as a constant that is never used.
     """
+    model = build_model(keys)
+    for note in model.notes:
+        warnings.warn(note, stacklevel=2)
+    return model
+
+
+def build_model(keys: Keys) -> Model:
+    """As `make_model`, but it does not warn: for keys that their writer has had the notes on."""
     keys = {key: value for key, value in keys.items() if value is not None}
     if "system" in keys:
         keys = expand_system(keys)
     checks.known_keys(keys, TOP_KEYS)
+    keys = named.with_plain_tables(keys)
 
     continuous = _read_continuous(keys)
     dt = _read_dt(keys, continuous)
     modes = read_modes(keys, TOP_KEYS)
     axes = _read_axes(keys, modes)
-    stacks = _stacked_matrices(modes, axes, dt, continuous)
+    prior = _read_prior(keys, axes.states)
+    timing = Timing(dt, continuous, _read_iterations(keys))
+    prior_sd = np.sqrt(variances(prior.covariance))
+    dynamics = read_dynamics(keys, modes, axes, timing, prior.state, prior_sd)
     mode_names = checks.names("mode", [mode.name for mode in modes])
     missing = _read_missing(keys, mode_names)
-    angles = _read_angles(keys, axes.outputs)
+    angle_states = _read_angles(keys, "angle_states", "state", axes.states)
+    angles = _read_angles(keys, "angles", "output", axes.outputs)
+    angles += implied_angles(dynamics, axes, angle_states, angles)
     name = checks.name("name", keys.get("name", "model"))
-    sensors = read_sensors(keys.get("sensor", ()), axes, stacks["R"], dt)
+    sensors = read_sensors(keys.get("sensor", ()), axes, dynamics.stacks["R"], dt)
     chain = _read_chain(keys, len(modes))
-    prior = _read_prior(keys, len(axes.states))
 
     model = Model(
         name=name,
@@ -100,10 +122,12 @@ def make_model(**keys: Any) -> Model:
         missing=missing,
         dt=dt,
         sensors=sensors,
-        **stacks,
+        angle_states=angle_states,
+        equations=dynamics.equations,
+        notes=(*dynamics.notes, *angle_notes(dynamics, axes, angle_states, angles)),
+        **dynamics.stacks,
     )
-    if continuous:
-        object.__setattr__(model, "continuous_keys", deepcopy(keys))
+    object.__setattr__(model, "written", deepcopy(keys))
     return model
 
 
@@ -123,7 +147,9 @@ def model_keys(model: Model) -> dict[str, Any]:
     ]
     if model.sensors:
         keys["sensor"] = [sensor_keys(sensor) for sensor in model.sensors]
-    return keys
+    if model.angle_states:
+        keys["angle_states"] = model.angle_states
+    return equation_keys(keys, model.equations) if model.equations else keys
 
 
 def with_dt(model: Model, dt: float) -> Model:
@@ -132,7 +158,7 @@ def with_dt(model: Model, dt: float) -> Model:
         return model
     if model.continuous_keys is None:
         raise InputError("--dt needs a continuous model; this one's A and Q are for its own dt")
-    return make_model(**{**model.continuous_keys, "dt": dt})
+    return build_model({**model.continuous_keys, "dt": dt})
 
 
 def _read_continuous(keys: Keys) -> bool:
@@ -153,18 +179,28 @@ def _read_dt(keys: Keys, continuous: bool) -> float | None:
     return float(dt)
 
 
+def _read_iterations(keys: Keys) -> int:
+    return checks.count("iterations", keys.get("iterations", _ITERATIONS), _MAX_ITERATIONS, least=1)
+
+
 def _read_axes(keys: Keys, modes: list[WrittenMode]) -> Axes:
     input_count = _input_count(modes)
+    if "A" not in modes[0].matrices and "states" not in keys:
+        raise InputError('states is missing; list them, as in states = ["x", "v"]')
+    in_equations = [name for mode in modes for name in mode.tables.get("measurement", ())]
+    if in_equations:
+        keys = {"outputs": list(dict.fromkeys(in_equations)), **keys}
     axes = Axes(
-        states=_read_axis(keys, "states", "x", len(modes[0].matrices["A"])),
+        states=_read_axis(keys, "states", "x", len(modes[0].matrices.get("A", ()))),
         outputs=_read_axis(keys, "outputs", "y", _output_count(modes)),
         inputs=_read_axis(keys, "inputs", "u", input_count or 0),
     )
     if not axes.states:
         raise InputError("a model needs at least one state")
     if not axes.outputs:
-        raise InputError("a model needs at least one output: give C, or list the outputs")
-    if axes.inputs and input_count is None:
+        raise InputError("a model needs at least one output: give C or [measurement], or list them")
+    has_equations = any(half in mode.tables for mode in modes for half in named.HALVES)
+    if axes.inputs and input_count is None and not has_equations:
         raise InputError("the model names inputs, but B is missing")
     _check_log_columns(axes)
     return axes
@@ -212,25 +248,6 @@ def _check_log_columns(axes: Axes) -> None:
                 raise InputError(f"the name {column!r} would head two columns of a log; rename it")
 
 
-def _stacked_matrices(
-    modes: list[WrittenMode], axes: Axes, dt: float | None, continuous: bool
-) -> dict[str, Any]:
-    """Each field of ModeMatrices, checked, in discrete time, and stacked over the modes."""
-    # Where no mode has a B, any inputs act through D alone.
-    needs_B = bool(axes.inputs) and any("B" in mode.matrices for mode in modes)
-    by_mode = []
-    for mode in modes:
-        with located(f"mode {mode.name!r}"):
-            matrices = full_matrices(mode, axes, needs_B)
-            if continuous and dt is not None:
-                matrices = discretised(matrices, dt)
-        by_mode.append(matrices)
-    return {
-        field: np.stack([getattr(matrices, field) for matrices in by_mode])
-        for field in ModeMatrices._fields
-    }
-
-
 def _read_missing(keys: Keys, mode_names: tuple[str, ...]) -> str | None:
     if "missing" not in keys:
         return None
@@ -240,9 +257,9 @@ def _read_missing(keys: Keys, mode_names: tuple[str, ...]) -> str | None:
     return missing
 
 
-def _read_angles(keys: Keys, outputs: tuple[str, ...]) -> tuple[str, ...]:
-    angles = checks.names("angles", keys.get("angles", ()))
-    checks.among("output in angles", angles, outputs)
+def _read_angles(keys: Keys, key: str, kind: str, known: tuple[str, ...]) -> tuple[str, ...]:
+    angles = checks.names(key, keys.get(key, ()))
+    checks.among(f"{kind} in {key}", angles, known)
     return angles
 
 
@@ -259,12 +276,26 @@ def _read_chain(keys: Keys, N: int) -> _Chain:
     )
 
 
-def _read_prior(keys: Keys, n: int) -> _Prior:
+def _read_prior(keys: Keys, states: tuple[str, ...]) -> _Prior:
+    state = keys.get("initial_state", {})
+    if isinstance(state, Mapping):
+        state = named.by_name("initial_state", state, states, "state")
+    return _Prior(
+        state=checks.vector("initial_state", state, len(states), "states"),
+        covariance=_read_initial_covariance(keys, states),
+    )
+
+
+def _read_initial_covariance(keys: Keys, states: tuple[str, ...]) -> Floats:
+    if "initial_sd" in keys:
+        if "initial_covariance" in keys:
+            raise InputError("give initial_sd or initial_covariance, not both")
+        sd = named.by_name("initial_sd", keys["initial_sd"], states, "state")
+        named.require_all("initial_sd", keys["initial_sd"], states, "state")
+        return np.diag(sd**2)
     if "initial_covariance" not in keys:
         raise InputError(
-            "initial_covariance is missing; give a large one if the first state is unknown"
+            "initial_covariance is missing; give it or initial_sd, and a large one if the first "
+            "state is unknown"
         )
-    return _Prior(
-        state=checks.vector("initial_state", keys.get("initial_state", [0] * n), n, "states"),
-        covariance=checks.state_covariance("initial_covariance", keys["initial_covariance"], n),
-    )
+    return checks.state_covariance("initial_covariance", keys["initial_covariance"], len(states))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from ..riccati import Bools, Floats
-from . import checks
+from ..riccati import Bools, Floats, symmetric
+from . import checks, named
+from .continuous import discretise
 from .modes import PAPER_LETTERS, WrittenMode
 
 _ROUNDING = 1e-12  # a sum that is this small beside its terms counts as 0
+_BY_NAME = {"C": "the equations of [measurement]", "Q": "process_sd", "R": "measurement_sd"}
 
 
 class Axes(NamedTuple):
@@ -55,7 +57,7 @@ def full_matrices(mode: WrittenMode, axes: Axes, needs_B: bool) -> ModeMatrices:
     B = checks.shaped("B", given.get("B", np.zeros((n, q))), (n, q), "states x inputs")
     offset_column = given.get("state_offset", np.zeros((n, 1)))
     state_offset = checks.shaped("state_offset", offset_column[:, 0], (n,), "states")
-    Q = _noise_covariance(mode, _letter_used(mode, "Q", "G"), n, "states")
+    Q = _process_noise(mode, axes.states)
     C = outputs.read_C()
     R = outputs.read_R()
     S = outputs.read_S(Q, R)
@@ -64,15 +66,25 @@ def full_matrices(mode: WrittenMode, axes: Axes, needs_B: bool) -> ModeMatrices:
     return ModeMatrices(A, B, C, D, Q, R, S, output_offset, state_offset, outputs.measured)
 
 
-def discretised(matrices: ModeMatrices, dt: float) -> ModeMatrices:
-    """The matrices for steps of dt, from those of a mode in continuous time."""
-    from .continuous import discretise  # it needs scipy, which a node never loads
+def input_variances(mode: WrittenMode, inputs: tuple[str, ...]) -> Floats:
+    return named.by_name("input_sd", mode.tables.get("input_sd", {}), inputs, "input") ** 2
 
+
+def with_input_noise(matrices: ModeMatrices, variances: Floats) -> ModeMatrices:
+    """Q gains B var(u) B'."""
+    if not variances.any():
+        return matrices
+    added = symmetric((matrices.B * variances) @ matrices.B.T)
+    return matrices._replace(Q=checks.numbers("Q, with input_sd,", matrices.Q + added))
+
+
+def discretised(matrices: ModeMatrices, dt: float, with_scipy: bool) -> ModeMatrices:
+    """The matrices for steps of dt, from those of a mode in continuous time."""
     if matrices.S.any():
         raise InputError("S has no meaning in a continuous-time model with sampled outputs")
     # The offset is a rate, so it acts like one more input that is always 1.
     B_and_offset = np.column_stack([matrices.B, matrices.state_offset])
-    A, B_and_offset, Q = discretise(matrices.A, B_and_offset, matrices.Q, dt)
+    A, B_and_offset, Q = discretise(matrices.A, B_and_offset, matrices.Q, dt, with_scipy)
     return matrices._replace(
         A=checks.numbers("A, discretised,", A),
         B=checks.numbers("B, discretised,", B_and_offset[:, :-1]),
@@ -88,9 +100,9 @@ class _Outputs:
     """
 
     def __init__(self, mode: WrittenMode, axes: Axes) -> None:
-        names = axes.outputs if mode.outputs is None else mode.outputs
-        checks.among("output", names, axes.outputs)
+        names = mode.measured_among(axes.outputs)
         self._mode = mode
+        self._outputs = axes.outputs
         self._n = len(axes.states)
         self._m = len(axes.outputs)
         self._q = len(axes.inputs)
@@ -106,12 +118,19 @@ class _Outputs:
 
     def read_R(self) -> Floats:
         R = np.zeros((self._m, self._m))
-        if self._rows:
+        by_name = self._mode.tables.get("measurement_sd")
+        if by_name is not None and not _has_any(self._mode, "R", "H"):
+            measured = self._mode.measured_among(self._outputs)
+            named.require_all("measurement_sd", by_name, measured, "output")
+        elif self._rows:
             letter = _letter_used(self._mode, "R", "H")
             covers = self._coverage(letter, axis=0)
             written = _noise_covariance(self._mode, letter, covers.size, "outputs")
             R[np.ix_(self._rows, self._rows)] = written[np.ix_(covers.measured, covers.measured)]
             _check_independent(self._mode)
+        if by_name:
+            sd = named.by_name("measurement_sd", by_name, self._outputs, "output")
+            R = named.with_sd(R, sd, np.isin(self._outputs, list(by_name)) & self.measured)
         return R
 
     def read_S(self, Q: Floats, R: Floats) -> Floats:
@@ -163,7 +182,25 @@ def _letter_used(mode: WrittenMode, usual: str, paper: str) -> str:
         return usual
     if paper in mode.matrices:
         return paper
-    raise InputError(f"{usual} is missing")
+    raise InputError(f"{usual} is missing; give it, or {_BY_NAME[usual]}")
+
+
+def _has_any(mode: WrittenMode, *letters: str) -> bool:
+    return any(letter in mode.matrices for letter in letters)
+
+
+def _process_noise(mode: WrittenMode, states: tuple[str, ...]) -> Floats:
+    """Without that of the inputs. A motion that is written by name need not have any."""
+    n = len(states)
+    is_by_name = any(key in mode.tables for key in ("motion", "process_sd", "input_sd"))
+    if is_by_name and not _has_any(mode, "Q", "G"):
+        Q = np.zeros((n, n))
+    else:
+        Q = _noise_covariance(mode, _letter_used(mode, "Q", "G"), n, "states")
+    if by_name := mode.tables.get("process_sd"):
+        sd = named.by_name("process_sd", by_name, states, "state")
+        Q = named.with_sd(Q, sd, np.isin(states, list(by_name)))
+    return Q
 
 
 def _noise_covariance(mode: WrittenMode, letter: str, size: int, meaning: str) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from ..errors import InputError, located
 from ..riccati import Floats
-from . import checks
+from . import checks, named
 from .record import MAX_MODES
 
 PAPER_LETTERS = {"L": "C", "G": "Q", "H": "R"}  # each with the usual letter that it stands for
@@ -13,19 +13,32 @@ OFFSETS = ("output_offset", "state_offset")  # vectors, which are handled as mat
 
 # These may stand at the top, for all modes, or inside one.
 LETTERS = ("A", "B", "C", "D", "Q", "R", "S", *OFFSETS, *PAPER_LETTERS)
-_MODE_KEYS = ("name", "outputs", *LETTERS)
+_MODE_KEYS = ("name", "outputs", *LETTERS, *named.MODE_TABLES)
+
+# What each table of equations stands for: by the states, by the inputs, the offset, and others.
+HALF_LETTERS = {
+    "motion": ("A", "B", "state_offset"),
+    "measurement": ("C", "D", "output_offset", "L"),
+}
+_NOISE_LETTERS = {"process_sd": ("Q", "G"), "measurement_sd": ("R", "H")}
 
 
 class WrittenMode(NamedTuple):
-    """One mode as the user wrote it, with the matrices that it inherits.
+    """One mode as the user wrote it, with the matrices and entries that it inherits.
 
-    `matrices` has an A, and never a usual letter beside the paper's. No shape is checked yet.
+    `matrices` never has a usual letter beside the paper's. No shape is checked yet.
     """
 
     name: str
     outputs: tuple[str, ...] | None  # those that it measures, or None for all
     matrices: dict[str, Floats]
     written_inside: frozenset[str]  # the letters that are not inherited
+    tables: named.Tables
+
+    def measured_among(self, outputs: tuple[str, ...]) -> tuple[str, ...]:
+        measured = outputs if self.outputs is None else self.outputs
+        checks.among("output", measured, outputs)
+        return measured
 
 
 def read_modes(keys: Mapping[str, Any], top_keys: Collection[str]) -> list[WrittenMode]:
@@ -36,6 +49,8 @@ def read_modes(keys: Mapping[str, Any], top_keys: Collection[str]) -> list[Writt
         if key in shared:
             shared[key] = _as_column(key, shared[key], len(sections))
     _check_stacks(shared, len(sections))
+    _check_one_form(keys)
+    has_motion = any("motion" in level for level in (keys, *sections))
 
     modes = []
     for j, section in enumerate(sections):
@@ -43,7 +58,10 @@ def read_modes(keys: Mapping[str, Any], top_keys: Collection[str]) -> list[Writt
         inherited = {key: array[j] if array.ndim == 3 else array for key, array in shared.items()}
         with located(f"mode {name!r}"):
             checks.section_keys("mode", section, _MODE_KEYS, top_keys)
-            modes.append(_read_mode(name, section, inherited))
+            mode = _read_mode(name, section, inherited, _tables(keys, section))
+            if "A" not in mode.matrices and not has_motion:
+                raise InputError("A is missing; give it, or the equations of [motion]")
+        modes.append(mode)
     return modes
 
 
@@ -79,20 +97,35 @@ def _check_stacks(shared: Mapping[str, Floats], modes: int) -> None:
 
 
 def _read_mode(
-    name: str, section: Mapping[str, Any], inherited: Mapping[str, Floats]
+    name: str, section: Mapping[str, Any], inherited: Mapping[str, Floats], tables: named.Tables
 ) -> WrittenMode:
     inside = {letter: section[letter] for letter in LETTERS if letter in section}
     for key in OFFSETS:
         if key in inside:
             inside[key] = _as_column(key, checks.numbers(key, inside[key]))
     given = _overridden(inherited, inside)
-    if "A" not in given:
-        raise InputError("A is missing")
     outputs = checks.names("outputs", section["outputs"]) if "outputs" in section else None
     matrices = {letter: checks.matrix(letter, value) for letter, value in given.items()}
     if "D" in matrices and not matrices["D"].any():  # as in MATLAB, 0 fits any shape
         del matrices["D"]
-    return WrittenMode(name, outputs, matrices, frozenset(inside))
+    return WrittenMode(name, outputs, matrices, frozenset(inside), tables)
+
+
+def _tables(keys: Mapping[str, Any], section: Mapping[str, Any]) -> named.Tables:
+    """A mode's own noise matrix replaces the whole of an inherited table."""
+    _check_one_form(section)
+    inherited = named.tables_in(keys)
+    for key, letters in _NOISE_LETTERS.items():
+        if any(letter in section for letter in letters):
+            inherited.pop(key, None)
+    return named.merged(inherited, named.tables_in(section))
+
+
+def _check_one_form(level: Mapping[str, Any]) -> None:
+    for key, letters in _NOISE_LETTERS.items():
+        for letter in letters:
+            if key in level and letter in level:
+                raise InputError(f"give {key} or {letter}, not both")
 
 
 def _overridden(inherited: Mapping[str, Any], inside: Mapping[str, Any]) -> dict[str, Any]:

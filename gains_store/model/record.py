@@ -4,10 +4,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
-from typing import Any, ClassVar
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ..equations.record import Equations
 from ..errors import InputError, shown, unknown
 from ..riccati import Bools, Floats, Indices, System
 
@@ -54,12 +57,25 @@ class Sensor:
         return self.loss / (self.burst * (1 - self.loss))
 
 
+class Structure(NamedTuple):
+    """What depends on what: where Model's matrices are not 0, at one point or another."""
+
+    A: Bools  # (N, n, n)
+    B: Bools  # (N, n, q)
+    C: Bools  # (N, m, n)
+    D: Bools  # (N, m, q)
+    nonlinear_states: Bools  # (n,) those on which A depends, in any mode
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """A system with N modes, n states, m outputs and q inputs.
 
         x[k+1] = A[j] x[k] + B[j] u[k] + state_offset[j] + w[k]     cov w = Q[j]
         y[k]   = C[j] x[k] + D[j] u[k] + output_offset[j] + v[k]    cov v = R[j], E[w v'] = S[j]
+
+    An extended model has `equations` for one line or both. That line's matrices, and Q with the
+    first, are then only scales: the linearisation at the initial state, with inputs of 0.
 
     Get one from `load_model` or `make_model`, which check it. Its arrays are read-only.
     """
@@ -88,9 +104,9 @@ class Model:
     state_offset: Floats = field(default_factory=_not_given)  # (N, n)
     # With none, all outputs come together. Those that give only inputs stand last.
     sensors: tuple[Sensor, ...] = ()
-
-    # A continuous model's own keys, from which it can be made for another dt.
-    continuous_keys: ClassVar[Mapping[str, Any] | None] = None
+    angle_states: tuple[str, ...] = ()  # in radians, and kept in [-pi, pi]
+    equations: Equations | None = None  # None if all is affine
+    notes: tuple[str, ...] = ()  # on what may be a slip in its keys
 
     def __post_init__(self) -> None:
         N, m, n = self.C.shape
@@ -106,7 +122,66 @@ class Model:
         return f"<Model {self.name!r}: modes {self.modes}, states {self.states}>"
 
     @cached_property
+    def written(self) -> Mapping[str, Any] | None:
+        """The keys that it was made from, and from which it can be made with a change.
+
+        `build_model` sets them. They are no field, so that `dataclasses.replace` drops them.
+        """
+        return None
+
+    @property
+    def continuous_keys(self) -> Mapping[str, Any] | None:
+        """A continuous model's own keys, from which it can be made for another dt."""
+        return self.written if self.written and self.written.get("continuous") else None
+
+    def require_linear(self, work: str) -> None:
+        if self.equations is not None:
+            raise InputError(
+                f"{work} needs a linear model, and the equations of {self.name!r} are not affine; "
+                "model.linearised(x, u) gives the linear model at a point"
+            )
+
+    def linearised(
+        self,
+        x: ArrayLike | Mapping[str, float] | None = None,
+        u: ArrayLike | Mapping[str, float] | None = None,
+    ) -> "Model":
+        """The linear model that agrees with this one at a point, in values and in derivatives.
+
+        Its states, inputs and outputs are the same, and are not counted from the point. x and u are
+        in order, or by name. What is left out is as in the initial state, and 0 for an input.
+        """
+        linearising = import_module(".linearising", __package__)  # which builds on this module
+        linear: Model = linearising.linearised(self, x, u)
+        return linear
+
+    @cached_property
+    def structure(self) -> Structure:
+        n = len(self.states)
+        motion = np.dstack([self.A, self.B]) != 0
+        measurement = np.dstack([self.C, self.D]) != 0
+        nonlinear = np.zeros(n, np.bool_)
+        equations = self.equations
+        if equations and equations.motion:
+            motion = np.array([program.pattern for program in equations.motion])
+            if equations.continuous:
+                motion = _over_a_step(motion)
+            for program in equations.motion:
+                nonlinear |= program.nonlinear_states
+        if equations and equations.measurement:
+            measurement = np.array([program.pattern for program in equations.measurement])
+        measurement &= self.measured[..., None]
+        return Structure(
+            A=motion[..., :n],
+            B=motion[..., n:],
+            C=measurement[..., :n],
+            D=measurement[..., n:],
+            nonlinear_states=nonlinear,
+        )
+
+    @cached_property
     def system(self) -> System:
+        self.require_linear("this")
         return System(self.A, self.C, self.Q, self.R, self.S).measuring(self.measured)
 
     @cached_property
@@ -163,6 +238,11 @@ class Model:
         return np.array([output in self.angles for output in self.outputs])
 
     @property
+    def is_angle_state(self) -> Bools:
+        """For each state."""
+        return np.array([state in self.angle_states for state in self.states])
+
+    @property
     def output_counts(self) -> dict[str, int]:
         """How many outputs each mode measures."""
         return dict(zip(self.modes, self.measured.sum(axis=1).tolist(), strict=True))
@@ -184,6 +264,15 @@ class Model:
             fewest = sizes[implied].min(initial=len(present))
             implied = implied & (sizes == fewest)
         return [self.modes[j] for j in np.flatnonzero(implied)]
+
+
+def _over_a_step(rates: Bools) -> Bools:
+    """The pattern of [A B], from that of the rates: within a step, effects pass down any chain."""
+    n = rates.shape[1]
+    A = rates[..., :n] | np.eye(n, dtype=np.bool_)
+    for _ in range(n.bit_length()):  # Each squaring follows chains twice as long.
+        A = A @ A
+    return np.dstack([A, A @ rates[..., n:]])
 
 
 def find_mode(name: object, indices: Mapping[str, int]) -> int:

@@ -136,6 +136,7 @@ def _schedule(model: Model, waits: Waits) -> Schedule:
             initial_mode=initial_mode,
             missing=None,
             sensors=(),
+            equations=model.equations and model.equations.of_modes(modes[rows]),
             **_chain_matrices(model, modes[rows], phases[rows] == 0),
         )
 

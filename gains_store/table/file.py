@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
@@ -12,13 +13,14 @@ from numpy.typing import NDArray
 from ..errors import InputError, located, shown, size_text
 from ..files import FilePath, atomic_writer, read_bytes
 from ..model import Model, checks
-from ..model.keys import make_model, model_keys
+from ..model.keys import build_model, model_keys
+from ..model.named import EQUATION_TABLES
 from ..model.schedule import Waits, chained
 from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain, empty_arrays
 
 FORMAT = "jumpfilter-table"
 # A table is written in the lowest version that can hold it.
-VERSION = 3  # the newest, for a table with waits
+VERSION = 3  # the newest, for a table with waits, angle states or equations
 _VERSION_WITHOUT_WAITS = 2
 _VERSION_WITHOUT_SENSORS = 1
 
@@ -162,7 +164,7 @@ def _pieces(table: Table) -> Iterator[bytes | memoryview]:
 
 
 def _version(table: Table) -> int:
-    if table.waits:
+    if table.waits or table.model.angle_states or table.model.equations:
         return VERSION
     return _VERSION_WITHOUT_WAITS if table.model.sensors else _VERSION_WITHOUT_SENSORS
 
@@ -225,11 +227,12 @@ def _table(fields: dict[str, Any]) -> Table:
 
 
 def _packed_model(fields: dict[Any, Any]) -> Model:
-    keys = {
-        str(key): _array(key, value) if isinstance(value, dict) else value
-        for key, value in fields.items()
-    }
-    return make_model(**keys)
+    """As it was stored, so it is for its own dt alone."""
+    keys = {str(key): value for key, value in fields.items()}
+    for key, value in keys.items():
+        if isinstance(value, dict) and key not in EQUATION_TABLES:
+            keys[key] = _array(key, value)
+    return replace(build_model(keys), notes=())
 
 
 def _check_options(model: Model, options: dict[Any, Any]) -> None:

@@ -31,6 +31,7 @@ _designs: WeakKeyDictionary[Model | Table, dict[tuple[Use, bool], Design]] = Wea
 def prepare(source: Model | Table, use: Use = "both", infers: bool = False) -> Design:
     if use == "table_only" and isinstance(source, Model):
         raise InputError("--table-only needs a table, and this is a model; compile it first")
+    (source.model if isinstance(source, Table) else source).require_linear("the step")
     known = _designs.setdefault(source, {})
     if (use, infers) not in known:
         if infers:

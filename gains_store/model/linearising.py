@@ -1,0 +1,58 @@
+"""The linear model that agrees with an extended one at a point."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..riccati import Floats
+from . import checks, named
+from .dynamics import Timing, programs_of
+from .keys import TOP_KEYS, build_model, model_keys
+from .matrices import Axes
+from .modes import HALF_LETTERS, read_modes
+from .record import Model
+from .tangents import exact_tangent
+
+
+def linearised(model: Model, x: object, u: object) -> Model:
+    """It is made from the keys as they were written, so a continuous model stays continuous."""
+    state = _point("x", x, model.states, model.initial_state, "state")
+    inputs = _point("u", u, model.inputs, np.zeros(len(model.inputs)), "input")
+    if model.equations is None:
+        return model
+
+    written = model.written or model_keys(model)
+    axes = Axes(model.states, model.outputs, model.inputs)
+    timing = Timing(model.dt, written.get("continuous", False), model.equations.iterations)
+    halves = programs_of(read_modes(written, TOP_KEYS), axes, timing)
+
+    keys = _without_equations(written)
+    if "mode" in keys:
+        keys["mode"] = [_without_equations(section) for section in keys["mode"]]
+    keys |= {"outputs": model.outputs, "angles": model.angles}
+    for half in named.HALVES:
+        if programs := getattr(halves, half):
+            tangents = [exact_tangent(program, state, inputs) for program in programs]
+            of_states, of_inputs, offset = HALF_LETTERS[half][:3]
+            keys[of_states] = np.array([tangent.by_states for tangent in tangents])
+            keys[of_inputs] = np.array([tangent.by_inputs for tangent in tangents])
+            keys[offset] = np.array([tangent.offset for tangent in tangents])
+    if halves.motion:
+        keys.setdefault("input_sd", {})  # With it, a motion of matrices needs no Q either.
+    return build_model(keys)
+
+
+def _without_equations(keys: Mapping[str, Any]) -> dict[str, Any]:
+    dropped = (*named.EQUATION_TABLES, "iterations")
+    return {key: value for key, value in keys.items() if key not in dropped}
+
+
+def _point(key: str, given: object, names: tuple[str, ...], default: Floats, kind: str) -> Floats:
+    if given is None:
+        return default
+    if isinstance(given, Mapping):
+        by_name = dict(zip(checks.names(key, list(given)), given.values(), strict=True))
+        checks.among(kind, by_name, names)
+        given = [by_name.get(name, value) for name, value in zip(names, default, strict=True)]
+    return checks.vector(key, given, len(names), f"{kind}s")
