@@ -19,7 +19,7 @@ from ..engine import Engine
 from ..loading import in_memory, model_of, opened
 from ..track import Track, track_limit, transition_counts
 from .search import Maximum, maximum, robust_terms, rough_start
-from .sensors import FittedSensor, fitted_sensor
+from .sensors import FittedSensor, fitted_sensor, with_allowances
 from .transitions import counted_transitions, inferred_transitions, jumps_log_likelihood
 from .unknowns import Level, Unknowns
 
@@ -74,11 +74,13 @@ def fit(
         tracks = (block.track for block in engine.blocks())
         track = joined(in_memory(model, tracks, "fit", reading, track_limit(model)))
 
+    sensors = [fitted_sensor(model, number, track) for number in range(len(model.sensors))]
+    fitted_sensors = tuple(each.sensor for each in sensors)
+    track = with_allowances(model, fitted_sensors, track)
     infers = runner.infers and not track.told.all()
     with np.errstate(all="ignore"):  # a wild candidate may overflow; it then simply loses
         fitted = _fit(model, track, engine.sparse, split_q, infers, progress or quiet)
-    sensors = [fitted_sensor(model, number, track) for number in range(len(model.sensors))]
-    fitted_model = replace(fitted.model, sensors=tuple(each.sensor for each in sensors))
+    fitted_model = replace(fitted.model, sensors=fitted_sensors)
 
     outlier_share = fitted.report["outlier_share"]
     if outlier_share > _MANY_OUTLIERS:

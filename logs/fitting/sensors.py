@@ -7,6 +7,8 @@ import numpy as np
 
 from ...gains_store.model import Model, Sensor
 from ...gains_store.riccati import Floats
+from ...node.estimator.arguments import with_nones
+from ...node.estimator.inputs import Inputs
 from ..blocks import Whole
 from ..track import Track, reports_of
 from .unknowns import FEW
@@ -45,6 +47,27 @@ def fitted_sensor(model: Model, number: int, track: Track) -> FittedSensor:
     burst = _burst(missed[missed > 0], loss)
     fitted = replace(sensor, rate=rate, loss=min(loss, _MOST_LOSS), burst=burst)
     return FittedSensor(fitted, reports)
+
+
+def with_allowances(model: Model, sensors: tuple[Sensor, ...], track: Track) -> Track:
+    """With the allowances for held inputs that these sensors would have had in the model's place.
+
+    At a rate that is too high, each lost sample is a silence, whose allowance would pass for Q.
+    """
+    pairs = zip(model.sensors, sensors, strict=True)
+    if not any(given.inputs and given.rate != fitted.rate for given, fitted in pairs):
+        return track
+    rules = Inputs(replace(model, sensors=sensors), table_only=False)
+    samples = np.where(track.sampled, track.u, np.nan)
+    variances = np.zeros(track.u.shape)
+    for rows in track.runs():
+        holding = rules.unheard
+        for row in range(rows.start, rows.stop):
+            k = int(track.k[row] - track.k[rows.start])
+            fed = rules.feed(holding, k, None, with_nones(samples[row]))
+            variances[row] = fed.variances or 0
+            holding = fed.after
+    return track._replace(held_variances=variances)
 
 
 def _burst(runs: Floats, loss: float) -> float | None:
