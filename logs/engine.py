@@ -13,6 +13,7 @@ import numpy as np
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
+from ..node.estimator.arguments import with_nones
 from ..node.estimator.estimate import ALL
 from ..node.estimator.flags import Flag
 from ..node.estimator.runner import Runner
@@ -24,7 +25,7 @@ from .bulk import Bulk
 from .published import FlagCodes, Progressed, estimated_of
 from .reading.reader import Reading
 from .record import Steps
-from .row_inputs import HeldCommands, with_nones
+from .row_inputs import HeldCommands
 from .track import track_of
 
 if TYPE_CHECKING:

@@ -3,13 +3,13 @@
 A row lacks the inputs that did not come. The stream is told which did, so it sees a silence.
 """
 
-from math import isnan
 from typing import NamedTuple
 
 import numpy as np
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats
+from ..node.estimator.arguments import with_nones
 from ..node.estimator.inputs import Holding, Trouble
 from ..node.stream.timeline import Timeline
 from .blocks import Whole, held, matrix
@@ -46,10 +46,6 @@ class HeldCommands:
         for place, value in self._last.items():
             u[place] = value
         return not came
-
-
-def with_nones(values: Floats) -> list[float | None]:
-    return [None if isnan(value) else value for value in values.tolist()]
 
 
 def follow_sensors(timeline: Timeline, k: Whole, u: Floats) -> tuple[Followed, Holding]:

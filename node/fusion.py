@@ -161,7 +161,7 @@ class Fusion:
         if mode is not None and not arguments.is_no_mode(mode):
             fields["mode"] = model.modes[model.mode_index(mode)]
         if u is not None:
-            fields["u"] = _floats(u, len(inputs)) or arguments.inputs("u", u, inputs).tolist()
+            fields["u"] = _floats(u, len(inputs)) or self._listed_inputs(u, inputs)
         if sd is not None:
             if self._flow.runner.table_only:
                 raise InputError("sd needs exact steps, so it does not go with table_only")
@@ -169,6 +169,11 @@ class Fusion:
         if y is not None:
             fields["y"] = _floats(y, len(outputs)) or arguments.outputs("y", y, outputs).tolist()
         return wire.interpret(model, _topic(fields), fields)
+
+    def _listed_inputs(self, u: Any, names: tuple[str, ...]) -> list[float | None]:
+        """Where sensors give inputs, the wire's own rules say which may be missing."""
+        read = arguments.outputs if self.model.input_sensors else arguments.inputs
+        return arguments.with_nones(read("u", u, names))
 
     def _names_of(self, name: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """A sensor's outputs and inputs. If it gives no inputs, its `u` has all the model's."""

@@ -117,6 +117,7 @@ def _describe(result: Verification, table: Table | Model, other_plant: bool) -> 
         paragraphs.append(describe_live(result.live))
     if result.inferred:
         paragraphs.append(_inferred(result.inferred))
+    paragraphs += result.notes
     if isinstance(table, Table):
         paragraphs.append(_verdict(result, other_plant))
     else:
@@ -125,7 +126,7 @@ def _describe(result: Verification, table: Table | Model, other_plant: bool) -> 
 
 
 def _stability(result: Verification, stability: str, other_plant: bool) -> str:
-    meaning = STABILITY[stability].removesuffix(": see below")  # this report has no notes
+    meaning = STABILITY[stability].removesuffix(": see below")  # which only a certificate has
     rows = [("spectral radius", f"{result.spectral_radius:.8g}, {meaning}")]
     if other_plant and result.steady_mse is not None:
         exact = f"{result.steady_mse:.7g}, against {result.design_steady_mse:.7g} by design"

@@ -19,6 +19,10 @@ from .source import Notes
 _OFF_THE_BEAT = 0.25  # steps; a row further off is an event's, and gives way to the regular one
 _NEARNESS_RANKS = 1000  # in a step, by which the truth that is nearest to it is chosen
 _WORST_RANK = 2**20  # above any rank that a row can have
+_REPLACED = (
+    "rows have an input that a later row of their step replaces; to have such samples averaged, "
+    "list it in a [[sensor]]"
+)
 
 
 class Placed(NamedTuple):
@@ -184,7 +188,7 @@ class Joiner:
         )
         input_differs = rows.values[:, layout.u] != values[groups.of_row, layout.u]
         replaced = (given[:, layout.u] & input_differs & self._is_command).any(axis=1)
-        self._note(rows, replaced, "rows have an input that a later row of their step replaces")
+        self._note(rows, replaced, _REPLACED)
 
         # A step has the stamp and place of its first used report, and the last mode of a used row.
         main_rows = groups.best(speaks.any(axis=1, keepdims=True), rank=unused)[:, 0]

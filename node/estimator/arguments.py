@@ -6,6 +6,7 @@ pandas and numpy.ma are never imported here: whoever holds one of their objects 
 import sys
 from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
+from math import isnan
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -30,8 +31,8 @@ class StepValues(NamedTuple):
 def step_values(model: Model, y: Any, u_prev: Any, u: Any, sd: Any) -> StepValues:
     return StepValues(
         y=outputs("y", {} if y is None else y, model.outputs),
-        u_prev=None if u_prev is None else inputs("u_prev", u_prev, model.inputs),
-        u=None if u is None else inputs("u", u, model.inputs),
+        u_prev=None if u_prev is None else _model_inputs("u_prev", u_prev, model),
+        u=None if u is None else _model_inputs("u", u, model),
         sd=None if sd is None else deviations(sd, model.outputs),
     )
 
@@ -58,7 +59,7 @@ def run_rows(model: Model, modes: Indices, ys: Any, us: Any, sds: Any) -> Rows:
     return Rows(
         modes,
         ys=outputs("ys", ys, model.outputs, steps),
-        us=None if us is None else inputs("us", us, model.inputs, steps),
+        us=None if us is None else _model_inputs("us", us, model, steps),
         sds=None if sds is None else deviations(sds, model.outputs, steps),
     )
 
@@ -91,6 +92,14 @@ def inputs(key: str, value: Any, names: Sequence[str], steps: int | None = None)
     return array
 
 
+def _model_inputs(key: str, value: Any, model: Model, steps: int | None = None) -> Floats:
+    """Where sensors give inputs, any may be missing, and then reads as NaN."""
+    if not model.input_sensors:
+        return inputs(key, value, model.inputs, steps)
+    array = outputs(key, value, model.inputs, steps)
+    return np.where(np.abs(array) <= HUGE, array, np.nan)
+
+
 def deviations(value: Any, names: Sequence[str], steps: int | None = None) -> Floats:
     """Like `outputs`, but none may be negative."""
     array = outputs("sd", value, names, steps)
@@ -107,6 +116,10 @@ def listed(key: str, value: Any, names: Sequence[str]) -> list[float] | None:
         value = _floats(_by_name(key, value, names, (len(names),)))
     values: list[float] = np.array(value, np.float64, ndmin=1).tolist()
     return values
+
+
+def with_nones(values: Floats) -> list[float | None]:
+    return [None if isnan(value) else value for value in values.tolist()]
 
 
 def is_no_mode(mode: Any) -> bool:

@@ -39,7 +39,7 @@ class Flag(IntEnum):
     MIDSTREAM = 1 << 20  # the run began so late that the model's prior no longer held
     REWOUND = 1 << 21  # earlier steps were computed again, with what had come late
     FREE_RUN = 1 << 22  # it was predicted because it was due
-    INPUT_HELD = 1 << 23  # no input came for it
+    INPUT_HELD = 1 << 15  # no input came for it; an export returns this one too
     SD_IGNORED = 1 << 24  # it brought its own sd, which the table alone cannot use
     CLOCK_STEP = 1 << 25  # all the stamps have stepped together, and the grid has moved with them
     RESUMED = 1 << 30  # it is the first since the filter was taken over from a snapshot

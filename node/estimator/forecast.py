@@ -1,5 +1,6 @@
 """Predictions over steps whose modes are not known yet."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,13 @@ class _Moments(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def forecast(model: Model, prior: Mixture, u: Floats, steps: int) -> Forecast:
-    """The exact mean and covariance over all paths of the modes, with the input u held."""
+def forecast(
+    model: Model, prior: Mixture, u: Floats, steps: int, allowances: Iterator[Floats] | None = None
+) -> Forecast:
+    """The exact mean and covariance over all paths of the modes, with the input u held.
+
+    allowances: for each step after the first, the variances by which that input may be wrong.
+    """
     n = len(model.states)
     drive = model.B @ u + model.state_offset
     means = np.empty((steps, n))
@@ -45,7 +51,10 @@ def forecast(model: Model, prior: Mixture, u: Floats, steps: int) -> Forecast:
     for h in range(steps):
         means[h] = moments.x
         covariances[h] = symmetric(moments.second.sum(axis=0))
-        moments = _next_moments(model, drive, moments)
+        Q = model.Q
+        if allowances is not None:
+            Q = Q + (model.B * next(allowances)) @ model.B.mT
+        moments = _next_moments(model, drive, Q, moments)
 
     finite = np.isfinite(covariances).all(axis=(1, 2)) & np.isfinite(means).all(axis=1)
     if not finite.all():
@@ -61,7 +70,7 @@ def _first_moments(prior: Mixture) -> _Moments:
     return _Moments(x, ways.sum(axis=0), ways.T @ apart, second)
 
 
-def _next_moments(model: Model, drive: Floats, moments: _Moments) -> _Moments:
+def _next_moments(model: Model, drive: Floats, Q: Floats, moments: _Moments) -> _Moments:
     """In mode j the state goes to centre[j] + A[j] (state - x) + w, and then the mode jumps."""
     x, p, first, second = moments
     A = model.A
@@ -75,6 +84,6 @@ def _next_moments(model: Model, drive: Floats, moments: _Moments) -> _Moments:
     apart = centres - likeliest - shift
 
     cross = (2 * moved + p[:, None] * apart)[:, :, None] * apart[:, None, :]
-    second = A @ second @ A.mT + p[:, None, None] * model.Q + symmetric(cross)
+    second = A @ second @ A.mT + p[:, None, None] * Q + symmetric(cross)
     first = moved + p[:, None] * apart
     return _Moments(likeliest + shift, p @ T, T.T @ first, np.tensordot(T.T, second, 1))

@@ -4,7 +4,7 @@ It knows nothing of sockets, files or clocks.
 """
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from enum import Enum
 from functools import partial
 from typing import Any
@@ -21,6 +21,7 @@ from .clock import Clock, Grid, place
 from .estimate import Estimate
 from .estimates import Estimates
 from .flags import Flag
+from .following import FollowingRunner
 from .forecast import Forecast
 from .gate import PATIENCE
 from .modes import imply_modes, mode_indices
@@ -33,6 +34,10 @@ Values = ArrayLike | Sequence[float | None] | Mapping[str, Any] | None
 MAX_SKIP = 2**63 - 1
 _MAX_FORECAST_STEPS = 10**6
 _MAX_FORECAST_NUMBERS = 10**7  # in its covariances
+
+
+def _never_plain(*_: Any) -> None:
+    """In place of the runner's short cut, which knows nothing of silent inputs."""
 
 
 class Estimator:
@@ -65,7 +70,10 @@ class Estimator:
             "infer_mode": infer_mode,
         }
         self._runner = Runner(table, **self._options)
-        self._step_if_plain = self._runner.step_if_plain
+        self._step_if_plain: Callable[..., Estimate | None] = self._runner.step_if_plain
+        if self._runner.model.input_sensors:
+            self._runner = FollowingRunner(table, **self._options)
+            self._step_if_plain = _never_plain
         self._clock: Clock | None = None  # once a stamp has been given
         self.table = self._runner.table
         self.model = self._runner.model
@@ -74,12 +82,19 @@ class Estimator:
 
     def __reduce__(self) -> tuple[Any, ...]:
         make = partial(type(self), self.table or self.model, **self._options)
-        return make, (), (*self._runner.checkpoint(), self._clock)
+        runner = self._runner
+        state: tuple[Any, ...] = (*runner.checkpoint(), self._clock)
+        if isinstance(runner, FollowingRunner):
+            state += (runner.k, runner.holding)
+        return make, (), state
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
-        integers, reals, *clock = state
-        self._runner.restore((integers, reals))
-        self._clock = clock[0] if clock else None
+        integers, reals, *rest = state
+        runner = self._runner
+        runner.restore((integers, reals))
+        self._clock = rest[0] if rest else None
+        if isinstance(runner, FollowingRunner):
+            runner.k, runner.holding = rest[1:]
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Start again at step 0, from the model's prior or from this state and covariance."""
@@ -107,6 +122,7 @@ class Estimator:
         y: one number for each output, in order or by name, with None or NaN for the missing.
         u_prev: the input applied since the last call. By default the latest one is held.
         u: the input from this step on, if it is known already. D acts on it.
+            Where sensors give inputs, a missing one is held, and the covariance allows for that.
         t: seconds, or a date. It goes to the nearest step, and those before it are predicted.
         sd: standard deviations, given like y, that replace R for this step.
         """
@@ -122,6 +138,7 @@ class Estimator:
         held = self._fill_modes(modes, values.y[None])
         if t is not None:
             self._wait_until(self._seconds(t), values.u_prev)
+            values = values._replace(u_prev=None)  # it is held now
         (number,) = modes
         name = None if number == ANY_MODE else self.model.modes[number]
         estimate = self._runner.step(name, *values)

@@ -18,7 +18,7 @@ from .forecast import Forecast, Mixture, forecast
 from .gate import PATIENCE, make_gate
 from .memory import BANKED, Checkpoint, Memory
 from .reference.history import reasons_for_doubt
-from .results import Details
+from .results import Columns, Details
 from .rows import ANY_MODE, Rows
 
 _BLOCK = 2**22  # numbers that a run reserves at a time, for the details of its exact steps
@@ -110,6 +110,10 @@ class Runner:
 
     def run(self, rows: Rows, grid: Grid | None = None) -> Estimates:
         """Take a step for each row."""
+        columns, blocks = self._take_rows(rows)
+        return Estimates(self.model, self._design.format, rows.modes, columns, blocks, grid)
+
+    def _take_rows(self, rows: Rows) -> tuple[Columns, list[Details]]:
         format = self._design.format
         steps = len(rows.modes)
         columns = format.columns(steps)
@@ -121,7 +125,7 @@ class Runner:
             done, used = self._stepper.run(rows, columns, details, done)
             blocks.append(_first_rows(details, used))
             if done == steps:
-                return Estimates(self.model, format, rows.modes, columns, blocks, grid)
+                return columns, blocks
             block_is_full = used == room
             if not block_is_full:  # and so there is only one other reason to have stopped
                 raise self._ended()
@@ -184,9 +188,11 @@ class Runner:
         self._memory.members["x_next"] += error
 
     def forecast(self, steps: int) -> Forecast:
+        return forecast(self.model, self._next_prior(), self._memory.u, steps)
+
+    def _next_prior(self) -> Mixture:
         banked = self._memory.counts.footing == BANKED
-        prior = self._bank_prior() if banked else self._single_prior()
-        return forecast(self.model, prior, self._memory.u, steps)
+        return self._bank_prior() if banked else self._single_prior()
 
     def _single_prior(self) -> Mixture:
         model = self.model

@@ -87,11 +87,11 @@ class SensedInput:
         if sensor.silent_sd is not None:
             self.stated = sensor.silent_sd[sensor.inputs.index(name)] ** 2
 
-        self.notice = NOTICE_SECONDS / dt
+        self.notice = _steps(NOTICE_SECONDS, dt)
         self.losses = min(losses_by_chance(sensor), _MOST_LOSSES) * min(sensor.period(model.dt), 1)
-        self.delay = max(sensor.delay, 0) / dt
+        self.delay = _steps(max(sensor.delay, 0), dt)
         # A run may begin with an old report, from before the first sample that was sent after it.
-        self.head_start = max(0, *(each.delay for each in model.sensors)) / dt
+        self.head_start = _steps(max(0, *(each.delay for each in model.sensors)), dt)
 
         moves_the_state = model.B[..., self.place].any()
         others = ~np.isin(model.outputs, sensor.outputs)
@@ -183,6 +183,11 @@ class SensedInput:
     def _memory(self, period: float) -> float:
         """In samples."""
         return max(self.memory_steps / period, MEMORY_SAMPLES)
+
+
+def _steps(seconds: float, dt: float) -> float:
+    """0.3 s is 6 steps of 0.05 s, and not a hair less, so that single precision decides alike."""
+    return round(seconds / dt, 6)
 
 
 def _shows_motion(spread: Spread) -> bool:

@@ -2,6 +2,7 @@
 
 from ...gains_store.compiler.options import is_too_large, why_too_large
 from ...gains_store.compiler.overdue import needed_waits
+from ...gains_store.model import Model
 from ...gains_store.model.cycle import phase_count
 from ...gains_store.model.schedule import MAX_CHAIN, chain_size
 from ...gains_store.table import Table
@@ -22,6 +23,10 @@ _CONSTANT = (
 _SHORT_WAITS = (
     "The table lacks some steps at which a report of {} may still be on its way, so a node takes "
     "exact steps there."
+)
+_KNOWN_INPUTS = (
+    "These figures take every sample of {} to arrive on time. Its losses and silences add to the "
+    "error, and take exact steps; `sim` and `replay` show by how much."
 )
 _INTERRUPTED = "The search was interrupted, and this is the best table that it had found."
 _OUT_OF_EFFORT = "The search ended at its bound on work. More --effort may find a better table."
@@ -56,11 +61,18 @@ def before_running(
         notes.append(_CONSTANT.format(_listed(constants)))
     if not table.finite:
         notes += _about_waits(table)
+    notes += about_inputs(table.model)
     if table.options.get("interrupted"):
         notes.append(_INTERRUPTED)
     if table.options.get("out_of_effort"):
         notes.append(_OUT_OF_EFFORT)
     return tuple(notes)
+
+
+def about_inputs(model: Model) -> tuple[str, ...]:
+    """A note, if sensors give inputs. No check lets those go missing."""
+    names = tuple(sensor.name for sensor in model.input_sensors)
+    return (_KNOWN_INPUTS.format(_listed(names)),) if names else ()
 
 
 def _about_waits(table: Table) -> list[str]:

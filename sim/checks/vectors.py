@@ -74,7 +74,7 @@ def make_vectors(target: Target, steps: int) -> Vectors:
     runner = _runner(target)
     rows: list[_Row] = []
     while len(rows) < steps:
-        plant = Plant(model, seed=len(rows))
+        plant = Plant(model, seed=len(rows), wanders=False)
         origin = np.array(plant.observe().x)
         u = np.zeros(len(model.inputs))
         runner.start()

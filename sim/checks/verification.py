@@ -16,6 +16,7 @@ from .expectations import Expected, as_claimed, check_plant, expect_steady, expe
 from .honesty import Honesty, check_honesty
 from .live import Live, play_live
 from .monte_carlo import Check, check_part
+from .notes import about_inputs
 from .runs import model_of
 from .what_if import Measured, measure
 
@@ -41,6 +42,7 @@ class Verification:
     sensors: Measured | None = None  # the default estimator, with the plant's rates and losses
     inferred: Measured | None = None  # the same where modes are hidden from it
     live: Live | None = None  # what a node publishes, with the plant's delays
+    notes: tuple[str, ...] = ()  # on what no check covers
 
 
 def verify(
@@ -89,7 +91,8 @@ def verify(
     if truth.sensors:
         sensors = measure(table, truth, steps, seed, progress, mapper)
     live = play_live(table, truth, seed, progress, mapper)
-    return replace(verification, sensors=sensors, inferred=inferred, live=live)
+    notes = about_inputs(truth)
+    return replace(verification, sensors=sensors, inferred=inferred, live=live, notes=notes)
 
 
 def _wrong_argument(value: object) -> InputError:

@@ -50,12 +50,36 @@ def footprint(target: Target) -> dict[str, int]:
     sizes = target.design.sizes
     flash = sum(array.nbytes for array in target.constants.values())
     ram = _ram_bytes(sizes, target.real_bytes)
+    inputs = _input_bytes(target)
+    flash += inputs.flash
+    ram += inputs.ram
     return {
         "flash_bytes": flash,
         "ram_bytes": ram,
         "avr_ram_bytes": ram + flash + _avr_kernel_bytes(sizes, target.real_bytes),
-        "stack_bytes": _stack_bytes(sizes, target.real_bytes),
+        "stack_bytes": _stack_bytes(sizes, target.real_bytes) + inputs.stack,
     }
+
+
+class _InputBytes(NamedTuple):
+    """What inputs.c.in adds."""
+
+    flash: int = 0
+    ram: int = 0
+    stack: int = 0
+
+
+def _input_bytes(target: Target) -> _InputBytes:
+    traces = sum(len(sensor.inputs) for sensor in target.model.sensors)
+    if not traces:
+        return _InputBytes()
+    real = target.real_bytes
+    each = 8 * real + 4 * _INT32  # a rule and a trace are as large
+    return _InputBytes(
+        flash=traces * each,
+        ram=traces * each + real,  # with the steps in doubt, and their padding
+        stack=(3 * len(target.model.inputs) + 1) * real,
+    )
 
 
 def _ram_bytes(sizes: Sizes, real: int) -> int:
@@ -65,16 +89,22 @@ def _ram_bytes(sizes: Sizes, real: int) -> int:
     total = (1 + n + lengths.q_slots) * real + 4 * _INT32  # the limit, x_next, u, the position
     total += (3 * n + 1) * real  # the estimate's x, x_next, sd and NIS
     if not sizes.table_only:
-        total += (4 + lengths.histories) * _INT32  # with the patience, the counts and padding
+        counts = 3 + lengths.histories  # with the patience, the footing and the ungated steps
+        total += _padded(counts * _INT32, real)
         total += sizes.scored * real  # the strains
         total += 4 * sizes.m * real if sizes.sensors else 0  # the latest reports
         total += (2 + n + 2 * lengths.factor + lengths.work) * real  # the bounds, the ceiling, ...
     if sizes.sensors:
-        total += sizes.sensors * real + _INT32  # each one's NIS, and the marks of rejection
+        total += sizes.sensors * real  # each one's NIS
+        total += _padded(sizes.sensors, real)  # the marks of rejection
     if sizes.infers:
         total += lengths.bank * real
         total += (sizes.model_modes + 1) * real  # the probabilities, and the mode with its padding
     return total
+
+
+def _padded(size: int, real: int) -> int:
+    return size + -size % real
 
 
 def _stack_bytes(sizes: Sizes, real: int) -> int:

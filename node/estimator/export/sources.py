@@ -14,6 +14,7 @@ from ....gains_store.table.file import checksum
 from ..flags import Flag
 from . import text
 from .footprint import buffers
+from .inputs import input_fields
 from .kernel import design_fields, whole_kernel
 from .target import Target
 
@@ -40,6 +41,7 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         **_names(target, name),
         **_sizes(target),
         **_numbers(target),
+        **input_fields(target),
         **{flag.name: flag.value for flag in Flag},
         "arrays": text.arrays("table", target.constants),
         "design": _design(target),
@@ -53,9 +55,10 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         return Template(_tagged_lines(source, tags)).substitute(fields)
 
     steps = "table_only.c" if target.table_only else "exact.c"
+    parts = ["filter.c", "inputs.c", steps] if tags["driven"] else ["filter.c", steps]
     return {
         KERNEL_FILE: whole_kernel(),
-        f"{name}_filter.c": filled("filter.c") + filled(steps),
+        f"{name}_filter.c": "".join(map(filled, parts)),
         f"{name}_filter.h": filled("filter.h"),
         f"{name}_vectors.c": filled("vectors.c"),
         "example.c": filled("example.c"),
@@ -73,6 +76,8 @@ def _tags(target: Target) -> dict[str, bool]:
         "double": target.precision.name == "double",
         "sensors": has_sensors,
         "sensed": has_sensors and not target.table_only,
+        "driven": bool(target.model.input_sensors),
+        "commanded": not target.model.input_sensors,
         "infer": target.infer_mode,
         "known": not target.infer_mode,
     }
