@@ -156,7 +156,7 @@ class Bulk:
             x_next=estimates.x_next,
             sd=estimates.sd,
             nis=estimates.nis,
-            online=estimates.entries < 0,
+            hindrances=~estimates.entries,
             flags=flags,
             probabilities=np.zeros((size(steps), 0)) if probabilities is None else probabilities,
             truth=steps.truth,

@@ -22,10 +22,15 @@ class Estimated(NamedTuple):
     x_next: Floats
     sd: Floats
     nis: Floats
-    online: Bools
+    hindrances: Indices  # as off_table.py has them, and negative for a step on the table
     flags: Indices  # into the `words` of a FlagCodes
     probabilities: Floats  # no columns, unless modes are inferred
     truth: Floats
+
+    @property
+    def online(self) -> Bools:
+        """Whether each step was exact."""
+        return self.hindrances >= 0
 
 
 class Progressed(NamedTuple):
@@ -64,7 +69,7 @@ def estimated_of(
         x_next=matrix([estimate.x_next for estimate in estimates], n),
         sd=matrix([estimate.sd for estimate in estimates], n),
         nis=np.array([estimate.nis for estimate in estimates], np.float64),
-        online=np.array([estimate.source != "table" for estimate in estimates], np.bool_),
+        hindrances=np.array([estimate.hindrances() for estimate in estimates], np.int32),
         flags=np.array([codes.code(result.flags) for result in results], np.int32),
         probabilities=matrix([estimate.probabilities for estimate in estimates], inferred),
         truth=matrix(truths, n),

@@ -6,6 +6,7 @@ tally.py counts, and misfits.py judges and advises. This file feeds them, and la
 from typing import Any
 
 from ..gains_store.model import Model
+from ..node.estimator.off_table import by_cause
 from ..node.estimator.runner import Runner
 from .blocks import joined, pick, size
 from .engine import Engine
@@ -61,7 +62,8 @@ class Reporter:
             "steps": tally.steps,
             "modes": dict(zip(model.modes, tally.mode_steps.tolist(), strict=True)),
             "flags": flags,
-            "table_share": 1 - tally.online_steps / tally.steps,
+            "table_share": 1 - tally.off_table.total() / tally.steps,
+            "off_table": by_cause(tally.off_table),
             "nis": self._nis_by_mode(),
             "outliers": int(tally.outliers.sum()),
             "sensors": self._sensor_fields(),

@@ -76,7 +76,7 @@ class Tally:
 
         # Of the estimates.
         self.mode_steps = np.zeros(modes, int)
-        self.online_steps = 0
+        self.off_table = Counter[int]()  # the exact steps, by their hindrances
         self.errors = SquaredErrors(model)
         self._flag_codes = Counter[int]()
 
@@ -101,7 +101,8 @@ class Tally:
 
     def add_estimates(self, estimated: Estimated) -> None:
         self.mode_steps += np.bincount(estimated.mode, minlength=len(self.mode_steps))
-        self.online_steps += int(estimated.online.sum())
+        kinds, counts = np.unique(estimated.hindrances[estimated.online], return_counts=True)
+        self.off_table.update(dict(zip(kinds.tolist(), counts.tolist(), strict=True)))
         self.errors.add(estimated.x - estimated.truth)
         for code, count in enumerate(np.bincount(estimated.flags).tolist()):
             self._flag_codes[code] += count

@@ -11,6 +11,7 @@ from ...gains_store.table.file import load_table_or_model
 from ...logs import replay
 from ...logs.loading import with_fixed_dt
 from ...logs.reading.reader import Reading, open_log
+from ...node.estimator.off_table import causes_text
 from .. import options, plots
 from ..terminal import aligned, note, number, print_json, progress
 
@@ -108,6 +109,7 @@ def _overview(report: dict[str, Any]) -> str:
     rows = [
         ("steps", f"{report['steps']:,}"),
         ("on the table", f"{report['table_share']:.1%}"),
+        ("off the table", causes_text(report["off_table"]) or "never"),
         ("flags", flags or "none"),
         ("outliers", f"{report['outliers']:,}"),
     ]

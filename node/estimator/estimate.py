@@ -105,7 +105,7 @@ class Estimate:
         return self.format.variances(self._record, self._entry)
 
     def hindrances(self) -> int:
-        """Of a step off the table, as off_table.py has them."""
+        """As off_table.py has them, and negative for a step on the table."""
         return ~self._entry
 
     def verdicts(self) -> list[SensorVerdict]:

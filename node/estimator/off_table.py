@@ -18,7 +18,7 @@ class Hindrance(IntEnum):
     kernel/hindrance.h has the same, which a test holds against these.
     """
 
-    STARTING = 1 << 16  # the table has not yet served since the filter began
+    STARTING = 1 << 16  # the filter has just begun, or some sensor has yet to report
     DRIFTED = 1 << 17  # its bounds on the covariance grew too wide, with no single event to blame
     OWN_SD = 1 << 18  # a report brought its own sd
     OFF_SCHEDULE = 1 << 19  # a report came off its beat, or had not come when its time was up

@@ -66,7 +66,7 @@ def assert_arrays_give_what_messages_give(seed, which, infers, first):
     quick, plain = run(True, int(random.integers(100, 2000))), run(False, 10**6)
     pd.testing.assert_frame_equal(quick.to_frame(), plain.to_frame(), rtol=1e-9, atol=1e-9)
     np.testing.assert_array_equal(quick.x, plain.x)
-    for key in ("flags", "modes", "messages", "outliers", "misfits", "table_share"):
+    for key in ("flags", "modes", "messages", "outliers", "misfits", "off_table"):
         assert quick.report[key] == plain.report[key]
 
 

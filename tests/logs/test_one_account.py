@@ -110,7 +110,7 @@ def assert_arrays_agree_with_messages(name, seed, sparse, use, gate):
     assert quick.flags == plain.flags
     np.testing.assert_array_equal(quick.x, plain.x)
     pd.testing.assert_frame_equal(quick.to_frame(), plain.to_frame(), rtol=1e-9, atol=1e-9)
-    for key in ("flags", "modes", "messages", "outliers", "misfits", "table_share", "notes"):
+    for key in ("flags", "modes", "messages", "outliers", "misfits", "off_table", "notes"):
         assert quick.report[key] == plain.report[key]
     assert ("sd_ignored" in quick.report["flags"]) == ("table_only" in use)
     assert not (log.sparse and "input_held" in quick.report["flags"])

@@ -35,19 +35,21 @@ JF_INLINE int32_t jf_earlier_hindrances(int32_t entry)
     return entry >= 0 ? JF_DRIFTED : ~entry;
 }
 
-JF_INLINE int jf_is_off_schedule(const jf_design *design, const uint8_t *due,
-                                 const jf_memory *memory, jf_index last, const jf_real *y)
+JF_INLINE int32_t jf_schedule_hindrances(const jf_design *design, const uint8_t *due,
+                                         const jf_memory *memory, jf_index last, const jf_real *y)
 {
     if (!design->sensors || last < 0) return 0;
     const uint8_t *expected = design->measured + memory->position.mode * design->m;
+    int32_t hindrances = 0;
     for (jf_index i = 0; i < design->m; i++) {
         const jf_index sensor = design->owners[i];
+        const int32_t accepted = memory->histories[sensor].accepted;
         const int present = jf_is_present(y[i]);
-        if (expected[i] && !present) return 1;
-        const int has_beat = memory->histories[sensor].accepted >= JF_BEAT_KNOWN;
-        if (present && has_beat && !due[last * design->sensors + sensor]) return 1;
+        if (expected[i] && !present) hindrances |= accepted ? JF_OFF_SCHEDULE : JF_STARTING;
+        if (present && accepted >= JF_BEAT_KNOWN && !due[last * design->sensors + sensor])
+            hindrances |= JF_OFF_SCHEDULE;
     }
-    return 0;
+    return hindrances;
 }
 
 /* After a step off the table. One that had no hindrance of its own keeps the earlier ones.
@@ -58,7 +60,6 @@ JF_RARE void jf_note_exact_step(const jf_design *design, const uint8_t *due, jf_
 {
     int32_t hindrances = (int32_t)(flags & JF_HINDERING_FLAGS);
     if (jf_has_own_sd(design, measurement)) hindrances |= JF_OWN_SD;
-    if (jf_is_off_schedule(design, due, memory, before->mode, measurement->y))
-        hindrances |= JF_OFF_SCHEDULE;
+    hindrances |= jf_schedule_hindrances(design, due, memory, before->mode, measurement->y);
     jf_note(design, memory, hindrances ? hindrances : jf_earlier_hindrances(before->entry));
 }

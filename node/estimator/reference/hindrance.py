@@ -39,8 +39,7 @@ def note_exact_step(
     hindrances = flags & HINDERING_FLAGS
     if measurement.sd is not None:
         hindrances |= Hindrance.OWN_SD
-    if _is_off_schedule(design, memory, before.mode, measurement):
-        hindrances |= Hindrance.OFF_SCHEDULE
+    hindrances |= _of_schedule(design, memory, before.mode, measurement)
     note(design, memory, hindrances or _earlier(before.entry))
 
 
@@ -50,15 +49,17 @@ def _earlier(entry: int) -> int:
     return Hindrance.DRIFTED if entry >= 0 else ~entry
 
 
-def _is_off_schedule(design: Design, memory: Memory, last: int, measurement: Measurement) -> bool:
+def _of_schedule(design: Design, memory: Memory, last: int, measurement: Measurement) -> int:
+    """A sensor that has yet to report has no schedule to miss, so the filter is still starting."""
     if not design.sizes.sensors or last < 0:
-        return False
+        return 0
     expected = design.measured[memory.counts.mode].tolist()
     present = (abs(measurement.y) <= design.precision.huge).tolist()
+    hindrances = 0
     for output, sensor in enumerate(design.owners.tolist()):
+        accepted = memory.histories[sensor].accepted
         if expected[output] and not present[output]:
-            return True
-        has_beat = memory.histories[sensor].accepted >= BEAT_KNOWN
-        if present[output] and has_beat and not design.due.item(last, sensor):
-            return True
-    return False
+            hindrances |= Hindrance.OFF_SCHEDULE if accepted else Hindrance.STARTING
+        if present[output] and accepted >= BEAT_KNOWN and not design.due.item(last, sensor):
+            hindrances |= Hindrance.OFF_SCHEDULE
+    return hindrances
