@@ -6,7 +6,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from itertools import count
+from itertools import islice
 
 import msgpack
 import numpy as np
@@ -15,6 +15,7 @@ from jumpfilter.gains_store import compile_table, save_table
 from measure import COMMAND, against, example, interleaved, resident_mib, running, table
 
 ROUNDS, TRIPS = 40, 500
+MOST_MIB = 50
 ECHO = """import sys, zmq
 context = zmq.Context()
 source, sink = context.socket(zmq.SUB), context.socket(zmq.XPUB)
@@ -30,15 +31,31 @@ while True:
 Steps = Iterator[list[dict[str, object]]]  # the messages of each; the first releases its estimate
 
 
+def simulated(name: str) -> Iterator[list[float]]:
+    """Each step's outputs, all present. Made-up values would look like a sensor that has failed."""
+    model = example(name)
+    random = np.random.default_rng(0)
+    A, C, Q, R = model.A[0], model.C[0], model.Q[0], model.R[0]
+    x = model.initial_state
+    while True:
+        ws = random.multivariate_normal(np.zeros(len(Q)), Q, TRIPS)
+        vs = random.multivariate_normal(np.zeros(len(R)), R, TRIPS)
+        for w, v in zip(ws, vs, strict=True):
+            yield (C @ x + v).tolist()
+            x = A @ x + w
+
+
 def numbered() -> Steps:
-    return ([{"k": k, "mode": "received", "y": [0.5]}] for k in count())
+    return ([{"k": k, "mode": "received", "y": y}] for k, y in enumerate(simulated("burst")))
 
 
 def stamped() -> Steps:
     """The drone's sensors. The slow ones follow the IMU's report, so their steps are rewound."""
-    for k in count():
-        due = [("imu", 3), ("gps", 3 * (k % 20 == 0)), ("baro", k % 4 == 1)]
-        yield [{"sensor": name, "t": k / 100, "y": [0.5] * size} for name, size in due if size]
+    for k, y in enumerate(simulated("drone")):
+        due = [("imu", y[:3], True), ("gps", y[3:6], k % 20 == 0), ("baro", y[6:], k % 4 == 1)]
+        yield [
+            {"sensor": name, "t": k / 100, "y": values} for name, values, is_due in due if is_due
+        ]
 
 
 class Caller:
@@ -63,8 +80,8 @@ class Caller:
         self._in.recv_multipart()
 
     def trips(self) -> None:
-        for _ in range(TRIPS):
-            (first, *others), start = next(self._steps), time.perf_counter()
+        for first, *others in list(islice(self._steps, TRIPS)):
+            start = time.perf_counter()
             self._out.send_multipart(first)
             self.reply = self._in.recv_multipart()[1]
             self.microseconds.append(1e6 * (time.perf_counter() - start))
@@ -83,7 +100,8 @@ def round_trip(folder: str, name: str, steps: Callable[[], Steps]) -> list[str]:
         node = Caller(context, f"{folder}/node", steps(), rest)
         echo = Caller(context, f"{folder}/echo", (step[:1] for step in steps()), rest)
         endpoints = ("--sub", node.addresses[0], "--pub", node.addresses[1])
-        process = closing.enter_context(running(*COMMAND, "node", f"{folder}/{name}", *endpoints))
+        command = (*COMMAND, "node", f"{folder}/{name}", "--state", f"{folder}/{name}.state")
+        process = closing.enter_context(running(*command, *endpoints))
         node.connect()
         node.trips()
         size = len(node.reply)
@@ -92,9 +110,10 @@ def round_trip(folder: str, name: str, steps: Callable[[], Steps]) -> list[str]:
         interleaved({"node": node.trips, "echo": echo.trips}, ROUNDS)
         memory = resident_mib(process)
     ours, bare = (np.percentile(c.microseconds[2 * TRIPS :], [50, 99]) for c in (node, echo))
-    median = against(ours[0] / bare[0], 1.3 if steps is numbered else np.inf, at_most=True)
+    median = against(ours[0] / bare[0], 1.25, at_most=True)
     times = [f"{us:.0f}" for us in (ours[0], bare[0])]
-    return [name, str(size), *times, median, f"{ours[1] / bare[1]:.3g}x", f"{memory:.0f}"]
+    size_text = f"{memory:.0f}" + ("" if memory < MOST_MIB else f" (misses {MOST_MIB})")
+    return [name, str(size), *times, median, f"{ours[1] / bare[1]:.3g}x", size_text]
 
 
 def start_up(folder: str) -> None:
