@@ -1,5 +1,6 @@
 """`node --state` and SIGHUP, on real processes."""
 
+import os
 import signal
 import sys
 from math import inf
@@ -123,6 +124,23 @@ def test_a_full_disk_loses_only_the_saves_and_a_second_node_is_refused(rig, star
     (rig.folder / "s.part").unlink()
     logged(node, "saved again")
     assert decode((rig.folder / "s").read_bytes()).snapshot.k == 9
+
+
+@pytest.mark.long
+def test_a_save_that_hangs_holds_up_no_estimate_and_a_kill_in_it_loses_only_that_save(rig, start):
+    node = start("--state", "s")
+    served(node, range(5))
+    until_saved(node, rig.folder / "s", 4)
+    os.mkfifo(rig.folder / "s.part")  # which the next save waits for ever to open
+    for k in range(5, 8):
+        served(node, [k])
+        node.receive("status")
+    node.process.kill()
+    node.process.wait()
+    (rig.folder / "s.part").unlink()
+
+    (est,) = served(start("--state", "s"), [10])
+    np.testing.assert_allclose(est["x"], kalman([*range(5), 10])[10], atol=1e-10)
 
 
 @pytest.mark.parametrize(
