@@ -6,7 +6,8 @@ from textwrap import fill
 from typing import Any, NamedTuple
 
 from ..gains_store.errors import size_text
-from ..gains_store.model import Sensor
+from ..gains_store.model import Model, Sensor
+from ..gains_store.model.named import HALVES
 from ..gains_store.recursion.clustering import clusters_text
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum, file_size
@@ -24,6 +25,10 @@ _ROWS = 20  # of states or of modes; the worst are shown
 _NOTE_WIDTH = 100  # columns
 _ROUGH = 0.02  # a figure whose standard error is a larger share of it is marked with ~
 _NEGLIGIBLE = 1e-7  # a standard error below this share of the Kalman limit is left out
+_NO_GAINS = (
+    "The equations are not affine, so this file has no gains and no certificate. It holds the "
+    "model, which runs on extended steps. They are approximate: `verify` tries them in simulation."
+)
 
 Row = tuple[str, ...]
 
@@ -45,6 +50,34 @@ def table_report(table: Table, certificate: Certificate) -> dict[str, Any]:
         "mse": table.mse.tolist(),
         **figures,
     }
+
+
+def extended_report(table: Table) -> dict[str, Any]:
+    """Of a table without gains. It has the usual keys, and each figure is empty."""
+    report = table_report(table, Certificate(notes=(_NO_GAINS,)))
+    return report | {"source": "extended", "instructions": _instructions(table.model)}
+
+
+def _instructions(model: Model) -> dict[str, int]:
+    """For each half that is not affine, those of the mode that has the most."""
+    halves = {half: getattr(model.equations, half) for half in HALVES}
+    return {
+        half: max(len(program.code) for program in programs)
+        for half, programs in halves.items()
+        if programs
+    }
+
+
+def describe_extended(table: Table) -> str:
+    rows = _about_model(table)
+    instructions = _instructions(table.model)
+    for half in HALVES:
+        if half in instructions:
+            rows.append((half, f"{instructions[half]:,} instructions, with the derivatives"))
+        else:
+            rows.append((half, "affine"))
+    rows.append(("size", f"no gains, {size_text(file_size(table))}"))
+    return f"{aligned(rows)}\n\n{fill(_NO_GAINS, _NOTE_WIDTH)}"
 
 
 def _waits(table: Table) -> dict[str, int]:
@@ -91,7 +124,7 @@ def _about_model(table: Table) -> list[Row]:
             rows.append(("", f"{axis} {', '.join(names)}"))
     for i, sensor in enumerate(model.sensors):
         rows.append(("sensors" if i == 0 else "", _sensor(sensor)))
-    if not model.sensors:
+    if not (model.sensors or model.equations):
         rows.append(("clusters", clusters_text(table.options.get("clusters", []))))
     return rows
 

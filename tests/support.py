@@ -160,8 +160,16 @@ def macro_with_gaps():
 
 
 def assert_same(model, other):
+    """Of two models, or of their equations or programs."""
     for field in model.__dataclass_fields__:
-        np.testing.assert_array_equal(getattr(model, field), getattr(other, field), field)
+        ours, theirs = getattr(model, field), getattr(other, field)
+        if field == "equations" and ours:
+            assert_same(ours, theirs)
+        elif field in ("motion", "measurement") and ours:
+            for programs in zip(ours, theirs, strict=True):
+                assert_same(*programs)
+        else:
+            np.testing.assert_array_equal(ours, theirs, field)
 
 
 def lossy(leave, back, **keys):

@@ -72,6 +72,7 @@ def run(arguments: Namespace) -> None:
 
 def _question(arguments: Namespace) -> Question:
     model = load_model(arguments.model, dt=arguments.dt)
+    model.require_linear("a table with gains")
     if model.sensors:
         raise InputError("a model with sensors has no clusterings to choose; just compile it")
     memory = arguments.memory

@@ -10,7 +10,7 @@ from ...gains_store.table import Table
 from ...gains_store.table.file import save_table
 from ...sim.checks.certificate import certify
 from .. import options, plots, workers
-from ..table_report import describe, table_report
+from ..table_report import describe, describe_extended, extended_report, table_report
 from ..terminal import note, print_json, progress
 
 # The options that `compile_table` takes under the same names.
@@ -77,6 +77,9 @@ def run(arguments: Namespace) -> None:
             _save_interrupted(interrupt.table, arguments.output)
             raise
         save_table(table, arguments.output)
+        if model.equations:
+            _report_no_gains(table, arguments)
+            return
         curves = None
         if arguments.plot and not table.finite:
             curves = size_curves(table, shown, workers.mapper(executor))
@@ -90,6 +93,15 @@ def run(arguments: Namespace) -> None:
         print_json(table_report(table, certificate))
     else:
         print(describe(table, certificate))
+
+
+def _report_no_gains(table: Table, arguments: Namespace) -> None:
+    if arguments.plot:
+        note("there are no gains to draw, so --plot wrote nothing")
+    if arguments.json:
+        print_json(extended_report(table))
+    else:
+        print(describe_extended(table))
 
 
 def _save_interrupted(table: Table, path: str) -> None:

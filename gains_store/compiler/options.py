@@ -1,5 +1,6 @@
 """The offline compiler: from a model and options to a gain table."""
 
+import warnings
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from contextlib import suppress
@@ -21,7 +22,7 @@ from ..riccati import Floats, Indices
 from ..search.budget import INTERRUPTED, Found, TooSmallError, Weights, parse_size, parse_weights
 from ..search.clusterings import Question, rank_clusterings
 from ..search.fitting import NotFoundError
-from ..table import Table
+from ..table import Table, without_gains
 from .assembly import assemble
 from .overdue import choices_of_waits, with_overdue_entries
 from .steady_part import Plan, find_steady_part
@@ -37,6 +38,7 @@ AUTO_SLACK = 0.01  # it takes the smallest that is this close to the best
 
 _NO_SHAPE = {"horizon": 0}  # the options of shape, if the user gave none
 _EXACT_STEPS = {"horizon": 1, "finite": True, "exact": True}  # those of a table of step 0 alone
+_NO_GAINS = "the equations are not affine, so there are no gains, and the options have no effect"
 _WITHOUT_A_TABLE = "The model can run without a table: give its file to node, replay or export"
 
 
@@ -73,7 +75,8 @@ def compile_table(
     within: the smallest fit whose cost is this share (0.01 for 1%) above the Kalman limit.
 
     If no particular table is asked for and the model has no steady error, the table holds step 0
-    alone, and the estimator takes exact steps from there on.
+    alone, and the estimator takes exact steps from there on. A model whose equations are not affine
+    gets a table without gains, which only holds the model.
 
     Raises InputError, or its subclass UnstableError if the steady error would be infinite. Ctrl-C
     in a search raises a KeyboardInterrupt whose `table` is the best so far.
@@ -83,6 +86,10 @@ def compile_table(
     mapper: Mapper = map if executor is None else executor.map
     shape = _shape_options(horizon or 0, finite, memory, max_gains, max_size, within)
     state_weights = parse_weights(model, weights)
+    if model.equations:
+        if shape != _NO_SHAPE or clusters != "all" or weights is not None or effort is not None:
+            warnings.warn(_NO_GAINS, stacklevel=2)
+        return without_gains(model)
     _check_sensors(model, clusters, shape)
 
     waits = no_waits(model)

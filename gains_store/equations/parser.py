@@ -59,15 +59,14 @@ def parse(label: str, text: str, graph: Graph, look_up: Callable[[str], Meaning]
 
 
 def quoted(label: str, text: str, place: int = 0) -> str:
-    """Such as 'motion.x = "v"', on one printable line. Of a long text, the part about a place."""
+    """Such as 'motion.x = "v"'. Of a long text, the part about a place."""
     if len(text) > 4 * _EXCERPT:
         start = max(place - _EXCERPT, 0)
         end = start + 2 * _EXCERPT
         before = "..." if start else ""
         after = "..." if end < len(text) else ""
         text = before + text[start:end] + after
-    words = "".join(letter if letter.isprintable() else " " for letter in text)
-    return f'{label} = "{words}"'
+    return f'{label} = "{text}"'
 
 
 class _Parser:

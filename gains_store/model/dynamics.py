@@ -21,6 +21,11 @@ from .matrices import (
 from .modes import HALF_LETTERS, WrittenMode
 from .tangents import Halves, with_tangents
 
+_NEXT_VALUES = (
+    "some states' next values do not depend on their present ones; if [motion] gives rates, add "
+    "continuous = true, and else continuous = false"
+)
+
 
 class Timing(NamedTuple):
     """How a model takes its steps."""
@@ -66,6 +71,8 @@ def read_dynamics(
         for field in ModeMatrices._fields
     }
     notes = halves.notes + _idle_input_notes(np.array(variances), stacks["B"], curved, axes)
+    if "continuous" not in keys and _looks_like_rates(halves, modes[0], axes):
+        notes += (_NEXT_VALUES,)
     if not (curved.motion or curved.measurement):
         return Dynamics(stacks, None, notes)
 
@@ -117,6 +124,14 @@ def _for_a_step(
         B=np.zeros_like(matrices.B),
         state_offset=np.zeros_like(matrices.state_offset),
     )
+
+
+def _looks_like_rates(halves: Halves, mode: WrittenMode, axes: Axes) -> bool:
+    """Whether at least half of the first mode's equations leave out their own state."""
+    written = [axes.states.index(state) for state in mode.tables.get("motion", ())]
+    if not (halves.motion and written):
+        return False
+    return bool(halves.motion[0].pattern.diagonal()[written].mean() <= 0.5)
 
 
 def _idle_input_notes(variances: Floats, B: Floats, curved: Halves, axes: Axes) -> tuple[str, ...]:

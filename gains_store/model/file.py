@@ -3,6 +3,8 @@
 import json
 import re
 import tomllib
+from collections.abc import Mapping
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError, located
 from ..files import FilePath, atomic_writer, marked_encoding, read_bytes
+from . import named
 from .checks import MAX_NAME_LENGTH
 from .keys import make_model, model_keys
 from .record import MATRICES, SHIFTS, Model
@@ -19,7 +22,8 @@ MAX_MODEL_BYTES = 8 * 2**20
 _MAT_START = rb"MATLAB \d|# Created by Octave"
 _ZIP_START = b"PK\x03\x04"  # an .npz file is a zip file
 _MOTION_KEYS = ("A", "B", "Q", "state_offset")  # a mode needs these even if it measures nothing
-_LONGEST_INLINE_MATRIX = 80  # characters; a longer one is written with a line for each row
+_LONGEST_INLINE = 80  # characters; a longer matrix or table gets a line for each row or entry
+_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 def load_model(path: FilePath, *, dt: float | None = None) -> Model:
@@ -101,14 +105,37 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def save_model(model: Model, path: FilePath) -> None:
-    """Write JSON if the name ends in .json, and else TOML. It reads back exactly."""
-    keys = _file_keys(model)
+    """Write JSON if the name ends in .json, and else TOML. It reads back exactly.
+
+    A model that has equations, or other keys by name, is written as it was given.
+    """
+    if model.written and named.has_tables(model.written):
+        keys = _plain({"name": model.name, **model.written})
+    else:
+        keys = _file_keys(model)
     if Path(path).suffix.lower() == ".json":
         text = json.dumps(keys, indent=2, ensure_ascii=False) + "\n"
     else:
         text = _toml(keys)
     with atomic_writer(path) as file:
         file.write(text.encode())
+
+
+def _plain(value: Any) -> Any:
+    """Keys that have passed their checks, in Python's own lists, numbers and text."""
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, bool | str):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if getattr(value, "is_Symbol", False):
+        return str(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return np.array(value, np.float64).tolist()
 
 
 def _file_keys(model: Model) -> dict[str, Any]:
@@ -157,18 +184,35 @@ def _toml(keys: dict[str, Any]) -> str:
     text = _toml_lines({key: value for key, value in keys.items() if key not in kinds})
     for kind in kinds:
         for section in keys.get(kind, ()):
-            text += f"\n[[{kind}]]\n{_toml_lines(section)}"
+            text += f"\n[[{kind}]]\n{_toml_lines(section, f'{kind}.')}"
     return text
 
 
-def _toml_lines(keys: dict[str, Any]) -> str:
-    """For finite numbers, printable text and lists of them, JSON's notation is TOML's."""
+def _toml_lines(keys: dict[str, Any], section: str = "") -> str:
+    """Tables with a heading come last, since all that follows a heading belongs to it."""
     lines = []
+    headed = []
     for key, value in keys.items():
-        text = json.dumps(value, ensure_ascii=False)
-        is_matrix = text.startswith("[[")
-        if is_matrix and len(text) > _LONGEST_INLINE_MATRIX:
-            rows = "".join(f"  {json.dumps(row)},\n" for row in value)
-            text = f"[\n{rows}]"
-        lines.append(f"{key} = {text}\n")
-    return "".join(lines)
+        text = _toml_value(value)
+        is_long = len(text) > _LONGEST_INLINE
+        if isinstance(value, dict) and (is_long or key in named.EQUATION_TABLES):
+            entries = "".join(f"{_toml_entry(*entry)}\n" for entry in value.items())
+            headed.append(f"\n[{section}{key}]\n{entries}")
+        elif is_long and text.startswith("[["):
+            rows = "".join(f"  {_toml_value(row)},\n" for row in value)
+            lines.append(f"{key} = [\n{rows}]\n")
+        else:
+            lines.append(f"{key} = {text}\n")
+    return "".join(lines + headed)
+
+
+def _toml_entry(name: str, value: Any) -> str:
+    return f"{name if _BARE_KEY.fullmatch(name) else _toml_value(name)} = {_toml_value(value)}"
+
+
+def _toml_value(value: Any) -> str:
+    """For finite numbers, printable text and lists of them, JSON's notation is TOML's."""
+    if not isinstance(value, dict):
+        return json.dumps(value, ensure_ascii=False)
+    entries = ", ".join(_toml_entry(*entry) for entry in value.items())
+    return f"{{ {entries} }}" if entries else "{}"

@@ -292,7 +292,7 @@ def _read_initial_covariance(keys: Keys, states: tuple[str, ...]) -> Floats:
             raise InputError("give initial_sd or initial_covariance, not both")
         sd = named.by_name("initial_sd", keys["initial_sd"], states, "state")
         named.require_all("initial_sd", keys["initial_sd"], states, "state")
-        return np.diag(sd**2)
+        return np.diag(named.squared(sd))
     if "initial_covariance" not in keys:
         raise InputError(
             "initial_covariance is missing; give it or initial_sd, and a large one if the first "

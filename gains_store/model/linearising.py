@@ -34,12 +34,14 @@ def linearised(model: Model, x: object, u: object) -> Model:
     for half in named.HALVES:
         if programs := getattr(halves, half):
             tangents = [exact_tangent(program, state, inputs) for program in programs]
-            of_states, of_inputs, offset = HALF_LETTERS[half][:3]
-            keys[of_states] = np.array([tangent.by_states for tangent in tangents])
-            keys[of_inputs] = np.array([tangent.by_inputs for tangent in tangents])
-            keys[offset] = np.array([tangent.offset for tangent in tangents])
-    if halves.motion:
-        keys.setdefault("input_sd", {})  # With it, a motion of matrices needs no Q either.
+            for letter, by_mode in zip(
+                HALF_LETTERS[half], zip(*tangents, strict=True), strict=False
+            ):
+                keys[letter] = np.array(by_mode) if len(by_mode) > 1 else by_mode[0]
+    if not model.inputs:
+        keys = {key: value for key, value in keys.items() if key not in ("B", "D")}
+    if not keys.keys() & {"Q", "G", "process_sd"}:
+        keys["process_sd"] = {}  # Equations may leave the noise out, and matrices may not.
     return build_model(keys)
 
 

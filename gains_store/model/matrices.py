@@ -67,7 +67,8 @@ def full_matrices(mode: WrittenMode, axes: Axes, needs_B: bool) -> ModeMatrices:
 
 
 def input_variances(mode: WrittenMode, inputs: tuple[str, ...]) -> Floats:
-    return named.by_name("input_sd", mode.tables.get("input_sd", {}), inputs, "input") ** 2
+    sd = named.by_name("input_sd", mode.tables.get("input_sd", {}), inputs, "input")
+    return named.squared(sd)
 
 
 def with_input_noise(matrices: ModeMatrices, variances: Floats) -> ModeMatrices:

@@ -1,5 +1,6 @@
 """The keys that are tables by name, such as `[motion]` and `measurement_sd`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, located, shown
-from ..riccati import Bools, Floats, variances
+from ..riccati import Bools, Floats, symmetric, variances
 from . import checks
 
 MAX_ENTRIES = 1000  # of one table
@@ -100,7 +101,10 @@ def _expression(label: str, value: object) -> str:
         raise InputError(f"{label} must be an expression in quotes, found {shown(value)}")
     if isinstance(value, Real):
         return repr(float(checks.numbers(label, value)))
-    return str(value)
+    text = re.sub(r"\s", " ", str(value))
+    if not text.isprintable():
+        raise InputError(f"{label} has a character that does not print, in {shown(text)}")
+    return text
 
 
 def tables_in(keys: Mapping[str, Any], kinds: Sequence[str] = MODE_TABLES) -> dict[str, Any]:
@@ -146,10 +150,19 @@ def require_all(key: str, table: Mapping[str, Any], names: Sequence[str], kind: 
         raise InputError(f"{key} lacks the {kind} {', '.join(map(repr, lacking))}")
 
 
+def squared(sd: Floats) -> Floats:
+    """The variances as one would type them: 0.01 for 0.1, where the product is 0.01 + 2e-18.
+
+    So a model has the same bits, and the same table, whichever way its noises are written.
+    """
+    as_typed = np.array([float(f"{square:.15g}") for square in sd**2])
+    return np.where(np.sqrt(as_typed) == sd, as_typed, sd**2)
+
+
 def with_sd(covariance: Floats, sd: Floats, named: Bools) -> Floats:
     """The covariance with another sd for those that are named, and the same correlations."""
     old = np.sqrt(variances(covariance))
     factors = np.divide(sd, old, out=np.ones_like(sd), where=named & (old > 0))
-    scaled: Floats = covariance * np.outer(factors, factors)
-    np.fill_diagonal(scaled, np.where(named, sd**2, covariance.diagonal()))
-    return scaled
+    scaled: Floats = covariance * factors[:, None] * factors
+    np.fill_diagonal(scaled, np.where(named, squared(sd), covariance.diagonal()))
+    return symmetric(scaled)

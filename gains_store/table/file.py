@@ -16,7 +16,15 @@ from ..model import Model, checks
 from ..model.keys import build_model, model_keys
 from ..model.named import EQUATION_TABLES
 from ..model.schedule import Waits, chained
-from .record import MAX_TABLE_BYTES, Table, array_layout, bytes_per_gain, empty_arrays
+from .record import (
+    MAX_TABLE_BYTES,
+    Table,
+    array_layout,
+    bytes_per_gain,
+    empty_arrays,
+    runnable,
+    without_gains,
+)
 
 FORMAT = "jumpfilter-table"
 # A table is written in the lowest version that can hold it.
@@ -62,7 +70,7 @@ def load_table(path: FilePath) -> Table:
 def load_table_or_model(
     path: FilePath, apart: bool = False, dt: float | None = None
 ) -> Table | Model:
-    """Whichever the file holds.
+    """Whichever the file holds. A table without gains gives its model.
 
     apart: read a model in a child process, so that this one is spared scipy, which some need.
     """
@@ -71,7 +79,7 @@ def load_table_or_model(
         if FORMAT.encode() in data[:32]:
             table = _table(_verified_fields(data))
             table.check_dt(dt)
-            return table
+            return runnable(table)
         with located("not a gain table, and not usable as a model"):
             return _model(data, path, apart, dt)
 
@@ -124,10 +132,10 @@ def planned_size(model: Model, waits: Waits, options: Mapping[str, Any], states:
 
 
 def checksum(table: Table | Model) -> str:
-    """The checksum that a table's file ends in. A model's is that of its part of such a file."""
-    if isinstance(table, Model):
-        return _sha256([packed(table)])
-    return _sha256(list(_pieces(table)))
+    """The checksum that a table's file ends in. A linear model's is that of its part of one."""
+    if isinstance(table, Table):
+        return _sha256(list(_pieces(table)))
+    return checksum(without_gains(table)) if table.equations else _sha256([packed(table)])
 
 
 def _sha256(pieces: list[bytes | memoryview]) -> str:

@@ -26,6 +26,7 @@ class Table:
 
     The machine starts in state 0. The first `trie_states` states are the trie, which is passed
     once. The others are the steady part, which runs for ever. Either may be absent.
+    An extended model has no gains, so its table has no states, and only holds the model.
     """
 
     model: Model
@@ -62,6 +63,9 @@ class Table:
             array.flags.writeable = False
 
     def _check_machine(self, states: int) -> None:
+        if self.model.equations and states == self.trie_states == 0:
+            return
+        self.model.require_linear("a table with gains")
         if states == 0 or not 0 <= self.trie_states <= states:
             raise InputError(f"a table of {states} states cannot have {self.trie_states} in a trie")
         lowest = END if self.finite else 0
@@ -76,7 +80,7 @@ class Table:
     @property
     def chain(self) -> Model:
         """The model whose modes number the entries: with sensors, those say what arrives too."""
-        return chained(self.model, self.waits)
+        return self.model if self.model.equations else chained(self.model, self.waits)
 
     @property
     def schedule(self) -> Schedule:
@@ -105,6 +109,17 @@ class Table:
     def finite(self) -> bool:
         """Whether the table ends with its trie."""
         return self.trie_states == len(self.next)
+
+
+def without_gains(model: Model) -> Table:
+    """An extended model's table."""
+    arrays = empty_arrays(model, states=0, steps=0)
+    return Table(model, {}, trie_states=0, settled=False, steady_mse=None, **arrays)
+
+
+def runnable(source: Table | Model) -> Table | Model:
+    """What an estimator runs: of a table without gains, that is its model."""
+    return source.model if isinstance(source, Table) and source.gains == 0 else source
 
 
 def check_waits(model: Model, waits: Waits) -> None:

@@ -87,6 +87,7 @@ def certify(table: Table, progress: Progress = quiet) -> Certificate:
     """A table's error and stability, beside the Kalman filter's. It takes a few seconds."""
     if not isinstance(table, Table):
         raise InputError(f"expected a Table, as compile_table gives, found {shown(table)}")
+    table.model.require_linear("a certificate")
     certificate = _about_the_model(table)
     if table.finite:
         return replace(certificate, on_table=0.0)

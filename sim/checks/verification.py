@@ -11,7 +11,7 @@ from ...gains_store.model import Model, checks
 from ...gains_store.model.schedule import no_waits, on_time_chain, schedule
 from ...gains_store.recursion import Mapper, Progress, quiet
 from ...gains_store.recursion.assessment import stability
-from ...gains_store.table import Table
+from ...gains_store.table import Table, runnable
 from .expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
 from .honesty import Honesty, check_honesty
 from .live import Live, play_live
@@ -68,6 +68,7 @@ def verify(
         raise _wrong_argument(table)
     if not isinstance(plant, Model | None):
         raise _wrong_argument(plant)
+    table = runnable(table)
     model = model_of(table)
     truth = model if plant is None else plant
     check_plant(model, truth)

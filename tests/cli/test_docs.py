@@ -89,6 +89,10 @@ def test_the_inference_page(follow):
     assert program.split()[0] == "single"
 
 
+def test_the_equations_page(follow):
+    assert follow("docs/equations.md")[0] == "[ 0. -1.  0.] [4.]\n"
+
+
 def test_the_model_and_estimator_pages(rig, follow):
     follow("docs/model.md")
     assert load_model(rig.folder / "rough.toml").modes == ("received", "lost")
