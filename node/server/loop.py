@@ -65,6 +65,8 @@ class Server:
         self._with_cov = with_cov
         self._identity = _identity(stream.model, checksum)
         self._health = Health(stream.flow)
+        # Each result that has gone out since the last chores, with its latency and its time.
+        self._unobserved: list[tuple[wire.Result, int, int]] = []
         self._published_earlier = 0  # before the last reload, at which the health begins afresh
         self._supervisor = Supervisor()
         self._complaints = Complaints()
@@ -144,12 +146,19 @@ class Server:
             payload = self._pack(wire.estimate_fields(result, self._with_cov))
             self._publisher.send(b"est", payload)
             sent = time.monotonic_ns()
-            self._health.observe(result, sent - released, sent)
+            self._unobserved.append((result, sent - released, sent))
             if self._recorder is not None:
                 self._recorder.add(b"est", payload, sent)
 
+    def _observe(self) -> None:
+        """This waits for the chores, since work right after a send holds up its delivery."""
+        for result, latency, sent in self._unobserved:
+            self._health.observe(result, latency, sent)
+        self._unobserved.clear()
+
     def _do_chores(self, now: int) -> None:
         self._next_chores = now + _CHORE_MILLISECONDS * _MILLISECOND
+        self._observe()
         oversize_frames = self._subscriber.mend()
         for _ in range(oversize_frames):
             self._handle([], wire.Malformed("a frame too large to read broke the connection"), now)
@@ -213,6 +222,7 @@ class Server:
         if self._recorder is not None:
             self._recorder.add_reload(source.checksum, source.data, resumption, now)
         self._stream = self._stream.successor(runner, resumption, now)
+        self._observe()
         self._published_earlier += self._health.published
         self._health = Health(self._stream.flow)
         self._identity = _identity(runner.model, source.checksum)
@@ -227,6 +237,7 @@ class Server:
         return sum(self._stream.counters[name] for name in MESSAGE_COUNTERS)
 
     def _send_status(self, now: int) -> None:
+        self._observe()
         status = self._status(now)
         self._publisher.send(b"status", self._pack(status))
         for alarm in status["alarms"]:
