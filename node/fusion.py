@@ -3,8 +3,9 @@
 import time
 from bisect import bisect_right
 from collections import deque
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -23,10 +24,12 @@ from .stream.health import Health
 
 _SECOND = 10**9
 _LATEST_SECONDS = 1e12  # of `now`, which leaves room for Unix time
+_REAL = float | Real  # the first is much quicker to test for
 _DOUBTFUL = Flag.DOUBTFUL.word
 
 
-class _Published(NamedTuple):
+@dataclass(slots=True)
+class _Published:
     """A step that a node would have sent, with the flags that the stream gave it then."""
 
     k: int
@@ -70,6 +73,7 @@ class Fusion:
             raise InputError("history must be at least 1 step")
         rules = Rules(history=history)
         self._stream = Stream(runner, rules)
+        self._sensors = {sensor.name: sensor for sensor in self.model.sensors}
         self._flow = self._stream.flow
         self._health = Health(self._flow)
         self._now: int | None = None  # of the latest report, in nanoseconds
@@ -180,14 +184,14 @@ class Fusion:
         if not self.model.sensors:
             raise InputError(f"the model lists no sensors, so give None in place of {shown(name)}")
         self.model.sensor_outputs(name)  # which refuses an unknown one
-        sensor = next(sensor for sensor in self.model.sensors if sensor.name == name)
+        sensor = self._sensors[name]
         return sensor.outputs, sensor.inputs or self.model.inputs
 
     def _nanoseconds(self, now: Any) -> int:
         """A time of arrival never goes back, though reports may be handed over out of order."""
         if now is None:
             moment = time.monotonic_ns()
-        elif isinstance(now, float | Real) and 0 <= float(now) <= _LATEST_SECONDS:
+        elif isinstance(now, _REAL) and 0 <= float(now) <= _LATEST_SECONDS:
             moment = round(float(now) * _SECOND)
         else:
             raise InputError(f"now must be the seconds of a steady clock, found {shown(now)}")
@@ -263,5 +267,7 @@ def _floats(values: Any, length: int) -> list[float] | None:
     """A copy of a list that needs no converting, as most do. For anything else, None."""
     if type(values) is not list or len(values) != length:
         return None
-    is_plain = all(type(value) is float and -HUGE <= value <= HUGE for value in values)
-    return values.copy() if is_plain else None
+    for value in values:
+        if type(value) is not float or not abs(value) <= HUGE:
+            return None
+    return values.copy()

@@ -50,33 +50,31 @@ def join(
     without any, or None if that would be inferred.
     """
     y: list[float | None] = [None] * len(model.outputs)
-    sd: list[float | None] = [None] * len(model.outputs)
     givers = {}  # of each output that has a value
     for part in parts:
         for output, value in enumerate(part.y):
             if value is not None:
                 y[output] = value
-                sd[output] = part.sd[output] if part.sd else None
                 givers[output] = part
+    sd = None
+    if any(part.sd for part in parts):
+        sd = [_sd_of(givers.get(output), output) for output in range(len(y))]
     # Where the parts differ, the one with the lowest output wins, whichever came first.
-    ranked = [givers[output] for output in sorted(givers)] if givers else parts
-    leader = ranked[0]
+    leader = givers[min(givers)] if givers else parts[0]
     mode = told if len(model.modes) == 1 else _joint_mode(model, parts, y, told, held)
-    if model.input_sensors:  # then a part may bring inputs and no output
-        ranked = [*ranked, *sorted(parts, key=lambda part: part.sensor or "")]
-    u_prev = _first_of_each([part.u_prev for part in ranked if part.u_prev])
-    u = _first_of_each([part.u for part in ranked if part.u])
-    has_sd = any(part.sd for part in parts)
-    return Measurement(
-        k=leader.k,
-        y=y,
-        mode=mode,
-        u_prev=u_prev,
-        u=u,
-        t=leader.t,
-        run=leader.run,
-        sd=sd if has_sd else None,
-    )
+    u_prev = None
+    u = None
+    if model.inputs:
+        ranked = [givers[output] for output in sorted(givers)] or parts
+        if model.input_sensors:  # then a part may bring inputs and no output
+            ranked = [*ranked, *sorted(parts, key=lambda part: part.sensor or "")]
+        u_prev = _first_of_each([part.u_prev for part in ranked if part.u_prev])
+        u = _first_of_each([part.u for part in ranked if part.u])
+    return Measurement(leader.k, y, mode, u_prev, u, leader.t, leader.run, sd)
+
+
+def _sd_of(giver: Measurement | None, output: int) -> float | None:
+    return giver.sd[output] if giver is not None and giver.sd else None
 
 
 def _first_of_each(given: list[Values]) -> Values | None:

@@ -8,6 +8,7 @@ A new field of such a message goes in its record, with a default, and gets a lin
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import isfinite, sqrt
 from typing import Any, NamedTuple
 
@@ -115,7 +116,8 @@ class Revision(NamedTuple):
     estimate: Estimate
 
 
-class Result(NamedTuple):
+@dataclass(slots=True)
+class Result:
     """An estimate with its place in the stream."""
 
     k: int
@@ -210,20 +212,32 @@ def _is_of_inputs_alone(model: Model, fields: dict[str, Any]) -> bool:
 def _read_measurement(model: Model, fields: dict[str, Any], k: int, run: Run) -> Measurement:
     # In a model without sensors, a field `sensor` is the sender's own.
     sensor = _plain(fields.get("sensor")) if model.sensors else None
-    if sensor is None:
-        sd = _all_outputs(model, fields, "sd") if _has_deviations(model, fields) else None
-        y = _all_outputs(model, fields, "y")
-    else:
-        y = _sensor_outputs(model, fields, "y", sensor)
-        sd = None if fields.get("sd") is None else _sensor_outputs(model, fields, "sd", sensor)
-    if sd is not None and any(value < 0 for value in sd if value is not None):
-        raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
+    y = _outputs(model, fields, "y", sensor)
+    sd = _deviations(model, fields, sensor) if "sd" in fields else None
     mode = None if fields.get("mode") is None else _mode(model, fields["mode"])
-    giver = sensor if sensor is not None and model.sensor_inputs(sensor) else None
-    u_prev = None if fields.get("u_prev") is None else input_values(model, fields, "u_prev", giver)
-    u = None if fields.get("u") is None else input_values(model, fields, "u", giver)
+    u_prev = _inputs_beside(model, fields, "u_prev", sensor) if "u_prev" in fields else None
+    u = _inputs_beside(model, fields, "u", sensor) if "u" in fields else None
     t = _stamp(fields.get("t"))
     return Measurement(k, y, mode, u_prev, u, t, run, sd, sensor)
+
+
+def _deviations(model: Model, fields: dict[str, Any], sensor: str | None) -> Values | None:
+    if fields["sd"] is None or (sensor is None and not _has_deviations(model, fields)):
+        return None
+    sd = _outputs(model, fields, "sd", sensor)
+    if any(value < 0 for value in sd if value is not None):
+        raise InputError(f"sd must not be negative, found {shown(fields['sd'])}")
+    return sd
+
+
+def _inputs_beside(
+    model: Model, fields: dict[str, Any], key: str, sensor: str | None
+) -> Values | None:
+    """Those that come with a measurement. They are its sensor's own, if that gives any."""
+    if fields[key] is None:
+        return None
+    giver = sensor if sensor is not None and model.sensor_inputs(sensor) else None
+    return input_values(model, fields, key, giver)
 
 
 def _read_mode(
@@ -254,9 +268,7 @@ def _has_deviations(model: Model, fields: dict[str, Any]) -> bool:
     A plain numbered message may have an `sd` of its sender's own. So there, one that does not
     look like a deviation for each output is ignored, as any unknown field is.
     """
-    sd = fields.get("sd")
-    if sd is None:
-        return False
+    sd = fields["sd"]
     if model.sensors or fields.get("k") is None:
         return True
     if type(fields.get("y")) in (int, float) and type(sd) is not list:
@@ -316,7 +328,7 @@ def input_values(
     count = len(given) if type(given) is list else 1
     if sensor is not None:
         places = model.sensor_inputs(sensor)
-        values = _numbers(fields, key, len(places), f"input of {sensor!r}")
+        values = _numbers(fields, key, len(places), "input", sensor)
     elif model.commands and count != len(model.inputs):
         places = model.commands
         values = _numbers(fields, key, len(places), "input that no sensor gives")
@@ -328,16 +340,14 @@ def input_values(
     return _spread(values, places, len(model.inputs))
 
 
-def _all_outputs(model: Model, fields: dict[str, Any], key: str) -> list[float | None]:
-    return _numbers(fields, key, len(model.outputs), "output")
-
-
-def _sensor_outputs(
-    model: Model, fields: dict[str, Any], key: str, sensor: str
+def _outputs(
+    model: Model, fields: dict[str, Any], key: str, sensor: str | None
 ) -> list[float | None]:
-    """A sensor's values at their places among all the outputs, with None at the others."""
+    """A sensor's values stand at their places among all the outputs, with None at the others."""
+    if sensor is None:
+        return _numbers(fields, key, len(model.outputs), "output")
     places = model.sensor_outputs(sensor)
-    values = _numbers(fields, key, len(places), f"output of {sensor!r}")
+    values = _numbers(fields, key, len(places), "output", sensor)
     return _spread(values, places, len(model.outputs))
 
 
@@ -348,25 +358,33 @@ def _spread(values: Values, places: Sequence[int], length: int) -> list[float | 
     return spread
 
 
-def _numbers(fields: dict[str, Any], key: str, length: int, kind: str) -> list[Any]:
+def _numbers(
+    fields: dict[str, Any], key: str, length: int, kind: str, sensor: str | None = None
+) -> list[Any]:
     """A list of floats, with None in place of nil, NaN and absurd magnitudes."""
     values = fields.get(key)
     if length == 1 and type(values) in (int, float):
         values = [values]
     if type(values) is not list or len(values) != length:
+        each = kind if sensor is None else f"{kind} of {sensor!r}"
         raise InputError(
-            f"{key} must be a list of length {length}, one number for each {kind}, "
+            f"{key} must be a list of length {length}, one number for each {each}, "
             f"found {shown(values)}"
         )
-    for i, value in enumerate(values):
-        if type(value) is float:
-            if not -HUGE <= value <= HUGE:
-                values[i] = None
-        elif type(value) is int:
-            values[i] = float(value)
-        elif value is not None:
-            raise InputError(f"{key} must hold numbers, found {shown(value)}")
+    for value in values:
+        if type(value) is not float or not abs(value) <= HUGE:
+            return [_number(key, value) for value in values]
     return values
+
+
+def _number(key: str, value: object) -> float | None:
+    if type(value) is float:
+        return value if abs(value) <= HUGE else None
+    if type(value) is int:
+        return float(value)
+    if value is not None:
+        raise InputError(f"{key} must hold numbers, found {shown(value)}")
+    return None
 
 
 def _stamp(t: Any) -> float | None:
