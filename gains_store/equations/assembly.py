@@ -143,22 +143,14 @@ def _listed(
     registers = {term: term.number for term in terms if term.number < first_constant}
     constants: list[float] = []
     for term in terms:
-        if term.value is not None:
+        if numbers := _numbers(term):
             registers[term] = first_constant + len(constants)
-            constants.append(term.value)
-        elif term.points is not None:
-            registers[term] = first_constant + len(constants)
-            constants.extend(term.points.flat)
+            constants += numbers
     _check_size(len(operations), len(constants))
+    for register, term in enumerate(operations, first_constant + len(constants)):
+        registers[term] = register
 
-    code = np.zeros((len(operations), 4), np.int32)
-    for place, term in enumerate(operations):
-        registers[term] = first_constant + len(constants) + place
-        words: list[Any] = [term.op, *(registers[operand] for operand in term.operands)]
-        if (points := term.operands[-1].points) is not None:
-            words.append(points.shape[1])
-        code[place, : len(words)] = words
-
+    code = [_instruction(term, registers) for term in operations]
     derivatives = [
         (row, column, registers[slope])
         for row, by_column in enumerate(slopes)
@@ -168,12 +160,27 @@ def _listed(
         n=len(vocabulary.states),
         q=len(vocabulary.inputs),
         constants=np.array(constants, np.float64),
-        code=code,
+        code=np.array(code, np.int32).reshape(-1, 4),
         value_instructions=sum(term.op is not None for term in for_values),
         values=np.array([registers[term] for term in values], np.int32),
         derivatives=np.array(derivatives, np.int32).reshape(-1, 3),
         texts=texts,
     )
+
+
+def _numbers(term: Term) -> list[float]:
+    """Those that it puts among the constants."""
+    if term.points is not None:
+        return list(term.points.flat)
+    return [] if term.value is None else [term.value]
+
+
+def _instruction(term: Term, registers: Mapping[Term, int]) -> list[Any]:
+    """op, a, b, c"""
+    words = [term.op, *(registers[operand] for operand in term.operands)]
+    if (points := term.operands[-1].points) is not None:
+        words.append(points.shape[1])
+    return words + [0] * (4 - len(words))
 
 
 def _check_size(instructions: int, constants: int) -> None:

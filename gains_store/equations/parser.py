@@ -31,6 +31,8 @@ _TOKEN = re.compile(
 _OF_ONE = {op.name.lower(): op for op in UNARY if op is not Op.NEG}
 _FUNCTIONS = (*_OF_ONE, "atan2", "hypot", "min", "max", "interp")
 _AS_SYMPY_PRINTS = {"Abs": "abs", "Min": "min", "Max": "max"}
+# Signs as they come from a paper or a word processor: a minus, a dash, a cross and two dots.
+_AS_TYPESET = str.maketrans("\u2212\u2013\u00d7\u00b7\u22c5", "--***")
 
 Meaning = Term | Floats  # of a name: a term, or a list of numbers for interp
 
@@ -219,7 +221,7 @@ class _Parser:
 
 
 def _tokens(text: str) -> Iterator[_Token]:
-    for match in _TOKEN.finditer(text):
+    for match in _TOKEN.finditer(text.translate(_AS_TYPESET)):
         yield _Token(str(match.lastgroup), match.group(), match.start())
     yield _Token("end", "", len(text))
 

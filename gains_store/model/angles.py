@@ -38,14 +38,13 @@ def angle_notes(dynamics: Dynamics, axes: Axes, angle_states: Names, angles: Nam
     """On what would leap when an angle state is wrapped, as a multiple of it does."""
     if not angle_states:
         return []
-    equations = dynamics.equations
-    n = len(axes.states)
-    A = _fixed_slopes(equations.motion, n) if equations and equations.motion else None
-    C = _fixed_slopes(equations.measurement, n) if equations and equations.measurement else None
-    halves = [
-        ("state", axes.states, angle_states, dynamics.stacks["A"] if A is None else A),
-        ("output", axes.outputs, angles, dynamics.stacks["C"] if C is None else C),
-    ]
+    A = dynamics.stacks["A"]
+    C = dynamics.stacks["C"]
+    if dynamics.equations and dynamics.equations.motion:
+        A = _fixed_slopes(dynamics.equations.motion)
+    if dynamics.equations and dynamics.equations.measurement:
+        C = _fixed_slopes(dynamics.equations.measurement)
+    halves = [("state", axes.states, angle_states, A), ("output", axes.outputs, angles, C)]
     notes = []
     for kind, names, on_the_circle, slopes in halves:
         whole_turns = np.isin(names, on_the_circle)[:, None] & np.isclose(slopes, np.rint(slopes))
@@ -58,11 +57,11 @@ def angle_notes(dynamics: Dynamics, axes: Axes, angle_states: Names, angles: Nam
     return notes
 
 
-def _fixed_slopes(programs: tuple[Program, ...], n: int) -> Floats:
+def _fixed_slopes(programs: tuple[Program, ...]) -> Floats:
     """(N, rows, n): the derivatives by the states that are constants, and 0 for all others."""
     slopes = []
     for program in programs:
         known = np.zeros(program.first_result + len(program.code))
         known[program.first_constant : program.first_result] = program.constants
-        slopes.append(program.jacobian(known[program.derivatives[:, 2]])[:, :n])
+        slopes.append(program.jacobian(known[program.derivatives[:, 2]])[:, : program.n])
     return np.array(slopes)

@@ -73,11 +73,12 @@ def read_dynamics(
     notes = halves.notes + _idle_input_notes(np.array(variances), stacks["B"], curved, axes)
     if "continuous" not in keys and _looks_like_rates(halves, modes[0], axes):
         notes += (_NEXT_VALUES,)
-    if not (curved.motion or curved.measurement):
+    if not curved.by_name():
         return Dynamics(stacks, None, notes)
 
     has_motion = curved.motion is not None
-    kept = ["constants", "define", *(half for half in named.HALVES if getattr(curved, half))]
+    kept = ["constants", "define", *curved.by_name()]
+    sections = keys.get("mode", [{}] * len(modes))
     equations = Equations(
         motion=curved.motion,
         measurement=curved.measurement,
@@ -86,9 +87,7 @@ def read_dynamics(
         process_noise=np.stack([matrices.Q for matrices in as_written]) * has_motion,
         input_variances=np.stack(variances) * has_motion,
         texts=named.tables_in(keys, kept),
-        mode_texts=tuple(
-            named.tables_in(each, kept) for each in keys.get("mode", [{}] * len(modes))
-        ),
+        mode_texts=tuple(named.tables_in(section, kept) for section in sections),
     )
     return Dynamics(stacks, equations, notes)
 
@@ -110,7 +109,7 @@ def _for_a_step(
         noisy = with_input_noise(matrices, variances)
         if not (timing.continuous and timing.dt):
             return noisy
-        return discretised(noisy, timing.dt, with_scipy=not (curved.motion or curved.measurement))
+        return discretised(noisy, timing.dt, with_scipy=not curved.by_name())
 
     if curved.motion is None:
         return stepped()
@@ -146,20 +145,18 @@ def _idle_input_notes(variances: Floats, B: Floats, curved: Halves, axes: Axes) 
 
 def equation_keys(keys: Mapping[str, Any], equations: Equations) -> dict[str, Any]:
     """A model's keys, with its equations in place of the matrices that are only scales."""
-    scales = [
-        letter for half in named.HALVES if getattr(equations, half) for letter in HALF_LETTERS[half]
-    ]
-    keys = {key: value for key, value in keys.items() if key not in scales}
-    keys["iterations"] = equations.iterations
-    keys |= equations.texts
-    sections = zip(keys["mode"], equations.mode_texts, strict=True)
-    keys["mode"] = [{**section, **texts} for section, texts in sections]
+    keys = {**keys, **equations.texts, "iterations": equations.iterations}
+    for half in Halves(equations.motion, equations.measurement).by_name():
+        for letter in HALF_LETTERS[half]:
+            keys.pop(letter, None)
     if equations.motion:
         keys["continuous"] = equations.continuous
         keys["Q"] = equations.process_noise
-    for section, variances in zip(keys["mode"], equations.input_variances, strict=True):
-        if variances.any():
-            section["input_sd"] = dict(
-                zip(keys["inputs"], np.sqrt(variances).tolist(), strict=True)
-            )
+
+    keys["mode"] = [dict(section) for section in keys["mode"]]
+    for j, section in enumerate(keys["mode"]):
+        section |= equations.mode_texts[j]
+        sd = np.sqrt(equations.input_variances[j])
+        if sd.any():
+            section["input_sd"] = dict(zip(keys["inputs"], sd.tolist(), strict=True))
     return keys

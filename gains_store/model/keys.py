@@ -185,11 +185,7 @@ def _read_iterations(keys: Keys) -> int:
 
 def _read_axes(keys: Keys, modes: list[WrittenMode]) -> Axes:
     input_count = _input_count(modes)
-    if "A" not in modes[0].matrices and "states" not in keys:
-        raise InputError('states is missing; list them, as in states = ["x", "v"]')
-    in_equations = [name for mode in modes for name in mode.tables.get("measurement", ())]
-    if in_equations:
-        keys = {"outputs": list(dict.fromkeys(in_equations)), **keys}
+    keys = _with_names_for_equations(keys, modes)
     axes = Axes(
         states=_read_axis(keys, "states", "x", len(modes[0].matrices.get("A", ()))),
         outputs=_read_axis(keys, "outputs", "y", _output_count(modes)),
@@ -204,6 +200,14 @@ def _read_axes(keys: Keys, modes: list[WrittenMode]) -> Axes:
         raise InputError("the model names inputs, but B is missing")
     _check_log_columns(axes)
     return axes
+
+
+def _with_names_for_equations(keys: Keys, modes: list[WrittenMode]) -> Keys:
+    """Equations have no shape to count from. [motion] need not name every state."""
+    if "A" not in modes[0].matrices and "states" not in keys:
+        raise InputError('states is missing; list them, as in states = ["x", "v"]')
+    outputs = [name for mode in modes for name in mode.tables.get("measurement", ())]
+    return {"outputs": list(dict.fromkeys(outputs)), **keys} if outputs else keys
 
 
 def _read_axis(keys: Keys, key: str, prefix: str, count: int) -> tuple[str, ...]:

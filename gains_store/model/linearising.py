@@ -10,7 +10,7 @@ from . import checks, named
 from .dynamics import Timing, programs_of
 from .keys import TOP_KEYS, build_model, model_keys
 from .matrices import Axes
-from .modes import HALF_LETTERS, read_modes
+from .modes import read_modes
 from .record import Model
 from .tangents import exact_tangent
 
@@ -31,15 +31,14 @@ def linearised(model: Model, x: object, u: object) -> Model:
     if "mode" in keys:
         keys["mode"] = [_without_equations(section) for section in keys["mode"]]
     keys |= {"outputs": model.outputs, "angles": model.angles}
-    for half in named.HALVES:
-        if programs := getattr(halves, half):
-            tangents = [exact_tangent(program, state, inputs) for program in programs]
-            for letter, by_mode in zip(
-                HALF_LETTERS[half], zip(*tangents, strict=True), strict=False
-            ):
-                keys[letter] = np.array(by_mode) if len(by_mode) > 1 else by_mode[0]
+    for half, programs in halves.by_name().items():
+        by_mode = [exact_tangent(program, state, inputs).by_letter(half) for program in programs]
+        for letter in by_mode[0]:
+            stack = np.array([matrices[letter] for matrices in by_mode])
+            keys[letter] = stack if len(stack) > 1 else stack[0]
     if not model.inputs:
-        keys = {key: value for key, value in keys.items() if key not in ("B", "D")}
+        keys.pop("B", None)
+        keys.pop("D", None)
     if not keys.keys() & {"Q", "G", "process_sd"}:
         keys["process_sd"] = {}  # Equations may leave the noise out, and matrices may not.
     return build_model(keys)

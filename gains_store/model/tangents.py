@@ -21,6 +21,10 @@ class Tangent(NamedTuple):
     by_inputs: Floats
     offset: Floats
 
+    def by_letter(self, half: str) -> dict[str, Floats]:
+        """As the keys of a model."""
+        return dict(zip(HALF_LETTERS[half], self, strict=False))
+
 
 class Halves(NamedTuple):
     """The programs of a model's equations, affine or not. A half given as matrices is None."""
@@ -29,13 +33,17 @@ class Halves(NamedTuple):
     measurement: Programs | None = None
     notes: tuple[str, ...] = ()
 
+    def by_name(self) -> dict[str, Programs]:
+        """Those that are there."""
+        return {half: getattr(self, half) for half in named.HALVES if getattr(self, half)}
+
     def not_affine(self) -> "Halves":
         """With None for a half that is affine in every mode."""
-        motion, measurement = (
-            None if all(program.is_affine for program in half or ()) else half
-            for half in (self.motion, self.measurement)
-        )
-        return self._replace(motion=motion, measurement=measurement)
+        return Halves(_unless_affine(self.motion), _unless_affine(self.measurement))
+
+
+def _unless_affine(programs: Programs | None) -> Programs | None:
+    return None if all(program.is_affine for program in programs or ()) else programs
 
 
 def tangent(program: Program, x: Floats, u: Floats) -> Tangent:
@@ -78,20 +86,15 @@ def exact_tangent(program: Program, x: Floats, u: Floats) -> Tangent:
 
 def with_tangents(mode: WrittenMode, j: int, halves: Halves, x: Floats, sd: Floats) -> WrittenMode:
     """Mode j, with matrices for its equations: exact ones for a half that is affine."""
-    matrices = dict(mode.matrices)
-    inside = mode.written_inside
-    for half in named.HALVES:
-        programs = getattr(halves, half)
-        if programs is None:
-            continue
+    tangents: dict[str, Floats] = {}
+    for half, programs in halves.by_name().items():
         program = programs[j]
         if program.is_affine:
             found = exact_tangent(program, x, np.zeros(program.q))
         else:
             found = rough_tangent(program, x, sd)
-        of_states, of_inputs, offset = HALF_LETTERS[half][:3]
-        matrices[of_states] = found.by_states
-        matrices[of_inputs] = found.by_inputs
-        matrices[offset] = found.offset[:, None]
-        inside -= {of_inputs}  # where a D of 0 was written
-    return mode._replace(matrices=matrices, written_inside=inside)
+        as_matrices = found._replace(offset=found.offset[:, None])
+        tangents |= as_matrices.by_letter(half)
+    # They cover all the outputs, even where the mode has written a D of 0.
+    inside = mode.written_inside.difference(tangents)
+    return mode._replace(matrices=mode.matrices | tangents, written_inside=inside)

@@ -2,9 +2,12 @@
 
 import json
 import pickle
+import random
 import subprocess
 import sys
 import tomllib
+from collections import Counter
+from copy import deepcopy
 from dataclasses import replace
 
 import msgpack
@@ -21,7 +24,7 @@ from jumpfilter.gains_store import (
     save_model,
     save_table,
 )
-from jumpfilter.gains_store.model.keys import with_dt
+from jumpfilter.gains_store.model.keys import build_model, with_dt
 from jumpfilter.gains_store.table.file import checksum, load_table_or_model, packed, unpacked
 from scipy.linalg import expm
 from support import EXAMPLES, FIXTURES, assert_same, example, long
@@ -368,6 +371,47 @@ def test_stored_equations_give_the_same_instructions_and_matrices():
     for model in (boat(), *map(example, EXTENDED)):
         assert_same(unpacked(packed(model)), model)
         assert_same(pickle.loads(pickle.dumps(model)), model)
+
+
+ODD_VALUES = [
+    *(0, 1, -1, 0.5, 1e20, 1e-300, float("nan"), True, "", "x", "heading", "x / y", "1 / x", b"x"),
+    *([], [1, 2], ["x"], [[1]], [{}], {}, {"x": 1}, {"x": "speed^2"}, {"x": {}}, {"drag": 1e20}),
+]
+
+
+def damage(value, chance):
+    """Drop, replace or add one item, at any depth."""
+    place = chance.choice(list(value) if isinstance(value, dict) else range(len(value)))
+    if isinstance(value[place], dict | list) and value[place] and chance.random() < 0.7:
+        damage(value[place], chance)
+    elif chance.random() < 0.3:
+        del value[place]
+    else:
+        if isinstance(value, dict) and chance.random() < 0.3:
+            place = chance.choice(["motion", "measurement", "define", "constants", "x", "Q", "D"])
+        value[place] = deepcopy(chance.choice(ODD_VALUES))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seeds", [range(60), long(range(60, 2000))])
+def test_damaged_keys_are_refused_or_give_a_model_that_is_stored_whole(tmp_path, seeds):
+    sources = [boat().written, example("battery").written, example("pendulum").written]
+    outcomes = Counter()
+    for seed in seeds:
+        chance = random.Random(seed)
+        keys = deepcopy(chance.choice(sources))
+        for _ in range(chance.choice([1, 1, 2])):
+            damage(keys, chance)
+        try:
+            model = build_model(keys)
+        except InputError:
+            outcomes["refused"] += 1
+            continue
+        outcomes["read"] += 1
+        assert_same(unpacked(packed(model)), replace(model, notes=()))
+        save_model(model, tmp_path / "saved.toml")
+        assert_same(load_model(tmp_path / "saved.toml"), model)
+    assert min(outcomes["read"], outcomes["refused"]) > len(seeds) / 20
 
 
 def test_compile_writes_a_file_without_gains_and_says_so(cli):

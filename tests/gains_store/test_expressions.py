@@ -183,6 +183,10 @@ def test_precedence_is_that_of_python(text):
     assert at(text.replace("**", "^"), 1.5, 0.75, 2.25)[0] == pytest.approx(right, rel=1e-14)
 
 
+def test_typeset_signs_are_read():
+    assert at("\u2212x \u00d7 y \u2013 2\u00b7z", 2, 3, 4)[0] == -14
+
+
 def test_a_curve_runs_on_past_its_ends():
     assert at("interp(x, xs, ys)", -2) == (pytest.approx(4.4), [-2.4, 0, 0, 0])
     assert at("interp(x, xs, ys)", 1) == (0.5, [0.125, 0, 0, 0])
