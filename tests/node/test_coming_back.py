@@ -162,12 +162,12 @@ def test_a_stuck_sensor_is_not_believed_and_does_no_silent_harm(other, speed):
     assert set(drive.found.rejected[FAULT + 20 : heals : 10]) == {("gnss",)}
 
 
-def level(sd, **keys):
+def level(sd, Q=1, **keys):
     sensors = [{"name": "gauge", "outputs": ["y"]}]
     return make_model(
         A=1,
         C=1,
-        Q=1,
+        Q=Q,
         R=sd**2,
         initial_covariance=100,
         dt=0.1,
@@ -211,6 +211,83 @@ def test_a_spring_that_is_sampled_slowly_comes_back():
     ys = 50 * np.cos(5 * t) * (t > 10) + 0.1 * np.random.default_rng(0).normal(size=100)
     found = Estimator(model, gate=5).run(None, ys, t=t)
     assert set(found.flags[51 + 25 :]) == {()}
+
+
+def test_an_error_that_swings_through_the_gate_stays_doubtful_and_is_soon_believed():
+    """Every tenth report passes, as the spring goes through its middle."""
+    model = make_model(
+        continuous=True,
+        dt=0.05,
+        A=[[0, 1], [-((2 * np.pi) ** 2), 0]],
+        C=[[1, 0]],
+        Q=np.diag([0, 1e-4]),
+        R=0.01,
+        initial_covariance=np.eye(2),
+        outputs=["y"],
+        sensor=[{"name": "gauge", "outputs": ["y"]}],
+    )
+    t = 0.05 * np.arange(300)
+    ys = 50 * np.sin(2 * np.pi * t) * (t > 10) + 0.1 * np.random.default_rng(0).normal(size=300)
+    flags = Estimator(model, gate=5).run(None, ys).flags
+    (believed,) = [k for k in range(300) if "reacquired" in flags[k]]
+    assert believed < 220
+    assert all("doubtful" in each for each in flags[203:believed])
+    assert set(flags[230:]) == {()}
+
+
+def pair_and_witness(**keys):
+    """Two positions that wander. One sensor gives both, and another gives the second again."""
+    sensors = [{"name": "pair", "outputs": ["a", "b"]}, {"name": "other", "outputs": ["c"]}]
+    given = {
+        "A": np.eye(2),
+        "C": [[1, 0], [0, 1], [0, 1]],
+        "Q": 0.1 * np.eye(2),
+        "R": np.eye(3),
+        "initial_covariance": np.eye(2),
+        "outputs": ["a", "b", "c"],
+        "dt": 0.1,
+        "sensor": sensors,
+    }
+    return make_model(**given | keys), np.random.default_rng(0).normal(size=(100, 3))
+
+
+def test_a_sensor_that_is_believed_anew_must_fit_thrice_however_many_outputs_it_has():
+    model, ys = pair_and_witness()
+    ys[50:, 0] += 100
+    flags = Estimator(model, gate=5).run(None, ys).flags
+    (believed,) = [k for k in range(100) if "reacquired" in flags[k]]
+    assert ["doubtful" in each for each in flags[believed:][:4]] == [True, True, True, False]
+
+
+def test_a_report_from_the_step_of_a_jump_is_no_witness_against_it():
+    model, ys = pair_and_witness()
+    ys[50:, 1] += 100
+    ys[51:, 2] = np.nan
+    flags = Estimator(model, gate=5).run(None, ys).flags
+    assert all("doubtful" in each for each in flags[52:60])
+
+
+def test_a_witness_of_one_output_does_not_mend_what_a_stuck_sensor_did_to_another():
+    model, ys = pair_and_witness()
+    ys[40:, :2] = ys[39, :2]
+    ys[50:, 2] += 0.5 * np.arange(50)
+    found = Estimator(model, gate=5).run(None, ys)
+    assert found.rejected[-1] == ("pair",)
+    assert all("doubtful" in flags for flags in found.flags[42:])
+
+
+def test_an_outlier_that_ends_a_stuck_sensors_repeats_is_not_believed_against_a_witness():
+    model, ys = pair_and_witness()
+    ys[40:50, :2] = ys[39, :2]
+    ys[50, 1] += 1000
+    assert abs(Estimator(model, gate=5).run(None, ys).x).max() < 5
+
+
+def test_a_stuck_sensor_without_a_witness_casts_doubt_at_its_first_rejection():
+    ys = np.random.default_rng(0).normal(size=60)
+    ys[50:] = 4
+    flags = Estimator(level(1, Q=0.01), gate=6).run(None, ys).flags
+    assert flags[52] == ("rejected", "doubtful")
 
 
 def test_a_witness_of_an_output_that_fits_does_not_deny_the_one_that_fails():

@@ -7,6 +7,7 @@
 #define JF_CLAIM_NIS 25
 #define JF_BEYOND_CHANCE 20
 #define JF_SILENT_INTERVALS 4
+#define JF_UNSEEN ((jf_real)1e29)
 
 /* A report that has failed the gate. Its arrays have all the outputs. */
 typedef struct {
@@ -80,7 +81,7 @@ JF_INLINE jf_testimony jf_standing(const jf_design *design, const jf_memory *mem
     const jf_history *history = memory->histories + sensor;
     if (!jf_is_accepted(design, history)) return JF_NO_TESTIMONY;
     if (jf_is_doubtful_strain(memory->strains[sensor])) return JF_NO_TESTIMONY;
-    const int was_accepted_since = history->age <= run_steps;
+    const int was_accepted_since = history->age < run_steps || !history->age;
     if (history->refused) return was_accepted_since ? JF_AWAITED : JF_NO_TESTIMONY;
     return was_accepted_since ? JF_GIVEN : JF_AWAITED;
 }
@@ -127,7 +128,7 @@ JF_INLINE int jf_is_believed(const jf_design *design, int32_t patience, const jf
                              jf_index sensor, jf_testimony testimony)
 {
     const jf_history *history = memory->histories + sensor;
-    if (history->has_misled && !jf_is_stuck(history)) return 1;
+    if (history->has_misled && !jf_is_stuck(history) && testimony == JF_NO_TESTIMONY) return 1;
     if (design->sensors && design->patiences[sensor] >= 0)
         return design->patiences[sensor] && history->refused >= design->patiences[sensor];
     if (!patience || (history->accepted && jf_repeats_itself(history, 0))) return 0;
@@ -154,15 +155,25 @@ JF_INLINE void jf_believe(const jf_design *design, jf_memory *memory, jf_index s
     }
 }
 
-JF_INLINE void jf_refuse(jf_memory *memory, const jf_appeal *appeal, jf_testimony testimony)
+/* Whether the other sensors would notice an error in each of the report's outputs. */
+JF_INLINE int jf_others_see_all(const jf_design *design, const jf_appeal *appeal)
+{
+    const jf_real *noticed = design->noticed + appeal->sensor * design->m;
+    for (jf_index i = 0; i < design->m; i++)
+        if (jf_is_appealed(design, appeal, i) && noticed[i] >= JF_UNSEEN) return 0;
+    return 1;
+}
+
+JF_INLINE void jf_refuse(const jf_design *design, jf_memory *memory, const jf_appeal *appeal,
+                         jf_testimony testimony)
 {
     jf_history *history = memory->histories + appeal->sensor;
     const jf_real beyond_chance = (jf_real)(JF_ALLOWED_NIS * appeal->count + JF_BEYOND_CHANCE);
-    const int is_chance = !history->refused && appeal->nis < beyond_chance;
+    const int is_chance = appeal->nis < beyond_chance && !history->refused && !jf_is_stuck(history);
     const int is_own_fault = testimony == JF_GIVEN && history->accepted >= JF_PROVEN;
     history->contested = !is_chance && !is_own_fault;
     if (history->refused < 0x7fffffff) history->refused++;
-    if (!is_own_fault) return;
+    if (!is_own_fault || (history->has_misled && !jf_others_see_all(design, appeal))) return;
     jf_real *strain = memory->strains + appeal->sensor;
     *strain = jf_strained(*strain, 0, appeal->count);
     history->has_misled &= *strain > 0;
@@ -183,6 +194,6 @@ JF_RARE unsigned jf_hear_appeal(const jf_design *design, int32_t patience, jf_me
         jf_believe(design, memory, appeal->sensor);
         return JF_REACQUIRED;
     }
-    jf_refuse(memory, appeal, testimony);
+    jf_refuse(design, memory, appeal, testimony);
     return JF_REJECTED;
 }

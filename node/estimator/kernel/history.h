@@ -41,12 +41,17 @@ JF_RARE void jf_note_values(const jf_design *design, jf_memory *memory, jf_index
     jf_history *history = memory->histories + sensor;
     const int is_first = !history->accepted && !history->refused;
     int has_changed = 0;
+    int is_zero = 1;
     for (jf_index i = 0; i < design->m; i++) {
         if (!present[i] || design->owners[i] != sensor) continue;
         if (is_first) memory->last_y[i] = y[i];
         has_changed |= y[i] != memory->last_y[i];
+        is_zero &= y[i] == 0;
     }
-    if (is_first) return;
+    if (is_first) {
+        history->must_vary &= !is_zero;
+        return;
+    }
     if (!has_changed) {
         if (history->repeats < JF_LONGEST_COUNT) history->repeats++;
         return;
@@ -57,7 +62,6 @@ JF_RARE void jf_note_values(const jf_design *design, jf_memory *memory, jf_index
         history->usual_repeats = history->repeats;
     history->repeats = 0;
     int has_leapt = 0;
-    int is_zero = 1;
     for (jf_index i = 0; i < design->m; i++) {
         if (!present[i] || design->owners[i] != sensor) continue;
         const jf_real change = jf_abs(y[i] - memory->last_y[i]);
@@ -68,7 +72,6 @@ JF_RARE void jf_note_values(const jf_design *design, jf_memory *memory, jf_index
         history->counts |= change > 0 && is_as_before;
         history->is_fine |= change > 0 && change < JF_FINE_CHANGE * noise;
         has_leapt |= change > JF_LEAP * noise;
-        is_zero &= y[i] == 0;
     }
     const int may_rest = history->counts && !history->is_fine && !has_leapt;
     history->must_vary = !is_zero && !may_rest;
@@ -104,16 +107,25 @@ JF_INLINE void jf_put_on_probation(jf_memory *memory, jf_index sensor)
     memory->strains[sensor] = jf_max(memory->strains[sensor], JF_PROBATION_STRAIN);
 }
 
+JF_INLINE int jf_is_unproven(const jf_design *design, const jf_history *history)
+{
+    return design->sensors && history->accepted < JF_PROVEN;
+}
+
 /* Note that a sensor's report was used. */
 JF_INLINE void jf_accept(const jf_design *design, jf_memory *memory, jf_index sensor, jf_real nis,
                          int outputs)
 {
     jf_history *history = memory->histories + sensor;
+    const int was_strained = jf_is_doubtful_strain(memory->strains[sensor]);
     memory->strains[sensor] = jf_strained(memory->strains[sensor], nis, outputs);
     if (history->refused) {
         const int only_just_passes = nis > (jf_real)(JF_ALLOWED_NIS * outputs);
-        if (history->refused >= JF_FAILING && history->contested && only_just_passes)
-            jf_put_on_probation(memory, sensor);
+        const int was_failing = history->refused >= JF_FAILING || jf_is_unproven(design, history);
+        if (history->contested && was_failing) {
+            history->accepted = 0;
+            if (design->sensors || only_just_passes) jf_put_on_probation(memory, sensor);
+        }
         history->refused = 0;
         history->contested = 0;
         if (!history->interval) history->interval = history->age;
@@ -123,6 +135,8 @@ JF_INLINE void jf_accept(const jf_design *design, jf_memory *memory, jf_index se
     history->has_misled = jf_is_stuck(history);
     if (history->has_misled) jf_put_on_probation(memory, sensor);
     if (history->accepted < JF_PROVEN) history->accepted++;
+    if (was_strained && history->accepted < JF_PROVEN)
+        memory->strains[sensor] = jf_max(memory->strains[sensor], JF_DOUBTFUL_STRAIN + 1);
     if (history->age) history->interval = history->age;
     history->age = 0;
 }
@@ -130,8 +144,8 @@ JF_INLINE void jf_accept(const jf_design *design, jf_memory *memory, jf_index se
 JF_INLINE int jf_is_contested(const jf_design *design, const jf_history *history)
 {
     if (!history->contested) return 0;
-    const int is_unproven = design->sensors && history->accepted < JF_PROVEN;
-    return is_unproven || history->refused >= JF_FAILING || history->age > design->half_second;
+    const int is_long = history->refused >= JF_FAILING || history->age > design->half_second;
+    return is_long || jf_is_unproven(design, history) || jf_is_stuck(history);
 }
 
 /* Whether the estimate may be much worse than its covariance says. */

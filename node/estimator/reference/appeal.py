@@ -44,6 +44,7 @@ AGREEMENT_SHARE = 0.0625  # of the square of this innovation or the last, whiche
 CLAIM_NIS = 25  # of one output, below which it claims no error that a witness could deny
 BEYOND_CHANCE = 20  # above the allowed NIS; a narrow gate rejects healthy reports below it
 SILENT_INTERVALS = 4  # of its own, and a second more, after which a sensor is no witness
+_UNSEEN = 1e29  # stands for infinity among the errors that are noticed, in any precision
 _MOST_REFUSALS = 2**31 - 1
 
 
@@ -77,7 +78,7 @@ def hear_appeal(design: Design, gate: Gate, memory: Memory, appeal: Appeal) -> F
     if _is_believed(design, gate, memory, appeal.sensor, testimony):
         _believe(design, memory, appeal.sensor)
         return Flag.REACQUIRED
-    _refuse(memory, appeal, testimony)
+    _refuse(design, memory, appeal, testimony)
     return Flag.REJECTED
 
 
@@ -126,7 +127,8 @@ def _standing(design: Design, memory: Memory, sensor: int, run_steps: int) -> Te
     history = memory.histories[sensor]
     if not _is_accepted(design, history) or is_strained(memory, sensor):
         return Testimony.NONE
-    was_accepted_since = history.age <= run_steps
+    # A report of the run's first step may have been sampled just before the error came.
+    was_accepted_since = history.age < max(run_steps, 1)
     if history.refused:  # which may be a stray outlier, or the same error of the filter's
         return Testimony.AWAITED if was_accepted_since else Testimony.NONE
     return Testimony.GIVEN if was_accepted_since else Testimony.AWAITED
@@ -143,7 +145,7 @@ def _is_believed(
     design: Design, gate: Gate, memory: Memory, sensor: int, testimony: Testimony
 ) -> bool:
     history = memory.histories[sensor]
-    if history.has_misled and not is_stuck(history):
+    if history.has_misled and not is_stuck(history) and testimony is Testimony.NONE:
         return True
     if design.sizes.sensors and design.patiences[sensor] >= 0:
         return bool(0 < design.patiences[sensor] <= history.refused)
@@ -177,15 +179,22 @@ def _believe(design: Design, memory: Memory, sensor: int) -> None:
             history.first_refusal = history.age
 
 
-def _refuse(memory: Memory, appeal: Appeal, testimony: Testimony) -> None:
+def _refuse(design: Design, memory: Memory, appeal: Appeal, testimony: Testimony) -> None:
     history = memory.histories[appeal.sensor]
     outputs = int(np.count_nonzero(appeal.outputs))
-    is_chance = not history.refused and appeal.nis < ALLOWED_NIS * outputs + BEYOND_CHANCE
+    is_near = appeal.nis < ALLOWED_NIS * outputs + BEYOND_CHANCE
+    is_chance = is_near and not history.refused and not is_stuck(history)
     # Against a sensor that is not proven, a witness may be believed only because it came first.
     is_own_fault = testimony is Testimony.GIVEN and history.accepted >= PROVEN
     history.contested = not (is_chance or is_own_fault)
     history.refused = min(history.refused + 1, _MOST_REFUSALS)
-    if is_own_fault:  # the others mend what harm it did, while it is left out
+    if is_own_fault and (not history.has_misled or _others_see_all(design, appeal)):
+        # The others mend what harm it did, while it is left out.
         strains = memory.strain_numbers
         strains[appeal.sensor] = strained(strains[appeal.sensor], 0.0, outputs)
         history.has_misled &= strains[appeal.sensor] > 0
+
+
+def _others_see_all(design: Design, appeal: Appeal) -> bool:
+    """Whether the other sensors would notice an error in each of the report's outputs."""
+    return bool((design.noticed[appeal.sensor, appeal.outputs] < _UNSEEN).all())

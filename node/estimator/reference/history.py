@@ -54,6 +54,7 @@ def note_values(
     noises = design.noise_sd[outputs]
     memory.last_y[outputs] = y[outputs]
     if not (history.accepted or history.refused):
+        history.must_vary &= bool(y[outputs].any())  # as an earlier run may have found
         return
     if not changes.any():
         history.repeats = min(history.repeats + 1, LONGEST_COUNT)
@@ -100,11 +101,14 @@ def accept(design: Design, memory: Memory, sensor: int, nis: float, outputs: int
     """Note that a sensor's report was used."""
     history = memory.histories[sensor]
     strains = memory.strain_numbers
+    was_strained = is_strained(memory, sensor)
     strains[sensor] = strained(strains[sensor], nis, outputs)
     if history.refused:
-        # If it only just passes, then the gate has grown to meet it, and they still disagree.
-        if history.refused >= FAILING and history.contested and nis > ALLOWED_NIS * outputs:
-            put_on_probation(memory, sensor)
+        # The gate may only have grown to meet it, or an error that swings may be crossing 0.
+        if history.contested and (history.refused >= FAILING or _is_unproven(design, history)):
+            history.accepted = 0
+            if design.sizes.sensors or nis > ALLOWED_NIS * outputs:
+                put_on_probation(memory, sensor)
         history.refused = 0
         history.contested = False
         history.interval = history.interval or history.age
@@ -115,6 +119,8 @@ def accept(design: Design, memory: Memory, sensor: int, nis: float, outputs: int
     if history.has_misled:
         put_on_probation(memory, sensor)
     history.accepted = min(history.accepted + 1, PROVEN)
+    if was_strained and history.accepted < PROVEN:  # a wide prior fits anything
+        strains[sensor] = max(strains[sensor], DOUBTFUL_STRAIN + 1)
     history.interval = history.age or history.interval
     history.age = 0
 
@@ -126,7 +132,7 @@ def is_strained(memory: Memory, sensor: int) -> bool:
 def _lasts(design: Design, history: History) -> bool:
     """Of a contest. A stray outlier raises no doubt, if the next report soon shows what it was."""
     is_long = history.refused >= FAILING or history.age > design.sizes.half_second
-    return bool(is_long or _is_unproven(design, history))
+    return bool(is_long or _is_unproven(design, history) or is_stuck(history))
 
 
 def _is_unproven(design: Design, history: History) -> bool:
