@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jumpfilter.gains_store.riccati import Bools, Floats
 
+from .faults import Stall
 from .playing import Played
 from .scenario import Scenario
 from .sending import LONGEST_LATENCY, TIME_OF_DAY, wrapped
@@ -48,11 +49,20 @@ class Evidence:
         """A fault has begun, and the node has not had its time to notice."""
         unnoticed = np.zeros(len(self.times), bool)
         for fault in self.scenario.faults:
-            noticed = fault.shown(self.scenario.messages) + NOTICE_SECONDS
+            noticed = self._noticed(fault.shown(self.scenario.messages))
             # A jump comes half a step early, and an estimate may be for half a step ahead.
             begun = fault.start - 1.5 * self.machine.dt
             unnoticed |= (begun <= self.times) & (self.times <= noticed)
         return unnoticed
+
+    def _noticed(self, shown: float) -> float:
+        """The time to notice stands still while a stall keeps all reports from the node."""
+        noticed = shown + NOTICE_SECONDS
+        for fault in self.scenario.faults:
+            is_total = isinstance(fault, Stall) and fault.sources == self.machine.sources
+            if is_total and shown < fault.start < noticed:
+                noticed += fault.end - fault.start
+        return noticed
 
     @cached_property
     def well(self) -> Bools:

@@ -16,6 +16,11 @@ _PLAIN = 40
 # An alarm is owed to a fault that lasts for this long, and for this many reports.
 _ALARM_SECONDS = 3.0
 _ALARM_REPORTS = 14
+# The reports that show a sensor to be noisy. The model states no noise for an input.
+_OUTPUTS_NOISE = 1
+_INPUTS_NOISE = 10
+_UNSEEN_REPORTS = 10  # after a fault that nothing showed, over which its error comes to light
+_CLOCK_REPORTS = 3  # that show how a clock runs
 _MISFITS = ("rejected", "nis")  # the alarms for a sensor that disagrees with the filter
 
 
@@ -40,6 +45,7 @@ class Fault:
         self.start = start
         self.end = end
         self.is_alone = is_alone  # its run has no other fault
+        self.reports_before = inf  # of its source, that the node had to learn from
         self.sources: list[Source] = []  # that are at fault
         self.particulars = ""
         self.draw()
@@ -58,6 +64,15 @@ class Fault:
     def spoil(self, messages: list[Message], truth: Truth) -> list[Message]:
         """The messages as this fault leaves them."""
         return messages
+
+    def meet(self, faults: "list[Fault]", messages: list[Message]) -> None:
+        """Take note of what the run's other faults hide of this one."""
+
+    def _count_reports_before(self, messages: list[Message], restart: "Fault | None") -> None:
+        """A node that starts again before the fault is over has forgotten the earlier ones."""
+        since = restart.end if restart and restart.end < self.end else 0.0
+        own = (each for each in messages if each.source in self.names and each.arrival >= since)
+        self.reports_before = len({each.sent for each in own if each.sent < self.start})
 
     def shown(self, messages: list[Message]) -> float:
         """When the wire could first show it. By default, when a report of its source was due."""
@@ -92,7 +107,7 @@ class Fault:
         arrivals = (
             message.arrival
             for message in messages
-            if message.source in names and message.sampled >= after and _is_sound(message)
+            if message.source in names and message.sampled >= after and message.is_sound
         )
         return min(arrivals, default=inf)
 
@@ -100,10 +115,6 @@ class Fault:
         """When each position has been reported since the fault's end, which shows a wrong prior."""
         positions = self.machine.positions
         return max(self._first_witnessed(messages, state, self.end) for state in positions)
-
-
-def _is_sound(message: Message) -> bool:
-    return message.is_true and not message.clock_error
 
 
 # The machine
@@ -184,7 +195,15 @@ class Stuck(Fault):
             message.is_true = False
         return messages
 
+    def meet(self, faults: list[Fault], messages: list[Message]) -> None:
+        restart = restart_among(faults)
+        self._count_reports_before(
+            messages, restart if restart and restart.leaves_a_guess else None
+        )
+
     def shown(self, messages: list[Message]) -> float:
+        if self.reports_before < (_INPUTS_NOISE if self.sources[0].inputs else _OUTPUTS_NOISE):
+            return self.end + _UNSEEN_REPORTS * self.machine.slowest_period
         arrivals = sorted({message.arrival for message in self._struck(messages)})
         return arrivals[1] if len(arrivals) > 1 else self.end
 
@@ -296,8 +315,20 @@ class OwnClock(ClockStep):
         self.step = self._draw_step()
         self.particulars = f"by {self.step:+.3f} s"
 
+    def spoil(self, messages: list[Message], truth: Truth) -> list[Message]:
+        for message in self._struck(messages):
+            message.has_own_clock = True
+        return super().spoil(messages, truth)
+
     _strikes = Fault._strikes
-    may_raise = Fault.may_raise
+
+    def meet(self, faults: list[Fault], messages: list[Message]) -> None:
+        self._count_reports_before(messages, restart_among(faults))
+
+    def may_raise(self, alarm: str, source: str) -> bool:
+        # One that was ahead before the node knew it looks like a latency of all the others.
+        always_led = self.step > 0 and self.reports_before < _CLOCK_REPORTS
+        return source in self.names or (always_led and alarm == "clock")
 
 
 class TimeBase(OwnClock):
@@ -487,6 +518,10 @@ class NodeRestart(Fault):
         if self.is_alone and not self.leaves_a_guess:
             return -inf
         return self._all_witnessed(messages)
+
+
+def restart_among(faults: list[Fault]) -> NodeRestart | None:
+    return next((fault for fault in faults if isinstance(fault, NodeRestart)), None)
 
 
 # In the order in which they act on a message.

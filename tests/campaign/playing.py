@@ -25,7 +25,7 @@ from jumpfilter.node.stream.snapshot import (
     snapshot_fields,
 )
 
-from .faults import NodeRestart
+from .faults import NodeRestart, restart_among
 from .scenario import Scenario
 from .sending import Message
 
@@ -77,7 +77,7 @@ class _Saved(NamedTuple):
 
 def play(scenario: Scenario, with_replay: bool = True) -> Played:
     nodes = [_Node(scenario, start=0.0)]
-    restart = next((each for each in scenario.faults if isinstance(each, NodeRestart)), None)
+    restart = restart_among(scenario.faults)
     if restart is not None:
         nodes[0].serve(until=restart.start, saves=not restart.leaves_a_guess)
         nodes.append(_Node(scenario, restart.end))

@@ -63,6 +63,8 @@ def draw_scenario(seed: int) -> Scenario:
                 messages = fault.spoil(messages, truth)
     messages = [message for message in messages if message.arrival < end]
     messages.sort(key=lambda message: message.arrival)
+    for fault in faults:
+        fault.meet(faults, messages)
 
     chance = Chance(seed, "options")
     gate = _draw_gate(chance, machine)

@@ -31,6 +31,11 @@ class Message:
     clock_error: float = 0.0  # that is added to its stamp
     is_true: bool = True  # its values are
     is_prompt: bool = True  # it is neither a copy nor held up
+    has_own_clock: bool = False  # and not that of the other sources
+
+    @property
+    def is_sound(self) -> bool:
+        return self.is_true and not self.has_own_clock
 
 
 def healthy_messages(seed: int, machine: Machine, truth: Truth, seconds: float) -> list[Message]:
