@@ -214,7 +214,7 @@ class Bulk:
 def _nothing_followed(u: Floats) -> Followed:
     """Where no sensor gives inputs."""
     none = np.zeros((len(u), 0), np.bool_)
-    return Followed(u, none.astype(np.float64), none, np.zeros((len(u), 2), np.bool_))
+    return Followed(u, np.zeros(u.shape), none, np.zeros((len(u), 2), np.bool_))
 
 
 class _Kinds(NamedTuple):

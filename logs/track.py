@@ -86,7 +86,7 @@ def track_of(model: Model, steps: list[TakenStep], modes_hold: bool) -> Track:
         sd=matrix([step.sd for step in steps], m),
         u_prev=matrix([step.u_prev for step in steps], q),
         u=matrix([step.u for step in steps], q),
-        held_variances=np.nan_to_num(matrix([step.held_variances for step in steps], followed)),
+        held_variances=np.nan_to_num(matrix([step.held_variances for step in steps], q)),
         sampled=matrix([step.sampled for step in steps], followed) == 1,
         nis=nis,
         rejected=rejected,

@@ -30,6 +30,7 @@ class Prior(NamedTuple):
     x: Floats | None = None
     cov: Floats | None = None
     midstream: bool = False  # in place of those: nothing is known, since step 0 is long past
+    varying: tuple[str, ...] = ()  # sensors whose noise an earlier run has seen, so none may repeat
 
 
 MODELS_PRIOR = Prior()
@@ -93,6 +94,8 @@ class Runner:
             self._memory.start(prior.x)
         else:
             self._memory.start(prior.x, padded(factorise(prior.cov)))
+        for name, history in zip(self._design.format.sensors, self._memory.histories, strict=False):
+            history.must_vary = name in prior.varying
         if machine_state is not None:
             self._memory.counts.state = machine_state
 
@@ -170,6 +173,11 @@ class Runner:
     def doubts(self) -> dict[str, str]:
         """For each sensor that makes the estimate doubtful, the word of its alarm."""
         return reasons_for_doubt(self._design, self._memory)
+
+    def varying_sensors(self) -> tuple[str, ...]:
+        """For the Prior of a later run."""
+        pairs = zip(self._design.format.sensors, self._memory.histories, strict=False)
+        return tuple(name for name, history in pairs if history.must_vary)
 
     def checkpoint(self) -> Checkpoint:
         return self._memory.save()

@@ -26,9 +26,10 @@ ENOUGH_SAMPLES = 10  # before it means anything
 FORESIGHT = 0.5  # the longest silence that it speaks for, as a share of the time that it has seen
 LEAST_MOTION = 2  # times the noise of one sample; a spread below this is of a machine at rest
 _NEGLIGIBLE = 4  # steps of process noise; an error below this is not worth leaving a table for
-# An input that has turned so often with no value coming again is noisy, so a repeat is no sample.
-# Whatever its resolution, a healthy one then repeats three times in under 1 of 10,000 samples.
-NOISY_TURNS = 8
+# An input that has changed so often, and never twice in a row by as much, resolves its noise or its
+# motion. So a repeat is no sample. A coarse one is known by changes of one size, since it counts.
+NOISY_CHANGES = 8
+SAME_CHANGE = 0.001  # the share by which two of those may differ, through rounding
 _MOST_LOSSES = 8  # in a row that count as usual, so that no stated `burst` hides a silence
 
 
@@ -66,7 +67,7 @@ class Trace(NamedTuple):
     owed: float = 0.0  # and what the last sample has shown that to lack
     # For telling when it is stuck:
     earlier: float = 0.0  # the value before
-    turns: int = 0  # from rising to falling or back, since a value last came again
+    changes: int = 0  # in a row, each of another size than the last
     is_stuck: bool = False  # it was noisy, and has since repeated this value
 
     def overdue(self, k: int) -> int:
@@ -98,7 +99,7 @@ class SensedInput:
         self.shifts_others = bool(model.D[:, others, self.place].any())
         # One that acts only on its own report, as a beacon's place does, is never held.
         self.matters = bool(moves_the_state) or self.shifts_others
-        self.negligible = _NEGLIGIBLE * _as_noisy_as_the_motion(model, self.place)
+        self.negligible = negligible_variance(model, self.place)
 
     def unheard(self) -> Trace:
         """At step 0 of a run."""
@@ -109,21 +110,19 @@ class SensedInput:
         change = value - trace.value
         if k == trace.heard and not change and trace.spread.samples:
             return trace  # it was given as one step's `u`, and again as the next one's `u_prev`
-        turns = trace.turns
         # Zero is what a healthy encoder says at rest, however noisy it is in motion.
-        if not change and value and turns >= NOISY_TURNS:
+        if not change and value and trace.changes >= NOISY_CHANGES:
             return trace._replace(is_stuck=True)
-        if not change or value == trace.earlier or trace.is_stuck:
-            turns = 0
-        elif change * (trace.value - trace.earlier) < 0:
-            turns += 1
+        size = abs(change)
+        is_as_before = abs(size - abs(trace.value - trace.earlier)) <= SAME_CHANGE * size
+        changes = 0 if not change or is_as_before or trace.is_stuck else trace.changes + 1
 
         period = trace.period
         if self.sensor.rate is None:
             period = _learnt_period(trace, k)
         owed = self._shortfall(trace, k, change) if k - trace.heard > 1 else trace.owed
         spread = trace.spread.plus(value, change, self._memory(period))
-        return Trace(k, value, spread, period, 0.0, owed, trace.value, turns)
+        return Trace(k, value, spread, period, 0.0, owed, trace.value, changes)
 
     def calm_until(self, trace: Trace) -> int:
         """The last step before which the filter needs no allowance."""
@@ -201,6 +200,11 @@ def _learnt_period(trace: Trace, k: int) -> float:
         return gap if trace.spread.samples else 1
     usual_gap = min(gap, GRACE_PERIODS * trace.period)
     return trace.period + (usual_gap - trace.period) / ENOUGH_SAMPLES
+
+
+def negligible_variance(model: Model, place: int) -> float:
+    """Of the summed error of a held input."""
+    return _NEGLIGIBLE * _as_noisy_as_the_motion(model, place)
 
 
 def _as_noisy_as_the_motion(model: Model, place: int) -> float:

@@ -1,6 +1,7 @@
 """Which source an alarm names, so that one fault does not condemn the sensors that notice it."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from ...gains_store.model import Model
 from ..estimator.estimate import ALL
@@ -10,25 +11,47 @@ from .wire import INPUT
 _MISFITS = ("rejected", "nis")  # which a healthy sensor has too, once the filter is wrong
 
 
-def blamed(
-    model: Model, by_source: Mapping[str, list[str]], doubts: Mapping[str, str]
-) -> dict[str, list[str]]:
-    """Each source's alarms, with the filter's `doubts` about it, and without those of victims."""
-    alarms = {name: list(words) for name, words in by_source.items()}
-    for name, reason in doubts.items():
-        if name != ALL and reason != LOST_TRACK and reason not in alarms[name]:
-            alarms[name].append(reason)
-    culprits = {name for name, words in alarms.items() if _misleads(model, name, words)}
-    if culprits:
-        for name in alarms.keys() - culprits:
+class Alarms(NamedTuple):
+    """The words, without the names."""
+
+    by_source: dict[str, list[str]]
+    unnamed: list[str]
+
+
+class Blame:
+    """Remembers that a fault has misled the filter, since the errors outlast it."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.was_misled = False
+
+    def forget(self) -> None:
+        """The estimates are sound."""
+        self.was_misled = False
+
+    def assign(
+        self, by_source: Mapping[str, list[str]], doubts: Mapping[str, str], doubts_a_clock: bool
+    ) -> Alarms:
+        """The sources' alarms with the filter's `doubts`, and without those of victims."""
+        alarms = {name: list(words) for name, words in by_source.items()}
+        unnamed: list[str] = []
+        for name, reason in doubts.items():
+            words = unnamed if name == ALL or reason == LOST_TRACK else alarms[name]
+            words.append(reason)
+
+        culprits = [name for name, words in alarms.items() if _misleads(self._model, name, words)]
+        is_misled = bool(culprits) or doubts_a_clock
+        self.was_misled |= is_misled
+        victims = [name for name in alarms if self.was_misled and name not in culprits]
+        for name in victims:
             alarms[name] = [word for word in alarms[name] if word not in _MISFITS]
-    return alarms
+            if not is_misled and doubts.get(name) in _MISFITS:
+                unnamed.append(LOST_TRACK)  # so that no doubt is left without an alarm
+        return Alarms({name: _once(words) for name, words in alarms.items()}, _once(unnamed))
 
 
-def unnamed_doubts(doubts: Mapping[str, str]) -> list[str]:
-    """The alarms for those doubts of the filter's that are about no listed sensor."""
-    reasons = (reason for name, reason in doubts.items() if name == ALL or reason == LOST_TRACK)
-    return list(dict.fromkeys(reasons))
+def _once(words: list[str]) -> list[str]:
+    return list(dict.fromkeys(words))
 
 
 def _misleads(model: Model, name: str, alarms: list[str]) -> bool:

@@ -21,6 +21,7 @@ from .pace import Pace, Point
 from .sources import Source
 from .wire import Report
 
+_CALENDAR = 1e9  # seconds; a clock that shows more tells the date, and no uptime
 _SILENT_BEATS = 4  # a shorter gap that is on the beat is a loss, however late its end
 _WITNESS_BEATS = 1.5  # for which another source's next report is awaited
 _SETTLING_SECONDS = 0.25  # of steady lag, where a backlog that drains slowly could explain it
@@ -54,6 +55,15 @@ class Clock:
         """The steps by which the model says that it is behind, with a negative delay."""
         return max(-self.source.delay, 0.0)
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether its lag is known, and nothing suggests that it is about to change."""
+        return self.pace.is_steady and self.doubt is None
+
+    @property
+    def tells_the_date(self) -> bool:
+        return self.last + self.offset > _CALENDAR
+
     def point(self, stamp: float, now: float, offset: float) -> Point:
         time = stamp - offset
         return Point(time, now - time)
@@ -79,6 +89,11 @@ class Break:
     needs_witness: bool = False
     repeats_a_stamp: bool = False
     is_plain: bool = False  # its first report came just when the next was due
+
+    @property
+    def looks_like_a_step(self) -> bool:
+        """Neither a pause, nor a restart, nor a copy is as likely."""
+        return not self.needs_witness and not self.repeats_a_stamp
 
 
 class Cause(Enum):
@@ -125,8 +140,15 @@ def open_break(clock: Clock, point: Point, has_company: bool, least_step: float)
         came_on_beat = pace.is_on_beat(point.arrival - latest.arrival, allowance=tolerance)
         doubt.needs_witness = pace.is_on_beat(gap) or not came_on_beat
     was_due = abs(point.arrival - latest.arrival - pace.period) <= tolerance
-    doubt.is_plain = was_due and not doubt.needs_witness and not doubt.repeats_a_stamp
+    doubt.is_plain = was_due and doubt.looks_like_a_step
     return doubt if has_company or not doubt.needs_witness else None
+
+
+def is_a_copy(clock: Clock, doubt: Break, point: Point) -> bool:
+    """Whether a report during a break has come before, and so shows nothing of its cause."""
+    if doubt.repeats_a_stamp or len(doubt.held) >= _MOST_REPORTS:  # a log that is played again
+        return False
+    return any(point.time == time for time, _ in (*doubt.points, *clock.pace.recent))
 
 
 def _begins_again(clock: Clock, point: Point) -> bool:
@@ -135,7 +157,8 @@ def _begins_again(clock: Clock, point: Point) -> bool:
         return True
     stamp = point.time + clock.offset
     near = 2 * clock.pace.period
-    return abs(stamp - (clock.first_stamp or 0)) <= near or 0 <= stamp <= near
+    since_first = stamp - (clock.first_stamp or 0)
+    return (abs(since_first) <= near and clock.pace.is_on_beat(since_first)) or 0 <= stamp <= near
 
 
 def find_cause(clock: Clock, doubt: Break, others: list[Clock], least_step: float) -> Finding:

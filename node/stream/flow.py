@@ -107,6 +107,7 @@ class Flow:
         self.timeline.take_over(old, k, shift)
         if head > k + 1:
             self.timeline.pass_to(head - shift)  # these times have gone out already
+        self.age -= max(k - self.newest, 0)  # a free run has got there by its own clock
         self.newest = max(self.newest, k) - shift
         if self.origin is not None:
             self.origin += shift * (self.model.dt or 0)

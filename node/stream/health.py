@@ -10,15 +10,17 @@ import numpy as np
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
-from .blame import blamed, unnamed_doubts
+from .blame import Blame
 from .flow import Flow
 from .joining import senders
 from .sensor_health import (
     ADVICE,
     NIS_CAP,
+    STOPPED_SECONDS,
     InputHealth,
     SensorHealth,
     input_alarms,
+    last_heard,
     nis_is_in_band,
     source_fields,
 )
@@ -30,11 +32,12 @@ _ENOUGH = 200  # measured steps before the NIS can raise an alarm
 _HELD_SHARE = 0.1
 _HELD_STEPS = 20
 _GUESSED = {Flag.MODE_HELD.word, Flag.INFERRED.word}  # a step's mode was not reported
+_TROUBLED = {Flag.DOUBTFUL.word, Flag.INPUT_HELD.word}  # a misfit may be the filter's own
 _PERCENTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 _ALARMS = {
     "nis": "the innovations do not fit the model's noise",
-    "rejected": "the gate keeps rejecting the measurements",
-    "lost_track": "the filter was far from what a sensor reports, and is finding its place",
+    "rejected": "the gate keeps rejecting the measurements; look for outliers or a wrong model",
+    "lost_track": "the filter was far from its sensors; wait until its estimates are not doubtful",
     "transitions": "the modes do not switch as the model says",
     "mode_held": "many steps had no mode, and held the last; --infer-mode estimates it instead",
 }
@@ -80,7 +83,8 @@ class Health:
         self._input_sensors = {
             each.name: InputHealth(each, model.dt) for each in model.sensors if not each.outputs
         }
-        self._was_doubtful = False
+        self._was_troubled = False
+        self._blame = Blame(model)
         self.published = 0
         self._off_table = 0
 
@@ -92,8 +96,6 @@ class Health:
         self.published += 1
         if estimate.source != "table":
             self._off_table += 1
-        if self._was_doubtful or result.flags:
-            self._observe_doubt(result)
         if self._sensors:
             self._observe_sensors(result, now)
         elif result.flags:
@@ -103,13 +105,20 @@ class Health:
         elif estimate.nis >= 0:  # which NaN is not
             # A short cut for the usual step: without a flag, it used all its mode's outputs.
             self._fits.append(estimate.nis / self._output_counts[result.mode])
+        if self._was_troubled or result.flags:
+            self._observe_trouble(result)
 
-    def _observe_doubt(self, result: Result) -> None:
-        """Once a doubt is over, the verdicts from its time say nothing more of the sensors."""
-        is_doubtful = Flag.DOUBTFUL.word in result.flags
-        if self._was_doubtful and not is_doubtful:
+    def _observe_trouble(self, result: Result) -> None:
+        """Once it is over, or the filter starts again, earlier fits say nothing of the sensors."""
+        is_troubled = not _TROUBLED.isdisjoint(result.flags)
+        has_ended = self._was_troubled and not is_troubled
+        self._was_troubled = is_troubled
+        if has_ended:
+            self._blame.forget()
+        if has_ended or (is_troubled and _has_reacquired(result)):
             self._fits.clear()
-        self._was_doubtful = is_doubtful
+            for sensor in self._sensors.values():
+                sensor.forget_fits()
 
     def _observe_fit(self, estimate: Estimate) -> None:
         for verdict in estimate.verdicts():
@@ -133,10 +142,12 @@ class Health:
         """The health part of a `status` message."""
         nis = self._nis_per_output()
         sensors = self._sensor_fields(now)
-        doubts = self._flow.runner.doubts()
-        alarms = list(dict.fromkeys([*self._stream_alarms(nis), *unnamed_doubts(doubts)]))
         by_source = {name: sensor["alarms"] for name, sensor in sensors.items()}
-        by_source = blamed(self._model, by_source, doubts)
+        doubts = self._flow.runner.doubts()
+        if not self._was_troubled:
+            self._blame.forget()
+        by_source, unnamed = self._blame.assign(by_source, doubts, self._flow.doubts_a_clock)
+        alarms = list(dict.fromkeys([*self._stream_alarms(nis), *unnamed]))
         for name, sensor in sensors.items():
             sensor["alarms"] = by_source[name]
             alarms += [f"{alarm}:{name}" for alarm in sensor["alarms"]]
@@ -153,7 +164,7 @@ class Health:
     def _stream_alarms(self, nis: float | None) -> list[str]:
         """The alarms that are about no one sensor."""
         alarms = []
-        if nis is not None and not nis_is_in_band(nis):
+        if nis is not None and not nis_is_in_band(nis) and not self._blame.was_misled:
             alarms.append("nis")
         if transitions_misfit(self._model.transition, self._transition_counts()):
             alarms.append("transitions")
@@ -169,7 +180,7 @@ class Health:
     def _sensor_fields(self, now: int) -> dict[str, dict[str, Any]]:
         """The fields of every sensor, and of each other source that has been heard."""
         flow = self._flow
-        first = flow.timeline.begin or 0
+        first = self._first_heard()
         fields = {}
         for name, source in flow.sources.items():
             if name in self._sensors:
@@ -180,20 +191,41 @@ class Health:
                 )
             elif source.counts["received"]:
                 fields[name] = source_fields(source, self._model.dt)
-        for name, alarms in self._input_alarms().items():
+        for name, alarms in self._input_alarms(first, now).items():
             of_source = fields.setdefault(name, source_fields(flow.sources[name], self._model.dt))
             of_source["alarms"] = list(dict.fromkeys([*alarms, *of_source["alarms"]]))
         return fields
 
-    def _input_alarms(self) -> dict[str, list[str]]:
+    def _first_heard(self) -> int:
+        """The step at which this run began to listen. One that was resumed has an earlier first."""
+        flow = self._flow
+        begin = flow.timeline.begin or 0
+        firsts = [source.first for source in flow.sources.values() if source.last is not None]
+        return max(begin, min(firsts, default=begin))
+
+    def _commands_have_stopped(self, first: int, now: int) -> bool:
+        flow = self._flow
+        commands = flow.timeline.commands
+        source = flow.sources[INPUT]
+        k = flow.timeline.head - 1
+        if source.last is None or flow.model.dt is None:
+            return commands.have_stopped(k)
+        # When all the sources stop, so do the steps, and only the node's own clock shows it.
+        seconds = (now - source.heard) / 1e9
+        if seconds > STOPPED_SECONDS:
+            k = max(k, source.last + int(seconds / flow.model.dt))
+        unheard = k - last_heard(source, first)
+        return unheard > 0 and commands.have_stopped(source.last + unheard)
+
+    def _input_alarms(self, first: int, now: int) -> dict[str, list[str]]:
         """By source, of the inputs that the last step went without."""
         timeline = self._flow.timeline
         k = timeline.head - 1
-        alarms = {INPUT: ["silent"]} if timeline.commands.have_stopped(k) else {}
+        alarms = {INPUT: ["silent"]} if self._commands_have_stopped(first, now) else {}
         for sensor in self._model.input_sensors if timeline.begin is not None else ():
             source = self._flow.sources[sensor.name]
             traces = timeline.input_rules.traces_of(timeline.holding, sensor.name)
-            alarms[sensor.name] = input_alarms(sensor, source, traces, k, self._model.dt)
+            alarms[sensor.name] = input_alarms(sensor, source, traces, k, first, self._model.dt)
         return alarms
 
     def _latency_percentiles(self) -> dict[str, float]:
@@ -239,6 +271,11 @@ class Health:
                 stays[before.mode, before.mode] += skipped
                 jumps.append((before.mode, after.mode))
         return Counter(jumps) + stays
+
+
+def _has_reacquired(result: Result) -> bool:
+    estimates = (result.estimate, *(revision.estimate for revision in result.revised))
+    return any(Flag.REACQUIRED.word in estimate.flags for estimate in estimates)
 
 
 def transitions_misfit(transition: Floats, counts: Floats) -> bool:

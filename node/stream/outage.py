@@ -16,6 +16,7 @@ from ..estimator.memory import UNKNOWN
 from .snapshot import Resumption
 
 _MOST_LATENCY = 1.0  # seconds by which the last reports before a snapshot may have been held up
+_LONGEST_WAIT = 0.3  # seconds, for the first report that is not from before the snapshot
 _MOST_LEAD = 3600  # seconds that even a simulation does not gain on the clock in an outage
 _MOST_DOUBLINGS = 40  # of one step, which give a time that is as good as for ever
 
@@ -63,9 +64,12 @@ def timed_outage(
     by_stamps = stamp - snapshot.t
     lead = by_stamps - by_clock
     has_leapt = lead > pause.error + _MOST_LATENCY
-    if by_stamps < -history:
+    # To wait until such stamps have passed the snapshot's would leave the node mute.
+    goes_back = pause.deaf and max(by_stamps, lead) < -_LONGEST_WAIT
+    if goes_back or by_stamps < -history:
         # The report may also be the first of a backlog, which began with the outage.
-        return Outage(by_clock, max(pause.error, by_clock), is_sure=False)
+        oldest = by_clock - by_stamps if by_stamps >= -history else by_clock
+        return Outage(by_clock, max(pause.error, oldest), is_sure=False)
     if has_leapt and snapshot.real_time:
         return Outage(by_clock, pause.error + _MOST_LATENCY, is_sure=False)
     if has_leapt and lead > _MOST_LEAD:

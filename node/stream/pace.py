@@ -14,6 +14,9 @@ from typing import NamedTuple
 # The figures are renewed after each block of reports, which has at least this length.
 _BLOCK_SECONDS = 0.25
 _BLOCK_REPORTS = 3
+# A quick source need not wait so long for its first figures.
+_FIRST_SECONDS = 0.1
+_FIRST_REPORTS = 8
 _LONGEST_BLOCK = 2000  # reports, for a sender that is much faster than real time
 _KEPT_BLOCKS = 7  # their median ignores the few that a stall spoils
 _KEPT_REPORTS = 64
@@ -69,7 +72,8 @@ class Pace:
         self.recent.append(point)
         block = self._open
         block.append(point)
-        if time + lag < self._closes and len(block) < _LONGEST_BLOCK:
+        is_short = time + lag < self._closes and len(block) < _LONGEST_BLOCK
+        if is_short and (self._blocks or not _is_enough_to_begin(block)):
             return False
         if len(block) == 1:
             self._closes = time + lag + _BLOCK_SECONDS
@@ -95,6 +99,11 @@ class Pace:
     @property
     def latest(self) -> Point:
         return Point(*self.recent[-1])
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether it keeps real time, and its latest report had the usual lag."""
+        return self.is_real_time and abs(self.latest.lag - self.lag) <= self.jitter
 
     def is_next(self, gap: float) -> bool:
         """Whether a stamp this long after another is the next on the beat."""
@@ -172,11 +181,27 @@ class Pace:
         ]
         self._slip = median(slips) if slips else inf
         self.is_real_time = abs(self._slip) <= _REAL_TIME and self.period > 0
-        changes = (abs(after[1] - before[1]) for before, after in pairwise(self.recent))
         spread = median_low(block.spread for block in self._blocks)
         # The first of these sees a few slow reports, and the second reports that come in bunches.
-        seen = max(_JITTER_CHANGES * _quantile(changes, 0.75), _JITTER_SPREADS * spread)
+        seen = max(_JITTER_CHANGES * self._usual_change(), _JITTER_SPREADS * spread)
         self.jitter = _LEAST_JITTER + seen
+
+    def _usual_change(self) -> float:
+        """Of the lag, from one report to the next. Those that came in a backlog show nothing."""
+        changes = []
+        for (time_before, lag_before), (time, lag) in pairwise(self.recent):
+            if lag_before - lag < (time - time_before) / 2:
+                changes.append(abs(lag - lag_before))
+        return _quantile(changes, 0.75) if changes else 0.0
+
+
+def _is_enough_to_begin(points: list[tuple[float, float]]) -> bool:
+    """Whether these few reports have all kept real time."""
+    first_time, first_lag = points[0]
+    seconds = points[-1][0] - first_time
+    if len(points) < _FIRST_REPORTS or seconds < _FIRST_SECONDS:
+        return False
+    return all(abs(lag - first_lag) <= 2 * _REAL_TIME * seconds for _, lag in reversed(points))
 
 
 def _block_of(points: list[tuple[float, float]]) -> _Block:

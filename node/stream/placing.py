@@ -1,6 +1,5 @@
 """The step of the model's grid to which a report belongs."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field
 from math import inf
 
@@ -11,38 +10,45 @@ from .wire import Report
 # A source with one report a step may stay on its course up to this far from a step. Otherwise its
 # jitter would put two reports in one step again and again, while it passes a boundary.
 _COURSE_STEPS = 0.7
-_BEAT_ERROR = 0.25  # steps by which its gap may then differ from one
-_KEPT_MOVES = 256
+_BEAT_ERROR = 0.4  # steps by which its gap may then differ from one
+_KEPT_CHOICES = 256
 
 
 @dataclass(slots=True)
 class _Course:
     """Where a source's latest report was placed."""
 
+    source: Source
     place: float = -inf  # in steps
     k: int = 0
-    # By their place, the reports that did not go to the nearest step. A copy must go there too.
-    moved: dict[float, int] = field(default_factory=dict)
+    # By their place, the steps of the reports that had a choice. A copy must go there too.
+    chosen: dict[float, int] = field(default_factory=dict)
 
     def step_of(self, place: float) -> int:
         k = whole_steps(place)
-        if k != self.k + 1 and (self.moved or abs(place - self.k - 1) <= _COURSE_STEPS):
-            k = self._keep_course(place, k)
-        if not self.k - _KEPT_MOVES < k < self.k:  # and so it is not just late
+        if 1 - _COURSE_STEPS <= abs(place - k) <= _COURSE_STEPS:
+            k = self._choose(place, k)
+        if not self.k - _KEPT_CHOICES < k < self.k:  # and so it is not just late
             self.place = place
             self.k = k
         return k
 
-    def _keep_course(self, place: float, nearest: int) -> int:
-        if place in self.moved:
-            return self.moved[place]
-        is_next = abs(place - self.place - 1) <= _BEAT_ERROR
-        if not is_next or abs(place - self.k - 1) > _COURSE_STEPS:
+    def _choose(self, place: float, nearest: int) -> int:
+        if place not in self.chosen:
+            self.chosen[place] = self._on_course(place, nearest)
+            if len(self.chosen) > _KEPT_CHOICES:
+                del self.chosen[next(iter(self.chosen))]
+        return self.chosen[place]
+
+    def _on_course(self, place: float, nearest: int) -> int:
+        """As many steps from the latest as it is beats, even if it is late or follows a loss."""
+        since = place - self.place
+        if abs(since) > _KEPT_CHOICES:
             return nearest
-        self.moved[place] = self.k + 1
-        if len(self.moved) > _KEPT_MOVES:
-            del self.moved[next(iter(self.moved))]
-        return self.k + 1
+        beats = round(since)
+        k = self.k + beats
+        is_on_course = abs(since - beats) <= _BEAT_ERROR and abs(place - k) <= _COURSE_STEPS
+        return k if is_on_course and (beats == 1 or self.source.usual_gap == 1) else nearest
 
 
 @dataclass(slots=True)
@@ -67,13 +73,16 @@ class Placer:
 
     def forget(self) -> None:
         self._anchor = _Anchor(place=0.0, time=0, newest=-1)
-        self._courses: defaultdict[Source, _Course] = defaultdict(_Course)
+        self._forget_courses()
+
+    def _forget_courses(self) -> None:
+        self._courses = {source: _Course(source) for source in self._flow.sources.values()}
 
     def renumber(self, shift: int) -> None:
         """The step that was `shift` is now step 0."""
         self._anchor.place -= shift
         self._anchor.newest -= shift
-        self._courses.clear()
+        self._forget_courses()
 
     def place(self, source: Source, report: Report, now: int) -> int:
         """The step at which the report's value held, which is its source's delay before it."""

@@ -52,6 +52,7 @@ def take_snapshot(flow: Flow, now: int, real_time: bool) -> Snapshot | None:
         age=_age(flow, k, now),
         real_time=real_time,
         runs=[run for run in (flow.run, *flow.companions) if run is not None],
+        varying=held.varying,
     )
 
 
@@ -134,7 +135,7 @@ class Resuming:
             # An input that has lately kept still has only its own size for a scale.
             input_sd=np.array([max(each.reach, abs(each.value)) for each in saved]),
         )
-        self._held = Held(self._mode, self._start.u, self._holding())
+        self._held = Held(self._mode, self._start.u, self._holding(), varying=snapshot.varying)
 
     def handed_on(self, now: int) -> Resumption:
         """For yet another stream, which takes over before any report has come."""

@@ -19,7 +19,7 @@ REJECTIONS = 8
 OF_LAST = 10
 ADVICE = {
     "silent": "it has stopped reporting",
-    "stuck": "it repeats one value, so it is taken to be silent",
+    "stuck": "it repeats one value, although its noise should show; check its driver",
     "rejected": "the gate rejects nearly all its reports",
     "nis": "its innovations do not fit the model's noise",
     "clock": "its clock differs from the rest; synchronise it, or leave out t",
@@ -34,7 +34,7 @@ _ASTRAY_REPORTS = 3  # in a row, far from the stream, which raise the alarm `clo
 # A sensor is silent only once it has missed this many reports, and for this long.
 _MISSED_REPORTS = 4
 _SILENT_SECONDS = 0.5
-_STOPPED_SECONDS = 2  # the least silence by the node's own clock, where no steps show it
+STOPPED_SECONDS = 2  # the least silence by the node's own clock, where no steps show it
 _COUNTS = (
     "received",
     Flag.LATE.word,
@@ -59,6 +59,12 @@ def nis_misfits(mean: float, freedom: int) -> bool:
     return min(tail, 1 - tail) < FALSE_ALARM
 
 
+def _goes_on(fits: Sequence[float]) -> bool:
+    """Whether the newer half of these is at least halfway out of the band, so it was no burst."""
+    newer = list(fits)[len(fits) // 2 :]
+    return not (1 + _LOWEST_NIS) / 2 <= sum(newer) / len(newer) <= (1 + _HIGHEST_NIS) / 2
+
+
 def longest_silence(sensor: Sensor, period: float, dt: float | None) -> float:
     """The steps without a report that its losses can explain, and half a second at least."""
     missed = max(_MISSED_REPORTS, losses_by_chance(sensor))
@@ -76,7 +82,8 @@ def source_fields(source: Source, dt: float | None) -> dict[str, Any]:
 
 def _source_alarms(source: Source) -> list[str]:
     alarms = []
-    if _has_wrong_clock(source) or source.has_own_clock or source.casts_doubt:
+    is_astray = _has_wrong_clock(source) and not source.may_be_right
+    if is_astray or source.has_own_clock or source.casts_doubt:
         alarms.append("clock")
     if source.crowded > 0:
         alarms.append("crowded")
@@ -114,13 +121,23 @@ class InputHealth:
 
 
 def input_alarms(
-    sensor: Sensor, source: Source, traces: list[Trace], k: int, dt: float | None
+    sensor: Sensor, source: Source, traces: list[Trace], k: int, first: int, dt: float | None
 ) -> list[str]:
     """From the traces of a sensor's inputs, as they stand at step k."""
     if any(trace.is_stuck and _is_overdue(sensor, source, trace, k, dt) for trace in traces):
         return ["stuck"] if source.is_alive(k) else ["silent"]
+    heard = last_heard(source, first)
+    traces = [trace._replace(heard=max(trace.heard, heard)) for trace in traces]
     is_silent = any(_is_overdue(sensor, source, trace, k, dt) for trace in traces)
     return ["silent"] if is_silent and not _has_wrong_clock(source) else []
+
+
+def last_heard(source: Source, first: int) -> int:
+    """Where the stream was when the source was last heard, or else the first step that any was.
+
+    So neither the node's own outage nor a stamp that is behind counts as its silence.
+    """
+    return first if source.last is None else max(source.newest_then, source.last)
 
 
 def _is_overdue(sensor: Sensor, source: Source, trace: Trace, k: int, dt: float | None) -> bool:
@@ -132,7 +149,7 @@ def _has_stopped(age: float | None, allowed_steps: float, dt: float | None) -> b
     """When all the sources stop, so do the steps, and only the node's own clock shows it."""
     if age is None or dt is None:
         return False
-    return age > max(allowed_steps * dt, _STOPPED_SECONDS)
+    return age > max(allowed_steps * dt, STOPPED_SECONDS)
 
 
 class SensorHealth:
@@ -162,6 +179,10 @@ class SensorHealth:
             self.fits.append(min(verdict.nis / verdict.outputs, NIS_CAP))
             self._outputs.append(verdict.outputs)
 
+    def forget_fits(self) -> None:
+        self.fits.clear()
+        self._outputs.clear()
+
     def restart(self) -> None:
         """A new run counts its steps afresh."""
         self._steps.clear()
@@ -176,7 +197,7 @@ class SensorHealth:
             alarms.append("silent")
         if sum(self._rejections) >= REJECTIONS:
             alarms.append("rejected")
-        if nis is not None and nis_misfits(nis, sum(self._outputs)):
+        if nis is not None and nis_misfits(nis, sum(self._outputs)) and _goes_on(self.fits):
             alarms.append("nis")
         return source_fields(source, self._dt) | {
             "used": self._used,
@@ -201,7 +222,6 @@ class SensorHealth:
         period = source.period or max(source.long_gap, self._mean_gap() or 1)
         allowed_steps = longest_silence(self._sensor, period, self._dt) + max(source.delay, 0)
         last_judged = max(self._steps, default=first)
-        last_in_line = source.last or first
-        if newest - max(last_judged, last_in_line) > allowed_steps:
+        if newest - max(last_judged, last_heard(source, first)) > allowed_steps:
             return True
         return _has_stopped(self._age(now), allowed_steps, self._dt)

@@ -41,6 +41,7 @@ class Snapshot(NamedTuple):
     age: float  # seconds from step k to the taking of this snapshot, on the stream's own clock
     real_time: bool  # the stamps were keeping pace with that clock
     runs: list[Run]  # of the senders that numbered the steps
+    varying: tuple[str, ...] = ()  # the sensors that would be stuck if they repeated a value
 
     def check_states(self, model: Model) -> None:
         if tuple(self.states) != model.states:
@@ -97,6 +98,7 @@ def read_snapshot(fields: dict[str, Any]) -> Snapshot:
             age=_number(fields, "age", least=-HUGE),
             real_time=_field(fields, "real_time", bool),
             runs=[run for run in _field(fields, "runs", list) if type(run) in (str, int)],
+            varying=tuple(map(str, _field({"varying": []} | fields, "varying", list))),
         )
 
 

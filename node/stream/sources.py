@@ -30,10 +30,12 @@ class Source:
     first: int = 0  # the step of its first report in this run
     last: int | None = None  # the highest step of a report that was in line
     heard: int = 0  # when such a report last came, in nanoseconds
+    newest_then: int = 0  # the stream's newest step, when any report of its own last came
     offset: float = 0.0  # by which its latest stamp was ahead of the stream
     shift: float = 0.0  # the seconds by which its clock is ahead of the stream's
     has_own_clock: bool = False  # and not just until the others have made its step too
     casts_doubt: bool = False  # its clock may put the estimates wrong
+    may_be_right: bool = False  # it is astray, but the stream's clock is the likelier to be wrong
     age: float = 0.0  # of its latest report's value, when that came
     astray: int = 0  # reports in a row that were far from the stream
     crowded: int = 0  # reports to go, until its alarm for two in one step ends
@@ -63,6 +65,7 @@ class Source:
     def note_offset(self, k: int, newest: int, numbered: bool) -> None:
         """A report for step k has come, while the stream was at step `newest`."""
         ahead = k - newest if newest >= 0 else 0
+        self.newest_then = newest if newest >= 0 else k
         # A stamp lies its source's delay after its step. A number names the step itself.
         delay = 0.0 if numbered else self.delay
         self.offset = ahead + delay
@@ -83,6 +86,7 @@ class Source:
     def renumber(self, shift: int) -> None:
         """The step that was `shift` is now step 0."""
         self.first -= shift
+        self.newest_then -= shift
         if self.last is not None:
             self.last -= shift
 

@@ -23,6 +23,7 @@ from .placing import Placer
 from .resets import Sequel, sequel
 from .rules import MAX_WAITING
 from .sources import Source, latest_steps
+from .standstill import Standstill
 from .storing import count, store, uncount
 from .suspects import Suspect, Suspects
 from .verdicts import SLACK_GAPS, Judge, Verdict
@@ -62,6 +63,7 @@ class Stamped:
         self._placer = Placer(flow, self._dt)
         self._judge = Judge(flow, self._dt)
         self._suspects = Suspects(self._judge)
+        self._standstill = Standstill(flow)
         self._early: list[_Early] = []  # a heap
         self._early_numbers = itertools.count()
         self._patience = 0  # nanoseconds for which the stream may stand still before the early
@@ -96,8 +98,11 @@ class Stamped:
 
     def _take_all(self, cleared: list[Cleared], now: int) -> list[Result]:
         results = []
-        for source, report, is_isolated in cleared:
-            results += self._take(source, report, now, is_isolated)
+        for source, report, is_isolated, is_premature in cleared:
+            if is_premature:
+                count(self._flow, source, Flag.STRAY)
+            else:
+                results += self._take(source, report, now, is_isolated)
         return results
 
     def _take(
@@ -114,6 +119,8 @@ class Stamped:
         if flow.rules.free_run:
             source.age += self.clocks.lateness(source)
         verdict = self._judge.verdict(source, report, k, now)
+        if k < flow.newest and self._standstill.shows_a_rerun(source, report, k, now):
+            return self.begin_again() + self._take(source, report, now)
         if verdict is Verdict.IN_LINE:
             if source.astray:
                 self._acquit(source, now)

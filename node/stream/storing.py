@@ -9,8 +9,8 @@ from .sources import Source
 from .wire import Input, Measurement, ModeReport, Report
 
 SAMPLES = "samples"  # the count of a source's inputs that were used
-_CROWDED_REPORTS = 200  # for which a source's alarm stands, after two of them fell in one step
-_NEARLY_A_STEP = 0.7
+_CROWDED_REPORTS = 16  # for which a source's alarm stands, after two of them fell in one step
+_NEARLY_A_STEP = 0.6
 _RARE_SLIPS = 20  # reports from one to the next, at least
 _MOST_SAMPLES = 2 * MAX_SAMPLES_A_STEP  # of a source in a step, with room for jitter
 

@@ -16,6 +16,7 @@ from .averaging import step_inputs
 from .commands import Commands
 from .joining import join
 from .journal import Journal, TakenStep
+from .overdue import Commanded, Overdue
 from .rules import Rules
 from .stored import Stored
 from .wire import Input, Measurement, Reset, Revision, Values
@@ -51,6 +52,8 @@ class Held(NamedTuple):
     mode: str | None = None
     u: Sequence[float] | Floats | None = None
     holding: Holding | None = None  # in place of u, where sensors give inputs; the prior is step 0
+    commanded: Commanded | None = None  # and here too
+    varying: tuple[str, ...] = ()  # as in Prior
 
 
 class Glimpse(NamedTuple):
@@ -67,6 +70,13 @@ class _Saved(NamedTuple):
     checkpoint: Checkpoint
     held: _HeldMode
     holding: Holding
+    commanded: Commanded
+
+
+def _summed(one: list[float] | None, other: list[float] | None) -> list[float] | None:
+    if one is None or other is None:
+        return one or other
+    return [a + b for a, b in zip(one, other, strict=True)]
 
 
 class Timeline:
@@ -109,6 +119,8 @@ class Timeline:
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
 
         self.commands = Commands(model)
+        self._overdue = Overdue(model)
+        self._commanded = self._overdue.unheard
         self.input_rules = Inputs(model, runner.table_only)
         self._has_sensed = bool(model.input_sensors)
         self.assume(reset, held)
@@ -124,6 +136,9 @@ class Timeline:
         """What the run begins with. It can be changed until the first step is known."""
         model = self._model
         self._reset = reset
+        self._awaits_commands = bool(model.sensors and model.commands) and held.u is None
+        self._varying = held.varying
+        self._assumed_commands = held.commanded or self._overdue.unheard
         self._assumed = _HeldMode(LONG_AGO, held.mode or model.modes[model.initial_mode.argmax()])
         self._held = self._assumed
         self._assumed_inputs = held.holding or self.input_rules.unheard
@@ -152,7 +167,7 @@ class Timeline:
     def prior(self) -> Prior:
         """Of the first step."""
         if self._reset is not None:
-            return Prior(self._reset.x, self._reset.cov)
+            return Prior(self._reset.x, self._reset.cov, varying=self._varying)
         return MIDSTREAM if (self.begin or 0) > 0 else MODELS_PRIOR
 
     def precedes_prior(self, k: int) -> bool:
@@ -225,6 +240,7 @@ class Timeline:
         parts = self.measurements.get(k, ())
         reported = join(self._model, parts, None, None).u if self._has_sensed and parts else None
         given = step_inputs(self._model, self.inputs[k], reported)
+        self._commanded = self._overdue.take(self._commanded, k, given)
         if self._has_sensed:
             self.holding = self.input_rules.take(self.holding, k, given)
         self._runner.hold_input(self.holding.u if self._has_sensed else given)
@@ -240,6 +256,8 @@ class Timeline:
         from_step_0 = k <= EARLY and self._reset is None
         self.begin = min(k, 0) if from_step_0 else k
         self._stale_from = self.begin
+        if self._awaits_commands:
+            self.commands.await_from(self.begin)
         if not self._saved:
             self.head = self.begin
         if self._reset is not None:  # its prior is that of this very step
@@ -273,7 +291,9 @@ class Timeline:
     def _held_at(self, k: int, mode: str) -> Held:
         """What the runner now holds, for a run whose prior is of step k."""
         holding = self.holding.from_step(k) if self._has_sensed else None
-        return Held(mode, self._runner.held_input, holding)
+        commanded = self._commanded.from_step(k)
+        runner = self._runner
+        return Held(mode, runner.held_input, holding, commanded, runner.varying_sensors())
 
     def take_over(self, old: "Timeline", k: int, shift: int) -> None:
         """Begin at the old run's step k, with all that it has since. Its `shift` is step 0 here.
@@ -313,16 +333,18 @@ class Timeline:
             is_first = not self._saved
             if is_first or stored == self.head:
                 self.step()
-            elif not self._has_sensed:
-                self._idle_until(stored)
             else:
                 self._hold_towards(stored)
 
     def _hold_towards(self, k: int) -> None:
         """Take some of the idle steps before k. Those that need an allowance are real steps."""
-        calm_steps = self.holding.calm_steps(self.head, k)
-        if calm_steps:
-            self._idle_until(self.head + calm_steps)
+        calm_end = k
+        if self._has_sensed:
+            calm_end = self.head + self.holding.calm_steps(self.head, k)
+        if self._commanded.recent:
+            calm_end = min(calm_end, self._overdue.calm_until(self._commanded) + 1)
+        if calm_end > self.head:
+            self._idle_until(calm_end)
         else:
             self.step(allowed_ahead(k - self.head))
 
@@ -337,17 +359,21 @@ class Timeline:
         message, mode = self._assemble(k)
         u_prev = message.u_prev
         given = message.u
+        variances = None
+        if self._commanded.recent and u_prev is None:
+            self._commanded, variances = self._overdue.allow(self._commanded, k + allow_ahead)
         if k in self.inputs:
             given = step_inputs(self._model, self.inputs[k], given)
+            self._commanded = self._overdue.take(self._commanded, k, given)
         u = given
-        variances = None
         if self._has_sensed:
             fed = self.input_rules.feed(self.holding, k, u_prev, given, allow_ahead)
-            variances, self._unsampled, self.holding = fed
-            if variances is not None:
-                runner.allow_for_held(variances)
+            of_sensors, self._unsampled, self.holding = fed
+            variances = _summed(variances, of_sensors)
             u_prev = None if u_prev is None else fed.before.u
             u = fed.after.u
+        if variances is not None:
+            runner.allow_for_held(variances)
         sd = None if runner.table_only else message.sd
         input_before: Any = u_prev
         if input_before is None and self._journal is not None:
@@ -460,7 +486,8 @@ class Timeline:
 
     def _save(self) -> None:
         """Note how things stand before the step at the head."""
-        self._saved.append(_Saved(self.head, self._runner.checkpoint(), self._held, self.holding))
+        checkpoint = self._runner.checkpoint()
+        self._saved.append(_Saved(self.head, checkpoint, self._held, self.holding, self._commanded))
         self._unsaved = self._spacing
         self._drop_old()
 
@@ -487,6 +514,7 @@ class Timeline:
             self.head = saved.k
             self._held = saved.held
             self.holding = saved.holding
+            self._commanded = saved.commanded
         self._unsaved = 0
 
     def _start(self) -> None:
@@ -501,6 +529,7 @@ class Timeline:
     def _start_inputs(self, before: float) -> None:
         """Hold what the run was handed, and then what has come for the steps before this one."""
         self.holding = self._assumed_inputs.from_step(-(self.begin or 0))
+        self._commanded = self._assumed_commands.from_step(-(self.begin or 0))
         self._runner.hold_input(self.holding.u)
         self._take_up_inputs(LONG_AGO, before)
 

@@ -38,6 +38,10 @@ def assert_ends_as(drive, other):
     assert (drive.counters["reset"], drive.counters["jump"]) == (0, 0)
 
 
+def only(source, sent=SENT):
+    return [each for each in sent if each.source == source]
+
+
 def time_gained(drive):
     last = drive.estimates[-1]
     return last["t"] - (EPOCH + last["k"] * DT)
@@ -164,6 +168,47 @@ def test_a_burst_of_old_copies_is_neither_a_step_nor_a_restart():
     assert_ends_as(Drive(SENT + copies), healthy())
 
 
+def test_a_step_back_to_near_the_first_stamp_is_no_restart():
+    drive = Drive(stepped(SENT, -2.003, 2.001))
+    assert_ends_as(drive, healthy())
+    assert drive.longest_silence < 0.1
+
+
+def test_a_quick_source_follows_a_step_soon_after_the_start():
+    drive = Drive(stepped(SENT, 0.3, 0.151))
+    assert (time_gained(drive), drive.last_alarms) == (pytest.approx(0.3, abs=0.002), [])
+    assert drive.is_honest()
+
+
+def test_a_step_back_before_any_pace_is_known_does_not_leave_the_node_mute():
+    drive = Drive(stepped(only("baro"), -2, 0.1))
+    assert (drive.counters["reset"], drive.longest_silence < 0.5) == (1, True)
+
+
+def test_a_step_soon_after_a_backlog_is_measured_as_well_as_ever():
+    sent = stalled(only("gnss", LONGER), 1.5, 6)
+    assert_ends_as(Drive(stepped(sent, -3.4, 6.8)), Drive(sent))
+
+
+def test_copies_do_not_hide_a_step():
+    sent = stepped(only("baro"), -UPTIME, 2.001)
+    copies = [replace(each, arrival=each.arrival + 0.05) for each in sent[40:]]
+    assert_ends_as(Drive(sent + copies), Drive(sent))
+
+
+def test_one_stamp_from_the_future_is_a_stray_even_if_its_source_is_alone():
+    sent = silenced(stepped(only("baro"), 5, 1.99, end=2.01), 2.01, 2.2)
+    drive = Drive(sent)
+    assert (drive.counters["stray"], drive.column("k").max()) == (1, 396)
+
+
+def test_a_free_run_is_in_doubt_while_a_slow_source_may_have_stepped():
+    sent = silenced(only("gnss", LONGER)[::3], 4.2, 4.4)
+    drive = Drive(stepped(sent, 5, 4.5), free_run=True)
+    is_open = (drive.column("at") > 4.95) & (drive.column("at") < 5.45)
+    assert drive.flagged("doubtful")[is_open].all()
+
+
 # Stalls
 
 
@@ -215,6 +260,26 @@ def test_the_alarm_ends_when_the_clock_is_set_right():
     assert (drive.alarms, drive.last_alarms) == ({"clock:imu"}, [])
 
 
+@pytest.mark.parametrize(
+    ("source", "seconds"), [("imu", -0.5), ("baro", 0.6), long("gnss", -1.8), long("gnss", 3.4)]
+)
+def test_a_clock_that_was_wrong_from_the_start_may_be_set_right(source, seconds):
+    drive = Drive(stepped(LONGER, seconds, 0, [source], end=3.001))
+    last = drive.estimates[-1]
+    assert last["t"] == pytest.approx(EPOCH + 10.99, abs=0.02)
+    assert drive.errors(drive.column("t") - EPOCH)[-100:].max() < 6
+    assert (drive.flagged("doubtful")[-1], drive.last_alarms) == (False, [])
+    assert drive.longest_silence < 0.5
+
+
+def test_a_first_source_with_an_uptime_gets_the_blame_and_casts_doubt_until_it_is_outvoted():
+    sent = stepped(silenced(SENT, 0, 0.3, ["baro", "gnss"]), UPTIME, 0, ["imu"])
+    drive = Drive(sent)
+    assert drive.alarms == {"clock:imu"}
+    assert drive.flagged("doubtful")[drive.column("k") == 50].all()
+    assert not drive.flagged("doubtful")[-1]
+
+
 @pytest.mark.parametrize("seconds", [UPTIME, long(-0.31), long(0.31), long(-3)])
 def test_a_sensor_that_restarts_with_another_clock(seconds):
     sent = silenced(SENT, 1.5, 2.5, ["gnss"])
@@ -258,7 +323,29 @@ def test_a_sensor_whose_crystal_is_a_little_fast_slips_only_once_a_step():
     assert "crowded:baro" not in drive.alarms
 
 
+def test_copies_and_late_reports_keep_the_course_of_a_source_that_is_between_steps():
+    random = np.random.default_rng(0)
+    times = DT * (np.arange(300) * 1.002 + random.uniform(-0.04, 0.04, 300))
+    baro = replace(SENT[-1], source="baro", values=[0.0])
+    sent = [replace(baro, sent=t, arrival=t + DT * random.choice([0, 0, 2.5])) for t in times]
+    drive = Drive(sent + [replace(each, arrival=each.arrival + DT / 2) for each in sent])
+    assert (drive.counters["duplicate"], drive.counters["crowded"]) == (300, 0)
+
+
+def test_the_alarm_for_crowding_soon_ends():
+    second = [replace(each, sent=each.sent + 0.002) for each in only("baro")[:60]]
+    drive = Drive(only("baro") + second)
+    assert ("crowded:baro" in drive.alarms, "crowded:baro" in drive.last_alarms) == (True, False)
+
+
 # A free run
+
+
+def test_a_reset_in_a_silence_leaves_a_free_run_at_the_present():
+    feed = Drive(only("baro"), free_run=True).feed
+    last = feed.wait(1)[-1]
+    feed.send("reset")
+    assert feed.wait(0.1)[-1]["t"] - last["t"] == pytest.approx(0.1, abs=1.5 * DT)
 
 
 @pytest.mark.parametrize("stall", [0, 0.5])

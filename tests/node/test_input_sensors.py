@@ -215,11 +215,68 @@ def test_a_table_serves_a_healthy_sensor_and_is_left_in_a_silence():
 # Commands
 
 
-def test_commands_that_stop_on_their_beat_cast_doubt_and_are_named():
+def commanded(sent):
+    """With the IMU's samples as commands."""
     model = make_model(**KEYS | {"sensor": KEYS["sensor"][:2]})
-    drive = Drive([replace(each, named=False) for each in silenced(messages(9), 6, 9, IMU)], model)
+    return Drive([replace(each, named=False) for each in sent], model)
+
+
+@pytest.mark.once
+def test_the_covariance_allows_for_commands_that_were_missed():
+    drive = commanded(silenced(messages(7), 3, 5, IMU))
+    assert drive.errors().max() < 6
+    assert (drive.counters["rejected"], drive.alarms) == (0, {"silent:input"})
+    assert (drive.flagged("doubtful")[-1], drive.estimates[-1]["sd"][1] < 0.05) == (False, True)
+
+
+@pytest.mark.once
+def test_it_allows_for_a_short_gap_in_steep_commands_and_goes_on_doing_so_after_a_reset():
+    def speed_sds(feed, slope):
+        for k in range(20):
+            feed.send("input", u=[slope * k, 0, 0], t=0.05 * k)
+        return [feed.send(sensor="wheel", y=[None], k=k)[0]["sd"][1] for k in range(20, 24)]
+
+    feed = Feed(cart())
+    sd = speed_sds(feed, slope=10)
+    plain = speed_sds(Feed(cart()), slope=0)
+    assert sd[:3] == pytest.approx(plain[:3])
+    # At step 23 they are 3 steps overdue, and may have risen by 10 in each.
+    assert sd[3] ** 2 - plain[3] ** 2 == pytest.approx((0.05 * 3 * 30 / 2) ** 2)
+    feed.send("reset", cov=[[1e-6, 0], [0, 1e-6]], t=0.05 * 23)
+    (*_, est) = feed.send(sensor="wheel", y=[None], k=33) + feed.wait(1)
+    assert est["sd"][1] > 100
+
+
+@pytest.mark.once
+def test_commands_that_never_came_cast_doubt_and_no_sensor_is_blamed():
+    drive = commanded(silenced(messages(6), 0, 2, IMU))
+    assert drive.flagged("doubtful")[(drive.column("at") > 0.5) & (drive.column("at") < 2)].all()
+    assert drive.alarms - {"lost_track"} == {"silent:input"}
+    assert not drive.flagged("doubtful")[-1]
+
+
+@pytest.mark.once
+def test_commands_are_named_too_when_all_sources_stop():
+    feed = commanded(messages(1)).feed
+    feed.wait(3)
+    assert set(feed.status()["alarms"]) == {"silent:gnss", "silent:baro", "silent:input"}
+
+
+@pytest.mark.once
+@pytest.mark.parametrize(("counts", "alarms"), [(False, ["stuck:B"]), (True, [])])
+def test_an_input_that_stops_changing_is_stuck_unless_it_counts(counts, alarms):
+    feed = Feed(cart(B))
+    for k in range(40):
+        rise = min(k, 12)
+        feed.send("input", u=[0, 0], t=0.05 * k)
+        feed.send("input", sensor="B", u=[0.1 * rise if counts else rise**1.5], t=0.05 * k)
+    assert [alarm for alarm in feed.status()["alarms"] if alarm.endswith(":B")] == alarms
+
+
+def test_commands_that_stop_on_their_beat_cast_doubt_and_are_named():
+    drive = commanded(silenced(messages(9), 6, 9, IMU))
     stopped = drive.column("k") * DT > 6.35
-    assert drive.errors().max() > 6
+    assert drive.errors().max() < 6
     assert drive.flagged("doubtful")[stopped].all()
     assert drive.flagged("input_held")[stopped].all()
     assert drive.alarms == {"silent:input"}

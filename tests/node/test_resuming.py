@@ -204,6 +204,33 @@ def test_it_doubts_only_what_it_cannot_know(imu, pause, doubted):
     assert found[0][1]["k"] > SAVED / DT
 
 
+@pytest.mark.once
+def test_stamps_from_well_before_the_snapshot_do_not_leave_the_node_mute():
+    feed = restarted(saved_drive(vehicle(), gate=5), PAUSE, gate=5)
+    assert drive(feed, BACK, BACK + 0.2, shift=-4.0)
+
+
+@pytest.mark.once
+def test_the_outage_is_no_silence_of_the_sensors():
+    feed = restarted(saved_drive(vehicle(), gate=5), PAUSE, gate=5)
+    feed.send(sensor="baro", y=[3], t=START + BACK)
+    assert feed.status()["alarms"] == []
+
+
+@pytest.mark.parametrize("event", ["restart", "reset"])
+def test_a_sensor_that_is_stuck_from_the_start_of_a_run_is_known_by_the_run_before(event):
+    feed = saved_drive(vehicle(), gate=5)
+    if event == "restart":
+        feed = restarted(feed, Pause(0.0), gate=5)
+    else:
+        feed.send("reset")
+    for k in range(4):
+        feed.wait(2 * DT)
+        (*_, est) = feed.send(sensor="baro", y=[3.1], t=START + SAVED + 2 * DT * (k + 1))
+    assert "doubtful" in est["flags"]
+    assert "stuck:baro" in feed.status()["alarms"]
+
+
 def test_a_doubt_outlives_the_outage_until_the_sensors_bear_the_estimate_out():
     feed = saved_drive(vehicle(), gate=5)
     assert is_doubted(drive(feed, SAVED, SAVED + 0.8, lie=30))[-1]

@@ -24,7 +24,8 @@ def input_fields(target: Target) -> dict[str, Any]:
         "enough_samples": sensed.ENOUGH_SAMPLES,
         "foresight": _real(target, sensed.FORESIGHT),
         "least_motion": sensed.LEAST_MOTION,
-        "noisy_turns": sensed.NOISY_TURNS,
+        "noisy_changes": sensed.NOISY_CHANGES,
+        "same_change": _real(target, sensed.SAME_CHANGE),
     }
 
 
