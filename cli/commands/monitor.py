@@ -13,6 +13,7 @@ from rich.live import Live
 from rich.text import Text
 
 from ...gains_store.errors import InputError
+from ...node.estimator.off_table import causes_text
 from ...node.stream import wire
 from ...node.stream.health import explained
 from ...node.transport.endpoints import DEFAULT_OUTPUT
@@ -130,6 +131,7 @@ def _overview(status: dict[str, Any]) -> Rows:
         ("step", _count(status["k"])),
         ("messages", f"{status['received']:,} received, {status['published']:,} published"),
         ("on the table", "-" if status["table_share"] is None else f"{status['table_share']:.1%}"),
+        ("off the table", causes_text(status.get("off_table", {})) or "-"),
         ("NIS per output", number(status["nis"], 3)),
         ("latency, us", latency or "-"),
         ("recording", status["recording"]),

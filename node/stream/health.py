@@ -10,6 +10,7 @@ import numpy as np
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
+from ..estimator.off_table import by_cause
 from .blame import Blame
 from .flow import Flow
 from .joining import senders
@@ -86,7 +87,7 @@ class Health:
         self._was_troubled = False
         self._blame = Blame(model)
         self.published = 0
-        self._off_table = 0
+        self._off_table = Counter[int]()  # the exact steps, by their hindrances
 
     def observe(self, result: Result, nanoseconds: int, now: int = 0) -> None:
         """Take note of a result that went out `nanoseconds` after the event that released it."""
@@ -95,7 +96,7 @@ class Health:
         self._latencies.append(nanoseconds)
         self.published += 1
         if estimate.source != "table":
-            self._off_table += 1
+            self._off_table[estimate.hindrances()] += 1
         if self._sensors:
             self._observe_sensors(result, now)
         elif result.flags:
@@ -154,7 +155,8 @@ class Health:
         return {
             "k": self._recent[-1].k if self._recent else None,
             "published": self.published,
-            "table_share": 1 - self._off_table / self.published if self.published else None,
+            "table_share": 1 - self._off_table.total() / self.published if self.published else None,
+            "off_table": by_cause(self._off_table),
             "latency_us": self._latency_percentiles(),
             "nis": nis,
             "alarms": alarms,

@@ -42,6 +42,7 @@ def test_it_serves_what_the_estimator_computes_and_exits_cleanly(rig, table_file
     assert status["checksum"] == msgpack.unpackb(table_file("burst").read_bytes())["checksum"]
     assert 0 < status["latency_us"]["p50"] <= status["latency_us"]["p99"]
     assert 0 < status["table_share"] < 1
+    assert status["off_table"] == {"start_up": round(40 * (1 - status["table_share"]))}
     node.stop(number)
 
 
@@ -246,6 +247,7 @@ def test_monitor_shows_the_health(rig, table_file, cli):
     assert shown.status == 1
     assert "ALARM: the innovations" in shown.out
     assert "300 published" in shown.out
+    assert "off the table   start_up" in shown.out
     assert "no node is heard" in cli("monitor", rig.address(), "--count", 1, "--timeout", 0.1).out
 
 

@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import vehicle
+from feeding import Feed
 from jumpfilter.gains_store import compile_table, make_model, save_table
 from jumpfilter.logs import replay
 from support import example, public_data, rover, sensed
@@ -17,6 +19,11 @@ EVENT = 200  # a step at which a fix is due, long after the start
 @cache
 def rovers_table():
     return compile_table(rover(R=np.diag([1, 0.25])))
+
+
+@cache
+def bursts_table():
+    return compile_table(example("burst"), memory=3)
 
 
 def rovers_log():
@@ -65,11 +72,29 @@ def test_a_sensor_that_has_yet_to_report_is_part_of_the_start():
     assert causes(replay(rovers_table(), log).report) == {}
 
 
+@pytest.mark.parametrize(
+    ("lost", "y", "cause"), [(0, np.nan, "missing"), (40, 0, "unlikely_mode"), (10**6, 0, "gap")]
+)
+def test_a_node_counts_a_cause_even_if_it_lay_in_steps_that_never_went_out(lost, y, cause):
+    feed = Feed(bursts_table())
+    feed.steps(range(EVENT))
+    k = EVENT + lost
+    feed.send(k=k, mode="received", y=[y])
+    feed.steps(range(k + 1, k + 30))
+    assert list(causes(feed.status())) == [cause]
+
+
 def test_a_mode_that_is_inferred_is_a_cause():
     table = compile_table(example("gnss"), memory=2)
     log = pd.DataFrame({"k": range(STEPS), "mode": "fix", "z": 0.0})
     log.loc[EVENT, "mode"] = None
     assert list(causes(replay(table, log, infer_mode=True).report)) == ["inferred"]
+
+
+def test_a_silent_input_is_a_cause():
+    sent = vehicle.silenced(vehicle.messages(8), 7, 8, ["imu"])
+    drive = vehicle.Drive(sent, compile_table(vehicle.MODEL))
+    assert drive.feed.status()["off_table"]["silent_input"] > 10
 
 
 def test_a_table_that_is_too_small_leaves_steps_to_its_covariance():

@@ -265,6 +265,7 @@ def test_a_chain_of_320_modes_gets_a_table_that_serves_with_an_honest_sd():
     assert len(table.for_chain().model.modes) == 320
     modes = np.repeat(["fix", "float", "fix", "float", "fix"], [2000, 2000, 2000, 130, 1870])
     _, _, ys, _ = sensed(model, len(modes), seed=0)
+    assert table.waits == (22, 1)
     assert share(live(table, ys, modes.tolist())[1000:]) > 0.6
 
     ours = Estimator(table).run(modes.tolist(), ys)
@@ -299,6 +300,7 @@ def test_a_real_node_is_on_its_table_as_the_certificate_says(rig):
 
     found = certify(table)
     assert status["table_share"] > 0.9
+    assert list(status["off_table"]) == ["start_up"]
     assert share(published[2000:]) == pytest.approx(found.on_table, abs=0.05)
     assert_near_kalman(model, ys, published[2015:2026:5], 1.01)
 
