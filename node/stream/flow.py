@@ -73,6 +73,7 @@ class Flow:
         self._wanted: list[_Wanted] = []  # a heap
         self._journal = Journal() if rules.keep else None
         self._needs_mode = len(model.modes) > 1 and not rules.hold_mode
+        self._steps_can_wait = self._needs_mode or rules.wait > 0
         self._open_run(None, Held())
 
     def _open_run(self, reset: Reset | None, held: Held) -> None:
@@ -254,8 +255,8 @@ class Flow:
         results = []
         wanted = self._wanted
         while wanted:
-            can_wait = now is not None and len(wanted) < MAX_WAITING and now < self._due(wanted[0])
-            if can_wait:
+            can_wait = self._steps_can_wait and len(wanted) < MAX_WAITING
+            if can_wait and now is not None and now < self._due(wanted[0]):
                 break
             k = heappop(wanted).k
             if k >= self.timeline.head:
@@ -276,7 +277,9 @@ class Flow:
     @property
     def deadline(self) -> int | None:
         """When `tick` will next have something to do."""
-        return self._due(self._wanted[0]) if self._wanted else self._prediction_due()
+        if self._wanted:
+            return self._due(self._wanted[0])
+        return self._prediction_due() if self.rules.free_run else None
 
     def _prediction_due(self) -> int | None:
         """When --free-run publishes the next step, if nothing comes for it."""

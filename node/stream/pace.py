@@ -4,10 +4,12 @@ A report's lag is its arrival less its stamp. That is the offset of two clocks p
 only its changes mean anything. All times here are in seconds.
 """
 
+from bisect import bisect_left, bisect_right
 from collections import deque
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from math import inf
+from operator import sub
 from statistics import median, median_low
 from typing import NamedTuple
 
@@ -159,14 +161,15 @@ class Pace:
         self._learn_lag()
 
     def _learn_beat(self) -> None:
-        gaps = [after[0] - before[0] for before, after in pairwise(self.recent)]
-        gaps = [gap for gap in gaps if gap > 0]
+        times = [time for time, _ in self.recent]
+        gaps = sorted(map(sub, times[1:], times))
+        del gaps[: bisect_right(gaps, 0)]
         if not gaps:
             return
         # Even if most reports are lost, a quarter of the gaps are single.
         short = _quantile(gaps, 0.25)
-        period = median(gap for gap in gaps if gap < 1.5 * short)
-        errors = (abs(gap - period * max(round(gap / period), 1)) for gap in gaps)
+        period = median(gaps[: bisect_left(gaps, 1.5 * short)])
+        errors = [abs(gap - period * (round(gap / period) or 1)) for gap in gaps]
         self.period = period
         self.wobble = _SLACK_ERRORS * _quantile(errors, 0.75)
         self.slack = max(self.wobble, _LEAST_SLACK * period)

@@ -32,7 +32,7 @@ def store(flow: Flow, source: Source, report: Report, k: int, now: int) -> None:
     if isinstance(message, Input):
         _store_input(flow, source, message._replace(k=k), report.numbered, now)
     else:
-        _store_measurement(flow, source, message._replace(k=k), now)
+        _store_measurement(flow, source, message.at(k), now)
     if k > flow.newest:
         flow.move_to(k, now, source.age)
 

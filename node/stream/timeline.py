@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from copy import copy
+from dataclasses import dataclass
 from math import inf
 from typing import Any, NamedTuple
 
@@ -30,7 +31,8 @@ _NEVER_AGAIN = 2**62  # steps between checkpoints, for a copy that will not rewi
 _SAVED_BYTES = 2**20  # sensors rewind all the time, so they get as many checkpoints as fit in this
 
 
-class Computed(NamedTuple):
+@dataclass(slots=True)
+class Computed:
     """A step that has just been taken."""
 
     mode: str  # that it was taken in, or the likeliest
@@ -63,7 +65,8 @@ class Glimpse(NamedTuple):
     held: Held
 
 
-class _Saved(NamedTuple):
+@dataclass(slots=True)
+class _Saved:
     """How things stood before step k."""
 
     k: int
@@ -176,7 +179,7 @@ class Timeline:
 
     def can_reach(self, k: int) -> bool:
         """Whether a rewind can still work in a message for step k."""
-        return k >= min(self.oldest, self.final_before)
+        return k >= self.head or k >= min(self.oldest, self.final_before)
 
     def has_input(self, k: int) -> bool:
         """Whether one was sent for step k, on either topic."""
@@ -489,15 +492,14 @@ class Timeline:
         checkpoint = self._runner.checkpoint()
         self._saved.append(_Saved(self.head, checkpoint, self._held, self.holding, self._commanded))
         self._unsaved = self._spacing
-        self._drop_old()
+        long_past = self.head - self._history - _SPACING  # dropping a few at once is less work
+        if len(self._saved) > 1 and self._saved[1].k < long_past:
+            self._drop_old()
 
     def _drop_old(self) -> None:
         """Of the checkpoints from before the history, only the last is needed."""
         saved = self._saved
         oldest = self.head - self._history
-        two_are_spare = len(saved) > 2 and saved[2].k < oldest  # waiting for two halves the work
-        if not two_are_spare:
-            return
         while saved[1].k < oldest:
             saved.popleft()
         self._stored.drop_before(saved[0].k)

@@ -58,6 +58,10 @@ class Measurement(NamedTuple):
     sensor: str | None = None
     commands_held: bool = False  # never sent: the commands in u are a log's copy of the last ones
 
+    def at(self, k: int) -> "Measurement":
+        """The same, of step k. Every report is placed, and `_replace` takes three times as long."""
+        return Measurement(k, *self[1:])
+
 
 class ModeReport(NamedTuple):
     """A `mode` message."""
