@@ -10,11 +10,9 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from ...gains_store.model import Model
-from ..estimator.sensed import GRACE_PERIODS, negligible_variance
+from ..estimator.sensed import negligible_variance
 from .commands import KEPT_GAPS, NEVER, beat_of, least_stop
 from .wire import Values
-
-_CALM_BEATS = 1 + GRACE_PERIODS  # for which a command holds for nothing
 
 
 class _Command(NamedTuple):
@@ -66,7 +64,7 @@ class Overdue:
     def calm_until(self, commanded: Commanded) -> int:
         """The last step before which the filter needs no allowance."""
         beat = beat_of(_gaps(commanded), self._least_stop)
-        return NEVER if beat is None else commanded.recent[-1].k + _CALM_BEATS * beat.usual
+        return NEVER if beat is None else commanded.recent[-1].k + beat.usual
 
     def allow(self, commanded: Commanded, k: int) -> tuple[Commanded, list[float] | None]:
         """Count as allowed for all that the held commands will have cost by step k, and give that.
@@ -74,7 +72,7 @@ class Overdue:
         The variances are for all the inputs, or None if all are 0.
         """
         recent = commanded.recent
-        if not recent or k - recent[-1].k <= _CALM_BEATS or k <= self.calm_until(commanded):
+        if not recent or k - recent[-1].k <= 1 or k <= self.calm_until(commanded):
             return commanded, None
         allowed = list(map(max, self._costs(commanded, k), commanded.allowed))
         variances = [0.0] * self._inputs
@@ -92,7 +90,7 @@ class Overdue:
         for i, value in enumerate(last.u):
             error = max(commanded.high[i] - value, value - commanded.low[i])
             if not has_stopped:
-                error = min(error, _steepest(commanded, i) * overdue / 2)
+                error = min(error, _steepest(commanded, i) * (overdue + 1) / 2)
             cost = overdue * error * overdue * error
             yield cost if has_stopped or cost > self._negligible[i] else 0.0
 

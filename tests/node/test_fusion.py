@@ -48,7 +48,11 @@ def test_any_time_is_the_kalman_filters_as_if_all_had_come_in_order():
     for k in np.random.default_rng(0).permutation(STEPS + ahead):
         estimate = fusion.at(START + (k + 0.3) * MODEL.dt)
         np.testing.assert_allclose(estimate.x, xs[k], atol=1e-9)
-        np.testing.assert_allclose(estimate.cov, Ps[k], atol=1e-9)
+        if k <= STEPS:
+            np.testing.assert_allclose(estimate.cov, Ps[k], atol=1e-9)
+        else:  # the commands that lead there have yet to come
+            assert np.linalg.eigvalsh(estimate.cov - Ps[k]).min() > -1e-9
+    assert np.trace(fusion.at(START + (len(Ps) - 1) * MODEL.dt).cov - Ps[-1]) > 1
     assert fusion.t == pytest.approx(START + (STEPS - 1) * MODEL.dt, abs=1e-6)
     np.testing.assert_array_equal(fusion.at().x, fusion.at(fusion.t).x)
 

@@ -239,9 +239,9 @@ def test_it_allows_for_a_short_gap_in_steep_commands_and_goes_on_doing_so_after_
     feed = Feed(cart())
     sd = speed_sds(feed, slope=10)
     plain = speed_sds(Feed(cart()), slope=0)
-    assert sd[:3] == pytest.approx(plain[:3])
-    # At step 23 they are 3 steps overdue, and may have risen by 10 in each.
-    assert sd[3] ** 2 - plain[3] ** 2 == pytest.approx((0.05 * 3 * 30 / 2) ** 2)
+    # At steps 20 to 23 they are overdue by 0 to 3 steps, and may have risen by 10 in each.
+    errors = 0.05 * np.array([0, 10, 30, 60])
+    assert np.square(sd) - np.square(plain) == pytest.approx(errors**2)
     feed.send("reset", cov=[[1e-6, 0], [0, 1e-6]], t=0.05 * 23)
     (*_, est) = feed.send(sensor="wheel", y=[None], k=33) + feed.wait(1)
     assert est["sd"][1] > 100
