@@ -37,7 +37,7 @@ class Bulk:
         self._last_k = self._flow.newest
         self._last_u = self._runner.held_input
         self._followed: Followed | None = None
-        self._holding = self._flow.timeline.holding
+        self._holding = self._flow.timeline.driving.holding
         if self._model.input_sensors:
             u = copy(commands).fill(given.u)
             self._followed, self._holding = follow_sensors(self._flow.timeline, given.k, u)
@@ -206,7 +206,7 @@ class Bulk:
         mode = self._model.modes[told[-1]] if len(told) else None
         t = None if np.isnan(times[-1]) else float(times[-1])
         ks: Any = self._given.k
-        self._flow.timeline.holding = self._holding
+        self._flow.timeline.driving.holding = self._holding
         self._stream.bypass(ks, mode, t)
         self._flow.counters[Flag.DUPLICATE.word] += int(steps.repeats[:-1].sum())
 

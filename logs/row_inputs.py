@@ -50,8 +50,8 @@ class HeldCommands:
 
 def follow_sensors(timeline: Timeline, k: Whole, u: Floats) -> tuple[Followed, Holding]:
     """For the next rows, up to the first whose idle steps need an allowance. It changes nothing."""
-    rules = timeline.input_rules
-    holding = timeline.holding
+    rules = timeline.driving.rules
+    holding = timeline.driving.holding
     head = timeline.head
     us = []
     variances = []
@@ -80,7 +80,7 @@ def follow_sensors(timeline: Timeline, k: Whole, u: Floats) -> tuple[Followed, H
 
 def note_commands(timeline: Timeline, commanded: Whole, k: Whole) -> Bools:
     """Tell the stream the steps at which commands came. Returns Trouble's fields, for steps k."""
-    commands = timeline.commands
+    commands = timeline.driving.commands
     troubles = np.zeros((len(k), len(Trouble._fields)), np.bool_)
     last = int(k[-1])
     for stop in commands.note_all(commanded, end=last):

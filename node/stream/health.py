@@ -207,7 +207,7 @@ class Health:
 
     def _commands_have_stopped(self, first: int, now: int) -> bool:
         flow = self._flow
-        commands = flow.timeline.commands
+        commands = flow.timeline.driving.commands
         source = flow.sources[INPUT]
         k = flow.timeline.head - 1
         if source.last is None or flow.model.dt is None:
@@ -226,7 +226,7 @@ class Health:
         alarms = {INPUT: ["silent"]} if self._commands_have_stopped(first, now) else {}
         for sensor in self._model.input_sensors if timeline.begin is not None else ():
             source = self._flow.sources[sensor.name]
-            traces = timeline.input_rules.traces_of(timeline.holding, sensor.name)
+            traces = timeline.driving.rules.traces_of(timeline.driving.holding, sensor.name)
             alarms[sensor.name] = input_alarms(sensor, source, traces, k, first, self._model.dt)
         return alarms
 

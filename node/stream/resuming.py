@@ -14,6 +14,7 @@ from ..estimator.estimate import ALL
 from ..estimator.flags import Flag
 from ..estimator.inputs import Holding
 from ..estimator.sensed import Spread, Trace
+from .driving import Handed
 from .flow import Flow
 from .outage import Outage, Start, added_variances, timed_outage
 from .snapshot import Resumption, SavedInput, Snapshot
@@ -77,12 +78,12 @@ def _age(flow: Flow, k: int, now: int) -> float:
 def _saved_inputs(model: Model, timeline: Timeline, held: Held) -> dict[str, SavedInput]:
     if not model.inputs:
         return {}
-    u = np.array(held.u, np.float64)
+    u = np.array(held.inputs.u, np.float64)
     recent = np.array([u, *_recent_inputs(timeline)], np.float64)  # with NaN for None
     reaches = np.nanmax(abs(recent - u), axis=0)
     saved = dict(zip(model.inputs, map(SavedInput, u.tolist(), reaches.tolist()), strict=True))
     dt = model.dt or 1.0
-    traces = held.holding.traces if held.holding else ()
+    traces = held.inputs.holding.traces if held.inputs.holding else ()
     for name, trace in zip(_sensed_inputs(model), traces, strict=True):
         saved[name] = saved[name]._replace(
             samples=trace.spread.samples,
@@ -135,7 +136,7 @@ class Resuming:
             # An input that has lately kept still has only its own size for a scale.
             input_sd=np.array([max(each.reach, abs(each.value)) for each in saved]),
         )
-        self._held = Held(self._mode, self._start.u, self._holding(), varying=snapshot.varying)
+        self._held = Held(self._mode, Handed(self._start.u, self._holding()), snapshot.varying)
 
     def handed_on(self, now: int) -> Resumption:
         """For yet another stream, which takes over before any report has come."""
@@ -263,7 +264,7 @@ class Resuming:
         if not model.input_sensors:
             return None
         dt = model.dt or 1.0
-        unheard = self._flow.timeline.input_rules.unheard
+        unheard = self._flow.timeline.driving.rules.unheard
         traces = []
         for name, trace in zip(_sensed_inputs(model), unheard.traces, strict=True):
             saved = self._resumption.snapshot.inputs.get(name)

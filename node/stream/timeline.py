@@ -1,7 +1,6 @@
 """The bounded history of one run, into which late messages are worked by rewinding."""
 
 from collections import deque
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from math import inf
@@ -10,14 +9,14 @@ from typing import Any, NamedTuple
 from ...gains_store.riccati import Floats
 from ..estimator.estimate import Estimate
 from ..estimator.flags import Flag
-from ..estimator.inputs import NO_TROUBLE, Holding, Inputs, Trouble, allowed_ahead
+from ..estimator.inputs import NO_TROUBLE, Holding, Trouble, allowed_ahead
 from ..estimator.memory import Checkpoint
 from ..estimator.runner import MIDSTREAM, MODELS_PRIOR, Prior, Runner
 from .averaging import step_inputs
-from .commands import Commands
+from .driving import Driving, Handed
 from .joining import join
 from .journal import Journal, TakenStep
-from .overdue import Commanded, Overdue
+from .overdue import Commanded
 from .rules import Rules
 from .stored import Stored
 from .wire import Input, Measurement, Reset, Revision, Values
@@ -52,9 +51,7 @@ class Held(NamedTuple):
     """What a run begins with, until it is told otherwise. None stands for the model's."""
 
     mode: str | None = None
-    u: Sequence[float] | Floats | None = None
-    holding: Holding | None = None  # in place of u, where sensors give inputs; the prior is step 0
-    commanded: Commanded | None = None  # and here too
+    inputs: Handed = Handed()
     varying: tuple[str, ...] = ()  # as in Prior
 
 
@@ -74,12 +71,6 @@ class _Saved:
     held: _HeldMode
     holding: Holding
     commanded: Commanded
-
-
-def _summed(one: list[float] | None, other: list[float] | None) -> list[float] | None:
-    if one is None or other is None:
-        return one or other
-    return [a + b for a, b in zip(one, other, strict=True)]
 
 
 class Timeline:
@@ -121,11 +112,7 @@ class Timeline:
         self._stale_from: int | None = None  # the first computed step that a message has changed
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
 
-        self.commands = Commands(model)
-        self._overdue = Overdue(model)
-        self._commanded = self._overdue.unheard
-        self.input_rules = Inputs(model, runner.table_only)
-        self._has_sensed = bool(model.input_sensors)
+        self.driving = Driving(runner)
         self.assume(reset, held)
 
         self._saved: deque[_Saved] = deque()
@@ -139,17 +126,10 @@ class Timeline:
         """What the run begins with. It can be changed until the first step is known."""
         model = self._model
         self._reset = reset
-        self._awaits_commands = bool(model.sensors and model.commands) and held.u is None
         self._varying = held.varying
-        self._assumed_commands = held.commanded or self._overdue.unheard
         self._assumed = _HeldMode(LONG_AGO, held.mode or model.modes[model.initial_mode.argmax()])
         self._held = self._assumed
-        self._assumed_inputs = held.holding or self.input_rules.unheard
-        if held.holding is None and held.u is not None:
-            self._assumed_inputs = self._assumed_inputs._replace(u=list(map(float, held.u)))
-        # Where sensors give inputs, these two follow them. Otherwise the runner alone holds them.
-        self.holding = self._assumed_inputs
-        self._unsampled = self.holding  # as it was before the samples of the last step
+        self.driving.assume(held.inputs)
 
     @property
     def latest_mode(self) -> str:
@@ -187,25 +167,15 @@ class Timeline:
             return True
         return any(part.u for part in self.measurements.get(k, ()))
 
-    def _trouble(self, k: int) -> Trouble:
-        """With the inputs of step k, which has just been computed."""
-        of_commands = self.commands.trouble(k)
-        if not self._has_sensed:
-            return of_commands
-        of_sensors = self.input_rules.trouble(self.holding, k)
-        if of_commands is NO_TROUBLE:
-            return of_sensors
-        return Trouble(of_sensors.held or of_commands.held, doubtful=True)
-
     # Storing
 
     def add_measurement(self, message: Measurement, instead_of: Measurement | None = None) -> None:
         k = message.k
         self._stored.add_measurement(message, instead_of)
         if message.u is not None and not message.commands_held:
-            self._note_commands(k, message.u)
+            self.driving.note(k, message.u)
         elif message.u_prev is not None:
-            self._note_commands(k - 1, message.u_prev)
+            self.driving.note(k - 1, message.u_prev)
         if self.begin is None or k < self.begin:
             self.begin_at(k)
         if k < self.head:
@@ -223,34 +193,23 @@ class Timeline:
     def add_input(self, message: Input, instead_of: Input | None = None) -> None:
         k = message.k
         self._stored.add_input(message, instead_of)
-        self._note_commands(k, message.u)
+        self.driving.note(k, message.u)
         is_of_last_step = self._saved and k == self.head - 1
         if not is_of_last_step or self._has_D:
             self._mark_stale(k)
             return
         # It acts on nothing that was computed, so there is no need to rewind.
-        self.holding = self._unsampled
-        given = self._hold_inputs_of(k)
+        given = self._inputs_of(k)
+        self.driving.hold_instead(k, given)
         if self._journal is not None:
-            self._journal.replace_input(k, self._runner.held_input, self._sampled(given))
+            self._journal.replace_input(k, self._runner.held_input, self.driving.sampled(given))
 
-    def _note_commands(self, k: int, u: Values) -> None:
-        if not self._has_sensed or any(u[place] is not None for place in self._model.commands):
-            self.commands.note(k)
-
-    def _hold_inputs_of(self, k: int) -> Values:
-        """Of a step that has an `input` message, without computing it. Returns those given."""
+    def _inputs_of(self, k: int) -> Values:
+        """Of a step that has an `input` message."""
         parts = self.measurements.get(k, ())
-        reported = join(self._model, parts, None, None).u if self._has_sensed and parts else None
-        given = step_inputs(self._model, self.inputs[k], reported)
-        self._commanded = self._overdue.take(self._commanded, k, given)
-        if self._has_sensed:
-            self.holding = self.input_rules.take(self.holding, k, given)
-        self._runner.hold_input(self.holding.u if self._has_sensed else given)
-        return given
-
-    def _sampled(self, given: Values | None) -> list[bool] | None:
-        return self.input_rules.sampled(self.holding, given) if self._has_sensed else None
+        may_bring_inputs = parts and self.driving.has_sensed
+        reported = join(self._model, parts, None, None).u if may_bring_inputs else None
+        return step_inputs(self._model, self.inputs[k], reported)
 
     def begin_at(self, k: int) -> None:
         """Make k the first step that has a message, unless a reset's prior is of a later one."""
@@ -259,8 +218,7 @@ class Timeline:
         from_step_0 = k <= EARLY and self._reset is None
         self.begin = min(k, 0) if from_step_0 else k
         self._stale_from = self.begin
-        if self._awaits_commands:
-            self.commands.await_from(self.begin)
+        self.driving.begin_at(self.begin)
         if not self._saved:
             self.head = self.begin
         if self._reset is not None:  # its prior is that of this very step
@@ -293,10 +251,7 @@ class Timeline:
 
     def _held_at(self, k: int, mode: str) -> Held:
         """What the runner now holds, for a run whose prior is of step k."""
-        holding = self.holding.from_step(k) if self._has_sensed else None
-        commanded = self._commanded.from_step(k)
-        runner = self._runner
-        return Held(mode, runner.held_input, holding, commanded, runner.varying_sensors())
+        return Held(mode, self.driving.handed_on(k), self._runner.varying_sensors())
 
     def take_over(self, old: "Timeline", k: int, shift: int) -> None:
         """Begin at the old run's step k, with all that it has since. Its `shift` is step 0 here.
@@ -304,8 +259,8 @@ class Timeline:
         The measurements of step k itself are left out, since the prior was sent after them.
         """
         self.begin_at(k - shift)
-        self.commands = old.commands
-        self.commands.renumber(shift)
+        self.driving.commands = old.driving.commands
+        self.driving.commands.renumber(shift)
         for step, mode in old.modes.items():
             if step >= k:
                 self.add_mode(step - shift, mode)
@@ -341,11 +296,7 @@ class Timeline:
 
     def _hold_towards(self, k: int) -> None:
         """Take some of the idle steps before k. Those that need an allowance are real steps."""
-        calm_end = k
-        if self._has_sensed:
-            calm_end = self.head + self.holding.calm_steps(self.head, k)
-        if self._commanded.recent:
-            calm_end = min(calm_end, self._overdue.calm_until(self._commanded) + 1)
+        calm_end = self.driving.calm_end(self.head, k)
         if calm_end > self.head:
             self._idle_until(calm_end)
         else:
@@ -362,31 +313,22 @@ class Timeline:
         message, mode = self._assemble(k)
         u_prev = message.u_prev
         given = message.u
-        variances = None
-        if self._commanded.recent and u_prev is None:
-            self._commanded, variances = self._overdue.allow(self._commanded, k + allow_ahead)
-        if k in self.inputs:
-            given = step_inputs(self._model, self.inputs[k], given)
-            self._commanded = self._overdue.take(self._commanded, k, given)
-        u = given
-        if self._has_sensed:
-            fed = self.input_rules.feed(self.holding, k, u_prev, given, allow_ahead)
-            of_sensors, self._unsampled, self.holding = fed
-            variances = _summed(variances, of_sensors)
-            u_prev = None if u_prev is None else fed.before.u
-            u = fed.after.u
-        if variances is not None:
-            runner.allow_for_held(variances)
+        u = None
+        if self._model.inputs:
+            is_sent = k in self.inputs
+            if is_sent:
+                given = step_inputs(self._model, self.inputs[k], given)
+            u_prev, u = self.driving.feed(k, u_prev, given, is_sent, allow_ahead)
         sd = None if runner.table_only else message.sd
         input_before: Any = u_prev
         if input_before is None and self._journal is not None:
             input_before = runner.held_input  # read now, since the step replaces it
         estimate = runner.step(mode, message.y, u_prev, u, sd)
-        trouble = self._trouble(k) if self._model.inputs else NO_TROUBLE
+        trouble = self.driving.trouble(k) if self._model.inputs else NO_TROUBLE
         computed = Computed(mode or self._model.modes[runner.last_mode], message, estimate, trouble)
 
         if self._journal is not None:
-            self._journal.took(self._taken(computed, input_before, given, variances))
+            self._journal.took(self._taken(computed, input_before, given))
         if k in self._news:
             self.revised.append(Revision(k, self._news.pop(k), estimate))
         self.head = k + 1
@@ -405,6 +347,7 @@ class Timeline:
         start = k if self._stale_from is None else min(k, self._stale_from)
         nearest = next((saved for saved in reversed(self._saved) if saved.k <= start), None)
         self._saved = deque([] if nearest is None else [nearest])
+        self.driving = copy(self.driving)
         self._journal = None
         self._news = {}
         self._spacing = _NEVER_AGAIN
@@ -459,7 +402,7 @@ class Timeline:
         runner.idle(mode, k - self.head)
         if self._journal is not None:
             self._journal.idled(self.head, k, mode, runner.last_mode, runner.held_input)
-        self._unsampled = self.holding
+        self.driving.note_idle_steps()
         self.head = k
 
     def _taken(
@@ -467,7 +410,6 @@ class Timeline:
         computed: Computed,
         u_prev: Floats,
         given: Values | None,
-        variances: list[float] | None,
     ) -> TakenStep:
         k = self.head
         return TakenStep(
@@ -476,8 +418,8 @@ class Timeline:
             u_prev=u_prev,
             u=self._runner.held_input,
             y=computed.message.y if k in self.measurements else None,
-            held_variances=variances,
-            sampled=self._sampled(given),
+            held_variances=self.driving.variances,
+            sampled=self.driving.sampled(given),
             sd=computed.message.sd,
             mode_told=k in self.modes,
             inferred=Flag.INFERRED.word in computed.estimate.flags,
@@ -489,8 +431,10 @@ class Timeline:
 
     def _save(self) -> None:
         """Note how things stand before the step at the head."""
+        driving = self.driving
         checkpoint = self._runner.checkpoint()
-        self._saved.append(_Saved(self.head, checkpoint, self._held, self.holding, self._commanded))
+        saved = _Saved(self.head, checkpoint, self._held, driving.holding, driving.commanded)
+        self._saved.append(saved)
         self._unsaved = self._spacing
         long_past = self.head - self._history - _SPACING  # dropping a few at once is less work
         if len(self._saved) > 1 and self._saved[1].k < long_past:
@@ -515,8 +459,8 @@ class Timeline:
             self._runner.restore(saved.checkpoint)
             self.head = saved.k
             self._held = saved.held
-            self.holding = saved.holding
-            self._commanded = saved.commanded
+            self.driving.holding = saved.holding
+            self.driving.commanded = saved.commanded
         self._unsaved = 0
 
     def _start(self) -> None:
@@ -530,12 +474,10 @@ class Timeline:
 
     def _start_inputs(self, before: float) -> None:
         """Hold what the run was handed, and then what has come for the steps before this one."""
-        self.holding = self._assumed_inputs.from_step(-(self.begin or 0))
-        self._commanded = self._assumed_commands.from_step(-(self.begin or 0))
-        self._runner.hold_input(self.holding.u)
+        self.driving.start(self.begin or 0)
         self._take_up_inputs(LONG_AGO, before)
 
     def _take_up_inputs(self, start: int, end: float) -> None:
         """Hold the inputs of the steps from `start` to before `end`, without computing those."""
         for k in sorted(step for step in self.inputs if start <= step < end):
-            self._hold_inputs_of(k)
+            self.driving.hold(k, self._inputs_of(k))
