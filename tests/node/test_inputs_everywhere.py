@@ -228,6 +228,7 @@ def test_sim_silences_a_sensor_and_replay_and_fit_allow_for_it(cli):
 
 
 @pytest.mark.once
+@pytest.mark.long
 def test_the_certificate_and_verify_say_that_they_take_the_inputs_as_known(cli):
     save_model(machine(), "model.toml")
     assert "'imu', 'wheels'" in cli("compile", "model.toml", "-o", "table", "--memory", 0).out
