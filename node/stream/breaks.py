@@ -276,10 +276,12 @@ def takes_offer(clock: Clock, offer: Step, stamp: float, now: float) -> bool:
     beat_can_tell = pace.slack < abs(offer.after - clock.offset) / 2
     if beat_can_tell and pace.is_next(stays.time - clock.last):
         return False
-    if beat_can_tell and pace.is_next(follows.time - clock.last):
-        return True
     tolerance = pace.tolerance(now - clock.heard)
     lag = pace.present_lag()
+    # After a loss, a step of whole periods fits the beat too.
+    keeps_its_lag = abs(stays.lag - lag) <= tolerance < abs(follows.lag - lag)
+    if beat_can_tell and pace.is_next(follows.time - clock.last) and not keeps_its_lag:
+        return True
     if abs(follows.lag - lag) <= tolerance and follows.time > clock.last:
         return True
     return not pace.is_real_time and abs(follows.lag - lag) < abs(stays.lag - lag)

@@ -127,7 +127,7 @@ class Clocks:
             self._note_any(clock, point)
             if source.astray:
                 consensus.guess_base(clock)
-            if source.last is None or source.casts_doubt:
+            if is_first or source.last is None or source.casts_doubt:
                 self._take_stock()
             return [Cleared(source, report)]
         clock.doubt.points.append(point)
@@ -216,7 +216,7 @@ class Clocks:
             return []
         if finding.cause is Cause.STEP:
             offset = consensus.known_offset(clock, finding.seconds, finding.error)
-            return self._follow_step(clock, offset, finding.error)
+            return self._follow_step(clock, offset, finding.error + clock.error)
         return self._end_break(clock, doubt, is_passing=finding.cause is Cause.PASSING)
 
     def _end_break(self, clock: Clock, doubt: Break, is_passing: bool) -> list[Cleared]:

@@ -80,12 +80,12 @@ class Commands:
         self.doubt_steps = doubt_steps(model)
         self._gaps: deque[int] = deque(maxlen=KEPT_GAPS)
         self._last: int | None = None  # the highest step that has one
-        self._awaited_from: int | None = None  # until the first has come, if none is held
+        self._awaited_from: int | None = None  # if the first command is due from some step
         # The latest that have ended. The steps of one go out while the doubt of another lasts.
         self._ended: deque[Stop] = deque(maxlen=2)
 
     def await_from(self, k: int) -> None:
-        """The run begins at step k, and its commands are unknown until one comes."""
+        """The run begins at step k, and its first command is due."""
         self._awaited_from = k
 
     def note(self, k: int) -> None:

@@ -125,7 +125,7 @@ class Consensus:
         """The stream cannot go back, so a source that has led it far ahead keeps its offset."""
         ahead, behind = sorted((clock, other), key=self._latency)
         lead = self._latency(behind) - self._latency(ahead)
-        has_led = ahead.source.last is not None and lead > max(_ORDINARY, self._dt)
+        has_led = ahead in self.in_line() and lead > max(_ORDINARY, self._dt)
         kept = ahead if has_led or ahead.offset == self.common else behind
         dropped = behind.offset if kept is ahead else ahead.offset
         for each in self.heard():

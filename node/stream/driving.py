@@ -30,7 +30,7 @@ class Driving:
         model = runner.model
         self._runner = runner
         self._model = model
-        self._overdue = Overdue(model)
+        self.overdue = Overdue(model)
         self.has_sensed = bool(model.input_sensors)
         self.rules = Inputs(model, runner.table_only)
         self.commands = Commands(model)
@@ -40,12 +40,14 @@ class Driving:
     def assume(self, handed: Handed) -> None:
         """What the run begins with."""
         model = self._model
-        self._awaits_commands = bool(model.sensors and model.commands) and handed.u is None
         # Where sensors give inputs, this follows them. Otherwise the runner alone holds them.
         self.holding = handed.holding or self.rules.unheard
         if handed.holding is None and handed.u is not None:
             self.holding = self.holding._replace(u=list(map(float, handed.u)))
-        self.commanded = handed.commanded or self._overdue.unheard
+        self.commanded = handed.commanded or self.overdue.unheard
+        has_beat = self.overdue.beat(self.commanded) is not None
+        is_unknown = bool(model.sensors and model.commands) and handed.u is None
+        self._awaits_commands = has_beat or is_unknown
         self._assumed = (self.holding, self.commanded)
         self._unsampled = self.holding  # as it was before the samples of the last step
 
@@ -97,15 +99,15 @@ class Driving:
         self, k: int, u_prev: Values | None, given: Values | None, ahead: int
     ) -> list[float] | None:
         if u_prev is not None:
-            self.commanded = self._overdue.take(self.commanded, k - 1, u_prev)
-        self.commanded, variances = self._overdue.allow(self.commanded, k + ahead)
+            self.commanded = self.overdue.take(self.commanded, k - 1, u_prev)
+        self.commanded, variances = self.overdue.allow(self.commanded, k + ahead)
         if given is not None:
-            self.commanded = self._overdue.take(self.commanded, k, given)
+            self.commanded = self.overdue.take(self.commanded, k, given)
         return variances
 
     def hold(self, k: int, given: Values) -> None:
         """The inputs of a step that is not computed."""
-        self.commanded = self._overdue.take(self.commanded, k, given)
+        self.commanded = self.overdue.take(self.commanded, k, given)
         if self.has_sensed:
             self.holding = self.rules.take(self.holding, k, given)
         self._runner.hold_input(self.holding.u if self.has_sensed else given)
@@ -120,7 +122,7 @@ class Driving:
         if self.has_sensed:
             end = k + self.holding.calm_steps(k, end)
         if self.commanded.recent:
-            end = min(end, self._overdue.calm_until(self.commanded) + 1)
+            end = min(end, self.overdue.calm_until(self.commanded) + 1)
         return end
 
     def note_idle_steps(self) -> None:

@@ -211,7 +211,8 @@ class Health:
         source = flow.sources[INPUT]
         k = flow.timeline.head - 1
         if source.last is None or flow.model.dt is None:
-            return commands.have_stopped(k)
+            outage = first - (flow.timeline.begin or 0) if flow.sparse else 0
+            return commands.have_stopped(k - outage)
         # When all the sources stop, so do the steps, and only the node's own clock shows it.
         seconds = (now - source.heard) / 1e9
         if seconds > STOPPED_SECONDS:

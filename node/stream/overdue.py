@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from ...gains_store.model import Model
 from ..estimator.sensed import negligible_variance
-from .commands import KEPT_GAPS, NEVER, beat_of, least_stop
+from .commands import KEPT_GAPS, NEVER, Beat, beat_of, least_stop
 from .wire import Values
 
 
@@ -46,6 +46,19 @@ class Overdue:
         self._zeros = [0.0] * len(self._places)
         self.unheard = Commanded((), self._zeros, self._zeros, self._zeros)
 
+    def resumed(self, u: list[float], reaches: list[float], beat: int) -> Commanded:
+        """For a run that goes on from commands which came on this beat, until its step 0."""
+        return Commanded(
+            tuple(_Command(-beat * back, u) for back in range(KEPT_GAPS, -1, -1)),
+            [value - reach for value, reach in zip(u, reaches, strict=True)],
+            [value + reach for value, reach in zip(u, reaches, strict=True)],
+            self._zeros,
+        )
+
+    def beat(self, commanded: Commanded) -> Beat | None:
+        gaps = [after.k - before.k for before, after in pairwise(commanded.recent)]
+        return beat_of(gaps, self._least_stop)
+
     def take(self, commanded: Commanded, k: int, given: Values) -> Commanded:
         """With the inputs of step k, among which there may be no commands."""
         u = [value for place in self._places if (value := given[place]) is not None]
@@ -63,7 +76,7 @@ class Overdue:
 
     def calm_until(self, commanded: Commanded) -> int:
         """The last step before which the filter needs no allowance."""
-        beat = beat_of(_gaps(commanded), self._least_stop)
+        beat = self.beat(commanded)
         return NEVER if beat is None else commanded.recent[-1].k + beat.usual
 
     def allow(self, commanded: Commanded, k: int) -> tuple[Commanded, list[float] | None]:
@@ -82,7 +95,7 @@ class Overdue:
 
     def _costs(self, commanded: Commanded, k: int) -> Iterator[float]:
         """For each command, the variance of its summed error by step k."""
-        beat = beat_of(_gaps(commanded), self._least_stop)
+        beat = self.beat(commanded)
         assert beat is not None
         last = commanded.recent[-1]
         overdue = k - last.k - beat.usual
@@ -93,10 +106,6 @@ class Overdue:
                 error = min(error, _steepest(commanded, i) * (overdue + 1) / 2)
             cost = overdue * error * overdue * error
             yield cost if has_stopped or cost > self._negligible[i] else 0.0
-
-
-def _gaps(commanded: Commanded) -> list[int]:
-    return [after.k - before.k for before, after in pairwise(commanded.recent)]
 
 
 def _steepest(commanded: Commanded, i: int) -> float:

@@ -17,6 +17,7 @@ from ..estimator.sensed import Spread, Trace
 from .driving import Handed
 from .flow import Flow
 from .outage import Outage, Start, added_variances, timed_outage
+from .overdue import Commanded
 from .snapshot import Resumption, SavedInput, Snapshot
 from .timeline import EARLY, Held, Timeline
 from .trial import Trial
@@ -83,6 +84,10 @@ def _saved_inputs(model: Model, timeline: Timeline, held: Held) -> dict[str, Sav
     reaches = np.nanmax(abs(recent - u), axis=0)
     saved = dict(zip(model.inputs, map(SavedInput, u.tolist(), reaches.tolist()), strict=True))
     dt = model.dt or 1.0
+    beat = timeline.driving.overdue.beat(held.inputs.commanded) if held.inputs.commanded else None
+    if beat is not None:
+        for name in _commands(model):
+            saved[name] = saved[name]._replace(period=beat.usual * dt)
     traces = held.inputs.holding.traces if held.inputs.holding else ()
     for name, trace in zip(_sensed_inputs(model), traces, strict=True):
         saved[name] = saved[name]._replace(
@@ -103,6 +108,10 @@ def _recent_inputs(timeline: Timeline) -> Iterator[Values]:
         given = parts[0].u or parts[0].u_prev
         if given is not None:
             yield given
+
+
+def _commands(model: Model) -> list[str]:
+    return [model.inputs[place] for place in model.commands]
 
 
 def _sensed_inputs(model: Model) -> list[str]:
@@ -136,7 +145,8 @@ class Resuming:
             # An input that has lately kept still has only its own size for a scale.
             input_sd=np.array([max(each.reach, abs(each.value)) for each in saved]),
         )
-        self._held = Held(self._mode, Handed(self._start.u, self._holding()), snapshot.varying)
+        inputs = Handed(self._start.u, self._holding(), self._commanded(saved))
+        self._held = Held(self._mode, inputs, snapshot.varying)
 
     def handed_on(self, now: int) -> Resumption:
         """For yet another stream, which takes over before any report has come."""
@@ -258,6 +268,18 @@ class Resuming:
         sensors = [sensor.name for sensor in self._model.output_sensors]
         reporting = [name for name in sensors if name in self._resumption.snapshot.sensors]
         return reporting or sensors or [ALL]
+
+    def _commanded(self, saved: list[SavedInput]) -> Commanded | None:
+        """None unless the commands came on a beat, and so are due again."""
+        model = self._model
+        places = list(model.commands)
+        period = max((saved[place].period for place in places), default=0.0)
+        if not period:
+            return None
+        beat = max(round(min(period, _LONGEST_OUTAGE) / (model.dt or 1.0)), 1)
+        start = self._start
+        overdue = self._flow.timeline.driving.overdue
+        return overdue.resumed(start.u[places].tolist(), start.input_sd[places].tolist(), beat)
 
     def _holding(self) -> Holding | None:
         model = self._model

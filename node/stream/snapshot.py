@@ -14,7 +14,7 @@ from .wire import MAX_STEP, Run
 
 
 class SavedInput(NamedTuple):
-    """One input, as it was held. Only one that a sensor gives has the fields from `samples` on."""
+    """One input, as it was held. Of the fields from `samples` on, a command has only `period`."""
 
     value: float
     reach: float  # the furthest that it had lately been from that value

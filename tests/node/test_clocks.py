@@ -254,6 +254,17 @@ def test_a_step_of_one_clock_is_followed_and_named(source, seconds):
     assert drive.is_honest()
 
 
+def test_a_lost_report_does_not_look_like_anothers_step_of_one_period():
+    drive = Drive(stepped(silenced(SENT, 2.05, 2.15, ["gnss"]), 0.2, 2.001, ["imu"]))
+    assert (drive.counters["clock_step"], drive.last_alarms) == (0, ["clock:imu"])
+
+
+def test_a_source_that_was_placed_by_its_arrivals_takes_the_common_clock_in_the_end():
+    sent = changed(SENT, lambda each: {"arrival": each.arrival + 0.12}, ["baro"])
+    sent = stepped(stepped(sent, UPTIME, 0, ["baro"], end=3), 0.3, 1.501)
+    assert Drive(sent).last_alarms == []
+
+
 def test_the_alarm_ends_when_the_clock_is_set_right():
     drive = Drive(stepped(SENT, 0.3, 1.501, ["imu"], end=3.001))
     assert_ends_as(drive, healthy())

@@ -217,6 +217,19 @@ def test_the_outage_is_no_silence_of_the_sensors():
     assert feed.status()["alarms"] == []
 
 
+@pytest.mark.once
+def test_commands_that_came_on_a_beat_are_missed_after_a_restart():
+    feed = restarted(saved_drive(vehicle("command"), gate=5), Pause(0.0), gate=5)
+    random = np.random.default_rng(0)
+    for k in range(1, 51):
+        feed.wait(2 * DT)
+        t = SAVED + 2 * DT * k
+        (est,) = feed.send(sensor="baro", y=[random.normal(3, 0.3)], t=START + t)
+        assert (abs(est["x"] - truth(t)) < 6 * np.array(est["sd"])).all()
+    assert "input_held" in est["flags"]
+    assert "silent:input" in feed.status()["alarms"]
+
+
 @pytest.mark.parametrize("event", ["restart", "reset"])
 def test_a_sensor_that_is_stuck_from_the_start_of_a_run_is_known_by_the_run_before(event):
     feed = saved_drive(vehicle(), gate=5)
