@@ -10,7 +10,7 @@ from jumpfilter.gains_store import Model, save_model, save_table
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic"]
 LANGUAGES = {"c": ["cc", "-std=c99", *STRICT], "c++": ["c++", "-x", "c++", "-std=c++11", *STRICT]}
 FLAGS = {"missing": 1, "rejected": 2, "impossible": 4, "outage": 8, "diffuse": 32}
-FLAGS |= {"reacquired": 128, "doubtful": 1024, "input_held": 32768}
+FLAGS |= {"reacquired": 128, "doubtful": 1024, "undefined": 2048, "input_held": 32768}
 NO_STEP = 64
 
 
@@ -19,8 +19,10 @@ def export(cli, table, *options):
     return cli("export", "table", "-o", "out", "--json", *options).json
 
 
-def run_example(language):
-    subprocess.run([*LANGUAGES[language], *Path("out").glob("*.c"), "-o", "example"], check=True)
+def run_example(language, *libraries):
+    subprocess.run(
+        [*LANGUAGES[language], *Path("out").glob("*.c"), "-o", "example", *libraries], check=True
+    )
     return subprocess.run(["./example"], capture_output=True, text=True, check=False)
 
 
@@ -29,11 +31,20 @@ class Exported:
 
     def __init__(self, n, dtype, gate, language="c", level="-O0"):
         subprocess.run(
-            [*LANGUAGES[language], level, "-shared", "-fPIC", "out/f_filter.c", "-o", "f.so"],
+            [
+                *LANGUAGES[language],
+                level,
+                "-shared",
+                "-fPIC",
+                "out/f_filter.c",
+                "-o",
+                "f.so",
+                "-lm",
+            ],
             check=True,
         )
         self.library, self.n, self.dtype = ctypes.CDLL(str(Path("f.so").resolve())), n, dtype
-        self.filter = ctypes.create_string_buffer(8192)
+        self.filter = ctypes.create_string_buffer(2**16)
         self.reset(gate)
 
     def reset(self, gate):
@@ -46,7 +57,8 @@ class Exported:
         return getattr(self.library, name)(self.filter, *passed)
 
     def step(self, mode, y, u_prev=None, u=None):
-        out = np.zeros(3 * self.n + 1, self.dtype)
+        whole = np.zeros(3 * self.n + 64, self.dtype)  # with room for sensors and modes
+        out = whole[: 3 * self.n + 1]
         if u is None:
             return self.call("f_step", mode, y, u_prev, out), out
         return self.call("f_step_u", mode, y, u_prev, u, out), out

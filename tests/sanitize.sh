@@ -24,4 +24,4 @@ export LD_PRELOAD
 "$python" -c "import jumpfilter.node.estimator._kernel as k; assert k.__file__.startswith('$scratch')"
 "$python" -m pytest -q -s -p no:cacheprovider tests/node/test_kernel.py tests/node/test_estimator.py \
     tests/node/test_exact.py tests/node/test_sensors.py tests/node/test_wire.py \
-    tests/node/test_inference.py
+    tests/node/test_inference.py tests/node/test_extended.py tests/gains_store/test_expressions.py

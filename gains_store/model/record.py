@@ -134,6 +134,11 @@ class Model:
         """A continuous model's own keys, from which it can be made for another dt."""
         return self.written if self.written and self.written.get("continuous") else None
 
+    @property
+    def moves_by_equations(self) -> bool:
+        """Whether the motion is not affine."""
+        return self.equations is not None and self.equations.motion is not None
+
     def require_linear(self, work: str) -> None:
         if self.equations is not None:
             raise InputError(

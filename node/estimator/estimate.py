@@ -38,7 +38,7 @@ class Estimate:
     log_likelihood: the log density of the measurement given those before, or 0 if there was none.
     rejected: the names of the sensors that the gate rejected.
     probabilities: of the modes, where they are inferred, and else None.
-    source: "table" or "online".
+    source: "table", "online", or "extended" for a model that is not affine.
     flags: words for anything unusual; docs/estimator.md lists them.
     """
 
@@ -59,7 +59,7 @@ class Estimate:
         self.x = x
         self.x_next = x_next
         self.nis = nis
-        self.source = "online" if entry < 0 else "table"
+        self.source = format.exact_source if entry < 0 else "table"
         self.flags = flags
         self.format = format
         self._entry = entry

@@ -106,7 +106,7 @@ class Estimates:
 
     @cached_property
     def source(self) -> NDArray[np.str_]:
-        return np.where(self.entries < 0, "online", "table")
+        return np.where(self.entries < 0, self._format.exact_source, "table")
 
     @cached_property
     def flags(self) -> list[tuple[str, ...]]:

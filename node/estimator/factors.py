@@ -16,7 +16,9 @@ from ...gains_store.riccati import Floats, Indices, variances
 
 VECTOR = 4  # numbers in one of the kernel's vectors
 _CACHE_LINE = 64  # bytes
-_ROUNDING = 4e-16  # of a variance, that each elimination of another state can leave behind
+# Of a variance, what each elimination of another state can leave behind.
+_ROUNDING = 4e-16
+_SINGLE_ROUNDING = 2e-7
 
 
 class Sum(NamedTuple):
@@ -60,10 +62,11 @@ def factorise(P: Floats) -> Floats:
     n = P.shape[-1]
     whole = variances(P)
     rest = P.copy()  # the covariance of the states before k, given those after
-    factor = np.zeros(P.shape)
+    factor = np.zeros(P.shape, P.dtype)
+    rounding = _SINGLE_ROUNDING if P.dtype == np.float32 else _ROUNDING
     for k in reversed(range(n)):
         d = rest[..., k, k, None]
-        is_rounding = d <= _ROUNDING * (n - k - 1) * whole[..., k, None]
+        is_rounding = d <= rounding * (n - k - 1) * whole[..., k, None]
         U = rest[..., :k, k] / np.where(is_rounding, np.inf, d)
         rest[..., :k, :k] -= U[..., :, None] * rest[..., None, :k, k]
         factor[..., k, :k] = U

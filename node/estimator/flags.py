@@ -26,6 +26,7 @@ class Flag(IntEnum):
     MODE_HELD = 1 << 8  # no mode was given, so the last one was taken
     INFERRED = 1 << 9  # no mode was given, so all were weighed
     DOUBTFUL = 1 << 10  # the error may be far larger than sd says; a stream may add this one too
+    UNDEFINED = 1 << 11  # an expression of the model, or its derivative, was not finite
 
     # Only an exported filter returns these.
     UNSETTLED = 1 << 4  # the table runs alone, and its covariance may not hold here

@@ -82,7 +82,7 @@ class FollowingRunner(Runner):
         self.allow_for_held(next(allowances))
         prior = self._next_prior()
         self.restore(checkpoint)
-        return forecast(self.model, prior, self.held_input, steps, allowances)
+        return forecast(self.model, self.move, prior, self.held_input, steps, allowances)
 
     def _allowances(self) -> Iterator[Floats]:
         """For each step from the next on, if no sample comes."""

@@ -1,13 +1,17 @@
 """Predictions over steps whose modes are not known yet."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gains_store.errors import InputError
-from ...gains_store.model import Model
-from ...gains_store.riccati import Floats, symmetric, variances
+from ...gains_store.model import Model, wrap
+from ...gains_store.riccati import Floats, Indices, symmetric, variances
+from .flags import Flag
+from .moves import Moves, Starts
+
+Move = Callable[[Starts], Moves]  # Runner.move
 
 
 class Forecast(NamedTuple):
@@ -35,53 +39,98 @@ class _Moments(NamedTuple):
     second: Floats  # (modes, n, n) and its second moment
 
 
+class _Motions(NamedTuple):
+    """In mode j the state goes to centres[j] + A[j] (state - x) + w, with cov w = Q[j]."""
+
+    centres: Floats
+    A: Floats
+    B: Floats
+    Q: Floats
+
+
 @np.errstate(all="ignore")
 def forecast(
-    model: Model, prior: Mixture, u: Floats, steps: int, allowances: Iterator[Floats] | None = None
+    model: Model,
+    move: Move,
+    prior: Mixture,
+    u: Floats,
+    steps: int,
+    allowances: Iterator[Floats] | None = None,
 ) -> Forecast:
     """The exact mean and covariance over all paths of the modes, with the input u held.
+
+    A motion that is not affine is linearised in each mode, at the mean given that mode.
 
     allowances: for each step after the first, the variances by which that input may be wrong.
     """
     n = len(model.states)
-    drive = model.B @ u + model.state_offset
     means = np.empty((steps, n))
     covariances = np.empty((steps, n, n))
-    moments = _first_moments(prior)
+    moments = _first_moments(model, prior)
     for h in range(steps):
-        means[h] = moments.x
+        means[h] = _wrapped(model, moments.x)
         covariances[h] = symmetric(moments.second.sum(axis=0))
-        Q = model.Q
+        if h + 1 == steps:
+            break
+        motions = _motions(model, move, moments, u)
         if allowances is not None:
-            Q = Q + (model.B * next(allowances)) @ model.B.mT
-        moments = _next_moments(model, drive, Q, moments)
+            motions = motions._replace(Q=motions.Q + (motions.B * next(allowances)) @ motions.B.mT)
+        moments = _next_moments(model, motions, moments)
 
     finite = np.isfinite(covariances).all(axis=(1, 2)) & np.isfinite(means).all(axis=1)
     if not finite.all():
-        raise InputError(f"the plant is unstable, so forecast at most {finite.argmin():,} steps")
+        cause = "the motion is not finite" if model.moves_by_equations else "the plant is unstable"
+        raise InputError(f"{cause}, so forecast at most {finite.argmin():,} steps")
     return Forecast(means, np.sqrt(variances(covariances)), covariances)
 
 
-def _first_moments(prior: Mixture) -> _Moments:
+def _wrapped(model: Model, x: Floats) -> Floats:
+    """Of states, or of differences between them."""
+    return np.where(model.is_angle_state, wrap(x), x) if model.angle_states else x
+
+
+def one_step(move: Move, modes: Indices, xs: Floats, Ps: Floats, u: Floats) -> Moves:
+    """From each of these states. A move that cannot be trusted ends nowhere, at NaN."""
+    count = len(modes)
+    moves = move(Starts(modes, np.ones(count, np.int64), xs, variances(Ps), np.tile(u, (count, 1))))
+    moves.x[moves.flags & Flag.DOUBTFUL > 0] = np.nan
+    return moves
+
+
+def _motions(model: Model, move: Move, moments: _Moments, u: Floats) -> _Motions:
+    if not model.moves_by_equations:
+        centres = model.A @ moments.x + (model.B @ u + model.state_offset)
+        return _Motions(centres, model.A, model.B, model.Q)
+
+    chances = np.where(moments.p > 0, moments.p, 1)
+    offsets = moments.first / chances[:, None]
+    seconds = moments.second / chances[:, None, None]
+    modes = np.arange(len(chances), dtype=np.int32)
+    modes[moments.p == 0] = moments.p.argmax()  # whose equations must not spoil the result
+    x, A, B, Q, _ = one_step(move, modes, moments.x + offsets, seconds, u)
+    return _Motions(x - (A @ offsets[..., None])[..., 0], A, B, Q)
+
+
+def _first_moments(model: Model, prior: Mixture) -> _Moments:
     xs, Ps, ways = prior
-    x = xs[0] + ways.sum(axis=1) @ (xs - xs[0])
-    apart = xs - x
+    x = xs[0] + ways.sum(axis=1) @ _wrapped(model, xs - xs[0])
+    apart = _wrapped(model, xs - x)
     second = np.tensordot(ways.T, Ps + apart[:, :, None] * apart[:, None], 1)
     return _Moments(x, ways.sum(axis=0), ways.T @ apart, second)
 
 
-def _next_moments(model: Model, drive: Floats, Q: Floats, moments: _Moments) -> _Moments:
-    """In mode j the state goes to centre[j] + A[j] (state - x) + w, and then the mode jumps."""
-    x, p, first, second = moments
-    A = model.A
+def _next_moments(model: Model, motions: _Motions, moments: _Moments) -> _Moments:
+    """The state moves, and then the mode jumps."""
+    _, p, first, second = moments
+    centres, A, _, Q = motions
     T = model.transition
-    centres = A @ x + drive
     moved = (A @ first[..., None])[..., 0]
 
     # Measured from one mode's centre, so that modes which agree leave no rounding.
     likeliest = centres[p.argmax()]
-    shift = p @ (centres - likeliest) + moved.sum(axis=0)
-    apart = centres - likeliest - shift
+    from_likeliest = _wrapped(model, centres - likeliest)
+    shift = p @ from_likeliest + moved.sum(axis=0)
+    apart = from_likeliest - shift
 
     cross = (2 * moved + p[:, None] * apart)[:, :, None] * apart[:, None, :]
     second = A @ second @ A.mT + p[:, None, None] * Q + symmetric(cross)

@@ -196,6 +196,8 @@ class Estimator:
 
     def skip(self, mode: Mode, steps: int) -> None:
         """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""
+        if mode is None and len(self.model.modes) == 1:
+            (mode,) = self.model.modes
         is_inferred = mode is None and self.infers
         number = ANY_MODE if is_inferred else self.model.mode_index(mode)
         steps = checks.count("steps", steps, MAX_SKIP)

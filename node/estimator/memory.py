@@ -63,6 +63,16 @@ class History(Structure):
     )
 
 
+class Trouble(Structure):
+    """What has gone wrong in equations that are not affine."""
+
+    _fields_ = (
+        ("flags", c_int32),  # that the next step to end is to raise
+        ("program", c_int32),  # of the latest expression that was not finite
+        ("row", c_int32),  # likewise
+    )
+
+
 @lru_cache(64)
 def member_layout(n: int, real: np.dtype[Any]) -> np.dtype[Any]:
     """One filter of the bank."""
@@ -92,18 +102,25 @@ def _layout(sizes: Sizes, real: np.dtype[Any]) -> np.dtype[Any]:
             ("last_change", real, (followed,)),  # its size
             ("last_innovation", real, (followed,)),  # of the latest report that was rejected
             ("slopes", real, (followed,)),  # the change of that in a step
+            ("held", real, (sizes.q if sizes.nonlinear_motion else 0,)),  # see reference/held.py
         ]
     )
 
 
 class Memory:
-    """`integers` and `reals` hold everything. All other attributes are views of them."""
+    """`integers` and `reals` hold everything. All other attributes are views of them.
+
+    With a motion that is not affine, x_next and its factor still lack that motion, and so are the
+    filtered ones. reference/motion.py says why.
+    """
 
     def __init__(self, design: Design) -> None:
         self._design = design
         sizes = design.sizes
         size = sizeof(Counts) + sizes.scored * sizeof(History)
-        self.integers = np.zeros(size // sizeof(c_int32), np.int32)
+        for_trouble = sizeof(Trouble) if sizes.extended else 0
+        self.integers = np.zeros((size + for_trouble) // sizeof(c_int32), np.int32)
+        self.trouble = Trouble.from_buffer(self.integers.data, size) if for_trouble else Trouble()
         self.counts = Counts.from_buffer(self.integers.data)
         self.histories = [
             History.from_buffer(self.integers.data, sizeof(Counts) + sensor * sizeof(History))
@@ -131,6 +148,7 @@ class Memory:
         self.last_change: Floats = fields["last_change"]
         self.last_innovation: Floats = fields["last_innovation"]
         self.slopes: Floats = fields["slopes"]
+        self.held: Floats = fields["held"]
 
     def save(self) -> Checkpoint:
         return self.integers.tobytes(), self.reals.tobytes()
@@ -184,7 +202,10 @@ class Memory:
         sizes = self._design.sizes
         self.start()
         self.upper[:] = 0
-        np.fill_diagonal(self.upper, UNKNOWN * self._design.usual)
+        unknown = UNKNOWN * self._design.usual
+        if sizes.extended:
+            unknown = np.minimum(unknown, self._design.widest)
+        np.fill_diagonal(self.upper, unknown)
         self.counts.footing = EXACT
         self.counts.ungated = sizes.n
         if sizes.has_steady_part:

@@ -54,15 +54,23 @@ class Format:
     owners: for each output, the number of its sensor.
     inferred: the number of modes, if they are inferred, and else 0.
     table: the details of each entry.
+    exact_source: the `source` of a step that no table served.
     """
 
     def __init__(
-        self, n: int, sensors: tuple[str, ...], owners: Indices, inferred: int, table: Details
+        self,
+        n: int,
+        sensors: tuple[str, ...],
+        owners: Indices,
+        inferred: int,
+        table: Details,
+        exact_source: str = "online",
     ) -> None:
         self.sensors = sensors
         self.owners = owners
         self.inferred = inferred
         self.table = table
+        self.exact_source = exact_source
         self._table_pivots = table.pivots.data
         self._table_covariances = table.covariances.data
         self._n = n
@@ -102,7 +110,8 @@ class Format:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """So that results can be pickled, which the readers cannot."""
-        return Format, (self._n, self.sensors, self.owners, self.inferred, self.table)
+        layout = (self._n, self.sensors, self.owners, self.inferred)
+        return Format, (*layout, self.table, self.exact_source)
 
     @property
     def detail_size(self) -> int:

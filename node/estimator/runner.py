@@ -14,9 +14,11 @@ from .design import Use, prepare
 from .estimate import Estimate
 from .estimates import Estimates
 from .factors import as_sum, factorise, padded
-from .forecast import Forecast, Mixture, forecast
+from .forecast import Forecast, Mixture, forecast, one_step
 from .gate import PATIENCE, make_gate
 from .memory import BANKED, Checkpoint, Memory
+from .moves import Moves, Starts, contiguous, room_for
+from .reference.equations import undefined_expression
 from .reference.history import reasons_for_doubt
 from .results import Columns, Details
 from .rows import ANY_MODE, Rows
@@ -195,22 +197,41 @@ class Runner:
         self._memory.x_next += error
         self._memory.members["x_next"] += error
 
+    def undefined_expression(self) -> str:
+        """The latest that was not finite. Only after a step that was flagged so."""
+        return undefined_expression(self._design, self._memory)
+
+    def move(self, starts: Starts) -> Moves:
+        """Follow a motion that is not affine as the steps do, but leave the filter as it is."""
+        starts = contiguous(starts)
+        moves = room_for(starts)
+        self._stepper.move(starts, moves)
+        return moves
+
     def forecast(self, steps: int) -> Forecast:
-        return forecast(self.model, self._next_prior(), self._memory.u, steps)
+        return forecast(self.model, self.move, self._next_prior(), self._memory.u, steps)
 
     def _next_prior(self) -> Mixture:
-        banked = self._memory.counts.footing == BANKED
-        return self._bank_prior() if banked else self._single_prior()
+        memory = self._memory
+        if self.last_mode < 0:
+            ways = self.model.initial_mode[None]
+            return Mixture(memory.x_next[None], self._predicted_covariance()[None], ways)
+        if memory.counts.footing == BANKED:
+            weights = np.exp(memory.members["log_weight"])
+            modes = np.flatnonzero(weights).astype(np.int32)
+            xs = memory.members["x_next"][modes]
+            Ps = np.array([as_sum(each).covariance() for each in memory.members["factor"][modes]])
+            ways = weights[modes, None] * self.model.transition[modes]
+        else:
+            modes = np.array([self.last_mode], np.int32)
+            xs = memory.x_next[None]
+            Ps = self._predicted_covariance()[None]
+            ways = self.model.transition[modes]
 
-    def _single_prior(self) -> Mixture:
-        model = self.model
-        last = self.last_mode
-        x = self._memory.x_next
-        ways = model.initial_mode
-        if last >= 0:
-            x = x + model.B[last] @ self._memory.u
-            ways = model.transition[last]
-        return Mixture(x[None], self._predicted_covariance()[None], ways[None])
+        if not self.model.moves_by_equations:
+            return Mixture(xs + self.model.B[modes] @ memory.u, Ps, ways)
+        xs, A, B, Q, _ = one_step(self.move, modes, xs, Ps, memory.u)
+        return Mixture(xs, A @ Ps @ A.mT + Q + (B * memory.held) @ B.mT, ways)
 
     def _predicted_covariance(self) -> Floats:
         entry = self._memory.counts.entry
@@ -220,14 +241,6 @@ class Runner:
         state, mode = divmod(entry, len(table.chain.modes))
         system = table.chain.system.mode(mode)
         return predicted_covariance(system, table.Z[state, mode], table.M[state, mode])
-
-    def _bank_prior(self) -> Mixture:
-        members = self._memory.members
-        weights = np.exp(members["log_weight"])
-        live = np.flatnonzero(weights)
-        xs = members["x_next"][live] + self.model.B[live] @ self._memory.u
-        Ps = np.array([as_sum(factor).covariance() for factor in members["factor"][live]])
-        return Mixture(xs, Ps, weights[live, None] * self.model.transition[live])
 
     def _ended(self) -> InputError:
         steps = len(self.table.mse) - 1 if self.table else 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...gains_store.model import Model
+from ...gains_store.model import Model, wrap
 from ...gains_store.riccati import Floats, variances
 from ...gains_store.table import Table
 from ...node.estimator.export.sources import TEST_GATE, Vectors
@@ -142,8 +142,13 @@ def rounding_loss(target: Target, vectors: Vectors) -> Floats:
             memory.start()
         estimate = stepper.step(_mode_name(model, mode), y, u_prev, None, None)
         rounded_x.append(np.full(len(model.states), np.inf) if estimate is None else estimate.x)
-    loss: Floats = np.abs(rounded_x - vectors.x)
-    return loss
+    return _distance(model, np.array(rounded_x), vectors.x)
+
+
+def _distance(model: Model, x: Floats, other: Floats) -> Floats:
+    """By state, and on the circle for an angle."""
+    apart = x - other
+    return np.abs(np.where(model.is_angle_state, wrap(np.nan_to_num(apart)), apart))
 
 
 def tolerance(target: Target, vectors: Vectors) -> Floats:
@@ -178,7 +183,7 @@ def tolerance(target: Target, vectors: Vectors) -> Floats:
         state_errors = state_rounding * signs[:, :n]
         output_errors = output_rounding * signs[:, n:]
         disturbed_x = _filter_disturbed(runner, model, vectors, state_errors, output_errors)
-        moved = np.maximum(moved, np.abs(disturbed_x - vectors.x).max(axis=0))
+        moved = np.maximum(moved, _distance(model, disturbed_x, vectors.x).max(axis=0))
 
     from_gains = epsilon**0.5 * np.median(vectors.sd, axis=0)
     allowed: Floats = _MARGIN * (moved + state_rounding.max(axis=0)) + from_gains

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 from jumpfilter.gains_store import compile_table
+from jumpfilter.gains_store.equations import program
 from jumpfilter.gains_store.model.keys import MAX_DIMENSION
 from jumpfilter.node.estimator import backend, factors, memory
 from jumpfilter.node.estimator.design import bounds, prepare, prepared, record
@@ -18,8 +19,10 @@ from jumpfilter.node.estimator.reference import (
     bank,
     hindrance,
     history,
+    integrate,
     machine,
     recovery,
+    relinearise,
     stepper,
 )
 from support import ROOT, sensed, sensor_model
@@ -49,7 +52,7 @@ CONSTANTS = {
     "TINY": DOUBLE.tiny,
     "CRUMB": DOUBLE.crumb,
 }
-for rules in (history, appeal):
+for rules in (history, appeal, integrate, relinearise):
     numbers = {name: value for name, value in vars(rules).items() if type(value) in (int, float)}
     CONSTANTS |= {name: value for name, value in numbers.items() if not name.startswith("_")}
 
@@ -65,6 +68,15 @@ def test_the_kernels_flags_are_the_tables():
     assert len(in_c) >= 8
     for name, bit in in_c:
         assert Flag[name] == 1 << int(bit) < 2**16
+
+
+def test_the_interpreter_has_the_operations_and_the_limits_of_a_program():
+    interpreter = (ESTIMATOR / "extension" / "interpreter.h").read_text()
+    operations = re.findall(r"OP_(\w+)", interpreter.partition("} Op;")[0])
+    assert operations == [program.Op(number).name for number in range(len(program.Op))]
+    reader = (ESTIMATOR / "extension" / "programs.h").read_text()
+    for name in ("MAX_INSTRUCTIONS", "MAX_CONSTANTS"):
+        assert f"{name} = {getattr(program, name)}" in reader
 
 
 def test_the_kernels_hindrances_are_the_rules():

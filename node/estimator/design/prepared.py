@@ -10,10 +10,11 @@ from ....gains_store.errors import InputError
 from ....gains_store.model import Model
 from ....gains_store.model.schedule import Schedule
 from ....gains_store.riccati import Floats, variances
-from ....gains_store.table import Table
+from ....gains_store.table import Table, runnable
 from ..factors import factorise, padded
 from ..results import Details, Format
 from .entries import entry_arrays
+from .equations import affine_part, equation_fields, extended_sizes
 from .record import NEVER, Design, Sizes, StackRows, Use
 from .sensors import sensor_arrays
 
@@ -29,9 +30,9 @@ _designs: WeakKeyDictionary[Model | Table, dict[tuple[Use, bool], Design]] = Wea
 
 
 def prepare(source: Model | Table, use: Use = "both", infers: bool = False) -> Design:
+    source = runnable(source)
     if use == "table_only" and isinstance(source, Model):
         raise InputError("--table-only needs a table, and this is a model; compile it first")
-    (source.model if isinstance(source, Table) else source).require_linear("the step")
     known = _designs.setdefault(source, {})
     if (use, infers) not in known:
         if infers:
@@ -57,7 +58,8 @@ def _sealed(design: Design) -> Design:
 def _format(model: Model, table: Details = _NO_TABLE, infers: bool = False) -> Format:
     sensors = tuple(sensor.name for sensor in model.output_sensors)
     inferred = len(model.modes) if infers else 0
-    return Format(len(model.states), sensors, model.owners, inferred, table)
+    exact_source = "extended" if model.equations else "online"
+    return Format(len(model.states), sensors, model.owners, inferred, table, exact_source)
 
 
 def _jump_chances(model: Model) -> Floats:
@@ -66,7 +68,20 @@ def _jump_chances(model: Model) -> Floats:
 
 
 def _of_model(model: Model) -> Design:
-    _check_redundancy(model)
+    if not (model.equations and model.equations.measurement):
+        _check_redundancy(model)
+    design = _of_matrices(affine_part(model), _format(model), _usual(model))
+    if model.sensors:
+        design = replace(design, **sensor_arrays(model, design.usual))
+    if model.equations:
+        sizes = extended_sizes(design.sizes, model.equations)
+        design = replace(
+            design, sizes=sizes, **equation_fields(model, model.equations, design.usual)
+        )
+    return design
+
+
+def _of_matrices(model: Model, format: Format, usual: Floats) -> Design:
     N, m, n = model.C.shape
     identity = np.broadcast_to(np.eye(n), (N, n, n))
     offsets = padded(np.hstack([model.state_offset, np.zeros((N, n)), model.output_offset]))
@@ -83,12 +98,13 @@ def _of_model(model: Model) -> Design:
         has_D=bool(model.D.any()),
         has_offsets=bool(offsets.any()),
         has_angles=bool(model.angles),
+        has_angle_states=bool(model.angle_states),
         half_second=_half_second(model.dt),
     )
-    design = Design(
+    return Design(
         sizes=sizes,
         mode_numbers={name: number for number, name in enumerate(model.modes)},
-        format=_format(model),
+        format=format,
         rows=StackRows(x_next=slice(n), x=slice(n, 2 * n), y=slice(2 * n, 2 * n + m)),
         stack=padded(np.dstack([model.A.mT, identity, model.C.mT])),
         offsets=offsets,
@@ -98,13 +114,13 @@ def _of_model(model: Model) -> Design:
         measured=model.measured,
         output_counts=model.measured.sum(axis=1, dtype=np.uint8),
         angles=model.is_angle,
+        angle_states=model.is_angle_state,
         allowed=_jump_chances(model) > 0,
         prior=padded(factorise(model.initial_covariance)),
         noise=padded(np.insert(noise, [n] * n, 0, axis=2)),
-        usual=_usual(model),
+        usual=usual,
         coupled=np.count_nonzero(couplings, axis=(1, 2)) > 0,
     )
-    return replace(design, **sensor_arrays(model, design.usual)) if model.sensors else design
 
 
 def _half_second(dt: float | None) -> int:

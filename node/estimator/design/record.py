@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ....gains_store.equations.program import Program
 from ....gains_store.riccati import Bools, Floats, Indices
 from ..precision import DOUBLE, Precision
 from ..results import Format
@@ -36,6 +37,7 @@ class Sizes:
     has_D: bool
     has_offsets: bool
     has_angles: bool
+    has_angle_states: bool
     half_second: int  # in steps; the gate's times are in these
     phases: int = 1  # of the sensors' schedule, where there is a table
     states: int = 0  # of the table's machine
@@ -45,6 +47,14 @@ class Sizes:
     table_only: bool = False  # the table serves every step
     watched: bool = False  # it serves for as long as bounds.py allows
     infers: bool = False
+    nonlinear_motion: bool = False
+    nonlinear_measurement: bool = False
+    continuous: bool = False  # such a motion gives rates
+    iterations: int = 1  # the most linearisations of such a measurement in one update
+
+    @property
+    def extended(self) -> bool:
+        return self.nonlinear_motion or self.nonlinear_measurement
 
     @property
     def scored(self) -> int:
@@ -83,7 +93,7 @@ class Design:
     format: Format
     rows: StackRows
 
-    # The model.
+    # The model. A motion that is not affine has A = I and no noise here, and a measurement C = 0.
     stack: Floats  # (modes, n, padded) [A; I; C]
     offsets: Floats  # (modes, padded) [state_offset; 0; output_offset]
     B: Floats  # (modes, q, n)
@@ -92,6 +102,7 @@ class Design:
     measured: Bools  # (modes, m)
     output_counts: NDArray[np.uint8]  # (modes,) of the measured outputs
     angles: Bools  # (m,)
+    angle_states: Bools  # (n,)
     allowed: Bools  # [1 + last mode, mode]; row 0 is for the first step
 
     # For exact steps.
@@ -131,6 +142,15 @@ class Design:
 
     # To infer modes.
     log_chances: Floats = _empty()  # as `allowed`, but of the model's own modes
+
+    # For equations that are not affine. equations.py describes them.
+    programs: tuple[Program | None, ...] = ()  # each mode's motion, and then each one's measurement
+    derivative_starts: Indices = _empty()  # (programs + 1,) into the next
+    derivative_places: Indices = _empty()  # (derivatives, 2) their rows and columns
+    disturbances: Floats = _empty()  # (modes, n, padded) the columns by which process noise enters
+    disturbance_variances: Floats = _empty()  # (modes, n + q) of those, and then of the inputs
+    dt: Floats = _empty()  # (1,)
+    widest: Floats = _empty()  # (n,) the most variance that a state is given after losing track
 
     precision: Precision = DOUBLE
 

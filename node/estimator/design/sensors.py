@@ -126,7 +126,9 @@ def _widening(model: Model) -> Floats:
     It comes on top of what makes that report a usual one. It is 0 for a state that the model does
     not link with the output in any way, since the error cannot have reached that one.
     """
-    A, C, Q, R, S = (np.abs(getattr(model, key)).sum(axis=0) > 0 for key in "ACQRS")
+    A = model.structure.A.max(axis=0)
+    C = model.structure.C.max(axis=0)
+    Q, R, S = (getattr(model, key).any(axis=0) for key in "QRS")
     through_outputs = C.T @ (C | (R @ C) | S.T)
     links = A | Q | through_outputs
     return np.where(C @ _closure(A), _RELEARNT, C @ _closure(links | links.T))

@@ -31,7 +31,10 @@ def design_fields() -> list[DesignField]:
     """In their order, since C++ initialises a struct only by position."""
     body = _read("design.h").partition("typedef struct {")[2].partition("} jf_design;")[0]
     declarations = re.findall(r"^ +(?:const )?(\w+) (\*?)(\w+);", body, flags=re.M)
-    return [DesignField(name, type, bool(star)) for type, star, name in declarations]
+    return [
+        DesignField(name, type, is_array=bool(star) and type != "void")
+        for type, star, name in declarations
+    ]
 
 
 def _read(name: str) -> str:

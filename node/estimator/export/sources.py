@@ -13,6 +13,7 @@ from ....gains_store.riccati import Bools, Floats, Indices
 from ....gains_store.table.file import checksum
 from ..flags import Flag
 from . import text
+from .equations import equation_fields
 from .footprint import buffers
 from .inputs import input_fields
 from .kernel import design_fields, whole_kernel
@@ -42,6 +43,7 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         **_sizes(target),
         **_numbers(target),
         **input_fields(target),
+        **equation_fields(target),
         **{flag.name: flag.value for flag in Flag},
         "arrays": text.arrays("table", target.constants),
         "design": _design(target),
@@ -55,7 +57,11 @@ def c_sources(target: Target, name: str, vectors: Vectors, tolerance: Floats) ->
         return Template(_tagged_lines(source, tags)).substitute(fields)
 
     steps = "table_only.c" if target.table_only else "exact.c"
-    parts = ["filter.c", "inputs.c", steps] if tags["driven"] else ["filter.c", steps]
+    parts = ["filter.c", steps]
+    if tags["driven"]:
+        parts.insert(1, "inputs.c")
+    if tags["extended"]:
+        parts.append("equations.c")
     return {
         KERNEL_FILE: whole_kernel(),
         f"{name}_filter.c": "".join(map(filled, parts)),
@@ -78,6 +84,10 @@ def _tags(target: Target) -> dict[str, bool]:
         "sensed": has_sensors and not target.table_only,
         "driven": bool(target.model.input_sensors),
         "commanded": not target.model.input_sensors,
+        "extended": sizes.extended,
+        "moved": sizes.nonlinear_motion,
+        "affine": not sizes.nonlinear_motion,
+        "angled": sizes.has_angle_states,
         "infer": target.infer_mode,
         "known": not target.infer_mode,
     }
@@ -117,7 +127,7 @@ def _sizes(target: Target) -> dict[str, int]:
     sizes = target.design.sizes
     return {
         **{name: int(size) for name, size in asdict(sizes).items()},
-        **buffers(sizes)._asdict(),
+        **buffers(target.design)._asdict(),
         "gain_height": target.gain_height,
         "scored": max(sizes.sensors, 1),
         "patience": target.patience,
@@ -138,7 +148,9 @@ def _design(target: Target) -> str:
     sizes = _sizes(target)
     lines = []
     for field in design_fields():
-        if not field.is_array:
+        if field.name == "evaluate" and target.design.sizes.extended:
+            lines.append("evaluate,")
+        elif field.name in sizes:
             lines.append(f"{sizes[field.name]}, /* {field.name} */")
         elif field.name in target.constants:
             lines.append(f"table_{field.name},")
@@ -151,4 +163,6 @@ def _vectors(target: Target, vectors: Vectors, tolerance: Floats) -> str:
     arrays = vectors._asdict()
     arrays["y"] = np.nan_to_num(vectors.y, nan=target.precision.absent)
     arrays["tolerance"] = tolerance
+    if target.model.angle_states:
+        arrays["angle_states"] = target.model.is_angle_state
     return text.arrays("test", {name: target.rounded(name, X) for name, X in arrays.items()})

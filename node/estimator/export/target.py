@@ -101,7 +101,13 @@ class Target:
         if name in _FOR_EXACT_STEPS:
             return not self.table_only
         sizes = self.design.sizes
-        optional = {"D": sizes.has_D, "offsets": sizes.has_offsets, "angles": sizes.has_angles}
+        optional = {
+            "D": sizes.has_D,
+            "offsets": sizes.has_offsets,
+            "angles": sizes.has_angles,
+            "angle_states": sizes.has_angle_states,
+            "B": not sizes.nonlinear_motion,
+        }
         return optional.get(name, True)
 
 

@@ -9,6 +9,7 @@ typedef struct {
     int has_D;
     int has_offsets;
     int has_angles;
+    int has_angle_states;
     int watched;
     int infers;
 } Parts;
@@ -46,9 +47,27 @@ static int read_sizes(PyObject *sizes, Filter *filter, Parts *parts)
     parts->has_D = read_count(sizes, "has_D", design->q > 0);
     parts->has_offsets = read_count(sizes, "has_offsets", 1);
     parts->has_angles = read_count(sizes, "has_angles", 1);
+    parts->has_angle_states = read_count(sizes, "has_angle_states", 1);
+    const int can_extend = !design->states && !parts->watched && !filter->table_only;
+    design->nonlinear_motion = read_count(sizes, "nonlinear_motion", can_extend);
+    design->nonlinear_measurement = read_count(sizes, "nonlinear_measurement", can_extend);
+    design->continuous = read_count(sizes, "continuous", 1);
+    design->iterations = read_count(sizes, "iterations", INT32_MAX);
     const int can_infer = !filter->table_only && design->model_modes <= JF_MAX_BANK;
     parts->infers = read_count(sizes, "infers", can_infer);
     return !PyErr_Occurred();
+}
+
+/* Each program's derivatives follow those of the one before. programs.h checks their places. */
+static int check_starts(const jf_design *design, npy_intp derivatives)
+{
+    int32_t last = 0;
+    for (jf_index number = 0; number <= 2 * design->modes; number++) {
+        const int32_t start = design->derivative_starts[number];
+        if (start < last || start > derivatives) return refuse("derivative_starts is out of range");
+        last = start;
+    }
+    return 1;
 }
 
 static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Holdings *held)
@@ -71,6 +90,7 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
     if (parts->has_D) HOLD(design, D, NPY_DOUBLE, N * q * m);
     if (parts->has_offsets) HOLD(design, offsets, NPY_DOUBLE, N * height);
     if (parts->has_angles) HOLD(design, angles, NPY_BOOL, m);
+    if (parts->has_angle_states) HOLD(design, angle_states, NPY_BOOL, n);
     HOLD(design, initial_state, NPY_DOUBLE, n);
     HOLD(design, measured, NPY_BOOL, N * m);
     HOLD(design, output_counts, NPY_UINT8, N);
@@ -110,6 +130,18 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
     }
     if (parts->infers)
         HOLD(design, log_chances, NPY_DOUBLE, (design->model_modes + 1) * design->model_modes);
+    if (jf_is_extended(design)) {
+        const npy_intp derivatives = field_size(source, "derivative_places") / 2;
+        HOLD(design, derivative_starts, NPY_INT32, 2 * N + 1);
+        HOLD(design, derivative_places, NPY_INT32, derivatives * 2);
+        HOLD(design, widest, NPY_DOUBLE, n);
+        if (!PyErr_Occurred()) check_starts(design, derivatives);
+    }
+    if (design->nonlinear_motion) {
+        HOLD(design, disturbances, NPY_DOUBLE, N * JF_FACTOR(n));
+        HOLD(design, disturbance_variances, NPY_DOUBLE, N * (n + q));
+        HOLD(design, dt, NPY_DOUBLE, 1);
+    }
 #undef HOLD
     return !PyErr_Occurred();
 }

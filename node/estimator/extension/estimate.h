@@ -16,7 +16,6 @@ static struct {
     PyObject *flag_words; /* the function of flags.py */
     PyObject *no_flags;
     PyObject *on_table;
-    PyObject *online;
 } estimates;
 
 static PyObject *words_for(uint32_t flags)
@@ -25,9 +24,10 @@ static PyObject *words_for(uint32_t flags)
     return PyObject_CallFunction(estimates.flag_words, "k", (unsigned long)flags);
 }
 
-/* From columns of one row, and the bytes of the record in which they lie. */
+/* From columns of one row, and the bytes of the record in which they lie.
+ * `exact_source` is the format's. */
 static PyObject *new_estimate(npy_intp n, const Columns *columns, const char *record,
-                              npy_intp record_size, PyObject *format)
+                              npy_intp record_size, PyObject *format, PyObject *exact_source)
 {
     const int32_t entry = columns->entries[0];
     const uint32_t flags = columns->flags[0];
@@ -35,7 +35,7 @@ static PyObject *new_estimate(npy_intp n, const Columns *columns, const char *re
     values[SLOT_X] = new_vector(n, columns->x);
     values[SLOT_X_NEXT] = new_vector(n, columns->x_next);
     values[SLOT_NIS] = PyFloat_FromDouble(columns->nis[0]);
-    values[SLOT_SOURCE] = Py_NewRef(entry < 0 ? estimates.online : estimates.on_table);
+    values[SLOT_SOURCE] = Py_NewRef(entry < 0 ? exact_source : estimates.on_table);
     values[SLOT_ENTRY] = PyLong_FromLong(entry);
     values[SLOT_RECORD] = PyBytes_FromStringAndSize(record, record_size);
     values[SLOT_FORMAT] = Py_NewRef(format);
@@ -76,7 +76,6 @@ static int find_estimate(void)
     }
     estimates.no_flags = PyTuple_New(0);
     estimates.on_table = PyUnicode_InternFromString("table");
-    estimates.online = PyUnicode_InternFromString("online");
     return !PyErr_Occurred();
 }
 

@@ -27,10 +27,12 @@ JF_INLINE jf_design specialised(const Filter *filter, jf_index n, jf_index m)
     design.sensors = 0;
     design.hops = NULL;
     design.log_chances = NULL;
+    design.angle_states = NULL;
+    design.nonlinear_motion = 0;
     return design;
 }
 
-/* The next row's inputs, as jf_take_inputs finds them, but without changing the held one. */
+/* The next row's inputs, as jf_begin_step finds them, but without changing the held one. */
 typedef struct {
     const double *before;
     const double *own;
@@ -234,6 +236,7 @@ static Loop choose_cruise(const Filter *filter)
     static const Loop bare[] = {NULL, bare_1, bare_2, bare_3}; /* by n */
     const jf_design *design = &filter->design;
     if (design->sensors || infers(design)) return NULL;
+    if (design->angle_states || jf_is_extended(design)) return NULL;
 
     const Sized *loops = &any;
     for (size_t i = 0; i < sizeof common / sizeof *common; i++)

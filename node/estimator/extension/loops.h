@@ -16,6 +16,7 @@ typedef double jf_real;
 #define JF_MAX_OUTPUTS 100
 #define JF_MAX_SENSORS JF_MAX_OUTPUTS
 #define JF_MAX_INPUTS 100
+#define JF_EXTENDED 1
 
 #include "../kernel/kernel.h"
 #include "../kernel/hindrance.h"
@@ -165,9 +166,8 @@ JF_INLINE jf_index begin_step(const jf_design *design, jf_memory *memory, const 
 {
     const Rows *rows = &stretch->rows;
     const jf_index last = memory->position.mode;
-    if (design->q)
-        jf_take_inputs(design, last, next_row(stretch, rows->u_prevs, design->q),
-                       next_row(stretch, rows->us, design->q), memory->u, memory->x_next);
+    jf_begin_step(design, memory, next_row(stretch, rows->u_prevs, design->q),
+                  next_row(stretch, rows->us, design->q));
     const double *y = next_measurement(design, stretch).y;
     return jf_chain_mode(design, last, rows->modes[stretch->next], y);
 }
@@ -194,8 +194,8 @@ static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *str
     const jf_result result = next_result(design, stretch);
     const jf_index reported = stretch->rows.modes[stretch->next];
     const jf_position before = memory->position;
-    jf_bank_take_inputs(design, memory, next_row(stretch, stretch->rows.u_prevs, design->q),
-                        next_row(stretch, stretch->rows.us, design->q));
+    jf_begin_step(design, memory, next_row(stretch, stretch->rows.u_prevs, design->q),
+                  next_row(stretch, stretch->rows.us, design->q));
     unsigned flags = jf_infer(design, &filter->gate, memory, reported, &measurement, &result);
     if (reported < 0) flags |= JF_INFERRED;
     finish_step(filter, memory, &before, stretch, flags);

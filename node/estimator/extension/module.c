@@ -14,8 +14,12 @@
 #include "arrays.h"
 #include "design.h"
 #include "estimate.h"
+#include "interpreter.h"
 #include "modes.h"
+#include "moves.h"
 #include "records.h"
+
+#include "programs.h"
 
 #ifdef __x86_64__
 #define HAS_VECTORS __builtin_cpu_supports("avx2")
@@ -36,13 +40,15 @@ typedef struct {
     Filter filter;
     Loops loops; /* `step` is null until __init__ has succeeded */
     Memory memory;
+    Interpreter interpreter;
     Record record;
     long longest_walk;          /* steps of a gap that are taken one by one */
     long longest_inferred_walk; /* the same, where its mode is not known */
     Holdings held;
     PyObject *mode_numbers;
     PyObject *format;
-    double *gap_work;
+    PyObject *exact_source;
+    double *spare; /* for a gap, or a move */
     void *allocation; /* of all room for work */
     int busy;         /* in a run, which has released the GIL */
 } Stepper;
@@ -137,8 +143,8 @@ static void skip(const Stepper *self, jf_memory *memory, int32_t mode, int64_t s
     const jf_design *design = &self->filter.design;
     const int table_only = self->filter.table_only;
     if (table_only) jf_clear(JF_FACTOR(design->n), memory->upper);
-    if (infers(design)) jf_bank_skip(design, memory, mode, (uint64_t)steps, self->gap_work);
-    else jf_skip(design, memory, mode, (uint64_t)steps, self->gap_work);
+    if (infers(design)) jf_bank_skip(design, memory, mode, (uint64_t)steps, self->spare);
+    else jf_skip(design, memory, mode, (uint64_t)steps, self->spare);
     /* The table's steps know no variances, so they would not see one that has overflowed. */
     if (table_only) jf_start_afresh(design, memory);
     jf_note(design, memory, JF_LONG_GAP);
@@ -234,7 +240,8 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
     remember(self, memory);
     const Record *record = &self->record;
     const npy_intp size = detailed ? record->whole_size : record->brief_size;
-    return new_estimate(design->n, &record->stretch.columns, record->bytes, size, self->format);
+    return new_estimate(design->n, &record->stretch.columns, record->bytes, size, self->format,
+                        self->exact_source);
 }
 
 /* run(rows, columns, details, start) */
@@ -304,6 +311,23 @@ static PyObject *stepper_allow_for_held(Stepper *self, PyObject *given)
     Py_RETURN_NONE;
 }
 
+/* move(starts, moved) */
+static PyObject *stepper_move(Stepper *self, PyObject *args)
+{
+    PyObject *starts, *moved;
+    if (!PyArg_ParseTuple(args, "OO", &starts, &moved) || !recall(self)) return NULL;
+    const jf_design *design = &self->filter.design;
+    Moves moves;
+    Holdings held;
+    held.count = 0;
+    const int is_read = read_moves(starts, moved, design, &moves, &held);
+    const jf_memory *memory = is_read ? recall(self) : NULL;
+    for (npy_intp k = 0; memory && k < moves.count; k++)
+        take_move(design, memory, &moves, k, self->spare);
+    let_go(&held);
+    return memory ? Py_NewRef(Py_None) : NULL;
+}
+
 static PyObject *stepper_mode_indices(Stepper *self, PyObject *modes)
 {
     return recall(self) ? find_modes(self->mode_numbers, modes) : NULL;
@@ -316,7 +340,12 @@ static int allocate_work(Stepper *self)
     const npy_intp m = design->m;
     const npy_intp trials = infers(design) ? design->model_modes : 0;
     const npy_intp for_trials = trials * JF_TRIAL_SIZE(n, m, design->sensors);
-    const npy_intp size = JF_WORK(n, m) + JF_GAP_WORK(n) + for_trials;
+    const npy_intp for_spare = Py_MAX(JF_GAP_WORK(n), MOVE_WORK(n, design->q));
+    const npy_intp for_stacks = design->nonlinear_measurement ? JF_MEASUREMENT_WORK(n, m) : 0;
+    const npy_intp for_motion = design->nonlinear_motion ? JF_MOTION_WORK(n, design->q) : 0;
+    const npy_intp for_derivatives = most_entries(&self->interpreter);
+    const npy_intp for_equations = for_stacks + for_motion + for_derivatives;
+    const npy_intp size = JF_WORK(n, m) + for_spare + for_equations + for_trials;
     self->allocation = PyMem_Calloc(size * sizeof(double) + CACHE_LINE, 1);
     if (!self->allocation) {
         PyErr_NoMemory();
@@ -325,8 +354,11 @@ static int allocate_work(Stepper *self)
     const uintptr_t start = (uintptr_t)self->allocation;
     double *block = (double *)(start + -start % CACHE_LINE);
     self->memory.kernel.work = jf_carve(&block, JF_WORK(n, m));
-    self->gap_work = jf_carve(&block, JF_GAP_WORK(n));
+    self->spare = jf_carve(&block, for_spare);
+    self->memory.kernel.stacks = jf_carve(&block, for_stacks);
+    self->memory.kernel.motion_work = jf_carve(&block, for_motion);
     self->memory.kernel.trials = jf_carve(&block, for_trials);
+    self->memory.kernel.derivatives = jf_carve(&block, for_derivatives);
     return 1;
 }
 
@@ -342,9 +374,11 @@ static int stepper_init(Stepper *self, PyObject *args, PyObject *keywords)
     if (!PyArg_ParseTuple(args, "OOO", &design, &gate, &memory)) return -1;
     self->mode_numbers = get_field(design, "mode_numbers");
     if (!self->mode_numbers || !read_design(design, filter, &self->held)) return -1;
+    if (!read_programs(design, &filter->design, &self->interpreter)) return -1;
     if (!PyDict_CheckExact(self->mode_numbers)) refuse("mode_numbers has the wrong type");
 
     self->format = get_field(design, "format");
+    self->exact_source = get_field(self->format, "exact_source");
     self->longest_walk = read_count(design, "longest_walk", INT32_MAX);
     self->longest_inferred_walk = read_count(design, "longest_inferred_walk", INT32_MAX);
     read_gate(gate, filter, &self->held);
@@ -359,6 +393,8 @@ static void stepper_dealloc(Stepper *self)
     let_go(&self->held);
     Py_XDECREF(self->mode_numbers);
     Py_XDECREF(self->format);
+    Py_XDECREF(self->exact_source);
+    free_programs(&self->interpreter);
     PyMem_Free(self->allocation);
     Py_TYPE(self)->tp_free((PyObject *)self);
 }
@@ -369,6 +405,7 @@ static PyMethodDef stepper_methods[] = {
     {"skip", (PyCFunction)stepper_skip, METH_VARARGS, NULL},
     {"idle", (PyCFunction)stepper_idle, METH_VARARGS, NULL},
     {"allow_for_held", (PyCFunction)stepper_allow_for_held, METH_O, NULL},
+    {"move", (PyCFunction)stepper_move, METH_VARARGS, NULL},
     {"mode_indices", (PyCFunction)stepper_mode_indices, METH_O, NULL},
     {NULL}};
 

@@ -36,11 +36,13 @@ static void read_memory(PyObject *source, const jf_design *design, Memory *memor
     const npy_intp n = design->n;
     const npy_intp members = infers(design) ? design->model_modes : 0;
     const npy_intp followed = design->sensors ? design->m : 0;
-    const npy_intp size = INTEGERS(Counts) + jf_scored(design) * INTEGERS(jf_history);
+    const npy_intp for_trouble = jf_is_extended(design) ? INTEGERS(jf_trouble) : 0;
+    const npy_intp size = INTEGERS(Counts) + jf_scored(design) * INTEGERS(jf_history) + for_trouble;
     int32_t *integers = hold_field(held, source, "integers", NPY_INT32, size, WRITE);
     if (!integers) return;
     memory->counts = (Counts *)integers;
     memory->kernel.histories = (jf_history *)(memory->counts + 1);
+    memory->kernel.trouble = (jf_trouble *)(memory->kernel.histories + jf_scored(design));
 
 #define HOLD(name, size) hold_field(held, source, name, NPY_DOUBLE, size, WRITE)
     memory->bounds = HOLD("bounds", 2);
@@ -55,6 +57,7 @@ static void read_memory(PyObject *source, const jf_design *design, Memory *memor
     memory->kernel.last_change = HOLD("last_change", followed);
     memory->kernel.last_innovation = HOLD("last_innovation", followed);
     memory->kernel.slopes = HOLD("slopes", followed);
+    memory->kernel.held = HOLD("held", design->nonlinear_motion ? design->q : 0);
 #undef HOLD
 }
 

@@ -19,6 +19,7 @@ typedef jf_real jf_four __attribute__((vector_size(4 * sizeof(jf_real)), aligned
 #endif
 
 typedef ptrdiff_t jf_index;
+#define JF_IS_DOUBLE (sizeof(jf_real) > 4)
 
 /* Matrices are stored by columns. Each column is padded to a whole number of vectors. */
 #define JF_VECTOR 4

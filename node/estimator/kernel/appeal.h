@@ -171,7 +171,8 @@ JF_INLINE void jf_refuse(const jf_design *design, jf_memory *memory, const jf_ap
     const jf_real beyond_chance = (jf_real)(JF_ALLOWED_NIS * appeal->count + JF_BEYOND_CHANCE);
     const int is_chance = appeal->nis < beyond_chance && !history->refused && !jf_is_stuck(history);
     const int is_own_fault = testimony == JF_GIVEN && history->accepted >= JF_PROVEN;
-    history->contested = !is_chance && !is_own_fault;
+    const int is_settled = is_own_fault && !jf_measures_by_equations(design);
+    history->contested = !is_chance && !is_settled;
     if (history->refused < 0x7fffffff) history->refused++;
     if (!is_own_fault || (history->has_misled && !jf_others_see_all(design, appeal))) return;
     jf_real *strain = memory->strains + appeal->sensor;

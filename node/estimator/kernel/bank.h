@@ -23,7 +23,7 @@ typedef struct {
 } jf_trial;
 
 #define JF_TRIAL_SIZE(n, m, sensors)                                                              \
-    (JF_FACTOR(n) + 2 * (n) + 1 + 2 * (m) + (sensors) + JF_TRIANGLE(n) + JF_VECTOR)
+    (JF_FACTOR(n) + 3 * (n) + 1 + 2 * (m) + (sensors) + JF_TRIANGLE(n) + JF_VECTOR)
 
 /* What one round of trials has shown. */
 typedef struct {
@@ -32,6 +32,7 @@ typedef struct {
     jf_real log_weights[JF_MAX_BANK]; /* unscaled, with each NIS counted from the least */
     jf_real log_total;                /* of their sum */
     jf_index likeliest;
+    int is_astray; /* as that one's posterior is */
 } jf_weighing;
 
 JF_INLINE int jf_is_candidate(const jf_candidates *candidates, jf_index mode)
@@ -44,13 +45,11 @@ JF_INLINE void jf_find_trial(const jf_design *design, const jf_memory *memory, j
 {
     const jf_index n = design->n;
     const jf_index m = design->m;
-    jf_member member;
-    jf_find_member(design, memory, mode, &member);
     jf_real *block = memory->trials + mode * JF_TRIAL_SIZE(n, m, design->sensors);
     trial->prior.factor = jf_carve(&block, JF_FACTOR(n));
     trial->prior.x = jf_carve(&block, n);
     trial->result.x = jf_carve(&block, n);
-    trial->result.x_next = member.belief.x;
+    trial->result.x_next = jf_carve(&block, n);
     trial->result.nis = jf_carve(&block, 1);
     trial->result.innovation = jf_carve(&block, m);
     trial->result.sensor_nis = jf_carve(&block, design->sensors);
@@ -152,17 +151,21 @@ JF_RARE unsigned jf_run_trial(const jf_design *design, const jf_memory *memory, 
         flags |= JF_DIFFUSE;
     }
     jf_linearise(design, mode, belief->x, memory->u, measurement, result->innovation, &linear);
+    jf_linearise_outputs(design, memory, &linear);
     if (design->sensors) {
         jf_score scores[JF_MAX_SENSORS];
-        jf_score_sensors(design, &linear, belief->factor, &posterior, scores, result->pivots);
+        jf_score_sensors(design, memory, &linear, belief->factor, &posterior, scores,
+                         result->pivots);
         for (jf_index sensor = 0; sensor < design->sensors; sensor++)
             result->sensor_nis[sensor] = scores[sensor].nis;
     }
-    jf_update(design, &linear, belief->factor, linear.present, &posterior);
+    jf_condition(design, memory, &linear, belief->factor, linear.present, &posterior);
     jf_report_state(design, &linear, &posterior, result);
     jf_copy(design->m, result->pivots, posterior.pivots);
     *result->nis = posterior.nis;
     jf_predict(design, &linear, &posterior, belief);
+    jf_hand_on(design, memory, mode, belief, result);
+    if (posterior.is_astray) flags |= JF_DOUBTFUL;
     return flags | jf_missing(design, mode, &linear);
 }
 
@@ -175,16 +178,19 @@ JF_RARE void jf_weigh(const jf_design *design, const jf_memory *memory,
 {
     const jf_index N = design->model_modes;
     jf_trial trial;
+    unsigned trial_flags[JF_MAX_BANK];
     int first = 1;
     weighing->flags = 0;
     weighing->least_nis = 0;
     for (jf_index j = 0; j < N; j++) {
+        trial_flags[j] = 0;
         if (!jf_is_candidate(candidates, j)) continue;
         const jf_index mode = jf_chain_mode(design, memory->position.mode, j, arrived);
         jf_member member;
         jf_find_member(design, memory, j, &member);
         jf_find_trial(design, memory, j, &trial);
-        weighing->flags |= jf_run_trial(design, memory, mode, measurement, &trial, &member.belief);
+        trial_flags[j] = jf_run_trial(design, memory, mode, measurement, &trial, &member.belief);
+        weighing->flags |= trial_flags[j] & ~(unsigned)JF_DOUBTFUL;
         const jf_real nis = *trial.result.nis;
         weighing->least_nis = first ? nis : jf_min(weighing->least_nis, nis);
         first = 0;
@@ -199,6 +205,7 @@ JF_RARE void jf_weigh(const jf_design *design, const jf_memory *memory,
     }
     weighing->log_total = jf_shares(N, weighing->log_weights, probabilities);
     weighing->likeliest = jf_largest(N, weighing->log_weights);
+    weighing->is_astray = (trial_flags[weighing->likeliest] & JF_DOUBTFUL) != 0;
 }
 
 /* Each sensor's score is its least in any trial, so the gate passes whatever one mode explains. */
@@ -229,12 +236,16 @@ JF_RARE void jf_widen_priors(const jf_design *design, const jf_memory *memory,
                              const jf_candidates *candidates, const jf_real *y,
                              const uint8_t *forced, jf_real *innovation)
 {
+    const jf_measurement measurement = {y, NULL};
     for (jf_index j = 0; j < design->model_modes; j++) {
         if (!jf_is_candidate(candidates, j)) continue;
         jf_trial trial;
         jf_linear linear;
         jf_find_trial(design, memory, j, &trial);
-        jf_matrices(design, jf_chain_mode(design, memory->position.mode, j, y), NULL, &linear);
+        const jf_index mode = jf_chain_mode(design, memory->position.mode, j, y);
+        jf_linearise(design, mode, trial.prior.x, memory->u, &measurement, trial.result.innovation,
+                     &linear);
+        jf_linearise_outputs(design, memory, &linear);
         linear.innovation = innovation;
         jf_widen(design, &linear, forced, memory->ceiling, trial.prior.factor);
     }
@@ -256,8 +267,9 @@ JF_RARE void jf_blend(const jf_design *design, const jf_memory *memory, const jf
         if (!(shares[j] > 0)) continue;
         jf_find_trial(design, memory, j, &trial);
         for (jf_index a = 0; a < n; a++) {
-            result->x[a] += shares[j] * (trial.result.x[a] - centre.result.x[a]);
-            result->x_next[a] += shares[j] * (trial.result.x_next[a] - centre.result.x_next[a]);
+            result->x[a] += shares[j] * jf_state_apart(design, trial.result.x, centre.result.x, a);
+            result->x_next[a] +=
+                shares[j] * jf_state_apart(design, trial.result.x_next, centre.result.x_next, a);
         }
     }
 
@@ -269,7 +281,7 @@ JF_RARE void jf_blend(const jf_design *design, const jf_memory *memory, const jf
         jf_find_trial(design, memory, j, &trial);
         for (jf_index a = 0; a < n; a++) {
             const jf_real *row = trial.result.covariance + JF_TRIANGLE(a);
-            apart[a] = trial.result.x[a] - centre.result.x[a] - result->x[a];
+            apart[a] = jf_state_apart(design, trial.result.x, centre.result.x, a) - result->x[a];
             for (jf_index b = 0; result->covariance && b <= a; b++) {
                 const jf_real moment = row[b] + apart[a] * apart[b];
                 result->covariance[JF_TRIANGLE(a) + b] += shares[j] * moment;
@@ -280,6 +292,8 @@ JF_RARE void jf_blend(const jf_design *design, const jf_memory *memory, const jf
     }
     jf_add(n, result->x, 1, centre.result.x);
     jf_add(n, result->x_next, 1, centre.result.x_next);
+    jf_wrap_states(design, result->x);
+    jf_wrap_states(design, result->x_next);
 }
 
 /* Write how well the `used` outputs fitted: the likeliest trial's NIS and pivots, and what the
@@ -353,24 +367,12 @@ JF_RARE unsigned jf_bank_step(const jf_design *design, const jf_gate *gate, jf_m
     const jf_index mode = jf_chain_mode(design, memory->position.mode, weighing.likeliest, y);
     jf_advance(design, &memory->position, mode, 0);
     memory->footing = JF_BANKED;
-    return flags | objections;
+    if (weighing.is_astray) flags |= JF_DOUBTFUL;
+    return flags | objections | jf_collect_trouble(design, memory);
 }
 
-/* jf_take_inputs, for the bank's members too. */
-JF_INLINE void jf_bank_take_inputs(const jf_design *design, jf_memory *memory,
-                                   const jf_real *u_prev, const jf_real *u)
-{
-    const int banked = memory->footing == JF_BANKED;
-    for (jf_index j = 0; banked && design->q && j < design->model_modes; j++) {
-        jf_member member;
-        jf_find_member(design, memory, j, &member);
-        jf_push(design, j * design->phases, u_prev ? u_prev : memory->u, member.belief.x);
-    }
-    jf_take_inputs(design, memory->position.mode, u_prev, u, memory->u, memory->x_next);
-}
-
-/* One step, after jf_bank_take_inputs, in the model's mode that was `reported`, or with -1 in
- * any. Returns its flags. */
+/* One step, after jf_begin_step, in the model's mode that was `reported`, or with -1 in any.
+ * Returns its flags. */
 JF_INLINE unsigned jf_infer(const jf_design *design, const jf_gate *gate, jf_memory *memory,
                             jf_index reported, const jf_measurement *measurement,
                             const jf_result *result)

@@ -1,3 +1,7 @@
+/* Gives a program's rows at x and u, and its derivatives too, unless those are null. */
+typedef void (*jf_evaluator)(void *interpreter, jf_index program, const jf_real *x,
+                             const jf_real *u, jf_real *values, jf_real *derivatives);
+
 /* The constants of a model and its table.
  *
  * Design in design/record.py has each array under the same name, and gives its shape and meaning.
@@ -17,6 +21,10 @@ typedef struct {
     int32_t trie_states;  /* the first of them, which serve only the first steps */
     int32_t half_second;  /* in steps; the gate's times are in these */
     int settled;          /* whether the prior is forgotten where the trie ends */
+    int nonlinear_motion;
+    int nonlinear_measurement;
+    int continuous;     /* whether such a motion gives rates */
+    int32_t iterations; /* the most linearisations of such a measurement in one update */
 
     /* The model. */
     const jf_real *stack;
@@ -27,6 +35,7 @@ typedef struct {
     const uint8_t *measured;
     const uint8_t *output_counts;
     const uint8_t *angles;
+    const uint8_t *angle_states;
     const uint8_t *allowed;
 
     /* For exact steps. */
@@ -61,6 +70,16 @@ typedef struct {
 
     /* To infer modes. */
     const jf_real *log_chances;
+
+    /* For equations that are not affine. */
+    const int32_t *derivative_starts;
+    const int32_t *derivative_places;
+    const jf_real *disturbances;
+    const jf_real *disturbance_variances;
+    const jf_real *dt;
+    const jf_real *widest;
+    jf_evaluator evaluate;
+    void *interpreter; /* whatever that needs */
 } jf_design;
 
 JF_INLINE int jf_is_mode(const jf_design *design, jf_index mode)

@@ -4,9 +4,9 @@
  *
  * Returns how many sensors reported. The posterior is left as that of the last.
  */
-JF_RARE int jf_score_sensors(const jf_design *design, const jf_linear *linear,
-                             const jf_real *factor, jf_posterior *posterior, jf_score *scores,
-                             JF_PLAIN jf_real *pivots)
+JF_RARE int jf_score_sensors(const jf_design *design, const jf_memory *memory,
+                             const jf_linear *linear, const jf_real *factor,
+                             jf_posterior *posterior, jf_score *scores, JF_PLAIN jf_real *pivots)
 {
     const jf_index m = design->m;
     uint8_t owned[JF_MAX_OUTPUTS];
@@ -23,7 +23,7 @@ JF_RARE int jf_score_sensors(const jf_design *design, const jf_linear *linear,
         scores[sensor].rejected = 0;
         if (!outputs) continue;
 
-        jf_update(design, linear, factor, owned, posterior);
+        jf_condition(design, memory, linear, factor, owned, posterior);
         scores[sensor].nis = posterior->nis;
         for (jf_index i = 0; i < m; i++)
             if (owned[i]) pivots[i] = posterior->pivots[i];
@@ -85,11 +85,12 @@ JF_RARE unsigned jf_exact_step(const jf_design *design, const jf_gate *gate, jf_
 
     /* Linearise. */
     jf_linearise(design, mode, belief.x, memory->u, measurement, result->innovation, &linear);
+    jf_linearise_outputs(design, memory, &linear);
     flags |= jf_missing(design, mode, &linear);
 
     /* Gate. */
-    const int reported =
-        jf_score_sensors(design, &linear, belief.factor, &posterior, scores, result->pivots);
+    const int reported = jf_score_sensors(design, memory, &linear, belief.factor, &posterior,
+                                          scores, result->pivots);
     const jf_evidence evidence = {measurement->y, linear.present, linear.innovation,
                                   result->pivots};
     const unsigned objections = jf_judge(design, gate, memory, &evidence, scores, &verdict);
@@ -100,18 +101,19 @@ JF_RARE unsigned jf_exact_step(const jf_design *design, const jf_gate *gate, jf_
 
     /* Update. If one sensor reported and passed, then scoring it has done that already. */
     if (reported != 1 || objections)
-        jf_update(design, &linear, belief.factor, verdict.used, &posterior);
+        jf_condition(design, memory, &linear, belief.factor, verdict.used, &posterior);
+    if (posterior.is_astray) flags |= JF_DOUBTFUL;
     jf_report_state(design, &linear, &posterior, result);
     jf_report_fit(design, scores, &verdict, &posterior, result);
 
     /* Predict. */
     jf_predict(design, &linear, &posterior, &belief);
-    jf_copy(design->n, result->x_next, belief.x);
+    jf_hand_on(design, memory, mode, &belief, result);
 
     /* The lower bound goes through the same two stages. */
     if (memory->footing == JF_BRACKETED) {
         jf_update(design, &linear, memory->lower, verdict.used, &posterior);
         jf_predict_factor(design, &linear, &posterior, memory->lower);
     }
-    return flags | objections;
+    return flags | objections | jf_collect_trouble(design, memory);
 }

@@ -124,6 +124,28 @@ JF_RARE void jf_propagate(jf_index n, const jf_real *A, const jf_real *Q, jf_rea
     jf_refactorise(n, &sum, Q, JF_PADDED(n), factor);
 }
 
+/* Turn a covariance with padded columns into its factor, as `factorise` in ../factors.py does. */
+JF_RARE void jf_factorise(jf_index n, jf_real *matrix)
+{
+    const jf_real rounding = (jf_real)(JF_IS_DOUBLE ? 4e-16 : 2e-7);
+    jf_real whole[JF_MAX_STATES];
+    for (jf_index k = 0; k < n; k++) whole[k] = JF_WEIGHT(n, matrix, k);
+    for (jf_index k = n - 1; k >= 0; k--) {
+        jf_real *column = matrix + k * JF_PADDED(n);
+        const jf_real d = column[k];
+        if (d <= rounding * (jf_real)(n - k - 1) * whole[k]) {
+            jf_clear(k + 1, column);
+            continue;
+        }
+        for (jf_index a = k - 1; a >= 0; a--) {
+            if (column[a] == 0) continue;
+            const jf_real entry = column[a] / d;
+            jf_add(a + 1, matrix + a * JF_PADDED(n), -entry, column);
+            column[a] = entry;
+        }
+    }
+}
+
 /* The covariance of two rows of the sum. */
 JF_INLINE jf_real jf_moment(const jf_sum *sum, jf_index a, jf_index b)
 {

@@ -8,5 +8,6 @@ enum {
     JF_DIFFUSE = 1 << 5,
     JF_REACQUIRED = 1 << 7,
     JF_INFERRED = 1 << 9,
-    JF_DOUBTFUL = 1 << 10
+    JF_DOUBTFUL = 1 << 10,
+    JF_UNDEFINED = 1 << 11
 };

@@ -1,4 +1,5 @@
-/* Predicting over many steps in which nothing is measured, by repeated squaring. */
+/* Predicting over many steps in which nothing is measured, by repeated squaring.
+ * A motion that is not affine is followed all the way instead. */
 
 /* The motion over some number of steps: x becomes A x + drive, and P becomes A P A' + Q. */
 typedef struct {
@@ -63,6 +64,11 @@ JF_INLINE void jf_double_span(jf_index n, jf_span *span, jf_real *square, jf_rea
 JF_RARE void jf_leap(const jf_design *design, const jf_memory *memory, jf_index last, jf_index mode,
                      uint64_t steps, const jf_belief *belief, jf_real *lower, jf_real *spare)
 {
+    if (jf_moves_by_equations(design)) { /* the gap's last step waits for its input, as any does */
+        jf_carry(design, memory, last, belief);
+        jf_travel(design, memory, mode, steps - 1, NULL, belief, NULL);
+        return;
+    }
     const jf_index n = design->n;
     jf_real pushed[JF_MAX_STATES];
     jf_clear(n, pushed);
@@ -90,6 +96,7 @@ JF_RARE void jf_leap(const jf_design *design, const jf_memory *memory, jf_index 
 JF_INLINE void jf_end_gap(const jf_design *design, jf_memory *memory, jf_index mode, uint64_t steps)
 {
     jf_position *position = &memory->position;
+    if (jf_moves_by_equations(design)) jf_clear(design->q, memory->held);
     jf_age(design, memory, steps);
     jf_restart_machine(design, position, jf_chain_mode(design, position->mode, mode, NULL));
 }

@@ -30,6 +30,10 @@ JF_INLINE void jf_allow_for_held(const jf_design *design, jf_memory *memory,
 {
     const jf_index last = memory->position.mode;
     if (last < 0 || !jf_any_positive(design->q, variances)) return;
+    if (jf_moves_by_equations(design)) { /* whose B is known only when it is applied */
+        for (jf_index i = 0; i < design->q; i++) memory->held[i] += jf_max(variances[i], 0);
+        return;
+    }
     if (memory->footing == JF_BANKED) {
         for (jf_index j = 0; j < design->model_modes; j++) {
             jf_member member;

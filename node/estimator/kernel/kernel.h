@@ -10,7 +10,8 @@
  *   JF_CRUMB      what rounding can leave of a variance that should be 0, as a share
  *
  * and JF_MAX_STATES, JF_MAX_OUTPUTS and JF_MAX_SENSORS, which bound the arrays on the stack. The
- * last is 1 for a model that lists no sensors.
+ * last is 1 for a model that lists no sensors. For a model that is not affine, define JF_EXTENDED
+ * as 1.
  *
  * Two habits run through it. Sums go in a fixed order, so that vector instructions change no bit
  * of a result. And records are filled through pointers, and never copied whole, because a compiler
@@ -30,6 +31,8 @@
 #include "memory.h"
 #include "result.h"
 #include "machine.h"
+#include "angles.h"
+#include "equations.h"
 
 /* The stages of a step. */
 #include "linearise.h"
@@ -37,8 +40,11 @@
 #include "appeal.h"
 #include "gate.h"
 #include "update.h"
+#include "relinearise.h"
 #include "predict.h"
 #include "recovery.h"
+#include "integrate.h"
+#include "motion.h"
 
 /* The kinds of step, and the choice between them. */
 #include "exact.h"
@@ -46,6 +52,7 @@
 #include "bracket.h"
 #include "step.h"
 #include "mixture.h"
+#include "begin.h"
 #include "bank.h"
 #include "gaps.h"
 #include "held.h"

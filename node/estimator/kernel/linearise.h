@@ -5,12 +5,14 @@
  * The later stages know the model's equations only through this record.
  */
 typedef struct {
+    jf_index mode;                    /* of the chain */
     jf_index height;                  /* of the columns of the next three */
     const jf_real *stack;             /* n columns: [A; I; C] */
     const jf_real *process_noise;     /* n columns: the factor of w, given v */
     const jf_real *measurement_noise; /* m columns: the rest of the factor of [w; 0; v] */
     int coupled;                      /* whether any output's noise is correlated with another */
     const jf_real *sd;                /* the report's own, or null */
+    const jf_real *y;                 /* (m) */
 
     jf_real mean[JF_MAX_HEIGHT];
     jf_real *innovation;             /* (m) with 0 for the outputs that are not present */
@@ -26,7 +28,7 @@ JF_INLINE void jf_push(const jf_design *design, jf_index last, const jf_real *u,
         jf_add(design->n, x, u[i], design->B + (last * design->q + i) * design->n);
 }
 
-/* Take up a step's inputs, of which either may be null. x becomes the step's prior. */
+/* jf_begin_step for an exported table alone, which keeps only the latest input and x. */
 JF_INLINE void jf_take_inputs(const jf_design *design, jf_index last, const jf_real *u_prev,
                               const jf_real *u, jf_real *held, jf_real *x)
 {
@@ -70,6 +72,7 @@ JF_INLINE void jf_matrices(const jf_design *design, jf_index mode, const jf_real
 {
     const jf_index n = design->n;
     const jf_index height = JF_HEIGHT(n, design->m);
+    linear->mode = mode;
     linear->height = height;
     linear->stack = design->stack + mode * n * height;
     linear->process_noise = design->noise + mode * (n + design->m) * height;
@@ -78,13 +81,14 @@ JF_INLINE void jf_matrices(const jf_design *design, jf_index mode, const jf_real
     linear->sd = sd;
 }
 
-/* The whole stage. The innovation is written to the array that is given. */
+/* The whole stage for an affine measurement. The innovation goes to the array that is given. */
 JF_INLINE void jf_linearise(const jf_design *design, jf_index mode, const jf_real *prior,
                             const jf_real *u, const jf_measurement *measurement,
                             jf_real *innovation, jf_linear *linear)
 {
     jf_compare(design, mode, prior, u, measurement->y, innovation, linear);
     jf_matrices(design, mode, measurement->sd, linear);
+    linear->y = measurement->y;
 }
 
 /* Whether any output that the mode measures is not a number. */

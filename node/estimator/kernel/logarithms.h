@@ -2,7 +2,6 @@
 #define JF_NEVER ((jf_real)-1e30) /* the logarithm of 0 */
 #define JF_LOG_2 ((jf_real)0.6931471805599453)
 #define JF_LOG_2_PI ((jf_real)1.8378770664093453)
-#define JF_IS_DOUBLE (sizeof(jf_real) > 4)
 
 /* Whether a sum of logarithms has no JF_NEVER in it. */
 JF_INLINE int jf_can_happen(jf_real log_chance) { return log_chance > JF_NEVER / 2; }

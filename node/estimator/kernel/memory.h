@@ -44,6 +44,13 @@ typedef struct {
     int32_t has_misled;
 } jf_history;
 
+/* What has gone wrong in a model's equations. Trouble in memory.py says what each field means. */
+typedef struct {
+    int32_t flags;
+    int32_t program;
+    int32_t row;
+} jf_trouble;
+
 /* An estimate with the factor of its covariance. */
 typedef struct {
     jf_real *x;
@@ -75,7 +82,14 @@ typedef struct {
     jf_real *last_innovation; /* of the latest report that was rejected */
     jf_real *slopes;          /* the change of that in a step */
 
+    /* For equations that are not affine. With such a motion, x_next and upper are not yet moved. */
+    jf_trouble *trouble;
+    jf_real *held; /* (q) variances of the inputs' errors, for which that motion is to allow */
+
     /* These mean nothing between steps. */
     jf_real *work;   /* JF_WORK numbers */
     jf_real *trials; /* to infer modes: a trial for each, as bank.h has them */
+    jf_real *derivatives; /* as many as any program has */
+    jf_real *stacks;      /* JF_MEASUREMENT_WORK numbers */
+    jf_real *motion_work; /* JF_MOTION_WORK numbers */
 } jf_memory;

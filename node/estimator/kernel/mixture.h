@@ -90,7 +90,8 @@ JF_RARE void jf_mix(const jf_design *design, const jf_memory *memory, const jf_r
     for (jf_index j = 0; j < N; j++) {
         if (!(shares[j] > 0)) continue;
         jf_find_member(design, memory, j, &member);
-        for (jf_index a = 0; a < n; a++) shift[a] += shares[j] * (member.belief.x[a] - centre[a]);
+        for (jf_index a = 0; a < n; a++)
+            shift[a] += shares[j] * jf_state_apart(design, member.belief.x, centre, a);
     }
 
     /* Each member adds the n columns of its factor, and one for its distance from the mean. */
@@ -106,7 +107,7 @@ JF_RARE void jf_mix(const jf_design *design, const jf_memory *memory, const jf_r
             jf_copy(k, jf_column(&sum, k), member.belief.factor + k * height);
             jf_column(&sum, k)[k] = 1;
             sum.d[k] = shares[j] * JF_WEIGHT(n, member.belief.factor, k);
-            jf_column(&sum, n)[k] = member.belief.x[k] - centre[k] - shift[k];
+            jf_column(&sum, n)[k] = jf_state_apart(design, member.belief.x, centre, k) - shift[k];
         }
         sum.d[n] = shares[j];
         jf_refactorise(n, &sum, mixed->factor, height, mixed->factor);

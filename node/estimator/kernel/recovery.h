@@ -12,6 +12,13 @@ JF_INLINE int jf_all_known(jf_index n, const jf_belief *prior, const jf_real *ce
     return 1;
 }
 
+/* The most variance that state a may be given. */
+JF_INLINE jf_real jf_widest(const jf_design *design, const jf_real *ceiling, jf_index a)
+{
+    const jf_real below_ceiling = ceiling[a] / JF_HEADROOM;
+    return jf_is_extended(design) ? jf_min(below_ceiling, design->widest[a]) : below_ceiling;
+}
+
 /* Declare the states unknown whose estimate or variance has grown past any use.
  * This overwrites memory->lower. */
 JF_RARE void jf_forget(const jf_design *design, const jf_memory *memory, const jf_belief *prior)
@@ -35,7 +42,8 @@ JF_RARE void jf_forget(const jf_design *design, const jf_memory *memory, const j
                 jf_column(&kept, k)[a] = prior->factor[k * height + a];
         } else {
             prior->x[a] = design->initial_state[a];
-            JF_WEIGHT(n, fresh, a) = jf_min(JF_UNKNOWN * design->usual[a], ceiling / JF_HEADROOM);
+            const jf_real widest = jf_widest(design, memory->ceiling, a);
+            JF_WEIGHT(n, fresh, a) = jf_min(JF_UNKNOWN * design->usual[a], widest);
         }
     }
     jf_refactorise(n, &kept, fresh, height, prior->factor);
@@ -82,7 +90,7 @@ JF_RARE void jf_widen(const jf_design *design, const jf_linear *linear, const ui
         const jf_real more = jf_widening(design, forced, a);
         if (!(more > 0)) continue;
         const jf_real variance = jf_variance(n, factor, a); /* which needs no earlier column */
-        const jf_real widened = jf_min(scale * variance * more, ceiling[a] / JF_HEADROOM);
+        const jf_real widened = jf_min(scale * variance * more, jf_widest(design, ceiling, a));
         jf_real *column = factor + a * JF_PADDED(n);
 
         /* An earlier state that is not lost keeps its variance. One that is has 0 here by now. */

@@ -32,7 +32,7 @@ JF_INLINE int jf_try_table(const jf_design *design, const jf_gate *gate, jf_memo
     return 1;
 }
 
-/* One step, after jf_take_inputs, in a mode of the chain. Returns its flags.
+/* One step, after jf_begin_step, in a mode of the chain. Returns its flags.
  * It was exact if the position's entry is then -1. */
 JF_RARE unsigned jf_step(const jf_design *design, const jf_gate *gate, jf_memory *memory,
                          jf_index mode, const jf_measurement *measurement, const jf_result *result)

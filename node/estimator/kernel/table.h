@@ -62,6 +62,8 @@ JF_INLINE unsigned jf_table_update(const jf_design *design, const jf_gate *gate,
     if (flags) jf_copy(2 * n, updated, linear.mean);
     jf_copy(n, result->x_next, updated);
     jf_copy(n, result->x, updated + n);
+    jf_wrap_states(design, result->x_next);
+    jf_wrap_states(design, result->x);
     *result->nis = nis;
     jf_report_scores(design, scores, result);
     return flags;

@@ -5,6 +5,7 @@ typedef struct {
     jf_real *shift;                 /* the correction of the stack's mean */
     jf_real pivots[JF_MAX_OUTPUTS]; /* each innovation's variance in its turn, or 0 if unused */
     jf_real nis;
+    int is_astray; /* its linearisations did not settle near the equations */
 } jf_posterior;
 
 /* `work` has JF_WORK numbers. */
@@ -61,6 +62,7 @@ JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const
     jf_transform(2 * n + m, n, linear->stack, factor, &posterior->sum);
     jf_clear(linear->height, posterior->shift);
     posterior->nis = 0;
+    posterior->is_astray = 0;
 
     for (jf_index i = m - 1; i >= 0; i--) {
         const jf_real *noise = linear->measurement_noise + i * linear->height;

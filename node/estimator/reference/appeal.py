@@ -186,7 +186,9 @@ def _refuse(design: Design, memory: Memory, appeal: Appeal, testimony: Testimony
     is_chance = is_near and not history.refused and not is_stuck(history)
     # Against a sensor that is not proven, a witness may be believed only because it came first.
     is_own_fault = testimony is Testimony.GIVEN and history.accepted >= PROVEN
-    history.contested = not (is_chance or is_own_fault)
+    # Curved outputs can agree on a false solution, such as the mirror image in two anchors' line.
+    is_settled = is_own_fault and not design.sizes.nonlinear_measurement
+    history.contested = not (is_chance or is_settled)
     history.refused = min(history.refused + 1, _MOST_REFUSALS)
     if is_own_fault and (not history.has_misled or _others_see_all(design, appeal)):
         # The others mend what harm it did, while it is left out.

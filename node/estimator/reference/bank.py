@@ -27,7 +27,9 @@ from ..flags import Flag
 from ..gate import Gate
 from ..memory import BANKED, Memory
 from ..rows import ANY_MODE
+from .angles import wrapped_states
 from .bracket import leave
+from .equations import collect_trouble
 from .exact import missing, score_sensors
 from .factors import Belief
 from .gate import Evidence, Score, judge, owned
@@ -36,11 +38,13 @@ from .linearise import Linear, linearise
 from .logarithms import can_happen, log_density, shares_of
 from .machine import advance, chain_mode
 from .mixture import collapse, member, mix, ways
+from .motion import hand_on
 from .predict import predict
 from .recovery import all_known, forget, open_gate, widen
+from .relinearise import condition, linearise_outputs
 from .result import Measurement, Result
 from .step import step
-from .update import filtered_covariance, filtered_state, update
+from .update import filtered_covariance, filtered_state
 
 LEAST_LOG_CHANCE = -700  # that is published, so that sums of them stay of use
 
@@ -73,6 +77,7 @@ class Trial(NamedTuple):
     pivots: Floats
     sensor_nis: list[float]  # of each listed sensor
     flags: int
+    is_astray: bool  # as its posterior is
 
 
 class Weighing(NamedTuple):
@@ -96,12 +101,6 @@ class Weighing(NamedTuple):
         """The mixture's log-likelihood less the likeliest trial's."""
         excess = self.best.nis - self.least_nis
         return self.log_total - log_chance - log_density(self.best.pivots, excess)
-
-
-def push_members(design: Design, memory: Memory) -> None:
-    """`push` for each of the bank's members."""
-    if memory.counts.footing == BANKED:
-        memory.members["x_next"] += memory.u @ design.B[:: design.sizes.phases]
 
 
 def infer(
@@ -207,7 +206,9 @@ def _bank_step(
         if verdict.used.any():
             published = weighing
 
-    x, x_next, covariance = _blend(weighing)
+    if weighing.best.is_astray:
+        flags |= Flag.DOUBTFUL
+    x, x_next, covariance = _blend(design, weighing)
     memory.x_next[:] = x_next
     memory.members["log_weight"] = np.maximum(weighing.log_weights - weighing.log_total, NEVER)
     mode = chain_mode(design, memory.counts.mode, weighing.likeliest, measurement.y)
@@ -220,7 +221,7 @@ def _bank_step(
         nis=published.best.nis if pivots.any() else nan,
         innovation=innovation,
         scores=scores,
-        flags=flags | verdict.objections,
+        flags=flags | verdict.objections | collect_trouble(memory),
         pivots=pivots,
         covariance=covariance,
         probabilities=weighing.probabilities,
@@ -248,16 +249,26 @@ def _run_trial(
         flags |= Flag.DIFFUSE
 
     linear = linearise(design, candidate.chain_mode, belief.x, memory.u, measurement)
+    linearise_outputs(design, memory, linear)
     flags |= missing(design, candidate.chain_mode, linear)
     sensor_nis = []
     if design.sizes.sensors:
-        sensor_nis = [score.nis for score in score_sensors(design, linear, belief.factor).scores]
-    posterior = update(design, linear, belief.factor, linear.present)
+        scoring = score_sensors(design, memory, linear, belief.factor)
+        sensor_nis = [score.nis for score in scoring.scores]
+    posterior = condition(design, memory, linear, belief.factor, linear.present)
     x = filtered_state(design, linear, posterior)
     covariance = filtered_covariance(design, posterior)
     predict(design, linear, posterior, belief)
     return Trial(
-        linear, x, belief.x.copy(), covariance, posterior.nis, posterior.pivots, sensor_nis, flags
+        linear=linear,
+        x=x,
+        x_next=hand_on(design, memory, candidate.chain_mode, belief),
+        covariance=covariance,
+        nis=posterior.nis,
+        pivots=posterior.pivots,
+        sensor_nis=sensor_nis,
+        flags=flags,
+        is_astray=posterior.is_astray,
     )
 
 
@@ -295,7 +306,7 @@ def _score_trials(design: Design, weighing: Weighing, present: Bools) -> list[Sc
     return scores
 
 
-def _blend(weighing: Weighing) -> tuple[Floats, Floats, Floats]:
+def _blend(design: Design, weighing: Weighing) -> tuple[Floats, Floats, Floats]:
     """The x, x_next and covariance of the trials' mixture, with the spread between them.
 
     As in `mix`, the sums are taken about the likeliest.
@@ -305,10 +316,11 @@ def _blend(weighing: Weighing) -> tuple[Floats, Floats, Floats]:
     trials = [weighing.trials[mode] for mode in live.tolist()]
     centre = weighing.trials[int(weighing.probabilities.argmax())]
 
-    from_centre = np.array([trial.x - centre.x for trial in trials])
+    from_centre = wrapped_states(design, np.array([trial.x - centre.x for trial in trials]))
     shift = shares @ from_centre
     apart = from_centre - shift
     spreads = as_triangle(apart[:, :, None] * apart[:, None])
     covariance = shares @ (np.array([trial.covariance for trial in trials]) + spreads)
-    next_shift = shares @ np.array([trial.x_next - centre.x_next for trial in trials])
-    return centre.x + shift, centre.x_next + next_shift, covariance
+    next_from_centre = np.array([trial.x_next - centre.x_next for trial in trials])
+    x_next = centre.x_next + shares @ wrapped_states(design, next_from_centre)
+    return wrapped_states(design, centre.x + shift), wrapped_states(design, x_next), covariance

@@ -10,11 +10,14 @@ from ..design import Design
 from ..flags import Flag
 from ..gate import Gate
 from ..memory import BRACKETED, EXACT, Memory
+from .equations import collect_trouble
 from .factors import Belief
 from .gate import Evidence, Score, Verdict, judge, owned
 from .linearise import Linear, linearise
+from .motion import hand_on
 from .predict import predict, predict_factor
 from .recovery import all_known, start_afresh, widen
+from .relinearise import condition, linearise_outputs
 from .result import Measurement, Result
 from .update import Posterior, filtered_covariance, filtered_state, update
 
@@ -40,10 +43,11 @@ def exact_step(
 
     # Linearise.
     linear = linearise(design, mode, belief.x, memory.u, measurement)
+    linearise_outputs(design, memory, linear)
     flags |= missing(design, mode, linear)
 
     # Gate.
-    scoring = score_sensors(design, linear, belief.factor)
+    scoring = score_sensors(design, memory, linear, belief.factor)
     evidence = Evidence(measurement.y, linear.present, linear.innovation, scoring.pivots)
     verdict = judge(design, gate, memory, evidence, scoring.scores)
     if verdict.objections & Flag.REACQUIRED:
@@ -54,13 +58,16 @@ def exact_step(
     if len(scoring.posteriors) == 1 and not verdict.objections:
         (posterior,) = scoring.posteriors
     else:
-        posterior = update(design, linear, belief.factor, verdict.used)
+        posterior = condition(design, memory, linear, belief.factor, verdict.used)
+    if posterior.is_astray:
+        flags |= Flag.DOUBTFUL
     x = filtered_state(design, linear, posterior)
     covariance = filtered_covariance(design, posterior)
     nis, pivots = _fit(design, scoring, verdict, posterior)
 
     # Predict.
     predict(design, linear, posterior, belief)
+    x_next = hand_on(design, memory, mode, belief)
 
     # The lower bound goes through the same two stages.
     if memory.counts.footing == BRACKETED:
@@ -69,17 +76,17 @@ def exact_step(
 
     return Result(
         x=x,
-        x_next=belief.x.copy(),
+        x_next=x_next,
         nis=nis if linear.count else nan,
         innovation=linear.innovation,
         scores=scoring.scores,
-        flags=flags | verdict.objections,
+        flags=flags | verdict.objections | collect_trouble(memory),
         pivots=pivots,
         covariance=covariance,
     )
 
 
-def score_sensors(design: Design, linear: Linear, factor: Floats) -> Scoring:
+def score_sensors(design: Design, memory: Memory, linear: Linear, factor: Floats) -> Scoring:
     scores = []
     pivots = np.zeros_like(linear.innovation)
     posteriors = []
@@ -87,7 +94,7 @@ def score_sensors(design: Design, linear: Linear, factor: Floats) -> Scoring:
         score = Score(nis=0.0, outputs=int(np.count_nonzero(outputs)))
         scores.append(score)
         if score.outputs:
-            posterior = update(design, linear, factor, outputs)
+            posterior = condition(design, memory, linear, factor, outputs)
             score.nis = posterior.nis
             pivots += posterior.pivots
             posteriors.append(posterior)

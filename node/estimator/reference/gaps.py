@@ -1,4 +1,7 @@
-"""Predicting over many steps in which nothing is measured, by repeated squaring."""
+"""Predicting over many steps in which nothing is measured, by repeated squaring.
+
+A motion that is not affine is followed all the way instead.
+"""
 
 from math import nan
 from typing import NamedTuple
@@ -7,15 +10,15 @@ import numpy as np
 
 from ....gains_store.riccati import Floats
 from ..design import Design
-from ..design.record import NEVER
 from ..memory import BANKED, Memory
 from ..rows import ANY_MODE
 from .bracket import held_factors, leave
-from .factors import propagate
+from .factors import Belief, propagate
 from .history import age
 from .linearise import linearise, push
 from .machine import chain_mode, restart_machine
-from .mixture import collapse, last_chain_mode, last_mode, member, ways
+from .mixture import collapse, last_chain_mode, last_mode, live_modes, member, ways
+from .motion import carry, travel
 from .predict import predict_factor
 from .result import Measurement
 from .update import update
@@ -47,7 +50,7 @@ def bank_skip(design: Design, memory: Memory, reported: int, steps: int) -> None
         skip(design, memory, mode, steps)
         return
 
-    for live in np.flatnonzero(memory.members["log_weight"] > NEVER).tolist():
+    for live in live_modes(memory):
         last = last_chain_mode(design, memory, live)
         idle = chain_mode(design, last, live if reported == ANY_MODE else reported, None)
         belief = member(memory, live)
@@ -68,6 +71,11 @@ def _leap(
     factors: list[Floats],
 ) -> None:
     """Carry x and its factors over a gap in the chain's `mode`, after a step in `last`."""
+    if design.sizes.nonlinear_motion:  # the gap's last step waits for its input, as any does
+        belief = Belief(x, *factors)
+        carry(design, memory, last, belief)
+        travel(design, memory, mode, steps - 1, belief)
+        return
     tiny = design.precision.tiny
     pushed = memory.u @ design.B[mode]
     span = _single_span(design, memory, mode, pushed)
@@ -97,5 +105,6 @@ def _single_span(design: Design, memory: Memory, mode: int, pushed: Floats) -> S
 
 def _end_gap(design: Design, memory: Memory, mode: int, steps: int) -> None:
     """Note that a gap in the model's `mode` has gone by."""
+    memory.held[:] = 0
     age(memory, steps)
     restart_machine(design, memory.counts, chain_mode(design, memory.counts.mode, mode, None))

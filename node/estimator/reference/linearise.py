@@ -10,9 +10,9 @@ from math import hypot
 
 import numpy as np
 
-from ....gains_store.model import wrap
 from ....gains_store.riccati import Bools, Floats
 from ..design import Design
+from .angles import wrapped_outputs
 from .factors import reach
 from .result import Measurement
 
@@ -32,6 +32,8 @@ class Comparison:
 class Linear(Comparison):
     """With the matrices that move a covariance, by columns."""
 
+    mode: int  # of the chain
+    y: Floats
     stack: Floats  # n columns: [A; I; C]
     process_noise: Floats  # n columns: the factor of w, given v
     measurement_noise: Floats  # m columns: the rest of the factor of [w; 0; v]
@@ -66,7 +68,7 @@ def compare(design: Design, mode: int, prior: Floats, u: Floats, y: Floats) -> C
         count = int(np.count_nonzero(present))
         innovation = np.where(present, innovation, 0)
     if sizes.has_angles:
-        innovation = np.where(design.angles, wrap(innovation), innovation)
+        innovation = wrapped_outputs(design, innovation)
     return Comparison(mean, innovation, present, count, count < measured)
 
 
@@ -82,6 +84,8 @@ def linearise(
         comparison.present,
         comparison.count,
         comparison.lacks_outputs,
+        mode=mode,
+        y=measurement.y,
         stack=design.stack[mode, :, :rows],
         process_noise=design.noise[mode, :n],
         measurement_noise=design.noise[mode, n:, :rows],

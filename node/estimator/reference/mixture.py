@@ -11,12 +11,19 @@ from ..design import Design
 from ..design.record import NEVER
 from ..factors import Sum, as_sum
 from ..memory import BANKED, EXACT, Memory
+from .angles import wrapped_states
 from .factors import Belief, refactorise
 from .logarithms import Shares, can_happen, shares_of
 
 
 def member(memory: Memory, mode: int) -> Belief:
     return Belief(memory.members["x_next"][mode], memory.members["factor"][mode])
+
+
+def live_modes(memory: Memory) -> list[int]:
+    """Those whose members have any weight."""
+    live: list[int] = np.flatnonzero(memory.members["log_weight"] > NEVER).tolist()
+    return live
 
 
 def last_mode(design: Design, memory: Memory) -> int:
@@ -55,11 +62,12 @@ def mix(design: Design, memory: Memory, shares: Floats) -> Belief:
     live = np.flatnonzero(shares > 0)
     xs = memory.members["x_next"]
     centre = xs[shares.argmax()]
-    shift = shares[live] @ (xs[live] - centre)
+    from_centre = wrapped_states(design, xs[live] - centre)
+    shift = shares[live] @ from_centre
 
     parts = [as_sum(factor) for factor in memory.members["factor"][live]]
     weights = [share * part.d for share, part in zip(shares[live], parts, strict=True)]
-    columns = np.vstack([*(part.columns for part in parts), xs[live] - centre - shift])
+    columns = np.vstack([*(part.columns for part in parts), from_centre - shift])
     d = np.concatenate([*weights, shares[live]]).astype(centre.dtype)
     factor = np.zeros_like(memory.upper)
     refactorise(Sum(columns, d), np.zeros_like(factor), factor, design.precision.tiny)

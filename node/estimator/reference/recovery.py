@@ -23,12 +23,18 @@ def _known(design: Design, x: Floats, variances: Floats, ceiling: Floats) -> Boo
     return (abs(x) <= design.precision.overflow) & (variances <= ceiling)
 
 
+def _widest(design: Design, ceiling: Floats) -> Floats:
+    """The most variance that each state may be given."""
+    below_ceiling = ceiling / HEADROOM
+    return np.minimum(below_ceiling, design.widest) if design.sizes.extended else below_ceiling
+
+
 def forget(design: Design, prior: Belief, ceiling: Floats) -> None:
     """Declare the states unknown whose estimate or variance has grown past any use."""
     known = _known(design, prior.x, factor_variances(prior.factor), ceiling)
     U, d = as_sum(prior.factor)
     kept = Sum(np.where(known, U, 0), np.where(np.isfinite(d), d, 0))
-    fresh = np.where(known, 0, np.minimum(UNKNOWN * design.usual, ceiling / HEADROOM))
+    fresh = np.where(known, 0, np.minimum(UNKNOWN * design.usual, _widest(design, ceiling)))
     refactorise(kept, np.diag(fresh), prior.factor, design.precision.tiny)
     np.copyto(prior.x, design.initial_state, where=~known)
 
@@ -58,7 +64,7 @@ def widen(design: Design, linear: Linear, forced: Bools, ceiling: Floats, factor
     is_lost = more > 0
 
     variances = factor_variances(factor)
-    widened = np.maximum(variances, np.minimum(scale * variances * more, ceiling / HEADROOM))
+    widened = np.maximum(variances, np.minimum(scale * variances * more, _widest(design, ceiling)))
     n = len(factor)
     U, d = as_sum(factor)
     # Another state keeps its variance, though a part of that lay in the columns which go.

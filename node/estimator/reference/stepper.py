@@ -11,15 +11,19 @@ from ..estimate import Estimate
 from ..flags import Flag, flag_words
 from ..gate import Gate
 from ..memory import Memory
+from ..moves import Moves, Starts
 from ..off_table import Hindrance
 from ..results import Columns, Details
 from ..rows import ANY_MODE, Rows
 from . import gaps
-from .bank import infer, push_members
+from .bank import infer
+from .begin import begin_step
+from .equations import collect_trouble
+from .factors import Belief
 from .held import allow_for_held
 from .hindrance import Before, note, note_exact_step, notes_hindrances
-from .linearise import push
 from .machine import chain_mode
+from .motion import travel
 from .recovery import start_afresh
 from .result import Measurement, Result
 from .step import step
@@ -34,6 +38,7 @@ class Stepper:
         self._gate = gate
         self._memory = memory
         self._sizes = design.sizes
+        self._has_more_to_carry = design.sizes.q > 0 or design.sizes.nonlinear_motion
         self._real = memory.reals.dtype
         self._record = design.format.record()
         self._whole = self._record.block.data
@@ -131,6 +136,25 @@ class Stepper:
         if has_widened:
             note(self._design, self._memory, Hindrance.HELD_INPUT)
 
+    def move(self, starts: Starts, moves: Moves) -> None:
+        """As Runner.move."""
+        memory = Memory(self._design)
+        memory.ceiling[:] = self._memory.ceiling
+        for k, (mode, steps) in enumerate(
+            zip(starts.modes.tolist(), starts.steps.tolist(), strict=True)
+        ):
+            memory.u[:] = starts.u[k]
+            belief = Belief(starts.x[k].copy(), np.diag(starts.variances[k]))
+            whole = travel(self._design, memory, mode, steps, belief)
+            moves.x[k] = belief.x
+            moves.flags[k] = collect_trouble(memory)
+            if whole is None:
+                moves.flags[k] |= Flag.DIFFUSE
+                continue
+            moves.A[k] = whole.A
+            moves.B[k] = whole.B
+            moves.Q[k] = whole.Q
+
     def _wait_for(self, rows: Rows, k: int) -> None:
         """Take the idle steps before a row, unless it is the filter's first."""
         if rows.waits is None or rows.idle_modes is None:
@@ -141,8 +165,8 @@ class Stepper:
     def _take(self, mode: int, y: Floats, u_prev: Any, u: Any, sd: Floats | None) -> Result:
         design = self._design
         memory = self._memory
-        if self._sizes.q:
-            self._take_inputs(u_prev, u)
+        if self._has_more_to_carry:
+            begin_step(design, memory, u_prev, u)
         measurement = Measurement(y, None if sd is None else self._usable(sd))
         counts = memory.counts
         last_entry = counts.entry
@@ -161,16 +185,6 @@ class Stepper:
             before = Before(last_entry, last_mode)
             note_exact_step(design, memory, before, measurement, result.flags)
         return result
-
-    def _take_inputs(self, u_prev: Any, u: Any) -> None:
-        """Turn the last step's x_next into this step's prior."""
-        memory = self._memory
-        if u_prev is not None:
-            memory.u[:] = u_prev
-        push(self._design, memory.counts.mode, memory.u, memory.x_next)
-        push_members(self._design, memory)
-        if u is not None:
-            memory.u[:] = u
 
     def _write(self, result: Result, columns: Columns, k: int) -> None:
         """The columns that an Estimate reads from its record."""

@@ -9,6 +9,7 @@ from ..design import Design
 from ..flags import Flag
 from ..gate import Gate
 from ..memory import Memory
+from .angles import wrapped_states
 from .gate import Score, screen
 from .linearise import Comparison, compare
 from .machine import advance, next_entry, surprises
@@ -30,7 +31,8 @@ def table_update(
     innovation = comparison.innovation
     if comparison.lacks_outputs:
         absent = [Score(0.0, 0) for _ in range(design.sizes.sensors)]
-        return Result(mean[rows.x], mean[rows.x_next], nan, innovation, absent, Flag.MISSING)
+        result = Result(mean[rows.x], mean[rows.x_next], nan, innovation, absent, Flag.MISSING)
+        return _wrapped(design, result)
 
     # The gains' last rows whiten the innovation, so one product gives the NIS as well.
     shift = innovation.dot(design.gains[entry])
@@ -47,7 +49,14 @@ def table_update(
     else:
         mean += shift
     nis = nis if comparison.count else nan
-    return Result(mean[rows.x], mean[rows.x_next], nis, innovation, scores, flags)
+    result = Result(mean[rows.x], mean[rows.x_next], nis, innovation, scores, flags)
+    return _wrapped(design, result) if design.sizes.has_angle_states else result
+
+
+def _wrapped(design: Design, result: Result) -> Result:
+    result.x = wrapped_states(design, result.x)
+    result.x_next = wrapped_states(design, result.x_next)
+    return result
 
 
 def _score_by_entry(design: Design, entry: int, comparison: Comparison) -> list[Score]:

@@ -8,6 +8,7 @@ from ....gains_store.model import wrap
 from ....gains_store.riccati import Bools, Floats
 from ..design import Design
 from ..factors import Sum, as_triangle
+from .angles import wrapped_states
 from .factors import pivot, transform
 from .linearise import Linear
 
@@ -19,6 +20,7 @@ class Posterior(NamedTuple):
     shift: Floats  # the correction of its mean
     pivots: Floats  # each innovation's variance in its turn; 0 if it is not used
     nis: float
+    is_astray: bool = False  # its linearisations did not settle near the equations
 
 
 def update(design: Design, linear: Linear, factor: Floats, used: Bools) -> Posterior:
@@ -77,7 +79,7 @@ def _replace_noise(total: Sum, noise: Floats, r: Floats, sd: Floats) -> tuple[Su
 
 
 def filtered_state(design: Design, linear: Linear, posterior: Posterior) -> Floats:
-    return linear.mean[design.rows.x] + posterior.shift[design.rows.x]
+    return wrapped_states(design, linear.mean[design.rows.x] + posterior.shift[design.rows.x])
 
 
 def filtered_covariance(design: Design, posterior: Posterior) -> Floats:
