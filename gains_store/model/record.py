@@ -139,6 +139,15 @@ class Model:
         """Whether the motion is not affine."""
         return self.equations is not None and self.equations.motion is not None
 
+    @property
+    def measures_by_equations(self) -> bool:
+        """Whether the measurement is not affine."""
+        return self.equations is not None and self.equations.measurement is not None
+
+    def wrapped(self, x: Floats) -> Floats:
+        """States, or differences between them, with the `angle_states` in [-pi, pi]."""
+        return np.where(self.is_angle_state, wrap(x), x) if self.angle_states else x
+
     def require_linear(self, work: str) -> None:
         if self.equations is not None:
             raise InputError(

@@ -43,6 +43,7 @@ class Estimates:
         self.x_next = columns.x_next
         self.nis = columns.nis
         self.probabilities = columns.probabilities
+        self.tangents = columns.tangents
         self.entries = columns.entries
         self.flag_bits = columns.flags
         self._model = model

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gains_store.errors import InputError
-from ...gains_store.model import Model, wrap
+from ...gains_store.model import Model
 from ...gains_store.riccati import Floats, Indices, symmetric, variances
 from .flags import Flag
 from .moves import Moves, Starts
@@ -68,7 +68,7 @@ def forecast(
     covariances = np.empty((steps, n, n))
     moments = _first_moments(model, prior)
     for h in range(steps):
-        means[h] = _wrapped(model, moments.x)
+        means[h] = model.wrapped(moments.x)
         covariances[h] = symmetric(moments.second.sum(axis=0))
         if h + 1 == steps:
             break
@@ -82,11 +82,6 @@ def forecast(
         cause = "the motion is not finite" if model.moves_by_equations else "the plant is unstable"
         raise InputError(f"{cause}, so forecast at most {finite.argmin():,} steps")
     return Forecast(means, np.sqrt(variances(covariances)), covariances)
-
-
-def _wrapped(model: Model, x: Floats) -> Floats:
-    """Of states, or of differences between them."""
-    return np.where(model.is_angle_state, wrap(x), x) if model.angle_states else x
 
 
 def one_step(move: Move, modes: Indices, xs: Floats, Ps: Floats, u: Floats) -> Moves:
@@ -113,8 +108,8 @@ def _motions(model: Model, move: Move, moments: _Moments, u: Floats) -> _Motions
 
 def _first_moments(model: Model, prior: Mixture) -> _Moments:
     xs, Ps, ways = prior
-    x = xs[0] + ways.sum(axis=1) @ _wrapped(model, xs - xs[0])
-    apart = _wrapped(model, xs - x)
+    x = xs[0] + ways.sum(axis=1) @ model.wrapped(xs - xs[0])
+    apart = model.wrapped(xs - x)
     second = np.tensordot(ways.T, Ps + apart[:, :, None] * apart[:, None], 1)
     return _Moments(x, ways.sum(axis=0), ways.T @ apart, second)
 
@@ -128,7 +123,7 @@ def _next_moments(model: Model, motions: _Motions, moments: _Moments) -> _Moment
 
     # Measured from one mode's centre, so that modes which agree leave no rounding.
     likeliest = centres[p.argmax()]
-    from_likeliest = _wrapped(model, centres - likeliest)
+    from_likeliest = model.wrapped(centres - likeliest)
     shift = p @ from_likeliest + moved.sum(axis=0)
     apart = from_likeliest - shift
 

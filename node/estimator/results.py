@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats, Indices
 from .factors import VECTOR, triangle_size
 
@@ -29,6 +30,9 @@ class Columns(NamedTuple):
     probabilities: Floats | None = None
     log_chance: Floats | None = None  # that the mode was one of the step's candidates
     log_mixture: Floats | None = None  # the mixture's log-likelihood less the likeliest mode's
+    # Only on request, for known modes and a measurement that is not affine: (m, n + 1), the C and
+    # the innovation of the update's last linearisation, with 0 for the outputs that it did not use.
+    tangents: Floats | None = None
 
 
 class Details(NamedTuple):
@@ -45,6 +49,11 @@ class Record(NamedTuple):
     brief_size: int  # of its first part, which is all but the details
     columns: Columns
     details: Details
+
+
+def exact_source(model: Model) -> str:
+    """The `source` of a step that no table served."""
+    return "extended" if model.equations else "online"
 
 
 class Format:

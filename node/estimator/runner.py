@@ -118,10 +118,17 @@ class Runner:
         columns, blocks = self._take_rows(rows)
         return Estimates(self.model, self._design.format, rows.modes, columns, blocks, grid)
 
-    def _take_rows(self, rows: Rows) -> tuple[Columns, list[Details]]:
+    def run_with_tangents(self, rows: Rows) -> Estimates:
+        """The same, for a smoother. Columns says what the tangents are."""
+        columns, blocks = self._take_rows(rows, with_tangents=True)
+        return Estimates(self.model, self._design.format, rows.modes, columns, blocks, None)
+
+    def _take_rows(self, rows: Rows, with_tangents: bool = False) -> tuple[Columns, list[Details]]:
         format = self._design.format
-        steps = len(rows.modes)
+        steps, m = rows.ys.shape
         columns = format.columns(steps)
+        if with_tangents:
+            columns = columns._replace(tangents=np.zeros((steps, m, len(self.model.states) + 1)))
         blocks: list[Details] = []
         done = 0
         while True:  # even a run of no steps has one block

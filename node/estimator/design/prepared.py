@@ -12,7 +12,7 @@ from ....gains_store.model.schedule import Schedule
 from ....gains_store.riccati import Floats, variances
 from ....gains_store.table import Table, runnable
 from ..factors import factorise, padded
-from ..results import Details, Format
+from ..results import Details, Format, exact_source
 from .entries import entry_arrays
 from .equations import affine_part, equation_fields, extended_sizes
 from .record import NEVER, Design, Sizes, StackRows, Use
@@ -58,8 +58,7 @@ def _sealed(design: Design) -> Design:
 def _format(model: Model, table: Details = _NO_TABLE, infers: bool = False) -> Format:
     sensors = tuple(sensor.name for sensor in model.output_sensors)
     inferred = len(model.modes) if infers else 0
-    exact_source = "extended" if model.equations else "online"
-    return Format(len(model.states), sensors, model.owners, inferred, table, exact_source)
+    return Format(len(model.states), sensors, model.owners, inferred, table, exact_source(model))
 
 
 def _jump_chances(model: Model) -> Floats:

@@ -47,6 +47,7 @@ typedef struct {
     double *log_mixture;
     int32_t *entries;
     uint32_t *flags;
+    double *tangents; /* may be null */
 } Columns;
 
 typedef struct {
@@ -179,7 +180,9 @@ static void known_step(const Filter *filter, jf_memory *memory, Stretch *stretch
     const jf_design *design = &filter->design;
     if (!can_step(design, stretch)) return;
     const jf_measurement measurement = next_measurement(design, stretch);
-    const jf_result result = next_result(design, stretch);
+    jf_result result = next_result(design, stretch);
+    double *tangents = stretch->columns.tangents;
+    if (tangents) result.tangent = tangents + stretch->next * design->m * (design->n + 1);
     const jf_position before = memory->position;
     const jf_index mode = begin_step(design, memory, stretch);
     const unsigned flags = jf_step(design, &filter->gate, memory, mode, &measurement, &result);

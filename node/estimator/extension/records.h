@@ -97,6 +97,8 @@ static void read_columns(PyObject *source, const jf_design *design, Stretch *str
         HOLD(log_chance, NPY_DOUBLE, 1);
         HOLD(log_mixture, NPY_DOUBLE, 1);
     }
+    columns->tangents = NULL;
+    if (field_size(source, "tangents")) HOLD(tangents, NPY_DOUBLE, design->m * (design->n + 1));
 #undef HOLD
 }
 

@@ -76,6 +76,7 @@ JF_RARE unsigned jf_exact_step(const jf_design *design, const jf_gate *gate, jf_
     jf_verdict verdict;
     jf_posterior posterior;
     jf_start_posterior(design, memory->work, &posterior);
+    posterior.tangent = result->tangent;
 
     unsigned flags = 0;
     if (!jf_all_known(design->n, &belief, memory->ceiling)) {

@@ -144,6 +144,20 @@ JF_INLINE int jf_approach(const jf_design *design, const jf_memory *memory, cons
     return 1;
 }
 
+/* Write [C, innovation], with 0 for the outputs that are not used. */
+JF_RARE void jf_write_tangent(const jf_design *design, const jf_linear *linear, const uint8_t *used,
+                              jf_real *tangent)
+{
+    const jf_index n = design->n;
+    jf_clear(design->m * (n + 1), tangent);
+    for (jf_index i = 0; i < design->m; i++) {
+        if (!used[i]) continue;
+        jf_real *row = tangent + i * (n + 1);
+        for (jf_index a = 0; a < n; a++) row[a] = linear->stack[a * linear->height + 2 * n + i];
+        row[n] = linear->innovation[i];
+    }
+}
+
 /* Repeat the update that gave the posterior, until it agrees with the equations. */
 JF_RARE void jf_iterate(const jf_design *design, const jf_memory *memory, const jf_linear *first,
                         const jf_real *factor, const uint8_t *used, jf_posterior *posterior)
@@ -162,6 +176,7 @@ JF_RARE void jf_iterate(const jf_design *design, const jf_memory *memory, const 
         if (!jf_approach(design, memory, first, used, result, probe.misfit, point)) break;
         if (!jf_relinearise(design, memory, first, used, point, &again)) break;
         jf_update(design, &again, factor, used, posterior);
+        if (posterior->tangent) jf_write_tangent(design, &again, used, posterior->tangent);
         jf_probe_at(design, memory, first, &again, used, result, &probe);
     }
     posterior->is_astray = probe.miss > JF_DOUBTFUL_MISS;
@@ -173,6 +188,8 @@ JF_INLINE void jf_condition(const jf_design *design, const jf_memory *memory,
                             jf_posterior *posterior)
 {
     jf_update(design, linear, factor, used, posterior);
-    if (jf_measures_by_equations(design) && linear->count && design->iterations > 1)
+    if (!jf_measures_by_equations(design)) return;
+    if (posterior->tangent) jf_write_tangent(design, linear, used, posterior->tangent);
+    if (linear->count && design->iterations > 1)
         jf_iterate(design, memory, linear, factor, used, posterior);
 }

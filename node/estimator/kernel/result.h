@@ -24,4 +24,6 @@ typedef struct {
     jf_real *pivots;     /* (m) */
     jf_real *variances;  /* (n) */
     jf_real *covariance; /* a triangle, with room for one more vector */
+
+    jf_real *tangent; /* (m, n + 1) for a measurement that is not affine; may be null */
 } jf_result;

@@ -6,6 +6,7 @@ typedef struct {
     jf_real pivots[JF_MAX_OUTPUTS]; /* each innovation's variance in its turn, or 0 if unused */
     jf_real nis;
     int is_astray; /* its linearisations did not settle near the equations */
+    jf_real *tangent; /* as in jf_result: where to keep the last of those */
 } jf_posterior;
 
 /* `work` has JF_WORK numbers. */
@@ -13,6 +14,7 @@ JF_INLINE void jf_start_posterior(const jf_design *design, jf_real *work, jf_pos
 {
     const jf_index height = JF_HEIGHT(design->n, design->m);
     posterior->shift = jf_carve(&work, height);
+    posterior->tangent = NULL;
     jf_start_sum(&posterior->sum, height, work);
 }
 

@@ -83,6 +83,7 @@ def exact_step(
         flags=flags | verdict.objections | collect_trouble(memory),
         pivots=pivots,
         covariance=covariance,
+        tangent=posterior.tangent,
     )
 
 

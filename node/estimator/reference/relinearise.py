@@ -118,15 +118,24 @@ def _relinearise(
     return replace(first, stack=stack, innovation=rest + point @ stack[:, design.rows.y])
 
 
+def _tangent(design: Design, linear: Linear, used: Bools) -> Floats:
+    """[C, innovation], with 0 for the outputs that are not used."""
+    C = linear.stack[:, design.rows.y].T
+    return np.where(used[:, None], np.column_stack([C, linear.innovation]), 0)
+
+
 def condition(
     design: Design, memory: Memory, linear: Linear, factor: Floats, used: Bools
 ) -> Posterior:
     """`update`, for any measurement."""
     posterior = update(design, linear, factor, used)
     sizes = design.sizes
-    if not sizes.nonlinear_measurement or not linear.count or sizes.iterations == 1:
+    if not sizes.nonlinear_measurement:
         return posterior
+    if not linear.count or sizes.iterations == 1:
+        return posterior._replace(tangent=_tangent(design, linear, used))
 
+    latest = linear
     result = posterior.shift[design.rows.x]
     miss = _probe(design, memory, linear, used, result).miss
     point = np.zeros_like(result)  # of the latest linearisation, less the prior
@@ -138,7 +147,10 @@ def condition(
         if better is None or again is None:
             break
         point = better
+        latest = again
         posterior = update(design, again, factor, used)
         result = posterior.shift[design.rows.x]
         miss = _probe(design, memory, again, used, result).miss
-    return posterior._replace(is_astray=miss > DOUBTFUL_MISS)
+    return posterior._replace(
+        is_astray=miss > DOUBTFUL_MISS, tangent=_tangent(design, latest, used)
+    )

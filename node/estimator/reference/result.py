@@ -27,6 +27,7 @@ class Result:
     # Unless the table's entry holds them:
     pivots: Floats | None = None
     covariance: Floats | None = None
+    tangent: Floats | None = None  # of a measurement that is not affine
     # Where modes are inferred:
     probabilities: Floats | None = None
     log_chance: float = 0.0

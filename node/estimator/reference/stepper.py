@@ -94,6 +94,8 @@ class Stepper:
             columns.nis[k] = result.nis
             columns.entries[k] = self._memory.counts.entry
             columns.flags[k] = result.flags
+            if columns.tangents is not None:
+                columns.tangents[k] = result.tangent
             self._write(result, columns, k)
             if result.covariance is not None:
                 _write_details(result, details, written)

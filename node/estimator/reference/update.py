@@ -21,6 +21,7 @@ class Posterior(NamedTuple):
     pivots: Floats  # each innovation's variance in its turn; 0 if it is not used
     nis: float
     is_astray: bool = False  # its linearisations did not settle near the equations
+    tangent: Floats | None = None  # the last of those, as in Columns
 
 
 def update(design: Design, linear: Linear, factor: Floats, used: Bools) -> Posterior:
