@@ -107,9 +107,9 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def save_model(model: Model, path: FilePath) -> None:
     """Write JSON if the name ends in .json, and else TOML. It reads back exactly.
 
-    A model that has equations, or other keys by name, is written as it was given.
+    A model that is continuous, or has equations or other keys by name, is written as it was given.
     """
-    if model.written and named.has_tables(model.written):
+    if model.written and (model.continuous_keys or named.has_tables(model.written)):
         keys = _plain({"name": model.name, **model.written})
     else:
         keys = _file_keys(model)

@@ -1,13 +1,12 @@
 """The whole fit: on the first part of a log, judged on the rest, and then on both."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
-from ...gains_store.model.keys import make_model, model_keys
 from ...gains_store.progress import Progress, quiet
 from ...gains_store.riccati import Floats
 from ...gains_store.table import Table
@@ -18,10 +17,11 @@ from ..blocks import joined, pick, size
 from ..engine import Engine
 from ..loading import in_memory, model_of, opened
 from ..track import Track, track_limit, transition_counts
+from .rewriting import rewritten
 from .search import Maximum, maximum, robust_terms, rough_start
 from .sensors import FittedSensor, fitted_sensor, with_allowances
 from .transitions import counted_transitions, inferred_transitions, jumps_log_likelihood
-from .unknowns import Level, Unknowns
+from .unknowns import Factors, Level, Unknowns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,6 +53,14 @@ class Fit:
         return plots.draw("fit", path, self.model.name, self.report["levels"])
 
 
+class _Found(NamedTuple):
+    """The noise levels and the transitions."""
+
+    factors: Factors
+    transition: Floats
+    report: dict[str, Any]
+
+
 def fit(
     model: Model | Table,
     *logs: Any,
@@ -80,7 +88,6 @@ def fit(
     infers = runner.infers and not track.told.all()
     with np.errstate(all="ignore"):  # a wild candidate may overflow; it then simply loses
         fitted = _fit(model, track, engine.sparse, split_q, infers, progress or quiet)
-    fitted_model = replace(fitted.model, sensors=fitted_sensors)
 
     outlier_share = fitted.report["outlier_share"]
     if outlier_share > _MANY_OUTLIERS:
@@ -92,13 +99,12 @@ def fit(
         "sensors": {each.sensor.name: _sensor_fields(model, each) for each in sensors},
         "notes": list(reading.notes),
     }
-    return Fit(make_model(**model_keys(fitted_model)), report)
+    return Fit(rewritten(model, fitted.factors, fitted.transition, fitted_sensors), report)
 
 
 def _fit(
     model: Model, track: Track, sparse: bool, split_q: bool, infers: bool, progress: Progress
-) -> Fit:
-    """The noise levels and the transitions."""
+) -> _Found:
     noise_track = pick(track, slice(INFERRED_STEPS if infers else NOISE_STEPS))
     unknowns = Unknowns(model, noise_track, split_q, infers)
 
@@ -123,7 +129,7 @@ def _fit(
         "outlier_share": best.outlier_share,
         "held_out": held_out,
     }
-    return Fit(replace(unknowns.model(best.vector), transition=transitions.matrix), report)
+    return _Found(unknowns.factors(best.vector), transitions.matrix, report)
 
 
 def _held_out(

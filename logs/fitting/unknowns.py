@@ -24,11 +24,36 @@ class Level(NamedTuple):
 
     mode: int | None  # None for Q
     name: str  # of the sensor, or the outputs or states; empty for all
-    members: Bools  # the states or the outputs
+    members: Bools  # the outputs, or else the states followed by the inputs
 
     @property
     def is_q(self) -> bool:
         return self.mode is None
+
+
+class Factors(NamedTuple):
+    """On the sd of each noise."""
+
+    states: Floats  # (n,)
+    inputs: Floats  # (q,) for a motion that is not affine; any other has their noise in Q
+    outputs: Floats  # (N, m)
+
+
+def scaled(model: Model, factors: Factors) -> Model:
+    q = factors.states
+    r = factors.outputs
+    equations = model.equations and replace(
+        model.equations,
+        process_noise=model.equations.process_noise * np.outer(q, q),
+        input_variances=model.equations.input_variances * factors.inputs**2,
+    )
+    return replace(
+        model,
+        Q=model.Q * np.outer(q, q),
+        R=model.R * (r[:, :, None] * r[:, None]),
+        S=model.S * q[:, None] * r[:, None],
+        equations=equations,
+    )
 
 
 class Unknowns:
@@ -70,30 +95,41 @@ class Unknowns:
         transition: Floats = odds / odds.sum(axis=1, keepdims=True)
         return transition
 
-    def model(self, vector: Floats) -> Model:
-        model = self._with_fit_gates
-        q = np.ones(len(model.states))  # factors on the sd of each state's noise
-        r = np.ones(model.measured.shape)  # and of each output's, in each mode
+    def factors(self, vector: Floats) -> Factors:
+        n = len(self.given.states)
+        q = np.ones(n + len(self.given.inputs))
+        r = np.ones(self.given.measured.shape)
         for level, root in zip(self.levels, np.exp(vector / 2), strict=False):
             if level.is_q:
                 q[level.members] = root
             else:
                 r[level.mode, level.members] = root
-        return replace(
-            model,
-            Q=model.Q * np.outer(q, q),
-            R=model.R * (r[:, :, None] * r[:, None]),
-            S=model.S * q[:, None] * r[:, None],
-            transition=self.transition(vector),
-        )
+        return Factors(states=q[:n], inputs=q[n:], outputs=r)
+
+    def model(self, vector: Floats) -> Model:
+        model = scaled(self._with_fit_gates, self.factors(vector))
+        return replace(model, transition=self.transition(vector)) if self.infers else model
 
 
 def _q_levels(model: Model, split_q: bool) -> list[Level]:
-    """One for each group of states that has any noise."""
-    groups = _blocks(model.Q, model.states) if split_q else _one_group(model.states)
-    return [
-        Level(None, name, states) for name, states in groups.items() if model.Q[:, states].any()
-    ]
+    """One for each group of states and inputs that has any noise."""
+    noise = _motions_noise(model)
+    names = model.states + model.inputs
+    groups = _blocks(noise, names) if split_q else _one_group(names)
+    return [Level(None, name, group) for name, group in groups.items() if noise[:, group].any()]
+
+
+def _motions_noise(model: Model) -> Floats:
+    """In each mode, the covariance of the states' own noises and the inputs' together."""
+    n = len(model.states)
+    q = len(model.inputs)
+    noise = np.zeros((len(model.modes), n + q, n + q))
+    if model.equations and model.equations.motion:
+        noise[:, :n, :n] = model.equations.process_noise
+        noise[:, n:, n:] = model.equations.input_variances[:, None] * np.eye(q)
+    else:
+        noise[:, :n, :n] = model.Q
+    return noise
 
 
 def _r_levels(model: Model, track: Track, infers: bool) -> list[Level]:

@@ -236,7 +236,7 @@ def test_a_logger_off_its_rate_needs_no_edit_of_a_continuous_model(off):
     ids=["quicker", "slower", "uneven", "at random", "changing"],
 )
 def test_the_dt_that_a_refusal_suggests_works(cli, gaps):
-    save_model(model := make_model(**LINE, dt=0.1), "discrete.toml")
+    save_model(model := make_model(**LINE | {"continuous": False}, dt=0.1), "discrete.toml")
     save_table(compile_table(model, memory=0), "table")
     pd.DataFrame({"t": gaps.cumsum(), "z": 2 * gaps.cumsum()}).to_csv("log.csv")
     (refusal := cli("replay", CASES / "no_header" / "model.toml", "log.csv")).refused("--dt")

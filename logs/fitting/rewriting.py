@@ -1,0 +1,109 @@
+"""A fitted model in the form in which it was given: its own keys, with other numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...gains_store.model import Model, Sensor
+from ...gains_store.model.keys import TOP_KEYS, build_model, model_keys
+from ...gains_store.model.modes import read_modes
+from ...gains_store.model.sensors import sensor_keys
+from ...gains_store.riccati import Floats, variances
+from .unknowns import Factors, scaled
+
+Keys = dict[str, Any]
+
+
+def rewritten(
+    model: Model, factors: Factors, transition: Floats, sensors: Sequence[Sensor]
+) -> Model:
+    keys = dict(model.written or model_keys(model))
+    keys["mode"] = [dict(section) for section in keys.get("mode", [{}] * len(model.modes))]
+    if len(model.modes) > 1:
+        keys["transition"] = transition
+    if sensors:
+        keys["sensor"] = [sensor_keys(sensor) for sensor in sensors]
+
+    _scale_input_noise(keys, model, factors)
+    for level in _levels(keys):
+        _scale_process_noise(level, model, factors.states)
+    _write_measurement_noise(keys, scaled(model, factors))
+    if not any(keys["mode"]):
+        del keys["mode"]
+    return build_model(keys)
+
+
+def _levels(keys: Keys) -> list[Keys]:
+    """The top of the file, and each mode's section."""
+    return [keys, *keys["mode"]]
+
+
+def _scale_process_noise(level: Keys, model: Model, factors: Floats) -> None:
+    """Each level of Q is for states whose noise is their own, so it suits a density as well."""
+    if "Q" in level:
+        level["Q"] = np.multiply(level["Q"], np.outer(factors, factors))
+    if "G" in level:
+        level["G"] = np.multiply(level["G"], factors[:, None])
+    if "process_sd" in level:
+        by_name = dict(zip(model.states, factors.tolist(), strict=True))
+        level["process_sd"] = {name: sd * by_name[name] for name, sd in level["process_sd"].items()}
+
+
+def _scale_input_noise(keys: Keys, model: Model, factors: Factors) -> None:
+    """In an affine motion that noise is a part of Q, and has the level of the states it reaches."""
+    given = [mode.tables.get("input_sd", {}) for mode in read_modes(keys, TOP_KEYS)]
+    noisy = [name for name in model.inputs if any(table.get(name) for table in given)]
+    if not noisy:
+        return
+    tables = []
+    for table, B in zip(given, model.B, strict=True):
+        of_reached_states = factors.states[np.abs(B).argmax(axis=0)]
+        by_input = factors.inputs if model.moves_by_equations else of_reached_states
+        by_name = dict(zip(model.inputs, by_input.tolist(), strict=True))
+        tables.append({name: table.get(name, 0) * by_name[name] for name in noisy})
+    _remove(keys, "input_sd")
+    _write_tables(keys, "input_sd", tables)
+
+
+def _write_measurement_noise(keys: Keys, fitted: Model) -> None:
+    """Each mode has its own levels, so a noise that the modes shared may have to go into each."""
+    is_by_name = any("measurement_sd" in level for level in _levels(keys))
+    is_correlated = fitted.R[:, ~np.eye(len(fitted.outputs), dtype=np.bool_)].any()
+    _remove(keys, "measurement_sd", "R", "H", "S")
+    if is_by_name and not is_correlated:
+        sds = np.sqrt(variances(fitted.R)).tolist()
+        tables = [
+            {fitted.outputs[i]: sd[i] for i in np.flatnonzero(measured)}
+            for sd, measured in zip(sds, fitted.measured, strict=True)
+        ]
+        _write_tables(keys, "measurement_sd", tables)
+    else:
+        _write_matrices(keys, "R", fitted.R, fitted)
+    if fitted.S.any():
+        _write_matrices(keys, "S", fitted.S, fitted)
+
+
+def _remove(keys: Keys, *names: str) -> None:
+    for level in _levels(keys):
+        for name in names:
+            level.pop(name, None)
+
+
+def _write_tables(keys: Keys, key: str, tables: list[Keys]) -> None:
+    """The first mode's entries stand at the top, and the others have only those that differ."""
+    top = keys[key] = tables[0]
+    for section, table in zip(keys["mode"], tables, strict=True):
+        own = {name: value for name, value in table.items() if value != top.get(name)}
+        if own:
+            section[key] = own
+
+
+def _write_matrices(keys: Keys, letter: str, stack: Floats, model: Model) -> None:
+    """At the top if all the modes that measure anything agree, and else in each of those."""
+    needing = np.flatnonzero(model.measured.any(axis=1))
+    if (stack[needing] == stack[needing[0]]).all():
+        keys[letter] = stack[needing[0]]
+    else:
+        for mode in needing:
+            keys["mode"][mode][letter] = stack[mode]
