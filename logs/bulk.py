@@ -86,7 +86,7 @@ class Bulk:
             mode=estimated.mode,
             told=told,
             y=measured_only(self._model, estimated.mode, steps.y),
-            sd=steps.sd,
+            sd=np.full(steps.sd.shape, np.nan) if self._runner.table_only else steps.sd,
             u_prev=np.vstack([self._last_u, steps.u[:-1]]),
             u=steps.u,
             held_variances=followed.held_variances,

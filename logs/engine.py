@@ -56,6 +56,7 @@ class Engine:
 
     def __init__(self, runner: Runner, reading: Reading) -> None:
         self._runner = runner
+        self.undefined: str | None = None  # the latest expression that was not finite
         self._model = runner.model
         self._reading = reading
         rules = _rules(reading)
@@ -142,7 +143,12 @@ class Engine:
                     next_try = row + _LEAST_CUT_ROWS
             if bulk is not None:
                 yield from self._gathered(everything=True)
-                yield bulk.take(self._modes_hold(), self._codes)
+                block = bulk.take(self._modes_hold(), self._codes)
+                if self._model.equations:
+                    self._note_undefined(
+                        self.words[code] for code in np.unique(block.estimated.flags)
+                    )
+                yield block
                 row += bulk.rows
             else:
                 self._send(pick(steps, row), vouched=limit > row)
@@ -189,6 +195,14 @@ class Engine:
         for result in results:
             self._results.append(result)
             self._result_truths.append(self._truths.pop(result.k, None))
+        if self._model.equations:
+            run = self.stream.flow.restarts  # A restart wipes what the filter had noted.
+            self._note_undefined(result.flags for result in results if result.restarts == run)
+
+    def _note_undefined(self, flags: Iterable[tuple[str, ...]]) -> None:
+        """From the flags of the steps that have just been taken."""
+        if any(Flag.UNDEFINED.word in words for words in flags):
+            self.undefined = self.stream.flow.runner.undefined_expression()
 
     def _gathered(self, everything: bool = False) -> Iterator[Progressed]:
         """The results so far, with the steps that are final. `everything` is the stream's."""

@@ -27,6 +27,10 @@ _PRIOR_LOST = (
     "a `reset` in the recording brought a prior, which a Log cannot hold; give `replay` and `fit` "
     "the recording itself"
 )
+_INPUT_LOST = (
+    "a `u_prev` in the recording replaced an input that [measurement] reads too, and a Log holds "
+    "only the one that it read; give `replay` and `fit` the recording itself"
+)
 
 
 def read_log(model: Model | Table, *logs: Any, **options: Any) -> Log:
@@ -47,19 +51,26 @@ def _recorded_log(model: Model, reading: Reading) -> Log:
     priors = track.prior[track.starts]
     if any(prior.x is not None or prior.cov is not None for prior in priors):
         reading.notes.add(_PRIOR_LOST)
-    return Log(reading.model, _as_rows(model, track), engine.sparse, tuple(reading.notes))
+    steps = _as_rows(model, track, reading.notes)
+    return Log(reading.model, steps, engine.sparse, tuple(reading.notes))
 
 
-def _as_rows(model: Model, track: Track) -> Steps:
+def _as_rows(model: Model, track: Track, notes: Notes) -> Steps:
     """A row has only one input, which acts up to the next row.
 
     Where the next step brought its own `u_prev`, that is it. D then acted on another input, and y
-    makes up for the difference.
+    makes up for the difference. Equations allow no such thing, so they keep the inputs they read.
     """
     next_follows = np.append(~track.starts[1:] & (track.waits[1:] == 0), False)
     u = np.where(next_follows[:, None], np.roll(track.u_prev, -1, axis=0), track.u)
     y = track.y
-    if model.D.any():
+    if model.measures_by_equations:
+        is_read = model.structure.D.any(axis=(0, 1))
+        is_moving = model.structure.B.any(axis=(0, 1))
+        if (u != track.u)[:, is_read & is_moving].any():
+            notes.add(_INPUT_LOST)
+        u = np.where(is_read, track.u, u)
+    elif model.D.any():
         y = y + (model.D[track.mode] @ (u - track.u)[..., None])[..., 0]
     if model.input_sensors:  # a copy of the last sample would pass for a new one
         u = np.where(track.sampled | (u != track.u), u, np.nan)

@@ -29,6 +29,7 @@ _HIGHEST_NIS = 1.4
 _CORRELATION = 0.1
 _OUTLIER_SHARE = 0.05
 _HELD_MODE_SHARE = 0.05
+_UNDEFINED_SHARE = 0.05
 
 # What points to a cause.
 _BIAS = 0.3  # of an innovation's standard deviation
@@ -56,6 +57,14 @@ _COLOURED = (
 _INFER = (
     "{share:.0%} of the steps had no mode, and held the last; --infer-mode estimates it instead"
 )
+_UNDEFINED = (
+    "keep {expression} finite, with its derivatives, wherever the estimate may go: clamp it with "
+    "min or max, or give a prior away from that place"
+)
+_FALSE_SOLUTION = (
+    "an extended filter can settle on a false solution, which no noise level mends; look at "
+    "--plot, and try {remedy}"
+)
 
 
 class Whiteness(NamedTuple):
@@ -78,6 +87,7 @@ class Evidence(NamedTuple):
     tally: Tally
     flags: dict[str, int]
     whiteness: dict[str, Whiteness]  # of the outputs that have enough innovations
+    undefined: str | None  # the latest expression that was not finite
 
 
 class Misfit(NamedTuple):
@@ -97,6 +107,7 @@ class Verdict(NamedTuple):
 
 def verdict_on(evidence: Evidence) -> Verdict:
     misfits = [
+        *_undefined_misfits(evidence),
         *_noise_misfits(evidence),
         *_whiteness_misfits(evidence),
         *_outlier_misfits(evidence),
@@ -107,7 +118,7 @@ def verdict_on(evidence: Evidence) -> Verdict:
         fits = False
     elif evidence.tally.reports.sum() >= _FEW:
         fits = True
-    advice = [misfit.advice for misfit in misfits]
+    advice = [*_false_solution_advice(evidence), *(misfit.advice for misfit in misfits)]
     advice.extend(_held_mode_advice(evidence))
     return Verdict(fits, [misfit.text for misfit in misfits], list(dict.fromkeys(advice)))
 
@@ -145,6 +156,14 @@ def whiteness_of(innovations: Floats, y: Floats) -> Whiteness | None:
         mean=float(e.mean()),
         repeats=float(np.mean(np.diff(y[np.isfinite(y)]) == 0)),
     )
+
+
+def _undefined_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    """A few such steps are usual, as when a prior stands at a beacon."""
+    share = evidence.flags.get(Flag.UNDEFINED.word, 0) / evidence.tally.steps
+    if share > _UNDEFINED_SHARE:
+        text = f"the equations were not finite at {share:.0%} of the steps"
+        yield Misfit(text, _UNDEFINED.format(expression=evidence.undefined or "each expression"))
 
 
 def _noise_misfits(evidence: Evidence) -> Iterator[Misfit]:
@@ -212,6 +231,17 @@ def _rejected_by_chance(model: Model, sensor: int, gate: float | str | None) -> 
 def _transition_misfits(evidence: Evidence) -> Iterator[Misfit]:
     if transitions_misfit(evidence.model.transition, evidence.tally.jumps):
         yield Misfit("the modes do not switch as the transition matrix says", _FIT)
+
+
+def _false_solution_advice(evidence: Evidence) -> Iterator[str]:
+    """At a false solution, some sensor's reports are outliers for as long as it lasts."""
+    equations = evidence.model.equations
+    if not (equations and any(_outlier_misfits(evidence))):
+        return
+    remedy = "an initial_state nearer the truth"
+    if equations.measurement and equations.iterations == 1:
+        remedy = f"more `iterations`, or {remedy}"
+    yield _FALSE_SOLUTION.format(remedy=remedy)
 
 
 def _held_mode_advice(evidence: Evidence) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """Another filter over the steps of a track."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..gains_store.riccati import Bools, Floats, Indices
 from ..node.estimator.estimates import Estimates, Verdicts
 from ..node.estimator.rows import ANY_MODE, Rows
 from ..node.estimator.runner import Runner
-from .blocks import joined, pick
+from .blocks import Whole, joined, pick
 from .track import Track
 
 
@@ -21,15 +22,13 @@ class Pass:
     for each of the track's, and means what it does in Estimates.
     """
 
-    def __init__(self, runner: Runner, track: Track) -> None:
-        if runner.infers:
-            track = track._replace(mode=np.where(track.told, track.mode, np.int32(ANY_MODE)))
-        else:
-            track = track._replace(idle_mode=known_idle_modes(track))
+    def __init__(self, runner: Runner, track: Track, with_tangents: bool = False) -> None:
+        track = _with_modes_for(runner, track)
+        run = runner.run_with_tangents if with_tangents else runner.run
         self._runs: list[Estimates] = []
         for rows in track.runs():
             runner.start(track.prior[rows.start])
-            self._runs.append(runner.run(_rows(pick(track, rows))))
+            self._runs.append(run(_rows(pick(track, rows))))
 
     @property
     def x(self) -> Floats:
@@ -42,6 +41,11 @@ class Pass:
     @property
     def innovation(self) -> Floats:
         return self._whole(lambda run: run.innovation)
+
+    @property
+    def tangents(self) -> Floats:
+        """Only if they were asked for."""
+        return self._whole(lambda run: run.tangents)
 
     @property
     def pivots(self) -> Floats:
@@ -74,6 +78,31 @@ class Pass:
         parts = [field(run) for run in self._runs]
         whole: NDArray[Any] = parts[0] if len(parts) == 1 else np.concatenate(parts)
         return whole
+
+
+def covariances_at(runner: Runner, track: Track, chosen: Whole) -> Floats:
+    """Those of a pass at a few rising rows, without holding those of all the rows."""
+    track = _with_modes_for(runner, track)
+    found = []
+    for run in track.runs():
+        runner.start(track.prior[run.start])
+        rows = _rows(pick(track, run))
+        ends = chosen[(chosen >= run.start) & (chosen < run.stop)] - run.start + 1
+        for start, end in pairwise([0, *ends.tolist()]):
+            if end - start > 1:
+                runner.run(_part(rows, slice(start, end - 1)))
+            found.append(runner.run(_part(rows, slice(end - 1, end))).cov[0])
+    return np.array(found)
+
+
+def _with_modes_for(runner: Runner, track: Track) -> Track:
+    if runner.infers:
+        return track._replace(mode=np.where(track.told, track.mode, np.int32(ANY_MODE)))
+    return track._replace(idle_mode=known_idle_modes(track))
+
+
+def _part(rows: Rows, part: slice) -> Rows:
+    return Rows._make(None if field is None else field[part] for field in rows)
 
 
 def known_idle_modes(track: Track) -> Indices:

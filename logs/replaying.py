@@ -1,14 +1,15 @@
 """Filtering a log: its estimates, the smoother's, and the report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..gains_store.errors import InputError
+from ..gains_store.errors import InputError, shown, unknown
 from ..gains_store.files import FilePath
 from ..gains_store.model import Model
 from ..gains_store.progress import Progress
@@ -23,6 +24,7 @@ from . import plots
 from .blocks import Whole, joined, pick
 from .engine import Engine
 from .loading import memory_limit, opened, with_fixed_dt
+from .passes import covariances_at
 from .published import Estimated
 from .reading.reader import Reading
 from .report import Reporter
@@ -83,6 +85,7 @@ class Replay:
     smooth: Floats | None
     smooth_sd: Floats | None
     _kept: _Kept | None
+    _new_runner: Callable[[], Runner]  # like the one that filtered the log
 
     def __len__(self) -> int:
         return int(self.report["steps"])
@@ -147,10 +150,17 @@ class Replay:
                 values.append(column)
         return frame(names, values)
 
-    def plot(self, path: FilePath | None = None) -> "Figure":
-        """Draw the estimates, measurements and modes, and save the picture if `path` is given."""
+    def plot(self, path: FilePath | None = None, xy: Sequence[str] | None = None) -> "Figure":
+        """Draw the estimates, measurements and modes, and save the picture if `path` is given.
+
+        xy: two states. The picture is then the path in their plane, with its error ellipses.
+        """
         kept = self._arrays()
-        return plots.draw("replay", path, self.model, kept.estimated, kept.track, self.smooth)
+        drawn = (self.model, kept.estimated, kept.track, self.smooth)
+        if xy is None:
+            return plots.draw("replay", path, *drawn)
+        covariances = partial(covariances_at, self._new_runner(), kept.track)
+        return plots.draw("path", path, *drawn, _plane(self.model, xy), covariances)
 
 
 def replay(
@@ -164,6 +174,7 @@ def replay(
     smooth: bool = False,
     output: FilePath | None = None,
     plot: FilePath | None = None,
+    plot_xy: Sequence[str] | None = None,
     keep: bool = True,
     progress: Progress | None = None,
     **options: Any,
@@ -172,6 +183,7 @@ def replay(
 
     output: write the estimates to this file, as MCAP if its name ends in .mcap and else as CSV.
     plot: draw them into this file.
+    plot_xy: two states, in whose plane that picture shows the path.
     keep: hold them in memory. Without this, `smooth` and `plot`, memory stays flat.
     The other arguments are the estimator's. They override those that a recording brings.
     """
@@ -179,6 +191,10 @@ def replay(
         table.check_dt(options.get("dt"))
     given_model = table if isinstance(table, Model) else with_fixed_dt(table)
     options["infer_mode"] = infer_mode
+    if plot_xy is not None:
+        _plane(given_model, plot_xy)
+        if not plot:
+            raise InputError("--plot-xy needs --plot FILE, for the picture")
 
     with ExitStack() as closing:
         reading = closing.enter_context(opened(given_model, logs, options, progress))
@@ -189,10 +205,13 @@ def replay(
         if settings.table_only and options.get("sd"):
             raise InputError("--sd needs exact steps, so it does not go with --table-only")
 
-        runner = Runner(source, **settings._asdict())
+        new_runner = partial(Runner, source, **settings._asdict())
+        runner = new_runner()
         model = runner.model
         engine = Engine(runner, reading)
-        reporter = Reporter(engine, _kalman(model, settings), settings.gate)
+        # The exact filter with the same gate, which takes every mode as known.
+        kalman = Runner(model, settings.gate, patience=settings.patience)
+        reporter = Reporter(engine, kalman, settings.gate)
         write = closing.enter_context(estimates_writer(output, model)) if output else None
 
         # A smoothed row can be written only once the whole log has been filtered.
@@ -205,19 +224,32 @@ def replay(
         smooth_x = None
         smooth_sd = None
         if kept and smooth:
-            smooth_x, smooth_sd = _smoothed(_kalman(model, settings), kept)
+            smooth_x, smooth_sd = _smoothed(kalman, kept)
             report["smooth_rms"] = rms(model, smooth_x - kept.estimated.truth)
             if runner.infers:
                 reading.notes.add(_ASSUMED)
             if write:
                 write(columns(model, kept.estimated, kept.words, smooth_x, smooth_sd))
-        if kept and plot:  # before the output takes its place, so that a failure leaves neither
-            plots.draw("replay", plot, model, kept.estimated, kept.track, smooth_x)
+        result = Replay(model, report, smooth_x, smooth_sd, kept, new_runner)
+        if plot:  # before the output takes its place, so that a failure leaves neither
+            result.plot(plot, plot_xy)
 
     counters = engine.stream.counters
     report["messages"] = {name: counters[name] for name in MESSAGE_COUNTERS}
     report["notes"] = [*reading.notes, *_unused_notes(model, counters)]
-    return Replay(model, report, smooth_x, smooth_sd, kept)
+    return result
+
+
+def _plane(model: Model, names: Sequence[str]) -> list[int]:
+    """The numbers of two states, which are named in a list or as "x,y"."""
+    if isinstance(names, str):
+        names = [name.strip() for name in names.split(",")]
+    if len(names) != 2 or names[0] == names[1]:
+        raise InputError(f"--plot-xy takes two different states, as in x,y, found {shown(names)}")
+    for name in names:
+        if name not in model.states:
+            raise unknown("state in --plot-xy", name, model.states)
+    return [model.states.index(name) for name in names]
 
 
 def _recorded_settings(source: Table | Model, reading: Reading) -> _Settings:
@@ -248,11 +280,6 @@ def _overridden(
     if infer_mode:
         settings = settings._replace(infer_mode=infer_mode)
     return settings
-
-
-def _kalman(model: Model, settings: _Settings) -> Runner:
-    """The exact filter with the same gate, which takes every mode as known."""
-    return Runner(model, settings.gate, patience=settings.patience)
 
 
 def _holding(model: Model, smooth: bool, plot: FilePath | None, keep: bool) -> _Holding | None:

@@ -57,11 +57,13 @@ class Reporter:
         opening = self._opening.whole()
         kalman = forward_pass(self._kalman, opening.track)
         whiteness = _whiteness(model, kalman, opening.track)
-        verdict = verdict_on(Evidence(model, self._gate, tally, flags, whiteness))
+        undefined = self._engine.undefined
+        verdict = verdict_on(Evidence(model, self._gate, tally, flags, whiteness, undefined))
         return {
             "steps": tally.steps,
             "modes": dict(zip(model.modes, tally.mode_steps.tolist(), strict=True)),
             "flags": flags,
+            "undefined": undefined,
             "table_share": 1 - tally.off_table.total() / tally.steps,
             "off_table": by_cause(tally.off_table),
             "nis": self._nis_by_mode(),
@@ -133,6 +135,8 @@ def _whiteness(model: Model, kalman: ForwardPass, track: Track) -> dict[str, Whi
 
 def _beside_kalman(model: Model, kalman: ForwardPass, opening: Progressed) -> dict[str, Any] | None:
     """The errors of the replay and of the Kalman filter on the same steps, if they have a truth."""
+    if model.equations:  # It has no Kalman filter, and so no yardstick.
+        return None
     estimated = opening.estimated
     replay_rms = rms(model, estimated.x - estimated.truth)
     if not replay_rms:

@@ -1,14 +1,19 @@
-"""The Kalman filter over a whole track, with its matrices, and the smoother on top of it."""
+"""The Kalman filter over a whole track, with its matrices, and the smoother on top of it.
+
+For an extended model those matrices are the very ones that the filter's steps used. So the smoother
+is exact for the linear model that the filter took the equations for.
+"""
 
 from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import Model
+from ..gains_store.model import Model, wrap
 from ..gains_store.riccati import Bools, Floats, System, solve_or_project, symmetric, variances
 from ..node.estimator.flags import Flag
 from ..node.estimator.runner import Runner
+from .moving import follow_motion
 from .passes import Pass, known_idle_modes
 from .track import Track
 
@@ -48,22 +53,28 @@ class Smoothed(NamedTuple):
 def forward_pass(runner: Runner, track: Track) -> ForwardPass:
     """`runner` has no table, and infers no modes."""
     model = runner.model
-    filtered = Pass(runner, track)
+    filtered = Pass(runner, track, with_tangents=model.measures_by_equations)
     e = filtered.innovation
     P = filtered.cov
     used = np.isfinite(e) & ~filtered.verdicts().rejected[:, model.owners]
 
-    A, C, Q, R, S = _system(model, track).measuring(used)
-    if model.S.any():  # take out what the measurement has told of the process noise
-        told = solve_or_project(R, S.mT).mT
-        A = A - told @ C
-        Q = Q - told @ S.mT
-    F = A
-    _carry_across_gaps(model, track, F, Q)
-    _allow_for_held_inputs(model, track, Q)
+    system = _system(model, track)
+    if model.measures_by_equations:
+        tangents = filtered.tangents
+        system = system._replace(C=tangents[..., :-1])
+        e = tangents[..., -1]
+    system = system.measuring(used)
+    C = system.C
+    R = system.R
+
+    afresh = track.starts | filtered.flagged(Flag.REACQUIRED | Flag.DIFFUSE)
+    if model.moves_by_equations:
+        F, Q, is_broken = follow_motion(runner, track, filtered.x, P)
+        afresh[1:] |= is_broken[:-1]
+    else:
+        F, Q = _follow_matrices(model, track, system)
 
     # Where the filter began afresh, nothing later tells of the rows before.
-    afresh = track.starts | filtered.flagged(Flag.REACQUIRED | Flag.DIFFUSE)
     is_last = np.append(afresh[1:], True)
     F[is_last] = 0
     Q[is_last] = 0
@@ -73,18 +84,33 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
     P_prior = np.roll(F @ P @ F.mT + Q, 1, axis=0)
     C = C * used[..., None]
     Phi = C @ P_prior @ C.mT + R
-    return ForwardPass(filtered.x, P, F, Q, P_prior, used, np.where(used, e, 0), C, Phi)
+    e = np.where(used, e, 0)
+    if model.angles:
+        _turn_as_the_update_did(model, e, Phi)
+    return ForwardPass(filtered.x, P, F, Q, P_prior, used, e, C, Phi)
 
 
 def _system(model: Model, track: Track) -> System:
     """Each row's matrices. An output with its own sd has a noise that no other shares."""
-    system = model.system.mode(track.mode)
+    system = System(model.A, model.C, model.Q, model.R, model.S).mode(track.mode)
     has_sd = np.isfinite(track.sd)
     if not has_sd.any():
         return system
     R = np.where(has_sd[:, None] | has_sd[..., None], 0, system.R)
     R += np.eye(has_sd.shape[1]) * np.nan_to_num(track.sd**2)[:, None]
     return system._replace(R=R, S=system.S * ~has_sd[:, None])
+
+
+def _follow_matrices(model: Model, track: Track, system: System) -> tuple[Floats, Floats]:
+    """F and Q, where the motion is affine. `system` is each row's, and is used up."""
+    F, C, Q, R, S = system
+    if model.S.any():  # take out what the measurement has told of the process noise
+        told = solve_or_project(R, S.mT).mT
+        F = F - told @ C
+        Q = Q - told @ S.mT
+    _carry_across_gaps(model, track, F, Q)
+    _allow_for_held_inputs(model, track, Q)
+    return F, Q
 
 
 def _carry_across_gaps(model: Model, track: Track, F: Floats, Q: Floats) -> None:
@@ -114,6 +140,21 @@ def _allow_for_held_inputs(model: Model, track: Track, Q: Floats) -> None:
     Q[rows] += (B * track.held_variances[rows + 1, None]) @ B.mT
 
 
+def _turn_as_the_update_did(model: Model, e: Floats, Phi: Floats) -> None:
+    """Add whole turns, in place, to the innovations of angles.
+
+    The update takes the outputs from the last to the first, and wraps each angle against what those
+    before it foretell. Two compasses can differ from that by a turn only if one is far off.
+    """
+    e[:, model.is_angle] = wrap(e[:, model.is_angle])
+    rows = np.flatnonzero((np.abs(e[:, model.is_angle]) > np.pi / 2).any(axis=1))
+    for i in np.flatnonzero(model.is_angle[:-1])[::-1]:
+        taken = slice(i + 1, None)
+        weights = solve_or_project(Phi[rows, taken, taken], Phi[rows, taken, i, None])[..., 0]
+        news = e[rows, i] - (weights * e[rows, taken]).sum(axis=1)
+        e[rows, i] += wrap(news) - news
+
+
 @np.errstate(all="ignore")
 def smooth(runner: Runner, track: Track) -> Smoothed:
     """The backward recursion in Durbin and Koopman's form, which inverts no state covariance.
@@ -138,7 +179,8 @@ def smooth(runner: Runner, track: Track) -> Smoothed:
     has_cancelled = np.einsum("kaa->ka", covariances) < _LOST_DIGITS * variances(P)
     for row in np.flatnonzero(has_cancelled.any(axis=1))[::-1]:
         covariances[row] = _without_cancelling(forward, row, covariances[row + 1])
-    return Smoothed(forward.x + (onward @ r)[..., 0], np.sqrt(variances(covariances)))
+    x = runner.model.wrapped(forward.x + (onward @ r)[..., 0])
+    return Smoothed(x, np.sqrt(variances(covariances)))
 
 
 def _without_cancelling(forward: ForwardPass, row: int, smoothed_next: Floats) -> Floats:

@@ -17,22 +17,24 @@ _LARGEST_ERROR = 1e150  # so that its square does not overflow
 
 
 class SquaredErrors:
-    """Each state's errors against the truth, over the rows that have one."""
+    """Each state's errors against the truth, over the rows that have one, and on the circle."""
 
     def __init__(self, model: Model) -> None:
-        self._states = model.states
+        self._model = model
         self._counts = np.zeros(len(model.states))
         self._sums = np.zeros(len(model.states))
 
     def add(self, errors: Floats) -> None:
         known = np.isfinite(errors)
-        bounded = np.where(known, errors, 0).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+        wrapped = self._model.wrapped(np.where(known, errors, 0))
+        bounded = wrapped.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
         self._counts += known.sum(axis=0)
         self._sums += (bounded**2).sum(axis=0)
 
     def rms(self) -> dict[str, float]:
         """A state without any truth is left out."""
-        by_state = zip(self._states, self._counts.tolist(), self._sums.tolist(), strict=True)
+        states = self._model.states
+        by_state = zip(states, self._counts.tolist(), self._sums.tolist(), strict=True)
         return {state: sqrt(total / count) for state, count, total in by_state if count}
 
 

@@ -18,6 +18,7 @@ from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
 from ..gains_store.version import VERSION
 from ..node.estimator.frames import column_names
+from ..node.estimator.results import exact_source
 from . import arrow
 from .arrow import Coded as Coded
 from .csv_output import as_text
@@ -53,7 +54,7 @@ def columns(
         *estimated.x_next.T,
         *estimated.sd.T,
         estimated.nis,
-        Coded(estimated.online.astype(np.int32), ("table", "online")),
+        Coded(estimated.online.astype(np.int32), ("table", exact_source(model))),
         Coded(estimated.flags, [" ".join(flags) for flags in words]),
         *estimated.probabilities.T,
     ]

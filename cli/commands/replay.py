@@ -29,6 +29,7 @@ def configure(parser: ArgumentParser) -> None:
     add("-o", "--output", metavar="OUT", help="write the estimates to this CSV or .mcap file")
     add("--smooth", action="store_true", help="add the fixed-interval smoother's estimate")
     add("--plot", metavar="FILE", help="draw the estimates, measurements and modes")
+    add("--plot-xy", metavar="X,Y", help="with --plot: draw the path in the plane of two states")
     add("--pub", metavar="ENDPOINT", help="play the log into a live node")
     add(
         "--speed",
@@ -64,6 +65,7 @@ def run(arguments: Namespace) -> None:
             smooth=arguments.smooth,
             output=arguments.output,
             plot=arguments.plot,
+            plot_xy=arguments.plot_xy,
             keep=False,
             progress=shown,
             **reading,
@@ -73,7 +75,7 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print_json(result.report)
     else:
-        print(_describe(result.report))
+        print(_describe(result.report, is_extended=result.model.equations is not None))
 
 
 @contextmanager
@@ -90,8 +92,8 @@ def _played(arguments: Namespace, log: Reading) -> Iterator[Reading]:
         publisher.finish()
 
 
-def _describe(report: dict[str, Any]) -> str:
-    paragraphs = [_overview(report), _modes(report)]
+def _describe(report: dict[str, Any], is_extended: bool) -> str:
+    paragraphs = [_overview(report, is_extended), _modes(report)]
     if report["sensors"]:
         paragraphs.append(_sensors(report["sensors"]))
     if report["whiteness"]:
@@ -104,15 +106,18 @@ def _describe(report: dict[str, Any]) -> str:
     return "\n\n".join(paragraphs)
 
 
-def _overview(report: dict[str, Any]) -> str:
+def _overview(report: dict[str, Any], is_extended: bool) -> str:
     flags = ", ".join(f"{flag} {count:,}" for flag, count in report["flags"].items())
-    rows = [
-        ("steps", f"{report['steps']:,}"),
-        ("on the table", f"{report['table_share']:.1%}"),
-        ("off the table", causes_text(report["off_table"]) or "never"),
-        ("flags", flags or "none"),
-        ("outliers", f"{report['outliers']:,}"),
-    ]
+    rows = [("steps", f"{report['steps']:,}")]
+    if is_extended:
+        rows.append(("filter", "extended, which is approximate"))
+    else:
+        rows.append(("on the table", f"{report['table_share']:.1%}"))
+        rows.append(("off the table", causes_text(report["off_table"]) or "never"))
+    rows.append(("flags", flags or "none"))
+    if report["undefined"]:
+        rows.append(("last undefined", report["undefined"]))
+    rows.append(("outliers", f"{report['outliers']:,}"))
     return aligned(rows)
 
 

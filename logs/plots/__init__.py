@@ -1,4 +1,4 @@
-"""Pictures of logs, with matplotlib as an extra. Each module but `canvas` has a `draw` function."""
+"""Pictures of logs, with matplotlib as an extra. Each kind has a module with a `draw` function."""
 
 import os
 from importlib import import_module

@@ -13,6 +13,7 @@ from ...gains_store.riccati import Bools, Floats
 from ..published import Estimated
 from ..track import Track, rows_of
 from .canvas import MOST_PANELS, canvas, panels_over_modes
+from .outputs import expected_outputs, state_read
 
 _MOST_OUTPUT_PANELS = MOST_PANELS // 3
 _MARGIN = 0.05  # of a panel's range, which is left free above and below
@@ -40,14 +41,14 @@ def draw(
     time = track_time[rows]
 
     outputs = [
-        _Output(_state_read(model, i), track.y[:, i], track.rejected[:, sensor])
+        _Output(state_read(model, i), track.y[:, i], track.rejected[:, sensor])
         for i, sensor in enumerate(model.owners)
     ]
     apart = [i for i, output in enumerate(outputs) if output.state is None][:_MOST_OUTPUT_PANELS]
     state_panels = min(len(model.states), MOST_PANELS - len(apart))
     panels = state_panels + len(apart)
     chances = estimated.probabilities if estimated.probabilities.size else None
-    fitted = _fitted_outputs(model, estimated, track.u[rows])
+    fitted = expected_outputs(model, estimated.mode, estimated.x, track.u[rows])
 
     with canvas(path, 11, 2.2 * panels + 1.6) as figure:
         axes = panels_over_modes(figure, panels, model, time, estimated.mode, chances)
@@ -65,21 +66,6 @@ def draw(
             _draw_measurements(ax, track_time, outputs[i])
         _draw_legend(figure, axes)
     return figure
-
-
-def _state_read(model: Model, output: int) -> int | None:
-    """The state that this output equals, but for noise, in every mode that measures it."""
-    rows = np.unique(model.C[model.measured[:, output], output], axis=0)
-    direct = len(rows) == 1 and np.count_nonzero(rows) == 1 and rows.sum() == 1
-    shifted = model.D[:, output].any() or model.output_offset[:, output].any()
-    return int(rows.argmax()) if direct and not shifted else None
-
-
-def _fitted_outputs(model: Model, estimated: Estimated, u: Floats) -> Floats:
-    """C x + D u + offset at each estimate, and NaN where the mode does not measure an output."""
-    modes = estimated.mode
-    linear = model.C[modes] @ estimated.x[..., None] + model.D[modes] @ u[..., None]
-    return np.where(model.measured[modes], linear[..., 0] + model.output_offset[modes], np.nan)
 
 
 def _draw_state(

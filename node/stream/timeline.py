@@ -420,7 +420,7 @@ class Timeline:
             y=computed.message.y if k in self.measurements else None,
             held_variances=self.driving.variances,
             sampled=self.driving.sampled(given),
-            sd=computed.message.sd,
+            sd=None if self._runner.table_only else computed.message.sd,
             mode_told=k in self.modes,
             inferred=Flag.INFERRED.word in computed.estimate.flags,
             verdicts=computed.estimate.verdicts(),
