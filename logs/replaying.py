@@ -160,7 +160,7 @@ class Replay:
         if xy is None:
             return plots.draw("replay", path, *drawn)
         covariances = partial(covariances_at, self._new_runner(), kept.track)
-        return plots.draw("path", path, *drawn, _plane(self.model, xy), covariances)
+        return plots.draw("replay_path", path, *drawn, _plane(self.model, xy), covariances)
 
 
 def replay(

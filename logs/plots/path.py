@@ -1,6 +1,7 @@
-"""A replayed log in the plane of two states: the path, its error ellipses and the reports."""
+"""A path in a plane, with its error ellipses, the truth and the reports."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,13 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Ellipse
 
 from ...gains_store.files import FilePath
-from ...gains_store.model import Model
-from ...gains_store.riccati import Floats
+from ...gains_store.riccati import Floats, variances
 from ..blocks import Whole
-from ..published import Estimated
-from ..track import Track, rows_of
 from .canvas import canvas
-from .outputs import state_read
 
 _ELLIPSES = 40
 _RADIUS = 2.448  # in sd: in a plane, 95% of the errors lie within it
@@ -23,113 +20,87 @@ _MOST_SQUEEZE = 20  # Extents that differ by more are hardly in one unit, so eac
 _WIDTH = 9  # inches, like the next two
 _LEAST_HEIGHT = 3
 _HEIGHT_OF_TEXT = 1.3
+NO_POINTS = np.zeros((0, 2))
 
 
-def draw(
-    path: FilePath | None,
-    model: Model,
-    estimated: Estimated,
-    track: Track,
-    smoothed: Floats | None,
-    plane: list[int],
-    covariances_at: Callable[[Whole], Floats],
-) -> Figure:
-    """`plane` has the two states. `covariances_at` takes rows of the track."""
-    xy = estimated.x[:, plane]
-    truth = estimated.truth[:, plane]
-    truth = truth[np.isfinite(truth).all(axis=1)]
-    low, high = _corners(np.vstack([xy, truth]), np.median(estimated.sd[:, plane], axis=0))
+class Scene(NamedTuple):
+    """What a picture of a path shows. Every array of points has a row for each, and two columns."""
+
+    title: str
+    axis_names: Sequence[str]
+    estimate: Floats  # A row of NaN breaks the line, as in the next two.
+    covariances_at: Callable[[Whole], Floats]  # (count, 2, 2), for a few rising rows of that
+    truth: Floats = NO_POINTS
+    smoothed: Floats = NO_POINTS
+    measured: Floats = NO_POINTS  # reports that give a place
+    rejected: Floats = NO_POINTS
+    rejected_at: Floats = NO_POINTS  # the estimate, where any other report was rejected
+
+
+def draw(path: FilePath | None, scene: Scene) -> Figure:
+    chosen = _spread_along(scene.estimate)
+    covariances = scene.covariances_at(chosen)
+    usual_sd = np.sqrt(np.median(variances(covariances), axis=0))
+    low, high = _corners(np.vstack([scene.estimate, scene.truth]), usual_sd)
     across, up = high - low
     is_to_scale = 1 / _MOST_SQUEEZE < up / across < _MOST_SQUEEZE
     height = np.clip(_WIDTH * up / across, _LEAST_HEIGHT, _WIDTH) if is_to_scale else _WIDTH / 2
-    rows = rows_of(track, estimated.run, estimated.k)
-    chosen = _spread_along(xy / (high - low))
 
     with canvas(path, _WIDTH, height + _HEIGHT_OF_TEXT) as figure:
         ax = figure.subplots()
-        ax.set_title(model.name, loc="left")
-        ax.set_xlabel(model.states[plane[0]])
-        ax.set_ylabel(model.states[plane[1]])
+        ax.set_title(scene.title, loc="left")
+        ax.set_xlabel(scene.axis_names[0])
+        ax.set_ylabel(scene.axis_names[1])
         ax.set_xlim(low[0], high[0])
         ax.set_ylim(low[1], high[1])
         if is_to_scale:
             ax.set_aspect("equal")
 
-        ax.plot(*_by_run(xy, estimated.run).T, lw=1, label="estimate", zorder=3)
-        if smoothed is not None:
-            smooth_xy = _by_run(smoothed[:, plane], estimated.run)
-            ax.plot(*smooth_xy.T, "C2", lw=1, label="smoothed", zorder=3)
-        if len(truth):
-            ax.plot(*truth.T, "k--", lw=0.8, label="truth", zorder=4)
-        ax.plot(*xy[0], "ko", mfc="w", label="start", zorder=5)
-        _draw_ellipses(ax, xy[chosen], covariances_at(rows[chosen])[:, plane][:, :, plane])
-        _draw_reports(ax, model, track, plane, _at_each_step(xy, rows, len(track.k)))
+        _plot(ax, scene.estimate, "C0", "estimate", lw=1, zorder=3)
+        _plot(ax, scene.smoothed, "C2", "smoothed", lw=1, zorder=3)
+        _plot(ax, scene.truth, "k--", "truth", lw=0.8, zorder=4)
+        _plot(ax, scene.estimate[:1], "ko", "start", mfc="w", zorder=5)
+        _draw_ellipses(ax, scene.estimate[chosen], covariances)
+        _plot(ax, scene.measured, "C1.", "measured", ms=2, zorder=2, rasterized=True)
+        on_view = scene.rejected.clip(low, high)  # What lies beyond it is drawn on its edge.
+        _plot(ax, on_view, "C3x", "rejected", ms=4, zorder=5, clip_on=False)
+        _plot(ax, scene.rejected_at, "C3o", "rejected, at the estimate", ms=4, zorder=5, mfc="none")
         figure.legend(loc="outside lower center", ncols=4, markerscale=1.5)
     return figure
 
 
 def _corners(points: Floats, usual_sd: Floats) -> tuple[Floats, Floats]:
     """Of the view. The prior's ellipse or an outlier would shrink the path to a dot."""
-    low = points.min(axis=0)
-    high = points.max(axis=0)
+    low = np.nanmin(points, axis=0)
+    high = np.nanmax(points, axis=0)
     margin = _MARGIN * (high - low) + _RADIUS * usual_sd
     margin[high + margin == high] = 1
     return low - margin, high + margin
 
 
-def _by_run(xy: Floats, run: Whole) -> Floats:
-    """With NaN between the runs, so that no line joins them."""
-    return np.insert(xy, np.flatnonzero(np.diff(run)) + 1, np.nan, axis=0)
-
-
 def _spread_along(xy: Floats) -> Whole:
     """Rows that are evenly spaced on the path. In time they would heap up wherever it rests."""
-    way = np.linalg.norm(np.diff(xy, axis=0, prepend=xy[:1]), axis=1).cumsum()
+    rows = np.flatnonzero(np.isfinite(xy).all(axis=1))
+    points = xy[rows]
+    extent = np.ptp(points, axis=0)
+    moves = np.diff(points, axis=0, prepend=points[:1]) / np.where(extent > 0, extent, 1)
+    way = np.linalg.norm(moves, axis=1).cumsum()
     marks = np.linspace(0, way[-1], _ELLIPSES + 1)[1:]
-    return np.unique(way.searchsorted(marks))
-
-
-def _at_each_step(xy: Floats, rows: Whole, steps: int) -> Floats:
-    """The latest estimate at each step of the track, since a late report has none of its own."""
-    latest = rows.searchsorted(np.arange(steps), "right") - 1
-    return xy[np.maximum(latest, 0)]
+    return np.unique(rows[way.searchsorted(marks)])
 
 
 def _draw_ellipses(ax: Axes, centres: Floats, covariances: Floats) -> None:
     """One that is larger than the view would tint all of it, so they are only outlines."""
     label = "95% ellipse"
     for centre, covariance in zip(centres, covariances, strict=True):
-        variances, directions = np.linalg.eigh(covariance)
-        width, height = 2 * _RADIUS * np.sqrt(np.maximum(variances, 0))
+        squares, directions = np.linalg.eigh(covariance)
+        width, height = 2 * _RADIUS * np.sqrt(np.maximum(squares, 0))
         angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
         style = {"fill": False, "color": "C4", "lw": 0.8, "zorder": 2.5, "label": label}
         ax.add_patch(Ellipse(tuple(centre), width, height, angle=angle, **style))
         label = ""
 
 
-def _draw_reports(ax: Axes, model: Model, track: Track, plane: list[int], xy: Floats) -> None:
-    """A report that gives both states stands where it says. Any other has no place of its own."""
-    read = [state_read(model, output) for output in range(len(model.outputs))]
-    unplaced = track.rejected.copy()
-    accepted = [np.zeros((0, 2))]
-    rejected = [np.zeros((0, 2))]
-    for sensor in range(track.rejected.shape[1]):
-        outputs = {read[i]: i for i in np.flatnonzero(model.owners == sensor).tolist()}
-        if outputs.keys() >= set(plane):
-            fixes = track.y[:, [outputs[state] for state in plane]]
-            is_fix = np.isfinite(fixes).all(axis=1)
-            accepted.append(fixes[is_fix & ~track.rejected[:, sensor]])
-            rejected.append(fixes[is_fix & track.rejected[:, sensor]])
-            unplaced[is_fix, sensor] = False
-
-    # What lies beyond the view is drawn on its edge.
-    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
-    _mark(ax, np.vstack(accepted), "C1.", "measured", ms=2, zorder=2, rasterized=True)
-    _mark(ax, np.vstack(rejected).clip(low, high), "C3x", "rejected", ms=4, zorder=5, clip_on=False)
-    on_path = xy[unplaced.any(axis=1)]
-    _mark(ax, on_path, "C3o", "a report was rejected here", ms=4, zorder=5, mfc="none")
-
-
-def _mark(ax: Axes, points: Floats, style: str, label: str, **looks: object) -> None:
+def _plot(ax: Axes, points: Floats, style: str, label: str, **looks: Any) -> None:
     if len(points):
-        ax.plot(points[:, 0], points[:, 1], style, label=label, **looks)  # type: ignore[arg-type]
+        ax.plot(points[:, 0], points[:, 1], style, label=label, **looks)
