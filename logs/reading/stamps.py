@@ -21,7 +21,11 @@ from .source import RowError
 from .units import DAY, HOUR
 
 # Anything with a colon, or a date alone, as in 2024-01-31, 31 Jan 2024 and Jan 31, 2024.
-DATED = re.compile(r".*:|\s*(\d+[-/.]\w+[-/.]\d+|\d+ [A-Za-z]+ \d+|[A-Za-z]+ \d+,? \d+)\s*$")
+DATED = re.compile(
+    r".*:|"
+    r"(?!\s*\d+\.\d*[eE]-)"  # 8.42e-01 has the form of the first, but is a number
+    r"\s*(\d+[-/.]\w+[-/.]\d+|\d+ [A-Za-z]+ \d+|[A-Za-z]+ \d+,? \d+)\s*$"
+)
 WEEK_AND_SECOND = r"[1-3]\d{3} \d{1,6}(\.\d*)?"  # of GPS time
 
 _MOMENT = re.compile(

@@ -247,6 +247,14 @@ def test_the_dt_that_a_refusal_suggests_works(cli, gaps):
     cli("replay", "discrete.toml", "log.csv", "--dt", dt).refused("continuous")
 
 
+@pytest.mark.parametrize("form", ["%.7e", "%.2E", "%#.0e"])
+def test_a_first_stamp_with_a_negative_exponent_is_no_date(tmp_path, form):
+    t = np.arange(1, 10) / 10
+    np.savetxt(tmp_path / "log.txt", np.c_[t, t], form, header="t z", comments="")
+    log = read_log(make_model(**LINE, dt=0.1), tmp_path / "log.txt")
+    np.testing.assert_allclose(log.t, t)
+
+
 def test_scales_go_by_the_models_name_or_the_columns():
     frame = pd.DataFrame({"k": range(3), "mm": [1e3, 2e3, 3e3], "acc": [10, 0, None]})
     log = read_log(BURST, frame, columns={"z": "mm"}, sd={"z": "acc"}, scale={"z": 1e-3})
