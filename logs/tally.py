@@ -61,7 +61,7 @@ class NisSums:
 
     def mean_of_sensor(self, sensor: int) -> float | None:
         reports = self.reports[:, sensor].sum()
-        return self.total[:, sensor].sum() / reports if reports else None
+        return float(self.total[:, sensor].sum() / reports) if reports else None
 
     def mean_of_mode(self, mode: int) -> float | None:
         reports = self.reports[mode].sum()
