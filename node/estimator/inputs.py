@@ -133,6 +133,12 @@ class Inputs:
         doubted = any(self._doubts(rule, trace, k) for rule, trace in silent)
         return Trouble(held=bool(silent), doubtful=doubted or lingers)
 
+    def calm_until(self, traces: tuple[Trace, ...]) -> int:
+        """For a Holding with these."""
+        pairs = zip(self.rules, traces, strict=True)
+        ends = (rule.calm_until(trace) for rule, trace in pairs if rule.matters)
+        return min(ends, default=_NEVER)
+
     def traces_of(self, held: Holding, sensor: str) -> list[Trace]:
         """Of those of its inputs that are held between its reports."""
         return [trace for rule, trace in self._that_matter(held) if rule.sensor.name == sensor]

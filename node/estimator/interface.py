@@ -36,10 +36,6 @@ _MAX_FORECAST_STEPS = 10**6
 _MAX_FORECAST_NUMBERS = 10**7  # in its covariances
 
 
-def _never_plain(*_: Any) -> None:
-    """In place of the runner's short cut, which knows nothing of silent inputs."""
-
-
 class Estimator:
     """Estimates the state from modes and measurements. Use one from one thread at a time.
 
@@ -70,10 +66,9 @@ class Estimator:
             "infer_mode": infer_mode,
         }
         self._runner = Runner(table, **self._options)
-        self._step_if_plain: Callable[..., Estimate | None] = self._runner.step_if_plain
         if self._runner.model.input_sensors:
             self._runner = FollowingRunner(table, **self._options)
-            self._step_if_plain = _never_plain
+        self._step_if_plain: Callable[..., Estimate | None] = self._runner.step_if_plain
         self._clock: Clock | None = None  # once a stamp has been given
         self.table = self._runner.table
         self.model = self._runner.model
@@ -85,7 +80,7 @@ class Estimator:
         runner = self._runner
         state: tuple[Any, ...] = (*runner.checkpoint(), self._clock)
         if isinstance(runner, FollowingRunner):
-            state += (runner.k, runner.holding)
+            state += (runner.followed.save(),)
         return make, (), state
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -94,7 +89,7 @@ class Estimator:
         runner.restore((integers, reals))
         self._clock = rest[0] if rest else None
         if isinstance(runner, FollowingRunner):
-            runner.k, runner.holding = rest[1:]
+            runner.followed.restore(rest[1])
 
     def reset(self, x: ArrayLike | None = None, cov: ArrayLike | None = None) -> None:
         """Start again at step 0, from the model's prior or from this state and covariance."""

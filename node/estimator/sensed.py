@@ -6,7 +6,7 @@ has moved the state by a variance of j^2 s B B', of which the j-th step adds (2j
 s is the square of the sensor's `silent_sd`, or else how far the input has lately been from the held
 value. That is a guess, and where it has too little to go on, the estimate is in doubt.
 
-export/templates/inputs.c.in has the same rules in C, with the numbers of this file.
+kernel/sensed.h has the same rules in C.
 """
 
 from math import ceil, inf
@@ -29,7 +29,7 @@ _NEGLIGIBLE = 4  # steps of process noise; an error below this is not worth leav
 # An input that has changed so often, and never twice in a row by as much, resolves its noise or its
 # motion. So a repeat is no sample. A coarse one is known by changes of one size, since it counts.
 NOISY_CHANGES = 8
-SAME_CHANGE = 0.001  # the share by which two of those may differ, through rounding
+SAME_INPUT_CHANGE = 0.001  # the share by which two of those may differ, through rounding
 _MOST_LOSSES = 8  # in a row that count as usual, so that no stated `burst` hides a silence
 
 
@@ -114,7 +114,7 @@ class SensedInput:
         if not change and value and trace.changes >= NOISY_CHANGES:
             return trace._replace(is_stuck=True)
         size = abs(change)
-        is_as_before = abs(size - abs(trace.value - trace.earlier)) <= SAME_CHANGE * size
+        is_as_before = abs(size - abs(trace.value - trace.earlier)) <= SAME_INPUT_CHANGE * size
         changes = 0 if not change or is_as_before or trace.is_stuck else trace.changes + 1
 
         period = trace.period

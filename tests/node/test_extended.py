@@ -388,7 +388,7 @@ def test_a_damaged_list_of_instructions_is_refused_or_harmless(model):
     design = prepare(model())
     random = np.random.default_rng(0)
     gate = make_gate(None, 0, design.sizes.m)
-    (mode,) = design.mode_numbers
+    mode = None
     refused = 0
     for _ in range(600):
         number = random.choice([i for i, program in enumerate(design.programs) if program])

@@ -7,7 +7,8 @@ import pytest
 from jumpfilter.gains_store import compile_table
 from jumpfilter.gains_store.equations import program
 from jumpfilter.gains_store.model.keys import MAX_DIMENSION
-from jumpfilter.node.estimator import backend, factors, memory
+from jumpfilter.node.estimator import backend, factors, followed, inputs, memory
+from jumpfilter.node.estimator import sensed as input_rules
 from jumpfilter.node.estimator.design import bounds, prepare, prepared, record
 from jumpfilter.node.estimator.export.kernel import design_fields, whole_kernel
 from jumpfilter.node.estimator.flags import EXPORT_ONLY, Flag, flag_bits, flag_words
@@ -52,9 +53,10 @@ CONSTANTS = {
     "TINY": DOUBLE.tiny,
     "CRUMB": DOUBLE.crumb,
 }
-for rules in (history, appeal, integrate, relinearise):
+for rules in (history, appeal, integrate, relinearise, input_rules, inputs, followed):
     numbers = {name: value for name, value in vars(rules).items() if type(value) in (int, float)}
-    CONSTANTS |= {name: value for name, value in numbers.items() if not name.startswith("_")}
+    CONSTANTS |= {name: value for name, value in numbers.items() if re.match("[A-Z]", name)}
+del CONSTANTS["NOTICE_SECONDS"]  # C is given it in steps
 
 
 @pytest.mark.parametrize("name", CONSTANTS)
@@ -64,7 +66,9 @@ def test_a_constant_has_the_same_value_in_c(name):
 
 
 def test_the_kernels_flags_are_the_tables():
-    in_c = re.findall(r"JF_(\w+) = 1 << (\d+)", (ESTIMATOR / "kernel" / "flags.h").read_text())
+    in_c = re.findall(
+        r"JF_(\w+) (?:= 1|\(1u) << (\d+)", (ESTIMATOR / "kernel" / "flags.h").read_text()
+    )
     assert len(in_c) >= 8
     for name, bit in in_c:
         assert Flag[name] == 1 << int(bit) < 2**16
@@ -77,6 +81,17 @@ def test_the_interpreter_has_the_operations_and_the_limits_of_a_program():
     reader = (ESTIMATOR / "extension" / "programs.h").read_text()
     for name in ("MAX_INSTRUCTIONS", "MAX_CONSTANTS"):
         assert f"{name} = {getattr(program, name)}" in reader
+
+
+@pytest.mark.parametrize(
+    ("name", "layout"), [("jf_input_rule", followed.RULE), ("jf_trace", followed.TRACE)]
+)
+def test_the_records_of_an_input_have_the_same_fields_in_c(name, layout):
+    body = SOURCE.partition(f"}} {name};")[0].rpartition("typedef struct {")[2]
+    types = {"jf_real": np.float64, "int32_t": np.int32}
+    lines = re.findall(r"^ +(\w+) ([\w, ]+);", body, flags=re.M)
+    fields = [(field, types[type]) for type, names in lines for field in names.split(", ")]
+    assert np.dtype(fields) == layout
 
 
 def test_the_kernels_hindrances_are_the_rules():

@@ -102,7 +102,7 @@ def _of_matrices(model: Model, format: Format, usual: Floats) -> Design:
     )
     return Design(
         sizes=sizes,
-        mode_numbers={name: number for number, name in enumerate(model.modes)},
+        mode_numbers=_mode_numbers(model),
         format=format,
         rows=StackRows(x_next=slice(n), x=slice(n, 2 * n), y=slice(2 * n, 2 * n + m)),
         stack=padded(np.dstack([model.A.mT, identity, model.C.mT])),
@@ -218,6 +218,13 @@ def _inferring(design: Design, model: Model) -> Design:
     return replace(
         design,
         sizes=replace(design.sizes, infers=True),
+        mode_numbers=_mode_numbers(model, infers=True),
         format=_format(model, design.format.table, infers=True),
         log_chances=np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0),
     )
+
+
+def _mode_numbers(model: Model, infers: bool = False) -> dict[str | None, int]:
+    if len(model.modes) == 1 and not infers:
+        return {None: 0, model.modes[0]: 0}
+    return {name: number for number, name in enumerate(model.modes)}

@@ -89,7 +89,7 @@ class Design:
     """
 
     sizes: Sizes
-    mode_numbers: dict[str, int]  # of the model's own, by name
+    mode_numbers: dict[str | None, int]  # of the model's own, by name; None means an only one
     format: Format
     rows: StackRows
 

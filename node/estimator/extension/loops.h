@@ -63,6 +63,7 @@ typedef struct {
     Columns columns;
     Details details; /* from their first free row on */
     ptrdiff_t room;  /* the rows that are free there */
+    const jf_fed *fed; /* null, or the inputs of the next step in place of its row's */
 } Stretch;
 
 typedef struct {
@@ -162,13 +163,20 @@ JF_INLINE int can_step(const jf_design *design, const Stretch *stretch)
     return takes_mode(design, stretch->rows.modes[stretch->next]);
 }
 
+JF_INLINE void take_up_inputs(const jf_design *design, jf_memory *memory, const Stretch *stretch)
+{
+    const jf_fed *fed = stretch->fed;
+    const double *u_prev = fed ? fed->u_prev : next_row(stretch, stretch->rows.u_prevs, design->q);
+    const double *u = fed ? fed->u : next_row(stretch, stretch->rows.us, design->q);
+    jf_begin_step(design, memory, u_prev, u);
+}
+
 /* Take up the next row's inputs, and return its mode in the chain. */
 JF_INLINE jf_index begin_step(const jf_design *design, jf_memory *memory, const Stretch *stretch)
 {
     const Rows *rows = &stretch->rows;
     const jf_index last = memory->position.mode;
-    jf_begin_step(design, memory, next_row(stretch, rows->u_prevs, design->q),
-                  next_row(stretch, rows->us, design->q));
+    take_up_inputs(design, memory, stretch);
     const double *y = next_measurement(design, stretch).y;
     return jf_chain_mode(design, last, rows->modes[stretch->next], y);
 }
@@ -197,8 +205,7 @@ static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *str
     const jf_result result = next_result(design, stretch);
     const jf_index reported = stretch->rows.modes[stretch->next];
     const jf_position before = memory->position;
-    jf_begin_step(design, memory, next_row(stretch, stretch->rows.u_prevs, design->q),
-                  next_row(stretch, stretch->rows.us, design->q));
+    take_up_inputs(design, memory, stretch);
     unsigned flags = jf_infer(design, &filter->gate, memory, reported, &measurement, &result);
     if (reported < 0) flags |= JF_INFERRED;
     finish_step(filter, memory, &before, stretch, flags);

@@ -8,10 +8,10 @@
 
 enum { SLOT_BITS = 8, MEMO_SLOTS = 1 << SLOT_BITS };
 
-/* The name as a str, if it is exactly a str, an int or numpy's text. Else null. */
+/* The name as a str, if it is exactly a str, an int or numpy's text. None stays. Else null. */
 static PyObject *name_as_text(PyObject *name)
 {
-    if (PyUnicode_CheckExact(name)) return Py_NewRef(name);
+    if (PyUnicode_CheckExact(name) || name == Py_None) return Py_NewRef(name);
     if (PyLong_CheckExact(name)) return PyObject_Str(name);
     if (PyArray_IsScalar(name, Unicode)) return PyUnicode_FromObject(name);
     return NULL;

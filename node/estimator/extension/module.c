@@ -42,6 +42,8 @@ typedef struct {
     Memory memory;
     Interpreter interpreter;
     Record record;
+    jf_followed followed; /* whose count is 0, unless sensors give inputs that it is to follow */
+    jf_input_rule *input_rules;
     long longest_walk;          /* steps of a gap that are taken one by one */
     long longest_inferred_walk; /* the same, where its mode is not known */
     Holdings held;
@@ -129,13 +131,52 @@ static void take(const Stepper *self, jf_memory *memory, Stretch *stretch)
     }
 }
 
-/* Take one step into the record. Returns whether it wrote details there. */
-static int take_one(const Stepper *self, jf_memory *memory, const Rows *rows)
+/* The table alone has no covariance to widen. */
+static void allow_for_held(const Stepper *self, jf_memory *memory, const double *variances)
+{
+    const jf_design *design = &self->filter.design;
+    if (self->filter.table_only) return;
+    jf_allow_for_held(design, memory, variances);
+    const int has_widened = memory->position.mode >= 0 && jf_any_positive(design->q, variances);
+    if (has_widened) jf_note(design, memory, JF_HELD_INPUT);
+}
+
+static int has_ended(const Stepper *self, const jf_memory *memory)
+{
+    return self->filter.table_only && !jf_in_machine(&self->filter.design, &memory->position);
+}
+
+/* `take`, where the rows' inputs are samples that sensors give. */
+static void feed_and_take(const Stepper *self, jf_memory *memory, Stretch *stretch)
+{
+    const jf_design *design = &self->filter.design;
+    jf_fed fed;
+    stretch->fed = &fed;
+    while (can_step(design, stretch) && !has_ended(self, memory)) {
+        const ptrdiff_t row = stretch->next;
+        const double *u_prev = next_row(stretch, stretch->rows.u_prevs, design->q);
+        const double *u = next_row(stretch, stretch->rows.us, design->q);
+        jf_feed(design, &self->followed, memory->u, u_prev, u, &fed);
+        allow_for_held(self, memory, fed.variances);
+        self->loops.step(&self->filter, memory, stretch);
+        stretch->columns.flags[row] |= fed.flags;
+    }
+    stretch->fed = NULL;
+}
+
+/* The one or the other, for rows that a caller has given. */
+static inline void take_given(const Stepper *self, jf_memory *memory, Stretch *stretch)
+{
+    if (self->followed.count) feed_and_take(self, memory, stretch);
+    else take(self, memory, stretch);
+}
+
+/* For one step, which writes into the record. */
+static inline Stretch into_record(const Stepper *self, const Rows *rows)
 {
     Stretch stretch = self->record.stretch;
     stretch.rows = *rows;
-    take(self, memory, &stretch);
-    return !stretch.room;
+    return stretch;
 }
 
 static void skip(const Stepper *self, jf_memory *memory, int32_t mode, int64_t steps)
@@ -158,18 +199,28 @@ static void idle(const Stepper *self, jf_memory *memory, int32_t mode, int64_t s
     double nothing[JF_MAX_OUTPUTS];
     for (jf_index i = 0; i < self->filter.design.m; i++) nothing[i] = Py_NAN;
     const Rows rows = {.modes = &mode, .ys = nothing};
-    for (int64_t i = 0; i < walked; i++) take_one(self, memory, &rows);
+    for (int64_t i = 0; i < walked; i++) {
+        Stretch stretch = into_record(self, &rows);
+        take(self, memory, &stretch);
+    }
     if (steps > walked) skip(self, memory, mode, steps - walked);
 }
 
-/* The table alone has no covariance to widen. */
-static void allow_for_held(const Stepper *self, jf_memory *memory, const double *variances)
+typedef void (*Passing)(const Stepper *, jf_memory *, int32_t mode, int64_t steps);
+
+/* `skip` or `idle` in parts, each with its allowance for the inputs that are silent. */
+static void cross(const Stepper *self, jf_memory *memory, Passing pass, int32_t mode, int64_t steps)
 {
-    const jf_design *design = &self->filter.design;
-    if (self->filter.table_only) return;
-    jf_allow_for_held(design, memory, variances);
-    const int has_widened = memory->position.mode >= 0 && jf_any_positive(design->q, variances);
-    if (has_widened) jf_note(design, memory, JF_HELD_INPUT);
+    while (steps) {
+        int64_t part = steps;
+        if (self->followed.count) {
+            double variances[JF_MAX_INPUTS];
+            part = (int64_t)jf_feed_gap(&self->filter.design, &self->followed, steps, variances);
+            allow_for_held(self, memory, variances);
+        }
+        pass(self, memory, mode, part);
+        steps -= part;
+    }
 }
 
 /* Whether anything is to be done before this row's step: idle steps, or widening. */
@@ -199,15 +250,22 @@ static void take_with_preludes(const Stepper *self, jf_memory *memory, Stretch *
         const ptrdiff_t first = stretch->next;
         if (rows->waits && rows->waits[first] > 0 && memory->position.mode >= 0) {
             if (!takes_mode(design, rows->idle_modes[first])) break;
-            idle(self, memory, rows->idle_modes[first], rows->waits[first]);
+            cross(self, memory, idle, rows->idle_modes[first], rows->waits[first]);
         }
         if (rows->held_variances)
             allow_for_held(self, memory, rows->held_variances + first * design->q);
         stretch->end = next_prelude(design, rows, first, end);
-        take(self, memory, stretch);
+        take_given(self, memory, stretch);
         if (stretch->next < stretch->end) break;
     }
     stretch->end = end;
+}
+
+/* Those that are followed may be missing. */
+static int read_inputs(const Stepper *self, PyObject *given, double *u)
+{
+    const int q = (int)self->filter.design.q;
+    return self->followed.count ? read_vector(given, q, u) : read_input(given, q, u);
 }
 
 /* step(mode, y, u_prev, u, sd) */
@@ -219,7 +277,7 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
     jf_memory *memory = find_record(self) ? recall(self) : NULL;
     if (!memory) return NULL;
     const jf_design *design = &self->filter.design;
-    if (self->filter.table_only && !jf_in_machine(design, &memory->position)) Py_RETURN_NONE;
+    if (has_ended(self, memory)) Py_RETURN_NONE;
 
     const int32_t mode = find_mode(self->mode_numbers, args[MODE]);
     const int to_infer = args[MODE] == Py_None && infers(design);
@@ -232,11 +290,13 @@ static PyObject *stepper_step(Stepper *self, PyObject *const *args, Py_ssize_t c
                        .u_prevs = args[U_PREV] == Py_None ? NULL : u_prev,
                        .sds = args[SD] == Py_None ? NULL : sd};
     if (!read_vector(args[Y], design->m, y)) Py_RETURN_NONE;
-    if (rows.us && !read_input(args[U], design->q, u)) Py_RETURN_NONE;
-    if (rows.u_prevs && !read_input(args[U_PREV], design->q, u_prev)) Py_RETURN_NONE;
+    if (rows.us && !read_inputs(self, args[U], u)) Py_RETURN_NONE;
+    if (rows.u_prevs && !read_inputs(self, args[U_PREV], u_prev)) Py_RETURN_NONE;
     if (rows.sds && !read_vector(args[SD], design->m, sd)) Py_RETURN_NONE;
 
-    const int detailed = take_one(self, memory, &rows);
+    Stretch stretch = into_record(self, &rows);
+    take_given(self, memory, &stretch);
+    const int detailed = !stretch.room;
     remember(self, memory);
     const Record *record = &self->record;
     const npy_intp size = detailed ? record->whole_size : record->brief_size;
@@ -270,7 +330,7 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
         Py_BEGIN_ALLOW_THREADS
         if (stretch.rows.waits || stretch.rows.held_variances)
             take_with_preludes(self, memory, &stretch);
-        else take(self, memory, &stretch);
+        else take_given(self, memory, &stretch);
         Py_END_ALLOW_THREADS
         self->busy = 0;
         remember(self, memory);
@@ -280,8 +340,7 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
 }
 
 /* skip(mode, steps) and idle(mode, steps), each of which crosses a gap in its own way */
-static PyObject *cross_gap(Stepper *self, PyObject *args,
-                           void (*cross)(const Stepper *, jf_memory *, int32_t, int64_t))
+static PyObject *cross_gap(Stepper *self, PyObject *args, Passing pass)
 {
     int mode;
     long long steps;
@@ -290,7 +349,7 @@ static PyObject *cross_gap(Stepper *self, PyObject *args,
     if (!memory) return NULL;
     if (!takes_mode(&self->filter.design, mode) || steps < 1)
         return PyErr_Format(PyExc_ValueError, "the mode or the count is out of range");
-    cross(self, memory, mode, steps);
+    cross(self, memory, pass, mode, steps);
     remember(self, memory);
     Py_RETURN_NONE;
 }
@@ -309,6 +368,17 @@ static PyObject *stepper_allow_for_held(Stepper *self, PyObject *given)
     allow_for_held(self, memory, variances);
     remember(self, memory);
     Py_RETURN_NONE;
+}
+
+/* follow(followed) */
+static PyObject *stepper_follow(Stepper *self, PyObject *followed)
+{
+    if (!recall(self)) return NULL;
+    if (self->input_rules) return PyErr_Format(PyExc_RuntimeError, "it follows inputs already");
+    self->input_rules = PyMem_New(jf_input_rule, self->filter.design.q);
+    if (!self->input_rules) return PyErr_NoMemory();
+    read_followed(followed, &self->filter, self->input_rules, &self->followed, &self->held);
+    return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
 /* move(starts, moved) */
@@ -396,6 +466,7 @@ static void stepper_dealloc(Stepper *self)
     Py_XDECREF(self->exact_source);
     free_programs(&self->interpreter);
     PyMem_Free(self->allocation);
+    PyMem_Free(self->input_rules);
     Py_TYPE(self)->tp_free((PyObject *)self);
 }
 
@@ -405,6 +476,7 @@ static PyMethodDef stepper_methods[] = {
     {"skip", (PyCFunction)stepper_skip, METH_VARARGS, NULL},
     {"idle", (PyCFunction)stepper_idle, METH_VARARGS, NULL},
     {"allow_for_held", (PyCFunction)stepper_allow_for_held, METH_O, NULL},
+    {"follow", (PyCFunction)stepper_follow, METH_O, NULL},
     {"move", (PyCFunction)stepper_move, METH_VARARGS, NULL},
     {"mode_indices", (PyCFunction)stepper_mode_indices, METH_O, NULL},
     {NULL}};

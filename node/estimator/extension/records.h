@@ -61,6 +61,28 @@ static void read_memory(PyObject *source, const jf_design *design, Memory *memor
 #undef HOLD
 }
 
+/* A Followed of followed.py. Its rules are copied, since the kernel indexes by them. */
+static void read_followed(PyObject *source, const Filter *filter, jf_input_rule *rules,
+                          jf_followed *followed, Holdings *held)
+{
+    const npy_intp q = filter->design.q;
+    const npy_intp rule_words = sizeof(jf_input_rule) / sizeof(double);
+    const npy_intp trace_words = sizeof(jf_trace) / sizeof(double);
+    const npy_intp count = Py_MIN(field_size(source, "rule_words") / rule_words, q);
+    const void *given = hold_field(held, source, "rule_words", NPY_DOUBLE, count * rule_words, READ);
+    followed->traces =
+        hold_field(held, source, "trace_words", NPY_DOUBLE, count * trace_words, WRITE);
+    followed->doubted_steps = hold_field(held, source, "doubted_steps", NPY_INT32, 1, WRITE);
+    followed->doubt_steps = (int32_t)read_count(source, "doubt_steps", JF_OLDEST);
+    followed->table_only = filter->table_only;
+    followed->rules = rules;
+    if (PyErr_Occurred()) return;
+    memcpy(rules, given, count * sizeof(jf_input_rule));
+    for (npy_intp i = 0; i < count; i++)
+        if (rules[i].place < 0 || rules[i].place >= q) refuse("an input's place is out of range");
+    if (!PyErr_Occurred()) followed->count = count;
+}
+
 static void read_rows(PyObject *source, const jf_design *design, Stretch *stretch, Holdings *held)
 {
     Rows *rows = &stretch->rows;

@@ -11,3 +11,4 @@ enum {
     JF_DOUBTFUL = 1 << 10,
     JF_UNDEFINED = 1 << 11
 };
+#define JF_INPUT_HELD (1u << 15) /* too large for an enum, where an int has 16 bits */

@@ -9,9 +9,8 @@
  *   JF_TINY       a variance that counts as 0
  *   JF_CRUMB      what rounding can leave of a variance that should be 0, as a share
  *
- * and JF_MAX_STATES, JF_MAX_OUTPUTS and JF_MAX_SENSORS, which bound the arrays on the stack. The
- * last is 1 for a model that lists no sensors. For a model that is not affine, define JF_EXTENDED
- * as 1.
+ * and JF_MAX_STATES, JF_MAX_OUTPUTS, JF_MAX_INPUTS and JF_MAX_SENSORS, which bound the arrays on
+ * the stack, and are at least 1. For a model that is not affine, define JF_EXTENDED as 1.
  *
  * Two habits run through it. Sums go in a fixed order, so that vector instructions change no bit
  * of a result. And records are filled through pointers, and never copied whole, because a compiler
@@ -56,3 +55,7 @@
 #include "bank.h"
 #include "gaps.h"
 #include "held.h"
+
+/* The inputs that sensors give. */
+#include "sensed.h"
+#include "inputs.h"

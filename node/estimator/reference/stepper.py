@@ -1,5 +1,6 @@
 """The numpy step behind the interface that a runner calls. extension/module.c is the same for C."""
 
+from collections.abc import Callable
 from math import nan
 from typing import Any
 
@@ -9,6 +10,7 @@ from ....gains_store.riccati import Floats, Indices
 from ..design import Design
 from ..estimate import Estimate
 from ..flags import Flag, flag_words
+from ..followed import Followed
 from ..gate import Gate
 from ..memory import Memory
 from ..moves import Moves, Starts
@@ -43,6 +45,11 @@ class Stepper:
         self._record = design.format.record()
         self._whole = self._record.block.data
         self._brief = self._whole[: self._record.brief_size]
+        self._followed: Followed | None = None
+
+    def follow(self, followed: Followed) -> None:
+        """From now on an input may be NaN, and steps and gaps allow for those that are silent."""
+        self._followed = followed
 
     def mode_indices(self, modes: object) -> Indices | None:
         """The modes' numbers, where there is a quicker way than one by one. Here there is none."""
@@ -62,7 +69,7 @@ class Stepper:
             if sd is None:
                 return None
 
-        result = self._take(number, y, u_prev, u, sd)
+        result = self._feed_and_take(number, y, u_prev, u, sd)
         self._write(result, self._record.columns, 0)
         block = self._brief
         if result.covariance is not None:
@@ -88,7 +95,7 @@ class Stepper:
             if self._has_ended():
                 return k, written
             u_prev, u, sd = (_row(X, k) for X in (rows.u_prevs, rows.us, rows.sds))
-            result = self._take(int(rows.modes[k]), rows.ys[k], u_prev, u, sd)
+            result = self._feed_and_take(int(rows.modes[k]), rows.ys[k], u_prev, u, sd)
             columns.x[k] = result.x
             columns.x_next[k] = result.x_next
             columns.nis[k] = result.nis
@@ -104,6 +111,24 @@ class Stepper:
 
     def skip(self, mode: int, steps: int) -> None:
         """As Runner.skip."""
+        self._cross(self._skip, mode, steps)
+
+    def idle(self, mode: int, steps: int) -> None:
+        """As Runner.idle."""
+        self._cross(self._idle, mode, steps)
+
+    def _cross(self, passing: Callable[[int, int], None], mode: int, steps: int) -> None:
+        """In parts, each with its allowance for the inputs that are silent."""
+        while steps:
+            part = steps
+            if self._followed is not None:
+                part, variances = self._followed.feed_gap(self._memory.u, steps)
+                if variances is not None:
+                    self.allow_for_held(variances)
+            passing(mode, part)
+            steps -= part
+
+    def _skip(self, mode: int, steps: int) -> None:
         if self._sizes.table_only:
             self._memory.upper[:] = 0
         if self._sizes.infers:
@@ -116,8 +141,7 @@ class Stepper:
                 start_afresh(self._design, self._memory)
         note(self._design, self._memory, Hindrance.LONG_GAP)
 
-    def idle(self, mode: int, steps: int) -> None:
-        """As Runner.idle."""
+    def _idle(self, mode: int, steps: int) -> None:
         walked = steps if steps <= self._design.longest_walk else 0
         if mode == ANY_MODE:
             walked = min(steps, self._design.longest_inferred_walk)
@@ -126,7 +150,7 @@ class Stepper:
             if not self._has_ended():
                 self._take(mode, nothing, None, None, None)
         if steps > walked:
-            self.skip(mode, steps - walked)
+            self._skip(mode, steps - walked)
 
     def allow_for_held(self, variances: Any) -> None:
         """As Runner.allow_for_held."""
@@ -163,6 +187,18 @@ class Stepper:
             return
         if rows.waits[k] > 0 and self._memory.counts.mode >= 0:
             self.idle(int(rows.idle_modes[k]), int(rows.waits[k]))
+
+    def _feed_and_take(
+        self, mode: int, y: Floats, u_prev: Any, u: Any, sd: Floats | None
+    ) -> Result:
+        if self._followed is None:
+            return self._take(mode, y, u_prev, u, sd)
+        given = self._followed.feed(self._memory.u, u_prev, u)
+        if given.variances is not None:
+            self.allow_for_held(given.variances)
+        result = self._take(mode, y, given.u_prev, given.u, sd)
+        result.flags |= given.flags
+        return result
 
     def _take(self, mode: int, y: Floats, u_prev: Any, u: Any, sd: Floats | None) -> Result:
         design = self._design
@@ -207,9 +243,9 @@ class Stepper:
         return self._sizes.table_only and self._memory.counts.state < 0
 
     def _plain_mode(self, mode: Any) -> int | None:
-        if type(mode) is str:
-            return self._design.mode_numbers.get(mode)
-        return ANY_MODE if mode is None and self._sizes.infers else None
+        if mode is None and self._sizes.infers:
+            return ANY_MODE
+        return self._design.mode_numbers.get(mode) if mode is None or type(mode) is str else None
 
     def _plain(self, values: Any, size: int) -> Any:
         """The values as an array, if they are floats of the right shape already, and else None."""
@@ -221,7 +257,9 @@ class Stepper:
     def _is_plain_input(self, u: Any) -> bool:
         u = self._plain(u, self._sizes.q)
         huge = self._design.precision.huge
-        return u is not None and all(abs(value) <= huge for value in u.tolist())
+        if u is None:
+            return False
+        return self._followed is not None or all(abs(value) <= huge for value in u.tolist())
 
 
 def _row(array: Floats | None, k: int) -> Floats | None:
