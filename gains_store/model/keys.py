@@ -23,6 +23,7 @@ from ..riccati import Floats, variances
 from . import checks, named
 from .angles import angle_notes, implied_angles
 from .dynamics import Timing, equation_keys, read_dynamics
+from .manoeuvre import manoeuvre_program
 from .matrices import Axes
 from .modes import LETTERS, WrittenMode, read_modes
 from .record import MATRICES, SHIFTS, Model
@@ -48,7 +49,7 @@ _ALWAYS_WRITTEN = (
 )
 # Every key that may stand at the top of a file: of any kind, and of one that can hold text.
 ARRAY_KEYS = (*_ALWAYS_WRITTEN, "continuous", "angle_states", "mode", "sensor", *LETTERS)
-TOP_KEYS = (*ARRAY_KEYS, "iterations", "initial_sd", *named.MODE_TABLES)
+TOP_KEYS = (*ARRAY_KEYS, "iterations", "initial_sd", "manoeuvre", *named.MODE_TABLES)
 
 Keys = Mapping[str, Any]
 
@@ -124,6 +125,7 @@ def build_model(keys: Keys) -> Model:
         sensors=sensors,
         angle_states=angle_states,
         equations=dynamics.equations,
+        manoeuvre=_read_manoeuvre(keys, axes, dt),
         notes=(*dynamics.notes, *angle_notes(dynamics, axes, angle_states, angles)),
         **dynamics.stacks,
     )
@@ -149,6 +151,8 @@ def model_keys(model: Model) -> dict[str, Any]:
         keys["sensor"] = [sensor_keys(sensor) for sensor in model.sensors]
     if model.angle_states:
         keys["angle_states"] = model.angle_states
+    if model.manoeuvre:
+        keys["manoeuvre"] = model.manoeuvre
     return equation_keys(keys, model.equations) if model.equations else keys
 
 
@@ -265,6 +269,14 @@ def _read_angles(keys: Keys, key: str, kind: str, known: tuple[str, ...]) -> tup
     angles = checks.names(key, keys.get(key, ()))
     checks.among(f"{kind} in {key}", angles, known)
     return angles
+
+
+def _read_manoeuvre(keys: Keys, axes: Axes, dt: float | None) -> dict[str, str] | None:
+    if not keys.get("manoeuvre"):
+        return None
+    texts = dict(keys["manoeuvre"])
+    manoeuvre_program(texts, axes, dt)  # which checks them
+    return texts
 
 
 def _read_chain(keys: Keys, N: int) -> _Chain:

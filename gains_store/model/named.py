@@ -18,7 +18,8 @@ HALVES = ("motion", "measurement")
 EQUATION_TABLES = ("constants", "define", *HALVES)
 NOISE_TABLES = ("process_sd", "input_sd", "measurement_sd")
 MODE_TABLES = (*NOISE_TABLES, *EQUATION_TABLES)  # A mode may give entries of these.
-_TABLES = ("initial_state", "initial_sd", *MODE_TABLES)
+_TABLES = ("initial_state", "initial_sd", "manoeuvre", *MODE_TABLES)
+_OF_EXPRESSIONS = ("define", "manoeuvre", *HALVES)
 
 # In TOML, a key of the whole model lands in a table if it is written below one.
 _OFTEN_MISPLACED = (
@@ -58,7 +59,7 @@ def _with_plain_tables(keys: Mapping[str, Any]) -> dict[str, Any]:
 
 def _plain_table(key: str, table: object) -> dict[str, Any]:
     if not isinstance(table, Mapping):
-        example = '"v"' if key in ("define", *HALVES) else "1"
+        example = '"v"' if key in _OF_EXPRESSIONS else "1"
         raise InputError(
             f"{key} must be a table by name, such as {{ x = {example} }}, found {shown(table)}"
         )
@@ -66,7 +67,7 @@ def _plain_table(key: str, table: object) -> dict[str, Any]:
         raise InputError(f"{key} has at most {MAX_ENTRIES:,} entries, found {len(table):,}")
     plain = {}
     for name, value in zip(checks.names(key, list(table)), table.values(), strict=True):
-        if key in EQUATION_TABLES and name in _OFTEN_MISPLACED:
+        if key in ("constants", *_OF_EXPRESSIONS) and name in _OFTEN_MISPLACED:
             raise InputError(f"{name} is a key of the whole model: put it above [{key}]")
         plain[name] = _plain_entry(key, f"{key}.{name}", value)
     return plain
@@ -75,7 +76,7 @@ def _plain_table(key: str, table: object) -> dict[str, Any]:
 def _plain_entry(key: str, label: str, value: object) -> Any:
     if key == "constants":
         return _constant(label, value)
-    if key in EQUATION_TABLES:
+    if key in _OF_EXPRESSIONS:
         return _expression(label, value)
     number = checks.numbers(label, value)
     if number.ndim != 0:

@@ -107,6 +107,7 @@ class Model:
     angle_states: tuple[str, ...] = ()  # in radians, and kept in [-pi, pi]
     equations: Equations | None = None  # None if all is affine
     notes: tuple[str, ...] = ()  # on what may be a slip in its keys
+    manoeuvre: Mapping[str, str] | None = None  # by input; only simulations read it
 
     def __post_init__(self) -> None:
         N, m, n = self.C.shape

@@ -28,7 +28,7 @@ from .record import (
 
 FORMAT = "jumpfilter-table"
 # A table is written in the lowest version that can hold it.
-VERSION = 3  # the newest, for a table with waits, angle states or equations
+VERSION = 3  # the newest, for a table with waits, angle states, equations or a manoeuvre
 _VERSION_WITHOUT_WAITS = 2
 _VERSION_WITHOUT_SENSORS = 1
 
@@ -172,9 +172,10 @@ def _pieces(table: Table) -> Iterator[bytes | memoryview]:
 
 
 def _version(table: Table) -> int:
-    if table.waits or table.model.angle_states or table.model.equations:
+    model = table.model
+    if table.waits or model.angle_states or model.equations or model.manoeuvre:
         return VERSION
-    return _VERSION_WITHOUT_WAITS if table.model.sensors else _VERSION_WITHOUT_SENSORS
+    return _VERSION_WITHOUT_WAITS if model.sensors else _VERSION_WITHOUT_SENSORS
 
 
 def _array_names(model: Model) -> list[str]:
@@ -238,7 +239,7 @@ def _packed_model(fields: dict[Any, Any]) -> Model:
     """As it was stored, so it is for its own dt alone."""
     keys = {str(key): value for key, value in fields.items()}
     for key, value in keys.items():
-        if isinstance(value, dict) and key not in EQUATION_TABLES:
+        if isinstance(value, dict) and key not in (*EQUATION_TABLES, "manoeuvre"):
             keys[key] = _array(key, value)
     return replace(build_model(keys), notes=())
 

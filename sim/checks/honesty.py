@@ -22,7 +22,7 @@ from ...gains_store.table import Table
 from ...node.estimator.design import prepare
 from ...node.estimator.design.bounds import STAY
 from ...node.estimator.runner import Prior, Runner
-from ..plant.plant import square_root
+from ..plant.noise import square_root
 from .expectations import steady_part
 from .runs import HONESTY_CHECK, Noises, Seed, held_at_zero, model_of, step_work
 from .walks import walks

@@ -17,7 +17,7 @@ from ...gains_store.riccati import Floats, Indices
 from ...gains_store.table import Table
 from ...node.estimator.runner import Prior, Runner
 from ..plant.arrivals import Arrivals
-from ..plant.plant import square_root
+from ..plant.noise import square_root
 from .runs import (
     LIVE_CHECK,
     Noise,

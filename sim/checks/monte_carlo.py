@@ -13,7 +13,7 @@ from ...gains_store.table import Table
 from ...node.estimator.design import prepare
 from ...node.estimator.factors import triangle_places
 from ...node.estimator.runner import Prior, Runner
-from ..plant.plant import square_root
+from ..plant.noise import square_root
 from .expectations import Expected, information, residue
 from .runs import STEADY_CHECK, TRIE_CHECK, Noises, Seed, held_at_zero
 

@@ -14,7 +14,7 @@ from ...gains_store.riccati import Bools, Floats, Indices, variances
 from ...gains_store.table import Table
 from ...node.estimator.estimates import Estimates
 from ...node.estimator.runner import Prior, Runner
-from ..plant.plant import square_root
+from ..plant.noise import square_root
 from .expectations import information
 from .runs import Noises, held_at_zero
 

@@ -17,7 +17,7 @@ from ...node.estimator.backend import KERNEL
 from ...node.estimator.estimates import Estimates
 from ...node.estimator.rows import Rows
 from ...node.estimator.runner import Runner
-from ..plant.plant import noise_factors
+from ..plant.noise import noise_factors
 
 _BLOCK = 2**14  # steps that are held at a time
 

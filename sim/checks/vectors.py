@@ -1,10 +1,12 @@
 """Simulated steps for testing an exported filter, and what rounding does to them."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...gains_store.errors import InputError
 from ...gains_store.model import Model, wrap
 from ...gains_store.riccati import Floats, variances
 from ...gains_store.table import Table
@@ -19,6 +21,7 @@ from ...node.estimator.runner import Runner
 from ..plant.plant import Plant
 
 _RUNAWAY = 1e4  # standard deviations from its start, at which an unstable plant is started again
+_MOST_PARTS = 32  # of a step of the plant; an export would take long with more
 _TRIALS = 8  # ways to round, from which the self-test's tolerance is taken
 _MARGIN = 8  # the tolerance is this many times what those trials showed
 # In each period of steps, one has no measurement and one has an outlier.
@@ -69,12 +72,21 @@ def _mode_name(model: Model, number: int) -> str | None:
 def make_vectors(target: Target, steps: int) -> Vectors:
     """The estimator's results on the model's own plant, with some missing data and outliers."""
     playing = _playing(target, steps)
+    if playing.model.equations:
+        with suppress(InputError):
+            return _played(target, playing, steps)
+        # It has left the range of its equations, or is stiff. Its tangent tests the code as well.
+        playing = playing._replace(model=replace(playing.model, equations=None))
+    return _played(target, playing, steps)
+
+
+def _played(target: Target, playing: _Playing, steps: int) -> Vectors:
     model = playing.model
     random = np.random.default_rng(0)
     runner = _runner(target)
     rows: list[_Row] = []
     while len(rows) < steps:
-        plant = Plant(model, seed=len(rows), wanders=False)
+        plant = Plant(model, seed=len(rows), wanders=False, most_parts=_MOST_PARTS)
         origin = np.array(plant.observe().x)
         u = np.zeros(len(model.inputs))
         runner.start()
@@ -89,7 +101,7 @@ def make_vectors(target: Target, steps: int) -> Vectors:
             estimate = runner.step(_mode_name(model, mode), y, u)
             flags = flag_bits(estimate.flags) & ~Flag.INFERRED  # which an export leaves out
             rows.append(_Row(k == 0, mode, y, u, flags, estimate.x, estimate.sd))
-            u = random.standard_normal(len(u))
+            u = np.array(plant.steered(random.standard_normal(len(u)).tolist()))
             plant.advance(u.tolist())
     return Vectors(
         starts=np.array([row.start for row in rows]),

@@ -16,7 +16,7 @@ from ...node.estimator.modes import imply_modes
 from ...node.estimator.rows import ANY_MODE
 from ...node.estimator.runner import Prior, Runner
 from ..plant.arrivals import Arrivals
-from ..plant.plant import square_root
+from ..plant.noise import square_root
 from .runs import (
     WHAT_IF_CHECK,
     Noise,

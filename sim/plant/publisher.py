@@ -189,8 +189,7 @@ def publish(
             was_still_to_come = pacer.wait_until(k / timing.rate)
             caught_up = caught_up or was_still_to_come
         if k > 0:
-            if controller is not None:
-                u = controller.input_for(k - 1, patience)
+            u = controller.input_for(k - 1, patience) if controller else plant.steered(u)
             plant.advance(u)
             u_prev = u if plant.model.inputs else None
         sample = breaker(link.corrupt(plant.observe()))

@@ -14,7 +14,8 @@ from ...logs.csv_output import as_text, csv_writer
 from ...logs.record import Log, Steps, log_columns
 from ...node.estimator import arguments
 from .faults import Link
-from .plant import INPUT_DRAWS, Plant, Sample
+from .plant import Plant, Sample
+from .process import INPUT_DRAWS
 from .sensors import Breaker
 
 LOG_STEPS = 1000
@@ -26,16 +27,18 @@ def simulate(
 ) -> Log:
     """A log with the true states. The same seed gives the rows of `jumpfilter sim -o`.
 
-    u: (steps, inputs). By default the inputs are standard normal noise, but those that sensors give
-        wander, with an sd of 1. The log has these only where their sensor reports.
+    u: (steps, inputs). By default they follow the model's manoeuvre. Those that it leaves out are
+        standard normal noise, or wander with an sd of 1 if a sensor gives them. The log has a
+        sensor's inputs only where it reports.
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, as load_model gives, found {shown(model)}")
     steps = checks.count("steps", steps, _MAX_NUMBERS // len(log_columns(model, True)))
     seed = checks.count("seed", seed, 2**128)
+    plant = Plant(model, seed, wanders=u is None)
     inputs: Iterable[list[float]]
     if u is None:
-        inputs = _random_inputs(model, range(steps), seed)
+        inputs = _own_inputs(plant, range(steps), seed)
     else:
         inputs = (row.tolist() for row in arguments.inputs("u", u, model.inputs, steps))
 
@@ -50,7 +53,7 @@ def simulate(
         truth=np.empty((steps, len(model.states))),
         repeats=np.zeros_like(k),
     )
-    for sample in _play(Plant(model, seed, wanders=u is None), inputs):
+    for sample in _play(plant, inputs):
         played.mode[sample.k] = model.mode_index(sample.mode)
         played.y[sample.k] = sample.y
         played.u[sample.k] = sample.u
@@ -69,7 +72,7 @@ def write_log(
     """Write one row a step, as the link delivers them."""
     model = plant.model
     with csv_writer(path, log_columns(model, model.dt is not None)) as write:
-        for true_sample in _play(plant, _random_inputs(model, steps, seed)):
+        for true_sample in _play(plant, _own_inputs(plant, steps, seed)):
             sample = breaker(link.corrupt(true_sample))
             time_cells = [] if model.dt is None else [sample.k * model.dt]
             mode = None if link.hides_mode() else as_text(sample.mode)
@@ -80,9 +83,11 @@ def write_log(
             write(row)
 
 
-def _random_inputs(model: Model, steps: Iterable[int], seed: int) -> Iterator[list[float]]:
+def _own_inputs(plant: Plant, steps: Iterable[int], seed: int) -> Iterator[list[float]]:
+    """Each is made only when the plant is at its step, since a manoeuvre may read the state."""
     random = np.random.default_rng([seed, INPUT_DRAWS])
-    return (random.standard_normal(len(model.inputs)).tolist() for _ in steps)
+    for _ in steps:
+        yield plant.steered(random.standard_normal(len(plant.model.inputs)).tolist())
 
 
 def _play(plant: Plant, inputs: Iterable[list[float]]) -> Iterator[Sample]:
