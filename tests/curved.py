@@ -75,6 +75,18 @@ def nearly_affine(bend):
     )
 
 
+def bent(continuous=False, **changes):
+    """The same, bent so gently that not even a wild log makes it chaotic."""
+    keys = dict(nearly_affine(0).written, continuous=continuous)
+    keys["measurement"] = {"place": "p + 0.1 * a + 0.3 * tanh(p / 5)", "speed": "v"}
+    pull = "a - tanh(p / 5)"
+    keys["motion"] = {"p": "p + dt * v", "v": f"v + dt * ({pull})"}
+    if continuous:
+        keys["motion"] = {"p": "v", "v": pull}
+        keys["mode"] = [keys["mode"][0], keys["mode"][1] | {"motion": {"v": "-3 * v"}}]
+    return make_model(**keys | changes)
+
+
 def rough_log(steps, seed):
     random = np.random.default_rng(seed)
     ys = random.normal(size=(steps, 2)) * [0.3, 0.2]

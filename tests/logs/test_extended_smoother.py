@@ -3,9 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from curved import cart, cart_log, cart_motion, cart_outputs, wrap
+import reference
+from curved import bent, cart, cart_log, cart_motion, cart_outputs, nearly_affine, rough_log, wrap
+from jumpfilter.gains_store import compile_table, make_model
 from jumpfilter.logs import replay
-from support import deviations
+from jumpfilter.logs.smoother import forward_pass
+from jumpfilter.node.estimator.runner import Runner
+from support import deviations, long
 
 
 def frame_of(model, ys, us=None, truth=None, **more):
@@ -76,3 +80,151 @@ def test_it_is_the_textbooks_with_gaps_missing_outputs_and_own_sds(iterations):
     np.testing.assert_allclose(model.wrapped(ours.smooth - x), 0, atol=1e-10)
     np.testing.assert_allclose(ours.smooth_sd, sd, atol=1e-10)
     assert abs(ours.smooth[:, 2]).max() <= np.pi < x[-1, 2]
+
+
+def rough_frame(model, steps, seed):
+    """With outliers, missing outputs, own sds, gaps, modes that are not told, and late rows."""
+    modes, ys, us, sds, times = rough_log(steps, seed)
+    us[20:30] = np.nan
+    k = np.rint((times - times[0]) * 10).astype(int)
+    frame = frame_of(model, ys, us, k=k, mode=modes, own=sds[:, 0])
+    return frame.iloc[[*range(40), 42, 40, 41, *range(43, steps)]]
+
+
+SENSED_INPUT = [*bent().written["sensor"], {"name": "imu", "inputs": ["a"]}]
+
+
+@pytest.mark.long_in_numpy
+@pytest.mark.parametrize("infers", [False, long(True)])
+@pytest.mark.parametrize("sensors", [SENSED_INPUT[:2], long(SENSED_INPUT), long(None)])
+def test_equations_that_are_all_but_affine_give_the_linear_smoother(infers, sensors):
+    results = []
+    for bend in (0, 1e-12):
+        model = make_model(**{**nearly_affine(bend).written, "sensor": sensors})
+        options = {"sd": {"place": "own"}, "gate": 4, "infer_mode": infers}
+        results.append(replay(model, rough_frame(model, 80, 1), smooth=True, **options))
+    # Only an extended x_next has the input in it.
+    linear, extended = (result.to_frame().drop(columns=["next_p", "next_v"]) for result in results)
+    assert set(extended.pop("source")) == {"extended"}
+    assert set(linear.pop("source")) == {"online"}
+    pd.testing.assert_frame_equal(linear, extended, rtol=1e-7, atol=1e-8)
+    assert {"rejected", "late"} <= results[1].report["flags"].keys()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("continuous", "tolerance"), [(False, 1e-9), (True, 2e-3)])
+def test_its_matrices_are_those_of_the_filters_own_steps(continuous, tolerance):
+    """Then they give the filter's covariances again. An integration is only good to 0.2%."""
+    model = bent(continuous, sensor=SENSED_INPUT)
+    result = replay(model, rough_frame(model, 150, 2), sd={"place": "own"}, gate=4)
+    forward = forward_pass(Runner(model, 4), result._kept.track)
+    gain = np.linalg.solve(forward.Phi, forward.C @ forward.P_prior).mT
+    again = forward.P_prior - gain @ forward.Phi @ gain.mT
+    follows = forward.P_prior.any(axis=(1, 2))
+    assert follows.mean() > 0.9
+    np.testing.assert_allclose(
+        deviations(again[follows]), deviations(forward.P[follows]), tolerance
+    )
+
+
+MASTS = {"a": (8, 3), "b": (-5, 6), "c": (0, -7)}
+ROVER = make_model(
+    continuous=True,
+    dt=0.1,
+    states=["x", "y", "heading"],
+    inputs=["speed", "turn"],
+    angle_states=["heading"],
+    initial_state={"heading": 3},
+    initial_sd={"x": 3, "y": 3, "heading": 0.1},
+    process_sd={"x": 0.01, "y": 0.01},
+    input_sd={"speed": 0.05, "turn": 0.02},
+    measurement_sd=dict.fromkeys(MASTS, 0.1),
+    motion={"x": "speed * cos(heading)", "y": "speed * sin(heading)", "heading": "turn"},
+    measurement={name: f"hypot(x - {x}, y - {y}, 2)" for name, (x, y) in MASTS.items()},
+    sensor=[{"name": name, "outputs": [name]} for name in MASTS],
+)
+
+
+def rover_runs(runs, steps, seed):
+    """By Euler and Maruyama, in parts of 5 ms. It drives in circles, so its heading runs on."""
+    random = np.random.default_rng(seed)
+    part = 0.005
+    u = np.array([1.5, 0.6])
+    x = np.array([0, 0, 3]) + random.normal(size=(runs, 3)) * [3, 3, 0.1]
+    xs = []
+    for _ in range(steps):
+        xs.append(x)
+        for _ in range(20):
+            speed, turn = (u + random.normal(size=(runs, 2)) * [0.05, 0.02] / np.sqrt(part)).T
+            midway = x[:, 2] + part * turn / 2
+            x = x + part * np.transpose([speed * np.cos(midway), speed * np.sin(midway), turn])
+            x[:, :2] += random.normal(size=(runs, 2)) * 0.01 * np.sqrt(part)
+    for truth in np.swapaxes(xs, 0, 1):
+        apart = truth[:, None, :2] - np.array(list(MASTS.values()))
+        ys = np.sqrt((apart**2).sum(axis=2) + 4) + random.normal(size=(steps, 3)) * 0.1
+        yield frame_of(ROVER, ys, np.tile(u, (steps, 1)), truth)
+
+
+@pytest.mark.long
+@pytest.mark.once
+def test_its_sd_is_honest_after_a_wide_prior_and_around_gaps():
+    """Each row that is judged has 150 errors, whose RMS is good to 6%."""
+    scores = []
+    gains = []
+    for frame in rover_runs(150, 130, seed=0):
+        frame.loc[90:110, list(MASTS)] = np.nan
+        frame = frame.drop(range(30, 70))
+        result = replay(ROVER, frame, smooth=True)
+        truth = frame.filter(like="true_").to_numpy()
+        scores.append(ROVER.wrapped(result.smooth - truth) / result.smooth_sd)
+        gains.append(result.report["smooth_rms"]["heading"] / result.report["rms"]["heading"])
+    ratios = np.sqrt(np.mean(np.square(scores), axis=0))
+    assert 0.8 < ratios.min() < ratios.max() < 1.25
+    assert abs(ratios.mean(axis=0) - 1).max() < 0.07
+    assert np.mean(gains) < 0.7
+
+
+def shaft(**keys):
+    return make_model(
+        continuous=True,
+        dt=0.1,
+        states=["angle", "speed"],
+        A=[[0, 1], [0, 0]],
+        C=[[1, 0]],
+        Q=np.diag([0, 0.1]),
+        R=0.09,
+        initial_state=[0, 5],
+        initial_covariance=np.diag([0.1, 1]),
+        **keys,
+    )
+
+
+@pytest.mark.parametrize("on_table", [False, long(True)])
+def test_an_angle_of_a_matrix_model_is_smoothed_and_scored_on_the_circle(on_table):
+    modes, truth, ys, us = reference.simulate(shaft(), 200, seed=0)
+    ys[100:110] = np.nan
+    model = shaft(angle_states=["angle"])
+    source = compile_table(model) if on_table else model
+    ours = replay(source, frame_of(model, wrap(ys), truth=truth), smooth=True)
+    x, cov = reference.smoother(shaft(), modes, ys, us)
+    np.testing.assert_allclose(ours.smooth[:, 0], wrap(x[:, 0]), atol=1e-9)
+    np.testing.assert_allclose(ours.smooth_sd, deviations(cov), atol=1e-9)
+    errors = np.sqrt(np.mean((x - truth) ** 2, axis=0))
+    assert list(ours.report["smooth_rms"].values()) == pytest.approx(errors)
+    assert errors[0] < ours.report["rms"]["angle"] < 0.3
+    assert ours.report["beside_kalman"]["kalman_rms"]["angle"] < 0.3
+
+
+@pytest.mark.long
+@pytest.mark.once
+def test_nothing_is_carried_back_over_a_gap_that_is_too_long_to_walk():
+    _, ys, us = cart_log(60)
+    model = cart(sensor=[{"name": "radar", "outputs": ["range", "bearing"]}])
+    frame = frame_of(model, ys, us)
+    before = replay(model, frame[:30], smooth=True)
+    frame.loc[30:, "k"] += 70_000
+    whole = replay(model, frame, smooth=True)
+    assert "diffuse" in whole.flags[30]
+    np.testing.assert_allclose(whole.smooth[:30], before.smooth, atol=1e-12)
+    assert np.isfinite(whole.smooth).all()
+    assert (whole.smooth_sd <= whole.sd * (1 + 1e-9)).all()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
+from curved import bent
 from feeding import Feed
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -35,6 +36,13 @@ MODELS = {
     "sensors": sensor_model(0),
 }
 TABLES = {name: compile_table(model, memory=0) for name, model in MODELS.items()}
+CURVED = {
+    "curved, with sensors": bent(),
+    "curved, with a mode for losses": bent(sensor=None, missing="braked"),
+    "continuous": bent(continuous=True),
+}
+MODELS |= CURVED
+TABLES |= CURVED
 USES = [{}, {"table_only": True}, {"online": True}, {"infer_mode": True}]
 ROWS = 700  # well over twice the history, whose rows at either end go as messages
 
@@ -101,8 +109,25 @@ def test_inputs_that_fall_silent_are_followed_alike_as_arrays_and_as_messages(se
     pd.testing.assert_frame_equal(quick.to_frame(), plain.to_frame(), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("continuous", [False, True])
+def test_so_they_are_where_the_motion_is_curved(continuous):
+    sensors = [*bent().written["sensor"], {"name": "imu", "inputs": ["a"]}]
+    model = bent(continuous=continuous, sensor=sensors)
+    steps = random_log(model, 0, sparse=True).steps
+    steps.u[330:370] = np.nan
+    k = np.cumsum(np.where(np.arange(ROWS) % 150 == 100, 30, 1))
+    log = Log(model, steps._replace(k=k, t=0.1 * k), True)
+    quick, stretches = replayed(model, log, {}, as_arrays=True)
+    plain, none = replayed(model, log, {}, as_arrays=False)
+    assert stretches > none == 0
+    assert quick.report["flags"]["input_held"] > 30
+    pd.testing.assert_frame_equal(quick.to_frame(), plain.to_frame(), check_exact=True)
+
+
 def assert_arrays_agree_with_messages(name, seed, sparse, use, gate):
-    log = random_log(MODELS[name], seed, sparse or name == "sensors")
+    log = random_log(MODELS[name], seed, sparse or bool(MODELS[name].sensors))
+    use = {} if name in CURVED and "table_only" in use else use
     options = use | {"gate": gate, "patience": 3}
     quick, stretches = replayed(TABLES[name], log, options, as_arrays=True)
     plain, none = replayed(TABLES[name], log, options, as_arrays=False)
@@ -110,7 +135,16 @@ def assert_arrays_agree_with_messages(name, seed, sparse, use, gate):
     assert quick.flags == plain.flags
     np.testing.assert_array_equal(quick.x, plain.x)
     pd.testing.assert_frame_equal(quick.to_frame(), plain.to_frame(), rtol=1e-9, atol=1e-9)
-    for key in ("flags", "modes", "messages", "outliers", "misfits", "off_table", "notes"):
+    for key in (
+        "flags",
+        "modes",
+        "messages",
+        "outliers",
+        "misfits",
+        "off_table",
+        "notes",
+        "undefined",
+    ):
         assert quick.report[key] == plain.report[key]
     assert ("sd_ignored" in quick.report["flags"]) == ("table_only" in use)
     assert not (log.sparse and "input_held" in quick.report["flags"])
@@ -185,7 +219,8 @@ def assert_the_final_steps_are_the_filters(name, seed, infers, hold_mode, free_r
     np.testing.assert_array_equal(track.k[rows_of(track, runs, ks)], ks)
     assert all(np.diff(track.k[rows]).min(initial=1) > 0 for rows in track.runs())
     again = Pass(Runner(model, infer_mode=infers), track)
-    np.testing.assert_allclose(again.verdicts().nis, track.nis, rtol=1e-6, atol=1e-6)
+    tolerance = 1e-2 if name == "continuous" else 1e-6  # whose gaps may be cut into other parts
+    np.testing.assert_allclose(again.verdicts().nis, track.nis, tolerance, tolerance)
     assert np.isfinite(track.nis).sum() > 20
 
 
