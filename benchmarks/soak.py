@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from math import isfinite
+from math import isfinite, sqrt
 from typing import Any
 
 import numpy as np
@@ -31,18 +31,78 @@ FAULTS = (
 )
 SENSOR_FAULTS = ("--loss", 0.02, "--duplicates", 0.02, "--reorder", 0.02, "--outliers", 0.01)
 SENSOR_FAULTS += ("--delay", 2, "--jitter", 0.002, "--restarts", 0.001)
+STEPS = 10**6
+MOST_MIB = 50
+MOST_GROWTH_MIB = 2  # after the first tenth of the steps
 LONGEST = 1800  # seconds that either part may take
+KEPT_STEPS = 100_000  # of truths and estimates that wait for each other
+NOTICE_SECONDS = 0.5  # that the contract allows for a fault to be noticed
+# An outlier within the gate, or a mode that was held wrongly, goes unnoticed for longer than that
+# if the next reports are coarse or lost. So this share of the estimates may be wrong for longer.
+MOST_UNNOTICED = 2e-4
 FIGURES = (
     "messages sent",
     "counted by the node",
     "estimates published, heard and finite",
     "rewinds; modes held; estimates with a rejection",
+    "estimates held against the truth; doubtful",
+    "the others' RMS error, in sd",
+    "beyond 6 sd and not doubtful; of those, for over 0.5 s",
     "restarts of a sensor",
     "node's MiB after 100,000 steps; at the end",
     "seconds",
 )
 
 Process = subprocess.Popen[str]
+
+
+class Errors:
+    """Holds each estimate against the truth of its time, whichever of the two comes first."""
+
+    def __init__(self, dt: float) -> None:
+        self._dt = dt
+        self._start: float | None = None
+        self._waiting: dict[bytes, dict[int, dict[str, Any]]] = {b"est": {}, b"truth": {}}
+        self.held = 0
+        self.doubtful = 0
+        self.beyond = 0  # the contract's 6 sd, and not doubtful
+        self.unnoticed = 0  # those of them that came after the time for noticing
+        self._wrong_since: float | None = None
+        self._squares = 0.0
+
+    def add(self, topic: bytes, fields: dict[str, Any]) -> None:
+        if self._start is None:
+            self._start = fields["t"]
+        step = round((fields["t"] - self._start) / self._dt)
+        if topic == b"est" and step in self._waiting[b"truth"]:
+            self._hold(fields, self._waiting[b"truth"].pop(step))
+        elif topic == b"truth" and step in self._waiting[b"est"]:
+            self._hold(self._waiting[b"est"].pop(step), fields)
+        else:
+            self._waiting[topic][step] = fields
+        self._waiting[topic].pop(step - KEPT_STEPS, None)
+
+    @property
+    def rms(self) -> float:
+        return sqrt(self._squares / (self.held - self.doubtful))
+
+    def _hold(self, est: dict[str, Any], truth: dict[str, Any]) -> None:
+        self.held += 1
+        if "doubtful" in est["flags"]:
+            self.doubtful += 1
+            self._wrong_since = None
+            return
+        states = zip(est["x"], truth["x"], est["sd"], strict=True)
+        errors = [abs(x - real) / sd for x, real, sd in states]
+        self._squares += sum(error**2 for error in errors) / len(errors)
+        if max(errors) <= 6:
+            self._wrong_since = None
+            return
+        if self._wrong_since is None:
+            self._wrong_since = est["t"]
+        self.beyond += 1
+        if est["t"] - self._wrong_since > NOTICE_SECONDS + self._dt / 2:
+            self.unnoticed += 1
 
 
 @contextmanager
@@ -59,6 +119,8 @@ def loop(folder: str, name: str, *plant: object) -> Iterator[tuple[Process, Proc
         "tcp://127.0.0.1:*",
         "--gate",
         5,
+        "--state",
+        f"{folder}/{name}-{time.monotonic_ns()}.state",  # each plant starts anew
         "--mode-timeout",
         0,  # waiting would absorb the reordering, and leave nothing to rewind
     ) as node:
@@ -82,30 +144,43 @@ def messages(sim: Process, reader: Subscriber) -> Iterator[tuple[bytes, dict[str
 
 
 def faulty(folder: str, name: str, faults: tuple[object, ...]) -> list[str]:
-    with loop(folder, name, "--steps", 10**6, *faults) as (node, sim, reader):
+    errors = Errors(example(name).dt or 1)
+    with loop(folder, name, "--steps", STEPS, "--subscribers", 2, *faults) as (node, sim, reader):
+        reader.connect(f"ipc://{folder}/plant")
         published, last, memory = 0, -1, []
         for topic, fields in messages(sim, reader):
+            if topic in (b"est", b"truth"):
+                errors.add(topic, fields)
             if topic == b"est":
                 if fields["k"] <= last or not all(
                     map(isfinite, fields["x"] + fields["x_next"] + fields["sd"])
                 ):
                     raise SystemExit(f"a bad estimate: {fields}")
                 published, last = published + 1, fields["k"]
-            elif last > 10**5:
+            elif topic == b"status" and last > STEPS // 10:
                 memory.append(resident_mib(node))
         sent, counters = json.loads(sim.communicate()[0]), fields["counters"]
     counted = {name: counters[name] for name in MESSAGE_COUNTERS if counters[name]}
     if sum(counted.values()) != sent["meas"] + sent["mode"] or published != fields["published"]:
         raise SystemExit(f"the counters do not add up: {sent}, {fields}, {published} heard")
-    if memory[-1] > min(memory[0] + 2, 45) or counters["reset"]:
+    if memory[-1] > min(memory[0] + MOST_GROWTH_MIB, MOST_MIB) or counters["reset"]:
         raise SystemExit(
             f"the memory grew from {memory[0]} to {memory[-1]} MiB, or the filter was reset"
+        )
+    is_honest = errors.unnoticed <= MOST_UNNOTICED * published and 1 / 1.5 < errors.rms < 1.5
+    if errors.held != published or not is_honest:
+        raise SystemExit(
+            f"sd is not honest: of {errors.held} estimates, {errors.unnoticed} stayed over 6 sd "
+            f"off, and the RMS error is {errors.rms:.2f} sd"
         )
     return [
         f"{sent['meas'] + sent['mode']:,}",
         " + ".join(f"{count:,} {name}" for name, count in counted.items()),
         f"{published:,}",
         "; ".join(f"{counters[name]:,}" for name in ("rewound", "mode_held", "rejected")),
+        f"{errors.held:,}; {errors.doubtful:,}",
+        f"{errors.rms:.2f}",
+        f"{errors.beyond:,}; {errors.unnoticed:,}",
         f"{sum(sensor['restarts'] for sensor in fields['sensors'].values()):,}",
         f"{memory[0]:.1f}; {memory[-1]:.1f}",
         f"{fields['uptime']:.0f}",
