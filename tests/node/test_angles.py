@@ -1,9 +1,12 @@
 """Outputs and states that are angles."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from exporting import Exported, export
 from jumpfilter.gains_store import compile_table, make_model
 from jumpfilter.gains_store.model import wrap
+from jumpfilter.logs import replay
 from jumpfilter.node import Estimator
 
 SD = 0.05
@@ -36,15 +39,34 @@ def one_at_a_time(ys):
 
 
 @pytest.mark.parametrize("listed", [False, True], ids=["together", "sensors"])
-@pytest.mark.parametrize("way", ["exact", "table", "inferred"])
+@pytest.mark.parametrize("way", ["exact", "table", "table_only", "inferred"])
 def test_headings_either_side_of_pi_give_pi(listed, way):
     model = two_compasses(listed)
-    source = compile_table(model, horizon=30, memory=0) if way == "table" else model
+    source = compile_table(model, horizon=30, memory=0) if "table" in way else model
     ys = wrap(np.pi + SD * np.random.default_rng(0).normal(size=(25, 2)))
     ys[0] = 3.13, -3.13
-    found = Estimator(source, gate=5, infer_mode=way == "inferred").run(None, ys)
+    options = {"table_only": way == "table_only", "infer_mode": way == "inferred"}
+    found = Estimator(source, gate=5, **options).run(None, ys)
     assert np.abs(wrap(found.x[:, 0] - one_at_a_time(ys))).max() < 1e-3
     assert set(found.rejected) == {()}
+
+
+@pytest.mark.once
+def test_a_log_of_such_headings_is_filtered_and_smoothed_to_pi():
+    log = pd.DataFrame({"k": range(4), "a": 3.13, "b": -3.13})
+    for smooth in (False, True):
+        found = replay(two_compasses(listed=True), log, smooth=smooth)
+        assert np.abs(wrap(found.x - np.pi)).max() < 1e-3
+
+
+@pytest.mark.once
+@pytest.mark.long
+@pytest.mark.parametrize("options", [[], ["--table-only"]], ids=["exact", "table_only"])
+def test_an_export_of_such_headings_gives_pi(cli, options):
+    table = compile_table(two_compasses(listed=False), horizon=3, memory=0)
+    export(cli, table, "--name", "f", *options)
+    _, out = Exported(1, np.float64, gate=5).step(0, [3.13, -3.13])
+    assert abs(wrap(out[0] - np.pi)) < 1e-3
 
 
 def heading(**keys):

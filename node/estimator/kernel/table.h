@@ -20,6 +20,27 @@ JF_INLINE void jf_score_by_entry(const jf_design *design, jf_index entry, const 
     }
 }
 
+/* The innovation, with each angle wrapped against the mean that the outputs before it leave.
+ *
+ * Row i of the whitener gives that difference, times the row's own element i.
+ */
+JF_INLINE void jf_wrap_in_turn(const jf_design *design, const jf_real *gains,
+                               const jf_real *innovation, jf_real *wrapped)
+{
+    const jf_real *whitener = gains + 2 * design->n;
+    const jf_real pi = (jf_real)3.141592653589793;
+    for (jf_index i = 0; i < design->m; i++) {
+        wrapped[i] = innovation[i];
+        if (!design->angles[i]) continue;
+        jf_real white = 0;
+        for (jf_index b = 0; b <= i; b++)
+            white += whitener[b * design->gain_height + i] * wrapped[b];
+        const jf_real half_turn = pi * whitener[i * design->gain_height + i];
+        if (white > half_turn) wrapped[i] -= 2 * pi;
+        if (white < -half_turn) wrapped[i] += 2 * pi;
+    }
+}
+
 /* The stages in one, with the entry's gains M and K:
  *
  *     [x_next; x] = [A; I] prior + [M; K] innovation
@@ -38,10 +59,16 @@ JF_INLINE unsigned jf_table_update(const jf_design *design, const jf_gate *gate,
 
     /* The gains' last rows whiten the innovation, so one product gives the NIS as well. */
     const jf_real *gains = design->gains + entry * m * design->gain_height;
+    const jf_real *innovation = linear.innovation;
+    jf_real wrapped[JF_MAX_OUTPUTS];
+    if (jf_angles_part(design, innovation)) {
+        jf_wrap_in_turn(design, gains, innovation, wrapped);
+        innovation = wrapped;
+    }
     jf_real updated[JF_MAX_HEIGHT];
     /* With the padding, since a processor stalls on a vector of which only a part was stored. */
     jf_clear(JF_LANES(2 * n + m) * JF_LANE - 2 * n, linear.mean + 2 * n);
-    JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), linear.mean, m, linear.innovation, gains,
+    JF_SIZED(n, jf_combine, JF_LANES(2 * n + m), linear.mean, m, innovation, gains,
              design->gain_height, updated);
     const jf_real *white = updated + 2 * n;
     jf_real nis = 0;

@@ -86,8 +86,8 @@ JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const
     }
 }
 
-/* Whether two angles lie either side of the point opposite the prior. jf_update then wraps one of
- * them against the newest mean, which a table's gains cannot do. */
+/* Whether two angles lie either side of the point opposite the prior. One of them must then be
+ * wrapped against the newest mean. */
 JF_INLINE int jf_angles_part(const jf_design *design, const jf_real *innovation)
 {
     if (!design->angles) return 0;

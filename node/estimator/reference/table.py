@@ -14,6 +14,7 @@ from .gate import Score, screen
 from .linearise import Comparison, compare
 from .machine import advance, next_entry, surprises
 from .result import Result
+from .update import angles_part
 
 
 def table_update(
@@ -35,7 +36,11 @@ def table_update(
         return _wrapped(design, result)
 
     # The gains' last rows whiten the innovation, so one product gives the NIS as well.
-    shift = innovation.dot(design.gains[entry])
+    gains = design.gains[entry]
+    if design.sizes.has_angles and angles_part(design, innovation):
+        shift = _wrapped_in_turn(design, gains, innovation).dot(gains)
+    else:
+        shift = innovation.dot(gains)
     distance = hypot(*shift.tolist()[rows.y])
     nis = distance * distance
     if design.sizes.sensors:
@@ -51,6 +56,20 @@ def table_update(
     nis = nis if comparison.count else nan
     result = Result(mean[rows.x], mean[rows.x_next], nis, innovation, scores, flags)
     return _wrapped(design, result) if design.sizes.has_angle_states else result
+
+
+def _wrapped_in_turn(design: Design, gains: Floats, innovation: Floats) -> Floats:
+    """The innovation, with each angle wrapped against the mean that the outputs before it leave.
+
+    Row i of the whitener gives that difference, times the row's own element i.
+    """
+    whitener = gains[:, design.rows.y].T
+    wrapped = innovation.copy()
+    for i in np.flatnonzero(design.angles):
+        white = whitener[i] @ wrapped
+        if abs(white) > np.pi * whitener[i, i]:
+            wrapped[i] -= np.copysign(2 * np.pi, white)
+    return wrapped
 
 
 def _wrapped(design: Design, result: Result) -> Result:

@@ -59,7 +59,7 @@ def update(design: Design, linear: Linear, factor: Floats, used: Bools) -> Poste
 def angles_part(design: Design, innovation: Floats) -> bool:
     """Whether two angles lie either side of the point opposite the prior.
 
-    `update` then wraps one of them against the newest mean, which a table's gains cannot do.
+    One of them must then be wrapped against the newest mean.
     """
     angles = innovation[design.angles]
     return bool(angles.max() - angles.min() > np.pi)
