@@ -44,7 +44,7 @@ def run_modes(modes: Any, ys: Any) -> Any:
     is_sequence = hasattr(modes, "__iter__") and getattr(modes, "ndim", 1) == 1
     if isinstance(modes, str) or not is_sequence:
         raise InputError(f"modes must be a sequence of mode names, found {shown(modes)}")
-    if _is_pandas(modes):
+    if is_pandas(modes):
         return modes.to_numpy()
     return modes if type(modes) in (list, tuple, np.ndarray) else list(modes)
 
@@ -128,7 +128,7 @@ def is_no_mode(mode: Any) -> bool:
 
 
 def is_frame(value: Any) -> bool:
-    return _is_pandas(value) and value.ndim == 2
+    return is_pandas(value) and value.ndim == 2
 
 
 def _is_missing(value: Any) -> bool:
@@ -137,14 +137,14 @@ def _is_missing(value: Any) -> bool:
     return value is None or value is pandas_missing or value is masked
 
 
-def _is_pandas(value: Any) -> bool:
+def is_pandas(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
 
 
 def _labels(value: Any) -> list[str]:
     """The names of a DataFrame's columns, or of a Series' items. Anything else has none."""
-    return list(map(str, value.keys())) if _is_pandas(value) else []
+    return list(map(str, value.keys())) if is_pandas(value) else []
 
 
 def _column_labels(value: Any) -> list[str]:

@@ -35,11 +35,12 @@ def ignored_delays(model: Model) -> str | None:
 
 
 def unused_stamps(model: Model, ys: Any) -> str | None:
-    """A warning, if `ys` is a DataFrame whose own stamps show that its rows are not dt apart."""
+    """A warning, if `ys` is a DataFrame or a Series whose own stamps are not dt apart."""
     dt = model.dt
-    if not dt or not arguments.is_frame(ys) or len(ys) < 2:
+    if not dt or not arguments.is_pandas(ys) or len(ys) < 2:
         return None
-    has_column = "t" in ys.columns and "t" not in (*model.outputs, *model.inputs)
+    columns = ys.columns if arguments.is_frame(ys) else ()
+    has_column = "t" in columns and "t" not in (*model.outputs, *model.inputs)
     if not has_column and ys.index.dtype.kind not in "Mm":
         return None
     try:

@@ -6,10 +6,10 @@ from datetime import datetime, timedelta
 import numpy as np
 import pandas as pd
 import pytest
-from jumpfilter.gains_store import InputError, save_model
+from jumpfilter.gains_store import InputError, make_model, save_model
 from jumpfilter.logs import replay
 from jumpfilter.node import Estimator
-from support import rover
+from support import CONSTANT_VELOCITY, rover
 
 pytestmark = [pytest.mark.once, pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -71,6 +71,12 @@ def test_run_warns_of_unused_stamps_that_are_not_dt_apart(frame, remedy):
     with pytest.warns(UserWarning, match=remedy) as caught:
         Estimator(PROMPT).run(None, frame)
     assert caught[0].filename == __file__
+
+
+def test_run_warns_of_the_dates_of_a_series_too():
+    model = make_model(**CONSTANT_VELOCITY, R=1, dt=0.05)
+    with pytest.warns(UserWarning, match="0.05 to 1.4 s apart"):
+        Estimator(model).run(None, FRAME.set_index(DATES)["fix"])
 
 
 def test_run_is_quiet_where_the_rows_are_steps():
