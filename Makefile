@@ -16,12 +16,13 @@ test test-long: export PYTHONDONTWRITEBYTECODE :=
 
 # Each further worker would repeat the imports and the cached tables, so only long runs get one.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -m "not long"
-	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -m "not once and not (long or long_in_numpy)"
+	$(BIN)/pytest -q --hypothesis-profile brief -m "not long"
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q --hypothesis-profile brief \
+		-m "not once and not (long or long_in_numpy)"
 
 test-long: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m long
-	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -m "not once and (long or long_in_numpy)"
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "long or hypothesis"
+	JUMPFILTER_KERNEL=numpy $(BIN)/pytest -q -m "not once and (long or long_in_numpy or hypothesis)"
 
 # mypy needs the folders under their installed name, so it runs beside a link to the checkout.
 lint: .venv/installed-dev

@@ -15,14 +15,18 @@ from support import example
 
 # Nothing may fail for being slow. The numpy path is, so it gets fewer of the same examples.
 settings.register_profile(
-    "quick",
+    "full",
     derandomize=True,
     deadline=None,
     database=None,
     suppress_health_check=[HealthCheck.too_slow],
     max_examples=60 if KERNEL == "c" else 8,
 )
-settings.load_profile("quick")
+# For `make test`. The long tests then run these properties again, in full.
+settings.register_profile(
+    "brief", settings.get_profile("full"), max_examples=12 if KERNEL == "c" else 3
+)
+settings.load_profile("full")
 
 
 def pytest_collection_finish():

@@ -78,6 +78,7 @@ def test_the_tutorial(rig, follow):
     assert re.search(r"step +1,99\d", status)
 
 
+@pytest.mark.long
 def test_the_sensors_page(follow):
     compiled, program = follow("docs/sensors.md")
     assert "wheel + gps" in compiled

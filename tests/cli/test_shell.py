@@ -24,6 +24,7 @@ def shell(line):
     return subprocess.run(["sh", "-c", command], capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_a_redirected_file_is_appended_to_and_gets_no_report(cli):
     cli("sim", BURST, "-o", "log.csv", "--steps", 50)
     cli("replay", BURST, "log.csv", "-o", "one.csv")

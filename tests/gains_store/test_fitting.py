@@ -43,7 +43,7 @@ def fitted(name, gains):
 @pytest.mark.parametrize(
     ("name", "gains", "gap"),
     [
-        ("paper_scaled", 64, 0.01),
+        long("paper_scaled", 64, 0.01),
         ("burst", 64, 0.005),
         long("gnss", 128, 0.01),
         long("gnss", 1024, 0.01),
@@ -60,6 +60,7 @@ def test_a_small_table_comes_close_to_the_kalman_limit(name, gains, gap):
     assert sum(certificate.mse_by_state.values()) == pytest.approx(table.steady_mse)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["paper_scaled", "burst"])
 def test_the_mse_and_the_radius_are_those_of_the_dense_operator(name):
     table = fitted(name, 64)
@@ -101,6 +102,7 @@ def test_a_budget_in_bytes_and_a_budget_in_error(cli):
     cli("compile", SCALED, "-o", "t", "--max-size", "lots").refused("such as 64KB")
 
 
+@pytest.mark.long
 def test_weights_steer_the_fit_toward_the_state_that_matters(cli):
     outputs = [{"outputs": names} for names in (["y1", "y2"], ["y1"], ["y2"])]
     eye = np.eye(2)
@@ -124,12 +126,13 @@ def test_weights_steer_the_fit_toward_the_state_that_matters(cli):
     cli("compile", SCALED, "-o", "t", "--weights", "x3=2").refused("unknown state")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("option", "words"),
     [
-        long(("--max-gains", 3), "each of the 4 modes"),
+        (("--max-gains", 3), "each of the 4 modes"),
         (("--max-gains", 4), "no stable table"),
-        long(("--max-size", 100), "too small"),
+        (("--max-size", 100), "too small"),
     ],
 )
 def test_too_small_a_budget_says_what_would_work(cli, option, words):
@@ -153,6 +156,7 @@ def test_where_no_filter_can_be_stable_it_says_so():
         assert why_no_filter_is_stable(model) is None
 
 
+@pytest.mark.long
 def test_a_constant_bias_is_marginal_and_is_explained(cli):
     eye = np.eye(2)
     model = make_model(
@@ -168,6 +172,7 @@ def test_a_constant_bias_is_marginal_and_is_explained(cli):
     )
 
 
+@pytest.mark.long
 def test_the_best_two_clusters_beat_the_papers_pick(cli):
     report = cli("clusters", SCALED, "--horizon", 10, "--json", "--plot", "figure.png").json
     assert (report["search"], len(report["clusterings"])) == ("exhaustive", 15)

@@ -25,7 +25,7 @@ from jumpfilter.gains_store.recursion.structure import learnt, unobservable
 from jumpfilter.gains_store.recursion.work import Work
 from jumpfilter.gains_store.table.file import checksum
 from jumpfilter.node import Estimator
-from support import CONSTANT_VELOCITY, EXAMPLES, MODELS, case, example, long, lossy, transformed
+from support import CONSTANT_VELOCITY, EXAMPLES, MODELS, case, example, lossy, transformed
 
 pytestmark = pytest.mark.once
 
@@ -39,6 +39,7 @@ BIASED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("iterative", [False, True])
 @pytest.mark.parametrize("name", ["thermal", "parked_sticky", "clock", "two_blind_modes"])
 def test_both_solvers_give_the_error_of_the_dense_equation(name, iterative, monkeypatch):
@@ -85,6 +86,7 @@ def test_the_rarest_entries_of_a_counter_have_their_exact_probability():
     np.testing.assert_allclose(p[:199, 1], expected, rtol=1e-6)
 
 
+@pytest.mark.long
 def test_effort_bounds_the_search_and_more_goes_further(cli):
     model = example("gnss")
     least, again, more = (compile_table(model, effort=e) for e in (0.02, 0.02, 0.1))
@@ -96,7 +98,8 @@ def test_effort_bounds_the_search_and_more_goes_further(cli):
         cli("compile", EXAMPLES / "gnss.toml", "-o", "u", "--effort", wrong).refused("--effort")
 
 
-@pytest.mark.parametrize("options", [{}, long({"within": 1e-4})])
+@pytest.mark.long
+@pytest.mark.parametrize("options", [{}, {"within": 1e-4}])
 def test_an_interrupt_carries_the_best_table_so_far(options):
     def interrupt(task, share):
         if task == "Fitting 16 gains":

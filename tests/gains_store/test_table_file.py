@@ -42,6 +42,7 @@ def test_it_reads_back_to_the_same_bytes(tmp_path):
     assert (tmp_path / "a").read_bytes() == (tmp_path / "b").read_bytes()
 
 
+@pytest.mark.long
 def test_compile_is_deterministic_and_inspect_agrees(cli, tmp_path):
     first, _ = (
         cli("compile", EXAMPLES / "burst.toml", "-o", t, "--max-gains", 20, "--json").json

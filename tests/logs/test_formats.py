@@ -94,6 +94,7 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(tmp_path, monkeypatch, na
         read_log(BURST, tmp_path / name)
 
 
+@pytest.mark.long
 def test_a_zip_is_judged_by_its_directory_and_a_gzip_as_it_unpacks(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
         archive.writestr("z.npy", b"")

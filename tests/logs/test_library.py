@@ -70,6 +70,7 @@ def assert_arrays_give_what_messages_give(seed, which, infers, first):
         assert quick.report[key] == plain.report[key]
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("which", "infers", "first"), [(0, True, 0), (1, False, 900), (2, False, 7)]
@@ -107,6 +108,7 @@ def test_the_records_are_the_commands_output(cli):
     np.testing.assert_array_equal(result.smooth_sd[:, 0], written["smooth_sd_position"])
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_every_record_can_be_drawn(tmp_path):
     log = simulate(sensor_model(0), 300)
@@ -302,6 +304,7 @@ def within_errors(found, truths):
         assert abs(np.log(levels[name]["value"] / true)) < 3 * levels[name]["relative_error"] < 0.9
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize("sensors", [True, False], ids=["by sensor", "by output"])
 def test_fit_tells_two_unequal_sensors_apart(sensors):
@@ -330,6 +333,7 @@ def test_fit_gives_each_block_of_q_a_level():
     within_errors(found, {"Q of x1, x2": 0.05, "Q of x3, x4": 20, "R of y1": 1, "R of y2": 1})
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_fit_on_uneven_samples_in_small_units():
     random = np.random.default_rng(0)
@@ -339,6 +343,7 @@ def test_fit_on_uneven_samples_in_small_units():
     within_errors(fit(rough, frame, dt=0.01), {"Q": 1e-3, "R": 100})
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_fit_learns_modes_that_nobody_reported():
     T = np.array([[0.95, 0.05], [0.2, 0.8]])

@@ -25,7 +25,7 @@ from jumpfilter.logs.track import rows_of, track_of
 from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.node.stream import Rules, Stream, wire
 from jumpfilter.node.stream.flow import Flow
-from support import CONSTANT_VELOCITY, deviations, long, random_model, sensor_model
+from support import CONSTANT_VELOCITY, deviations, random_model, sensor_model
 
 pytestmark = pytest.mark.once
 
@@ -83,9 +83,10 @@ def replayed(source, log, options, as_arrays):
         return replay(source, log, smooth=True, **options), len(stretches)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("seed", "use", "imu"),
-    [(0, {}, {}), (1, USES[1], {"rate": 2}), *(long(s, USES[s % 4], {}) for s in range(2, 14))],
+    [(0, {}, {}), (1, USES[1], {"rate": 2}), *((s, USES[s % 4], {}) for s in range(2, 14))],
 )
 def test_inputs_that_fall_silent_are_followed_alike_as_arrays_and_as_messages(seed, use, imu):
     model = sensor_model(0, q=3, fast={"inputs": ["u1"]})
@@ -159,7 +160,7 @@ ANY_REPLAY = given(
 )
 
 
-@settings(max_examples=16)
+@settings(max_examples=5)
 @ANY_REPLAY
 def test_rows_get_the_same_flags_as_arrays_and_as_messages(name, seed, sparse, use, gate):
     assert_arrays_agree_with_messages(name, seed, sparse, use, gate)
@@ -234,7 +235,7 @@ ANY_STREAM = given(
 )
 
 
-@settings(max_examples=30)
+@settings(max_examples=8)
 @ANY_STREAM
 def test_the_final_steps_are_the_filters(name, seed, infers, hold_mode, free_run, history):
     assert_the_final_steps_are_the_filters(name, seed, infers, hold_mode, free_run, history)

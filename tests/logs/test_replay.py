@@ -13,6 +13,7 @@ from support import (
     MODELS,
     columns,
     example,
+    long,
     macro_with_gaps,
     public_data,
     random_model,
@@ -77,6 +78,7 @@ def test_on_a_simulated_log_the_model_fits(cli, name):
     assert "The model fits this log." in cli("replay", "table", "log.csv").out
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("change", "words"),
@@ -187,7 +189,10 @@ def test_the_smoother_matches_kfas(cli):
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("model", "outliers"),
-    [(example("gnss"), 0.03), (random_model(2, n=2, q=1, partial=True, shifts=True, S=None), 0)],
+    [
+        (example("gnss"), 0.03),
+        long(random_model(2, n=2, q=1, partial=True, shifts=True, S=None), 0),
+    ],
 )
 def test_fit_recovers_the_true_parameters_within_their_standard_errors(cli, model, outliers):
     prepare(cli, model, 4000, "--outliers", outliers)
@@ -221,6 +226,7 @@ def test_fit_leaves_no_jump_impossible_and_needs_enough_data(cli):
     cli("fit", EXAMPLES / "burst.toml", "log.csv", "-o", "none.toml").refused("40 measurements")
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(("q", "r"), [(100, 0.01), (0.01, 100)])
 def test_fit_on_the_uwb_log_from_a_model_that_is_100_times_wrong(cli, q, r):

@@ -63,6 +63,7 @@ def test_the_wide_covariance_of_a_silence_is_no_misfit():
     assert drive.alarms == {"silent:imu"}
 
 
+@pytest.mark.long
 def test_a_source_whose_stamps_are_behind_is_not_silent():
     assert Drive(stepped(messages(3), -1.5, 0, ["baro"])).last_alarms == ["clock:baro"]
 

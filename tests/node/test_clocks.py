@@ -271,8 +271,9 @@ def test_the_alarm_ends_when_the_clock_is_set_right():
     assert (drive.alarms, drive.last_alarms) == ({"clock:imu"}, [])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    ("source", "seconds"), [("imu", -0.5), ("baro", 0.6), long("gnss", -1.8), long("gnss", 3.4)]
+    ("source", "seconds"), [("imu", -0.5), ("baro", 0.6), ("gnss", -1.8), ("gnss", 3.4)]
 )
 def test_a_clock_that_was_wrong_from_the_start_may_be_set_right(source, seconds):
     drive = Drive(stepped(LONGER, seconds, 0, [source], end=3.001))
@@ -299,8 +300,9 @@ def test_a_sensor_that_restarts_with_another_clock(seconds):
     assert drive.last_alarms == ["clock:gnss"]
 
 
-@pytest.mark.parametrize("source", ["imu", long("baro"), "gnss"])
-@pytest.mark.parametrize("seconds", [UPTIME, long(37), long(-18)])
+@pytest.mark.long
+@pytest.mark.parametrize("source", ["imu", "baro", "gnss"])
+@pytest.mark.parametrize("seconds", [UPTIME, 37, -18])
 @pytest.mark.parametrize("turn", ["first", "last"])
 def test_a_source_on_another_time_base_is_placed_by_its_arrival(source, seconds, turn):
     others = [each for each in SOURCES if each != source]
@@ -319,6 +321,7 @@ def test_another_time_base_drags_nothing_outside_real_time():
     assert (drive.counters["jump"], drive.column("k").max()) == (0, pytest.approx(390, abs=20))
 
 
+@pytest.mark.long
 def test_a_source_that_is_far_behind_from_the_start_casts_doubt():
     drive = Drive(stepped(SENT, -1.5, 0, ["baro"]))
     assert drive.flagged("doubtful")[drive.column("at") > 2].all()

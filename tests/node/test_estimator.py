@@ -11,6 +11,7 @@ from support import (
     case,
     columns,
     example,
+    long,
     macro_series,
     macro_with_gaps,
     packet_loss,
@@ -163,7 +164,7 @@ def test_an_impossible_jump_is_flagged_and_served_exactly():
 
 
 @pytest.mark.long_in_numpy
-@pytest.mark.parametrize("options", [{"max_gains": 32}, {"memory": 0}, {"memory": 4}])
+@pytest.mark.parametrize("options", [long({"max_gains": 32}), {"memory": 0}, {"memory": 4}])
 def test_an_outage_100_times_longer_than_expected(options):
     model = example("burst")
     modes = ["received"] * 200 + ["lost"] * 600 + ["received"] * 100

@@ -34,7 +34,7 @@ SINGLE_IN_CPP = ("c++", np.float32, 3, 2e-5)
         long(*DOUBLE_IN_C, "table_only"),
         long(*DOUBLE_IN_C, "model"),
         long(*SINGLE_IN_CPP, "table"),
-        (*SINGLE_IN_CPP, "table_only"),
+        long(*SINGLE_IN_CPP, "table_only"),
         long(*SINGLE_IN_CPP, "model"),
     ],
 )
@@ -65,6 +65,7 @@ def test_every_step_agrees_with_python(cli, use, language, dtype, n, tolerance):
     assert len(sources) == 1 + (use == "table")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
 def test_tight_and_wide_priors(cli, dtype, tolerance):
     model, random = case("wide_prior"), np.random.default_rng(0)
@@ -83,6 +84,7 @@ def test_tight_and_wide_priors(cli, dtype, tolerance):
         assert ours.call("f_set_prior", x, P) == NO_STEP
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["wide_prior", "constbias", "thermal"])
 def test_a_prior_that_the_table_ignores_needs_exact_steps_and_table_only_says_so(cli, name):
     table = compile_table(case(name), memory=0)
@@ -110,15 +112,15 @@ def test_table_only_warns_of_jumps_and_is_silent_where_it_is_safe(cli):
     cli("export", "model.toml", "-o", "out", "--table-only").refused("needs a table")
 
 
-@pytest.mark.parametrize("options", [[], ["--table-only"], long(["--float32"])])
+@pytest.mark.long
+@pytest.mark.parametrize("options", [[], ["--table-only"], ["--float32"]])
 def test_the_self_test_allows_for_rounding_in_a_badly_scaled_model(cli, options):
     export(cli, compile_table(case("dcmotor"), memory=3), *options)
     assert run_example("c").returncode == 0
 
 
-@pytest.mark.parametrize(
-    "name", ["burst", *map(long, ["gnss", "paper", "paper_scaled", "pendulum", "uwb"])]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["burst", "gnss", "paper", "paper_scaled", "pendulum", "uwb"])
 def test_float32_stays_within_a_tenth_of_an_sd(cli, table_file, name):
     target = Target(load_table(table_file(name)))
     assert cli("export", table_file(name), "-o", "out", "--name", "f", "--float32").status == 0
@@ -143,7 +145,8 @@ def test_it_needs_no_library_and_its_ram_is_as_reported(cli, options):
     subprocess.run(["cc", "-c", "size.c"], check=True)
 
 
-@pytest.mark.parametrize("options", [[], long(["--infer-mode"])])
+@pytest.mark.long
+@pytest.mark.parametrize("options", [[], ["--infer-mode"]])
 def test_a_single_state_compiles_without_a_warning_when_optimised(cli, options):
     export(cli, compile_table(random_model(0, n=1, m=1), memory=1), "--name", "f", *options)
     subprocess.run(
@@ -203,6 +206,7 @@ def test_bad_calls_change_nothing_and_a_finite_table_ends(cli):
     assert [ours.step(0, [1, 2])[0] for _ in range(3)] == [0, 0, NO_STEP]
 
 
+@pytest.mark.long
 def test_it_is_deterministic_and_floats_read_back_exactly(cli):
     table = compile_table(example("paper_scaled"), memory=1)
     for options, dtype in (([], np.float64), (["--float32"], np.float32)):
@@ -218,6 +222,7 @@ def test_it_is_deterministic_and_floats_read_back_exactly(cli):
         assert run_example("c").returncode == 0
 
 
+@pytest.mark.long
 def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     table = compile_table(example("burst"), memory=2)
     reported = export(cli, table, "--float32", "--name", "f")["float32_loss"]
@@ -227,6 +232,7 @@ def test_the_reported_float32_loss_is_that_of_the_compiled_code(cli):
     assert reported["largest"] == pytest.approx(np.abs(x - vectors.x).max(), rel=0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("options", [[], ["--table-only"]])
 def test_the_self_test_notices_a_wrong_table(cli, options):
     export(cli, compile_table(example("burst"), memory=3), "--float32", *options)
@@ -235,6 +241,7 @@ def test_the_self_test_notices_a_wrong_table(cli, options):
     assert run_example("c").returncode == 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("language", LANGUAGES)
 def test_any_name_becomes_a_safe_identifier_and_comment(cli, language):
     names = {"states": ["a b", "a-b", "*/ #error ??/"], "outputs": ["höhe\\", "高度"]}
@@ -250,6 +257,7 @@ def test_a_users_own_file_is_not_replaced(cli, table_file):
     assert [path.name for path in Path().iterdir()] == ["example.c"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("use", ["table", "table_only", "model"])
 def test_sensors_are_gated_apart_as_in_python(cli, use):
     model, only = sensor_model(0, pair={"gate": 3, "patience": 2}), use == "table_only"
@@ -276,8 +284,9 @@ def test_sensors_are_gated_apart_as_in_python(cli, use):
     assert seen >= {(), ("fast",), ("pair",)}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
-    ("language", "dtype", "tolerance"), [("c", np.float64, 1e-11), long("c++", np.float32, 2e-4)]
+    ("language", "dtype", "tolerance"), [("c", np.float64, 1e-11), ("c++", np.float32, 2e-4)]
 )
 def test_modes_are_inferred_as_in_python(cli, language, dtype, tolerance):
     model = random_model(0, 4, q=1, partial=True, shifts=True)

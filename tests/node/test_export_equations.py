@@ -42,7 +42,8 @@ def test_every_step_agrees_with_python(cli, continuous, language, dtype, toleran
     assert seen & 2
 
 
-@pytest.mark.parametrize("precision", [[], long(["--float32"])])
+@pytest.mark.long
+@pytest.mark.parametrize("precision", [[], ["--float32"]])
 def test_every_operation_is_printed_and_no_text_of_the_users(cli, precision):
     export(cli, every_operation(), "--name", "f", *precision)
     source = Path("out/f_filter.c").read_text()
@@ -69,8 +70,9 @@ def test_an_undefined_output_is_flagged(cli):
     assert out[:3].tolist() == [8, 3, 0]
 
 
-@pytest.mark.parametrize("precision", [long([]), ["--float32"]])
-@pytest.mark.parametrize("name", ["rover", long("anchors"), long("battery"), long("navigator")])
+@pytest.mark.long
+@pytest.mark.parametrize("precision", [[], ["--float32"]])
+@pytest.mark.parametrize("name", ["rover", "anchors", "battery", "navigator"])
 def test_an_example_passes_its_self_test_in_the_memory_that_was_reported(cli, name, precision):
     report = export(cli, load_model(ROOT / "examples" / f"{name}.toml"), "--name", "f", *precision)
     assert run_example("c", "-lm").stdout.endswith("0 steps failed\n")
@@ -101,6 +103,7 @@ int main(void)
 """
 
 
+@pytest.mark.long
 def test_an_angle_that_spins_for_an_hour_keeps_its_digits_in_single_precision(cli):
     motor = make_model(
         continuous=True,

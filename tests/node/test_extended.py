@@ -222,9 +222,7 @@ def continuous_model(name):
     )
 
 
-@pytest.mark.parametrize(
-    "name", [*list(MOTIONS)[:-1], pytest.param("stiff", marks=pytest.mark.long_in_numpy)]
-)
+@pytest.mark.parametrize("name", [*list(MOTIONS)[:-1], long("stiff")])
 def test_a_continuous_prediction_is_the_integrators(name):
     model = continuous_model(name)
     estimator = Estimator(model)

@@ -29,6 +29,7 @@ def test_sd_is_honest_through_rare_jumps_and_long_stays(name):
     assert (worst_ratios(window(name), 2000, 1) <= [1.5, 1.5, 1.25]).all()
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize("name", ["parked", "two_blind_modes"])
 def test_the_same_check_fails_for_the_table_alone(name):

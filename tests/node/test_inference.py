@@ -210,7 +210,6 @@ def test_a_long_gap_keeps_the_noise_of_every_mode():
 
 
 @pytest.mark.skipif(backend.KERNEL != "c", reason="the numpy path is running")
-@settings(max_examples=16)
 @given(st.integers(0, 10**6), st.booleans(), st.booleans(), st.sampled_from([None, 3.0]))
 def test_c_and_numpy_agree(seed, sensors, tabled, gate):
     model = (

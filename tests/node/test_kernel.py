@@ -228,6 +228,7 @@ def test_run_releases_the_gil_and_refuses_a_second_thread():
     assert refusals == ["another thread is using this estimator"]
 
 
+@pytest.mark.long
 def test_a_million_calls_leak_nothing():
     estimator, y, u = on_table(), np.zeros(2), [0.5]
 

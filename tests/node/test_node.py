@@ -93,6 +93,7 @@ def test_it_reconnects_after_a_frame_that_makes_libzmq_give_up(rig, table_file):
     assert node.status()["counters"]["bad"] == 1
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_it_follows_a_sender_that_goes_and_comes_back(rig, table_file):
     node = rig.node(table_file("burst"), tcp=True)
@@ -109,6 +110,7 @@ def test_it_follows_a_sender_that_goes_and_comes_back(rig, table_file):
     assert node.status()["counters"]["bad"] == 0
 
 
+@pytest.mark.long
 def test_a_killed_node_is_restarted_on_its_own_ipc_path(rig, table_file):
     node = rig.node(table_file("burst"))
     served(node, 0)
@@ -194,7 +196,7 @@ def test_100000_steps_with_none_lost_in_flat_memory_beside_a_stalled_subscriber(
     node.stop()
 
 
-@pytest.mark.long_in_numpy
+@pytest.mark.long
 def test_a_node_runs_a_continuous_model_without_a_table_or_scipy(rig):
     keys = "continuous = true\ndt = 0.1\nA = 0\nC = 1\nD = 2\nQ = 0.01\nR = 0.01\n"
     (rig.folder / "m.toml").write_text(f"{keys}initial_covariance = 1\n")

@@ -168,6 +168,7 @@ def test_the_example_senders(rig, table_file, language):
     assert got[0]["run"] > 10**9
 
 
+@pytest.mark.long
 def test_the_units_command_serves_with_keys_and_records_again_after_a_crash(rig, table_file, cli):
     for folder in ("allowed", "state"):
         (rig.folder / folder).mkdir()

@@ -11,7 +11,7 @@ import reference
 from jumpfilter.gains_store import compile_table, save_model, save_table
 from jumpfilter.node import Client
 from rig import receive
-from support import EXAMPLES, example, long, read_csv, rover, sensed, sensor_model
+from support import EXAMPLES, example, read_csv, rover, sensed, sensor_model
 from test_recording import as_row, recorded_estimates, replayed
 
 SENSOR = """import sys
@@ -23,8 +23,9 @@ with Client(sys.argv[1], sys.argv[2], timeout=30) as node:
         node.send_sensor(sys.argv[3], y, t)"""
 
 
+@pytest.mark.long
 @pytest.mark.once
-@pytest.mark.parametrize("restarting", [long(None), long("wheel"), "gps"])
+@pytest.mark.parametrize("restarting", [None, "wheel", "gps"])
 def test_two_processes_with_jitter_and_a_late_one_match_the_kalman_filter(rig, restarting):
     model, random = rover(), np.random.default_rng(0)
     _, _, ys, _ = sensed(model, 120, 0)
@@ -83,6 +84,7 @@ def test_a_recording_of_sensors_and_inputs_replays_bit_for_bit(rig, cli):
     assert replayed(cli, table, path) == [as_row(est) for est in live]
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_monitor_and_the_log_name_the_sensor(rig):
     save_model(rover(), rig.folder / "rover.toml")
@@ -111,6 +113,7 @@ def test_a_client_sends_inputs_and_unstamped_reports(rig):
         node.status(lambda status: status["counters"]["inputs"] == 1)
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_processes_with_one_seed_and_start_play_one_plant(rig, cli):
     save_model(rover(gps={"delay": 0.1}), model := rig.folder / "rover.toml")

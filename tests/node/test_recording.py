@@ -82,6 +82,7 @@ def test_replay_gives_the_live_estimates_bit_for_bit_faults_included(rig, table_
         )
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.once
 def test_a_stalled_then_killed_writer_costs_only_the_last_second(rig, table_file, cli):
@@ -106,6 +107,7 @@ def test_a_stalled_then_killed_writer_costs_only_the_last_second(rig, table_file
     assert replayed(cli, table_file("burst"), path) == [as_row(est) for est in live]
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_a_full_disk_stops_the_recording_and_not_the_node(rig, table_file, cli):
     def limit_file_size():
@@ -126,6 +128,7 @@ def test_a_full_disk_stops_the_recording_and_not_the_node(rig, table_file, cli):
     assert rows == [as_row(est) for est in live[: len(rows)]]
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_a_folder_gets_new_files_at_each_start_and_at_the_limit(rig, table_file, cli):
     table, folder = table_file("burst"), rig.folder / "runs"
@@ -196,6 +199,7 @@ def test_a_newer_recording_is_refused(cli):
     cli("replay", FIXTURES / "table-v1.gains", "new.mcap").refused("version 4", "upgrade")
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_replay_plays_a_log_into_a_live_node(rig, table_file, cli):
     cli("sim", EXAMPLES / "pendulum.toml", "-o", "log.csv", "--steps", 100, "--loss", 0.1)

@@ -10,7 +10,7 @@ from feeding import SECOND, Feed
 from jumpfilter.gains_store import compile_table, make_model
 from jumpfilter.node.estimator.runner import Runner
 from jumpfilter.node.stream.snapshot import Pause, Resumption, read_snapshot, snapshot_fields
-from support import long, random_model
+from support import random_model
 
 START = 1.8e9
 DT = 0.02
@@ -170,10 +170,11 @@ OUTAGES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("imu", "gate"),
-    [("sensor", 5), long("sensor", None), long("command", 5), long("command", None)],
+    [("sensor", 5), ("sensor", None), ("command", 5), ("command", None)],
 )
 @pytest.mark.parametrize("outage", OUTAGES)
 def test_every_estimate_after_an_outage_is_honest_and_soon_as_good_as_before(outage, imu, gate):

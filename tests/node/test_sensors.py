@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import reference
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import InputError, compile_table, make_model
 from jumpfilter.node import Estimator
@@ -105,7 +105,6 @@ def test_a_reports_own_sd_replaces_its_noise(source):
 
 
 @pytest.mark.skipif(backend.KERNEL != "c", reason="the numpy path is running")
-@settings(max_examples=25)
 @given(
     seed=st.integers(0, 10**6),
     gate=st.sampled_from([None, 3.0, "99%"]),

@@ -9,7 +9,7 @@ from feeding import Feed
 from hypothesis import given
 from hypothesis import strategies as st
 from jumpfilter.gains_store import compile_table, make_model
-from support import long, random_model, rover, sensed, sensor_model
+from support import random_model, rover, sensed, sensor_model
 
 ROVER, EPOCH = rover(), 1.7e9
 _, XS, YS, _ = sensed(ROVER, 1200, 0)
@@ -93,11 +93,10 @@ def test_one_sensors_silence_stalls_nothing(sensor, pace):
     assert_follows(got, kalman(ys), range(600, 700))
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize("pace", [0, 0.02], ids=["at once", "faster than real time"])
-@pytest.mark.parametrize(
-    "seconds", [-1e300, long(-EPOCH), long(-60), 3, long(60), long(1e9), long(1e300)]
-)
+@pytest.mark.parametrize("seconds", [-1e300, -EPOCH, -60, 3, 60, 1e9, 1e300])
 @pytest.mark.parametrize("span", [range(400, 401), range(400, 800)], ids=["once", "for 20 s"])
 @pytest.mark.parametrize("sensor", ["wheel", "gps"])
 def test_a_wild_clock_drags_nobody(sensor, span, seconds, pace):

@@ -51,6 +51,7 @@ def test_a_plain_simulation_is_within_the_limits_standard_error(model, burn_in):
     assert found.kalman_limit_error < 0.005 * mean
 
 
+@pytest.mark.long
 def test_a_limit_that_cannot_be_trusted_gives_no_gap(cli):
     model = lossy(0.635, 0.365, A=-1.25, C=1, Q=1, R=2.5, initial_covariance=1)
     save_table(compile_table(model, memory=0), "t")
@@ -117,6 +118,7 @@ def test_a_slow_filter_reaches_its_table_late():
     assert certify(table).first_on_table == first > 20_000
 
 
+@pytest.mark.long
 def test_a_mode_too_rare_to_be_met_still_has_its_figures():
     transition = [[0.9, 0.1 - 1e-9, 1e-9], [0.5, 0.5, 0], [1, 0, 0]]
     modes = [{}, {"outputs": []}, {"name": "kick", "Q": 1e4 * np.eye(2)}]

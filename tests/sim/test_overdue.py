@@ -188,14 +188,15 @@ def test_waits_that_do_not_fit_the_table_are_refused(waits):
         replace(load_table(FIXTURES / "table-v3.gains"), waits=waits)
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("gps", "budget", "advice"),
     [
-        long(LATE, 16, None),
+        (LATE, 16, None),
         (LATE, 10, "--max-gains 16 would"),
-        long(LATE, 13, "--max-gains 16 would"),
-        long(LATE | {"loss": 0.2}, 16, None),
+        (LATE, 13, "--max-gains 16 would"),
+        (LATE | {"loss": 0.2}, 16, None),
     ],
     ids=str,
 )

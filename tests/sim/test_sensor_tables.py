@@ -16,7 +16,7 @@ from jumpfilter.gains_store import (
 )
 from jumpfilter.node import Estimator
 from jumpfilter.sim import simulate, verify
-from support import FIXTURES, assert_same, example, long, rover, sensed, sensor_model
+from support import FIXTURES, assert_same, example, rover, sensed, sensor_model
 
 pytestmark = pytest.mark.once
 
@@ -64,9 +64,8 @@ def test_the_fixtures_with_sensors_open_whole(tmp_path):
     assert np.abs((ours.x - best.x) / best.sd).max() < 1
 
 
-@pytest.mark.parametrize(
-    "gps", [long({"loss": 0.2}), {"loss": 0.2, "burst": 4}, long({"rate": 3})], ids=str
-)
+@pytest.mark.long
+@pytest.mark.parametrize("gps", [{"loss": 0.2}, {"loss": 0.2, "burst": 4}, {"rate": 3}], ids=str)
 def test_the_plant_keeps_each_sensors_rate_and_loss(gps):
     model = rover(gps=gps)
     gaps = np.diff(np.flatnonzero(np.isfinite(simulate(model, 40_000).y[:, 1])))
@@ -101,7 +100,8 @@ def test_the_certificate_agrees_with_the_sensors_as_they_are_played(gps):
     assert sum(mode.share for mode in certificate.by_mode.values()) == pytest.approx(1)
 
 
-@pytest.mark.parametrize("design", [0, long(0.05)])
+@pytest.mark.long
+@pytest.mark.parametrize("design", [0, 0.05])
 def test_what_if_the_receiver_loses_30_percent(design):
     table, plant = compile_table(rover(gps={"loss": design}), memory=0), rover(gps={"loss": 0.3})
     found = verify(table, plant, steps=400_000)

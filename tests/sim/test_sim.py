@@ -82,6 +82,7 @@ def test_pacing_does_not_drift_when_every_sleep_is_late(monkeypatch):
     assert clock[0] == pytest.approx(110.004)
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_an_unpaced_run_loses_nothing_to_a_late_and_lagging_reader(rig):
     address = rig.address()
@@ -129,6 +130,7 @@ def closed_loop(rig, table_file, steps, input_timeout):
     return node, (abs(receive(truth, "truth")["x"][0]) for _ in range(steps))
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_the_closed_loop_stays_up_with_the_node(rig, table_file):
     _, angles = closed_loop(rig, table_file, 2000, input_timeout=30)

@@ -51,7 +51,7 @@ def test_a_right_table_agrees_in_its_trie_and_its_steady_part(cli):
     )
 
 
-@pytest.mark.parametrize("field", ["M", "Z", "steady_mse"])
+@pytest.mark.parametrize("field", ["M", long("Z"), long("steady_mse")])
 @pytest.mark.once
 def test_a_wrong_table_exits_1(cli, field):
     table = compile_table(example("paper"), memory=1)
@@ -113,6 +113,7 @@ def test_the_default_estimator_is_honest_through_every_jump(name, jumps):
     assert result.sd.overconfident.limit < 2
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_one_way_branches_and_the_rarest_jumps_are_all_made():
     transition = [[0.9, 0.1 - 2e-12, 1e-12, 1e-12], [1, 0, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]
@@ -120,6 +121,7 @@ def test_one_way_branches_and_the_rarest_jumps_are_all_made():
     assert verify(compile_table(model, memory=1), steps=20_000).sd.jumps == 4
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_an_estimator_that_stays_on_the_table_as_it_parks_fails(cli, monkeypatch):
     """As the first release's did. The table's own long-run figures are all in order."""
@@ -135,6 +137,7 @@ def test_an_estimator_that_stays_on_the_table_as_it_parks_fails(cli, monkeypatch
     assert "DISHONEST" in outcome.out
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_an_sd_that_is_too_large_is_seen_too_but_only_reported_for_another_plant():
     table = compile_table(lossy(0.05, 0.2, **CONSTANT_VELOCITY, R=1), memory=2)
@@ -144,6 +147,7 @@ def test_an_sd_that_is_too_large_is_seen_too_but_only_reported_for_another_plant
     assert result.sd.cautious.ratio > 3 > 1 > result.sd.overconfident.ratio
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_an_error_that_dies_out_altogether_raises_no_false_alarm():
     model = lossy(0.05, 0.2, **CONSTANT_VELOCITY | {"Q": np.zeros((2, 2))}, R=1)
