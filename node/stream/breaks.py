@@ -134,11 +134,13 @@ def open_break(clock: Clock, point: Point, has_company: bool, least_step: float)
         doubt.needs_witness = _begins_again(clock, point)
         doubt.repeats_a_stamp = any(point.time == time for time, _ in pace.recent)
     elif point.lag > lag:
-        is_loss = pace.is_on_beat(gap) and gap < _SILENT_BEATS * pace.period
+        # A step back by one period leaves a gap of no beats, which neither loss nor pause does.
+        keeps_the_beat = gap > pace.period / 2 and pace.is_on_beat(gap)
+        is_loss = keeps_the_beat and gap < _SILENT_BEATS * pace.period
         if is_loss:
             return None
         came_on_beat = pace.is_on_beat(point.arrival - latest.arrival, allowance=tolerance)
-        doubt.needs_witness = pace.is_on_beat(gap) or not came_on_beat
+        doubt.needs_witness = keeps_the_beat or not came_on_beat
     was_due = abs(point.arrival - latest.arrival - pace.period) <= tolerance
     doubt.is_plain = was_due and doubt.looks_like_a_step
     return doubt if has_company or not doubt.needs_witness else None

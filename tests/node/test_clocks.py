@@ -77,6 +77,12 @@ def test_a_slow_sensor_alone_follows_its_step(seconds):
     assert (len(drive.estimates), drive.counters["clock_step"]) == (20, 1)
 
 
+def test_a_step_back_by_one_period_is_no_loss():
+    drive = Drive(stepped(only("gnss"), -0.1999, start=2))
+    assert_ends_as(drive, healthy(("gnss",)))
+    assert (drive.counters["clock_step"], drive.counters["crowded"]) == (1, 0)
+
+
 def test_a_step_and_its_undoing():
     drive = Drive(stepped(SENT, -0.7, start=1.501, end=2.501))
     assert_ends_as(drive, healthy())
