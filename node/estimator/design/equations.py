@@ -16,6 +16,7 @@ from .record import Sizes
 # about a wild guess does not come back, so the states on which that depends are widened less.
 _WIDEST_NONLINEAR = 100  # times a state's usual variance
 _WIDEST_ANGLE = np.pi**2 / 3  # the variance of an angle of which nothing is known
+_CATCHING_REPORTS = 10  # over which a wrong rate shows, and is corrected
 _NO_LIMIT = 1e30  # which fits in single precision
 
 
@@ -72,4 +73,19 @@ def equation_fields(model: Model, equations: Equations, usual: Floats) -> dict[s
 def _widest(model: Model, usual: Floats) -> Floats:
     widest = np.where(model.structure.nonlinear_states, _WIDEST_NONLINEAR * usual, _NO_LIMIT)
     widest = np.minimum(widest, np.where(model.is_angle_state, _WIDEST_ANGLE, _NO_LIMIT))
-    return widest
+    return np.minimum(widest, np.maximum(_widest_causes(model, widest), _WIDEST_NONLINEAR * usual))
+
+
+@np.errstate(all="ignore")
+def _widest_causes(model: Model, widest: Floats) -> Floats:
+    """The variance of each state at which it would soon take another past its widest.
+
+    A rate of turn that is wide without bound spins the heading, so that no report can catch it.
+    """
+    slowest = max([1, *(sensor.period(model.dt) for sensor in model.output_sensors)])
+    effects = np.linalg.matrix_power(model.A, round(_CATCHING_REPORTS * slowest)) ** 2
+    effects[:, np.eye(len(widest), dtype=np.bool_)] = 0
+    is_limited = model.structure.nonlinear_states[:, None]
+    limits = np.where(is_limited & (effects > 0), widest[:, None] / effects, _NO_LIMIT)
+    causes: Floats = limits.min(axis=(0, 1))
+    return causes

@@ -39,6 +39,7 @@
 #include "appeal.h"
 #include "gate.h"
 #include "update.h"
+#include "curvature.h"
 #include "relinearise.h"
 #include "predict.h"
 #include "recovery.h"

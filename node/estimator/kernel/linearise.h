@@ -97,6 +97,23 @@ JF_INLINE int jf_lacks_outputs(const jf_design *design, jf_index mode, const jf_
     return linear->count < design->output_counts[mode];
 }
 
+/* Row i of C, times a shift of the state. */
+JF_INLINE jf_real jf_output_shift(jf_index n, const jf_linear *linear, jf_index i,
+                                  const jf_real *shift)
+{
+    jf_real total = 0;
+    for (jf_index a = 0; a < n; a++)
+        total += linear->stack[a * linear->height + 2 * n + i] * shift[a];
+    return total;
+}
+
+/* The variance of output i's noise, beyond what it shares with the outputs after it. */
+JF_INLINE jf_real jf_output_noise(jf_index n, const jf_linear *linear, jf_index i)
+{
+    if (linear->sd && jf_is_deviation(linear->sd[i])) return linear->sd[i] * linear->sd[i];
+    return linear->measurement_noise[i * linear->height + 2 * n + i];
+}
+
 /* The variance that output i would have from the state, were the states independent. */
 JF_INLINE jf_real jf_output_reach(jf_index n, const jf_linear *linear, jf_index i,
                                   const jf_real *factor)

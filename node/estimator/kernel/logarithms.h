@@ -41,6 +41,15 @@ JF_RARE jf_real jf_log(jf_real x)
     return 2 * z * sum + exponent * JF_LOG_2;
 }
 
+/* The square root, with 0 for a variance that counts as 0. One turn of Heron's rule polishes it. */
+JF_RARE jf_real jf_root(jf_real x)
+{
+    if (!(x > JF_TINY)) return 0;
+    const jf_real half_log = jf_log(x) / 2;
+    const jf_real root = half_log > 0 ? 1 / jf_exp(-half_log) : jf_exp(half_log);
+    return (root + x / root) / 2;
+}
+
 /* Turn logarithms into shares that sum to 1, and return the logarithm of their sum. */
 JF_RARE jf_real jf_shares(jf_index count, const jf_real *logs, JF_PLAIN jf_real *shares)
 {

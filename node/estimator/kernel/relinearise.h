@@ -50,22 +50,10 @@ JF_INLINE void jf_linearise_outputs(const jf_design *design, const jf_memory *me
     }
 }
 
-/* Row i of C, times a shift of the state. */
-JF_INLINE jf_real jf_output_shift(jf_index n, const jf_linear *linear, jf_index i,
-                                  const jf_real *shift)
-{
-    jf_real total = 0;
-    for (jf_index a = 0; a < n; a++)
-        total += linear->stack[a * linear->height + 2 * n + i] * shift[a];
-    return total;
-}
-
 /* The square of a difference in output i, in units of its noise, or of its rounding. */
 JF_INLINE jf_real jf_in_noises(jf_index n, const jf_linear *linear, jf_index i, jf_real difference)
 {
-    const int has_own_sd = linear->sd && jf_is_deviation(linear->sd[i]);
-    const jf_real noise = has_own_sd ? linear->sd[i] * linear->sd[i]
-                                     : linear->measurement_noise[i * linear->height + 2 * n + i];
+    const jf_real noise = jf_output_noise(n, linear, i);
     const jf_real rounding = JF_CRUMB * linear->y[i] * linear->y[i] + JF_TINY;
     return jf_min(difference / (noise + rounding) * difference, JF_OVERFLOW);
 }
@@ -182,6 +170,23 @@ JF_RARE void jf_iterate(const jf_design *design, const jf_memory *memory, const 
     posterior->is_astray = probe.miss > JF_DOUBTFUL_MISS;
 }
 
+/* Update again with more noise, if the equations bend across what the posterior leaves unknown. */
+JF_RARE void jf_allow_for_bends(const jf_design *design, const jf_memory *memory,
+                                const jf_linear *first, const jf_real *factor, const uint8_t *used,
+                                jf_posterior *posterior)
+{
+    jf_real innovation[JF_MAX_OUTPUTS];
+    jf_real trust[JF_MAX_OUTPUTS];
+    jf_linear again;
+    again.innovation = innovation;
+    if (!jf_relinearise(design, memory, first, used, posterior->shift + design->n, &again)) return;
+    if (!jf_trust(design, memory, first, &again, used, posterior, trust)) return;
+    jf_discount(design, used, trust, memory->stacks + design->n * first->height, &again);
+    jf_update(design, &again, factor, used, posterior);
+    if (posterior->tangent) jf_write_tangent(design, &again, used, posterior->tangent);
+    for (jf_index i = 0; i < design->m; i++) posterior->pivots[i] /= trust[i] * trust[i];
+}
+
 /* jf_update, for any measurement. */
 JF_INLINE void jf_condition(const jf_design *design, const jf_memory *memory,
                             const jf_linear *linear, const jf_real *factor, const uint8_t *used,
@@ -190,6 +195,8 @@ JF_INLINE void jf_condition(const jf_design *design, const jf_memory *memory,
     jf_update(design, linear, factor, used, posterior);
     if (!jf_measures_by_equations(design)) return;
     if (posterior->tangent) jf_write_tangent(design, linear, used, posterior->tangent);
-    if (linear->count && design->iterations > 1)
-        jf_iterate(design, memory, linear, factor, used, posterior);
+    if (!linear->count || design->iterations == 1) return;
+    jf_iterate(design, memory, linear, factor, used, posterior);
+    if (!posterior->is_astray && jf_is_wide(design, linear, posterior))
+        jf_allow_for_bends(design, memory, linear, factor, used, posterior);
 }

@@ -39,6 +39,11 @@ class Linear(Comparison):
     measurement_noise: Floats  # m columns: the rest of the factor of [w; 0; v]
     sd: Floats | None  # as in Measurement
 
+    def output_noise(self) -> Floats:
+        """The variance of each output's noise, beyond what it shares with the outputs after it."""
+        noise = self.measurement_noise.diagonal(2 * len(self.stack))
+        return noise if self.sd is None else np.where(np.isnan(self.sd), noise, self.sd**2)
+
     def output_reach(self, factor: Floats) -> Floats:
         """The variance that each output would have from the state, were the states independent."""
         return reach(self.stack[:, 2 * len(factor) :].T, factor)

@@ -22,6 +22,7 @@ from ....gains_store.riccati import Bools, Floats
 from ..design import Design
 from ..memory import Memory
 from .angles import wrapped_outputs
+from .curvature import discounted, is_wide, trust
 from .equations import find_program, measurement_program, note_undefined
 from .linearise import Linear
 from .update import Posterior, update
@@ -74,9 +75,7 @@ def linearise_outputs(design: Design, memory: Memory, linear: Linear) -> None:
 def _in_noises(design: Design, linear: Linear, used: Bools, difference: Floats) -> float:
     """The sum of its squares in the outputs that are used, each in units of its noise."""
     precision = design.precision
-    noise = linear.measurement_noise.diagonal(design.rows.y.start)
-    if linear.sd is not None:
-        noise = np.where(np.isnan(linear.sd), noise, linear.sd**2)
+    noise = linear.output_noise()
     rounding = precision.crumb * linear.y**2 + precision.tiny
     squares = np.fmin(difference / (noise + rounding) * difference, precision.overflow)
     return float(squares[used].sum())
@@ -134,12 +133,43 @@ def condition(
         return posterior
     if not linear.count or sizes.iterations == 1:
         return posterior._replace(tangent=_tangent(design, linear, used))
+    posterior = _iterate(design, memory, linear, factor, used, posterior)
+    if not posterior.is_astray and is_wide(linear, posterior):
+        return _allow_for_bends(design, memory, linear, factor, used, posterior)
+    return posterior
 
+
+def _allow_for_bends(
+    design: Design, memory: Memory, first: Linear, factor: Floats, used: Bools, posterior: Posterior
+) -> Posterior:
+    """Update again with more noise, if the equations bend across what is still unknown."""
+    again = _relinearise(design, memory, first, used, posterior.shift[design.rows.x])
+    if again is None:
+        return posterior
+    trusts = trust(design, memory, again, used, posterior)
+    if (trusts == 1).all():
+        return posterior
+    again = discounted(design, again, trusts)
+    posterior = update(design, again, factor, used)
+    return posterior._replace(
+        pivots=posterior.pivots / trusts**2, tangent=_tangent(design, again, used)
+    )
+
+
+def _iterate(
+    design: Design,
+    memory: Memory,
+    linear: Linear,
+    factor: Floats,
+    used: Bools,
+    posterior: Posterior,
+) -> Posterior:
+    """Repeat the update that gave the posterior, until it agrees with the equations."""
     latest = linear
     result = posterior.shift[design.rows.x]
     miss = _probe(design, memory, linear, used, result).miss
     point = np.zeros_like(result)  # of the latest linearisation, less the prior
-    for _ in range(1, sizes.iterations):
+    for _ in range(1, design.sizes.iterations):
         if miss <= SETTLED_MISS:
             break
         better = _approach(design, memory, linear, used, point, result)
