@@ -28,7 +28,7 @@ from .record import (
 
 FORMAT = "jumpfilter-table"
 # A table is written in the lowest version that can hold it.
-VERSION = 3  # the newest, for a table with waits, angle states, equations or a manoeuvre
+VERSION = 3  # the newest; `_version` says what needs it
 _VERSION_WITHOUT_WAITS = 2
 _VERSION_WITHOUT_SENSORS = 1
 
@@ -173,7 +173,9 @@ def _pieces(table: Table) -> Iterator[bytes | memoryview]:
 
 def _version(table: Table) -> int:
     model = table.model
-    if table.waits or model.angle_states or model.equations or model.manoeuvre:
+    has_newer_sensors = any(sensor.inputs or sensor.delay < 0 for sensor in model.sensors)
+    has_newer_keys = model.angle_states or model.equations or model.manoeuvre
+    if table.waits or has_newer_sensors or has_newer_keys:
         return VERSION
     return _VERSION_WITHOUT_WAITS if model.sensors else _VERSION_WITHOUT_SENSORS
 

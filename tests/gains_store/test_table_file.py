@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from jumpfilter.gains_store import InputError, compile_table, load_model, load_table, save_table
+from jumpfilter.gains_store import (
+    InputError,
+    compile_table,
+    load_model,
+    load_table,
+    make_model,
+    save_table,
+)
 from jumpfilter.gains_store.files import atomic_writer
 from jumpfilter.node import Estimator
 from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, assert_same, example, random_model
@@ -16,6 +23,7 @@ from support import EXAMPLES, FIXTURES, MSGPACK_VALUES, assert_same, example, ra
 pytestmark = pytest.mark.once
 
 VERSION_1 = FIXTURES / "table-v1.gains"
+GPS = {"name": "gps", "outputs": ["y1"]}
 
 
 def sealed(fields):
@@ -70,6 +78,36 @@ def test_the_fixtures_with_offsets_open_whole():
     assert_same(load_table(FIXTURES / "table-v1-offsets.gains").model, model)
     assert (model.D.ravel().tolist(), model.output_offset.tolist()) == ([0.02, 0], [[0.3], [0]])
     assert model.state_offset.tolist() == [[-0.05, -1]] * 2
+
+
+def test_the_fixtures_with_inputs_open_whole(tmp_path):
+    model = load_model(FIXTURES / "model-v1-inputs.toml")
+    table = load_table(FIXTURES / "table-v3-inputs.gains")
+    assert_same(table.model, model)
+    gps, imu = table.model.sensors
+    assert (gps.delay, imu.inputs, imu.silent_sd) == (-0.2, ("push",), (3,))
+    assert table.model.manoeuvre
+    assert Estimator(table).step(None, [4.25], u=[0]).x == pytest.approx([4, 0])
+    save_table(table, tmp_path / "again")
+    assert (tmp_path / "again").read_bytes() == (FIXTURES / "table-v3-inputs.gains").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("keys", "version"),
+    [
+        ({"inputs": ["u"], "B": 1}, 1),
+        ({"sensor": [GPS]}, 2),
+        ({"sensor": [GPS | {"delay": -1}]}, 3),
+        ({"sensor": [GPS | {"inputs": ["u"]}], "inputs": ["u"], "B": 1}, 3),
+        ({"manoeuvre": {"u": "t"}, "inputs": ["u"], "B": 1}, 3),
+        ({"angle_states": ["x1"]}, 3),
+    ],
+    ids=str,
+)
+def test_the_version_is_the_lowest_whose_readers_know_all_its_keys(tmp_path, keys, version):
+    model = make_model(A=1, C=1, Q=1, R=1, dt=1, initial_covariance=1, **keys)
+    save_table(compile_table(model, horizon=1), tmp_path / "t")
+    assert msgpack.unpackb((tmp_path / "t").read_bytes())["version"] == version
 
 
 def test_damaged_foreign_and_newer_files(cli, tmp_path):
