@@ -137,6 +137,7 @@ def test_window_figures(name):
         assert table.gains == len(table.model.modes) ** (memory + 1)
 
 
+@pytest.mark.long_in_numpy
 def test_windows_over_clusters_and_under_packet_loss():
     for clusters, mse in {"1,2,3|4": 7993.943, "1,3|2,4": 7414.588}.items():
         table = compile_table(example("paper_scaled"), clusters=clusters, memory=4)
@@ -166,6 +167,7 @@ def test_slow_growth_under_a_large_prior_is_not_taken_for_a_fixed_point():
         compile_table(unseen, memory=0)
 
 
+@pytest.mark.long_in_numpy
 def test_sticky_modes_converge():
     sections = [{}, {"outputs": []}]
     model = make_model(
@@ -175,6 +177,7 @@ def test_sticky_modes_converge():
     assert table.steady_mse == pytest.approx(reference.steady_mse(table), rel=1e-6)
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("options", [{"memory": 0}, {"memory": 5}, {}])
 def test_a_periodic_chain_gives_the_periodic_kalman_filter(options):
     sections = [{"R": 0.1}, {"R": 10}, {"outputs": []}]
@@ -189,6 +192,7 @@ def test_a_periodic_chain_gives_the_periodic_kalman_filter(options):
     np.testing.assert_allclose(ours.x[-6:], x[-6:], rtol=1e-7)
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("options", [{"memory": 0}, {"memory": 3}, {}])
 def test_an_absorbing_chain_has_good_gains_before_and_after_the_fault(options):
     keys = CONSTANT_VELOCITY | {"initial_covariance": 1e6 * np.eye(2), "initial_mode": [1, 0]}
@@ -217,6 +221,7 @@ def test_unreachable_subtrees_are_not_stored_and_the_table_stays_total():
     assert np.all(np.abs(table.K).sum(axis=(2, 3)) > 0)
 
 
+@pytest.mark.long_in_numpy
 def test_a_long_trie_survives_probabilities_that_underflow():
     model = random_model(5, modes=2, transition=[[0.01, 0.99], [0, 1]])
     table = compile_table(model, clusters="one", horizon=400, finite=True)

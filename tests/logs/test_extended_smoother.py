@@ -63,6 +63,7 @@ def cart_smoother(ys, us, sds, iterations):
     return np.array(xs[::-1]), deviations(np.array(Ps[::-1]))
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("iterations", [1, 20])
 def test_it_is_the_textbooks_with_gaps_missing_outputs_and_own_sds(iterations):
     random = np.random.default_rng(0)

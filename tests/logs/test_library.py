@@ -93,6 +93,7 @@ def test_floats_are_written_as_python_writes_them(values):
     assert found == [repr(value) if value == value else "" for value in values]
 
 
+@pytest.mark.long_in_numpy
 def test_the_records_are_the_commands_output(cli):
     cli("sim", EXAMPLES / "burst.toml", "-o", "log.csv", "--steps", 300, "--loss", 0.1)
     words = ("--gate", 5, "--smooth", "--json", "-o", "out.csv")
@@ -152,6 +153,7 @@ def test_uneven_samples_with_a_fine_dt_match_exact_intervals():
     assert set(result.flags) == {()}
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize(
     "model",
     [random_model(1, q=1, partial=True, shifts=True, S=None, dt=1.0), rover()],
@@ -186,6 +188,7 @@ def test_a_recording_is_smoothed_and_read_with_its_late_reports():
     assert live.report["sensors"]["gps"]["rejected"] == 1
 
 
+@pytest.mark.long_in_numpy
 def test_files_of_sensors_are_merged_by_time_less_their_delays(monkeypatch):
     monkeypatch.setattr(arrays, "BLOCK_ROWS", 70)
     model, random = rover(gps={"delay": 0.15}), np.random.default_rng(0)

@@ -84,6 +84,7 @@ class Drive:
         assert set(self.found.rejected[ends + RECOVERY :]) == {()}
 
 
+@pytest.mark.long_in_numpy
 def test_a_healthy_drive_raises_no_flag():
     assert set(Drive(vehicle("gnss", "baro", "wheel")).run().found.flags) == {()}
 
@@ -98,6 +99,7 @@ def test_the_filter_follows_a_real_jump_whatever_else_is_accepted(other, jump):
     assert drive.found.sd[-1, 0] < 0.05
 
 
+@pytest.mark.long_in_numpy
 def test_states_that_the_jump_cannot_have_reached_are_left_as_they_were():
     model = vehicle("gnss", "baro")
     jumped, calm = Drive(model, jump=(50, 0, 0, 0)).run(), Drive(model).run()
@@ -135,6 +137,7 @@ def test_a_witness_keeps_a_biased_sensor_out_and_there_is_no_doubt():
     assert drive.errors.max() < 6
 
 
+@pytest.mark.long_in_numpy
 def test_reports_that_disagree_with_each_other_are_not_believed():
     drive = Drive(vehicle("gnss", "baro"))
     drive.ys[FAULT:, 0] += drive.random.uniform(-1000, 1000, STEPS - FAULT)
@@ -144,6 +147,7 @@ def test_reports_that_disagree_with_each_other_are_not_believed():
     assert drive.errors.max() < 6
 
 
+@pytest.mark.long_in_numpy
 def test_stray_outliers_raise_no_doubt():
     drive = Drive(vehicle("gnss", "baro"))
     drive.ys[FAULT::50] += 100
@@ -309,6 +313,7 @@ def test_a_witness_of_an_output_that_fits_does_not_deny_the_one_that_fails():
     assert found.x[-1, 0] == pytest.approx(100, abs=1)
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("kind", ["encoder at rest", "wheel at 0", "sent thrice"])
 def test_a_healthy_sensor_may_repeat_itself(kind):
     slowing = np.maximum(10 - 0.1 * np.arange(300), 0) ** 2 / 10
@@ -321,6 +326,7 @@ def test_a_healthy_sensor_may_repeat_itself(kind):
     assert set(Estimator(level(0.3), gate=5).run(None, ys[kind]).flags[10:]) == {()}
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("listed", [True, False])
 def test_without_a_gate_a_jump_is_doubtful_until_the_filter_has_followed(listed):
     sensors = [{"name": "gauge", "outputs": ["y"]}] if listed else []

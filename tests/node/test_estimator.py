@@ -66,6 +66,7 @@ def test_feedthrough_acts_on_the_steps_own_input_or_else_the_latest():
     assert estimator.step("1", 0, u_prev=4, u=0).innovation == [-3.5]
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("options", [{}, {"table_only": True}, {"online": True}])
 def test_run_in_pieces_equals_step_bit_for_bit(options):
     model = random_model(1, q=1, partial=True, shifts=True)
@@ -183,6 +184,7 @@ def test_a_long_stay_in_a_good_mode_is_no_outage(burst):
     assert set(settled(burst).run(["received"] * 5000, np.zeros(5000)).source) == {"table"}
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("table_only", [False, True])
 def test_an_unstable_plant_never_overflows_the_estimate(table_only):
     estimator = Estimator(compile_table(packet_loss(0.8), memory=2), table_only=table_only)
@@ -250,6 +252,7 @@ def test_a_bad_call_raises_and_changes_nothing(burst, arguments, words):
     )
 
 
+@pytest.mark.long_in_numpy
 def test_oracle_matlab_robot():
     data = scipy.io.loadmat(public_data("oracles/robot.mat"))
     n, steps = len(data["A"]), data["y"].shape[1] + 1

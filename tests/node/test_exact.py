@@ -44,6 +44,7 @@ def test_a_prior_of_1e16_against_exact_fractions(name, by_reset):
     assert np.abs((ours.cov - P) / sd[:, :, None] / sd[:, None, :]).max() < 1e-9
 
 
+@pytest.mark.long_in_numpy
 def test_an_unobservable_state_just_grows():
     model = case("odometry")
     modes, _, ys, _ = reference.simulate(model, 500, seed=0)
@@ -99,6 +100,7 @@ def test_reacquiring_learns_every_state_again(jump):
     assert (np.abs(ours.x - xs)[130:] < 4.5 * ours.sd[130:]).all()
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("chance", [0.5, 0.999, 1 - 1e-9])
 def test_a_chance_gives_the_quantile_for_each_number_of_outputs(chance):
     gate = make_gate(f"{100 * chance!r}%", 0, 100)

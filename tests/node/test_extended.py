@@ -222,6 +222,7 @@ def continuous_model(name):
     )
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("name", [*list(MOTIONS)[:-1], long("stiff")])
 def test_a_continuous_prediction_is_the_integrators(name):
     model = continuous_model(name)
@@ -241,6 +242,7 @@ def test_a_continuous_prediction_is_the_integrators(name):
     assert run.flags == [("missing",)] * 3
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize(("name", "steps"), [("pendulum", 20), long("circling", 300)])
 def test_a_gap_ends_where_the_integrator_does(name, steps):
     model = continuous_model(name)
@@ -319,6 +321,7 @@ def test_a_held_input_widens_through_the_motions_derivative():
     )
 
 
+@pytest.mark.long_in_numpy
 def test_equations_that_are_all_but_affine_give_the_linear_filter_with_every_feature():
     modes, ys, us, sds, times = rough_log(60, seed=1)
     runs = []

@@ -32,6 +32,7 @@ def hide(modes, share, seed=0):
     return list(np.where(np.random.default_rng(seed).random(len(modes)) < share, None, modes))
 
 
+@pytest.mark.long_in_numpy
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([0.3, 1]), st.booleans(), st.sampled_from([None, 4]))
 def test_it_is_the_textbook_imm(seed, share, partial, gate):

@@ -46,6 +46,7 @@ def test_it_serves_what_the_estimator_computes_and_exits_cleanly(rig, table_file
     node.stop(number)
 
 
+@pytest.mark.long_in_numpy
 def test_the_mode_may_come_from_another_publisher_in_either_order(rig, table_file):
     node = rig.node(table_file("gnss"), "--mode-timeout", 30, senders=2)
     table = load_table(table_file("gnss"))
@@ -61,6 +62,7 @@ def test_the_mode_may_come_from_another_publisher_in_either_order(rig, table_fil
         assert (est["mode"], est["x"], est["flags"]) == (mode, expected.x[k].tolist(), [])
 
 
+@pytest.mark.long_in_numpy
 def test_a_mode_that_never_comes_is_held_after_the_timeout(rig, table_file):
     node = rig.node(table_file("gnss"), "--mode-timeout", 0.02)
     node.send(k=0, mode="float", y=[1.0])
@@ -69,6 +71,7 @@ def test_a_mode_that_never_comes_is_held_after_the_timeout(rig, table_file):
     assert (held["mode"], held["flags"]) == ("float", ["mode_held"])
 
 
+@pytest.mark.long_in_numpy
 def test_bad_messages_are_counted_logged_sparingly_and_skipped(rig, table_file):
     node = rig.node(table_file("burst"))
     good = {"k": 0, "mode": "received", "y": [1.0]}
@@ -85,6 +88,7 @@ def test_bad_messages_are_counted_logged_sparingly_and_skipped(rig, table_file):
     assert log.count("\n") < 20
 
 
+@pytest.mark.long_in_numpy
 def test_it_reconnects_after_a_frame_that_makes_libzmq_give_up(rig, table_file):
     node = rig.node(table_file("burst"))
     node.senders[0].send_multipart([b"meas", bytes(MAX_FRAME_BYTES + 1)])
@@ -139,6 +143,7 @@ def test_in_silence_predictions_go_out_and_the_input_shows_as_stale(rig, table_f
     assert node.status()["stale"]
 
 
+@pytest.mark.long_in_numpy
 def test_a_path_in_use_or_a_regular_file_is_never_taken(rig, table_file, cli):
     node = rig.node(table_file("burst"))
     start = ("node", table_file("burst"), "--sub", rig.address(), "--pub")
@@ -152,6 +157,7 @@ def test_a_path_in_use_or_a_regular_file_is_never_taken(rig, table_file, cli):
     cli(*start, "udp://x").refused("not an endpoint")
 
 
+@pytest.mark.long_in_numpy
 def test_signs_swap_bind_and_connect(rig, table_file):
     source, sink = rig.address(), rig.socket(zmq.SUB)
     sink.subscribe("")
@@ -228,6 +234,7 @@ def test_a_running_node_imports_nothing_heavy(rig, table_file):
     assert not imported & {"scipy", "rich", "matplotlib", "mcap", "compiler", "recursion", "sim"}
 
 
+@pytest.mark.long_in_numpy
 def test_systemd_hears_of_readiness_the_watchdog_and_the_end(rig, table_file):
     with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
         manager.bind(str(rig.folder / "notify"))
@@ -241,6 +248,7 @@ def test_systemd_hears_of_readiness_the_watchdog_and_the_end(rig, table_file):
         assert notice == b"STOPPING=1"
 
 
+@pytest.mark.long_in_numpy
 def test_monitor_shows_the_health(rig, table_file, cli):
     node = rig.node(table_file("burst"))
     for k in range(300):

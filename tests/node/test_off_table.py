@@ -60,12 +60,14 @@ def test_all_the_steps_that_one_event_costs_count_under_it(cells, cause):
     assert exact_steps > 1 or not cause
 
 
+@pytest.mark.long_in_numpy
 def test_a_sensor_that_is_quicker_than_its_rate_is_off_schedule():
     log = rovers_log()
     log.loc[EVENT::3, "fix"] = log["fix"].interpolate()
     assert causes(replay(rovers_table(), log).report)["off_schedule"] > 50
 
 
+@pytest.mark.long_in_numpy
 def test_a_sensor_that_has_yet_to_report_is_part_of_the_start():
     log = rovers_log()
     log.loc[:25, "fix"] = np.nan
@@ -91,6 +93,7 @@ def test_a_mode_that_is_inferred_is_a_cause():
     assert list(causes(replay(table, log, infer_mode=True).report)) == ["inferred"]
 
 
+@pytest.mark.long_in_numpy
 def test_a_silent_input_is_a_cause():
     sent = vehicle.silenced(vehicle.messages(8), 7, 8, ["imu"])
     drive = vehicle.Drive(sent, compile_table(vehicle.MODEL))
@@ -103,6 +106,7 @@ def test_a_table_that_is_too_small_leaves_steps_to_its_covariance():
     assert list(causes(replay(table, log).report)) == ["covariance"]
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("options", [{}, {"online": True}], ids=["a model", "online"])
 def test_without_a_table_in_use_there_is_one_cause(options):
     source = rovers_table() if options else rovers_table().model

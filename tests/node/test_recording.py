@@ -38,6 +38,7 @@ def recorded_estimates(path):
         return [msgpack.unpackb(m.data) for _, channel, m in found if channel.topic == "est"]
 
 
+@pytest.mark.long_in_numpy
 def test_replay_gives_the_live_estimates_bit_for_bit_faults_included(rig, table_file, cli):
     plant, path = rig.address(), rig.folder / "run.mcap"
     options = ("--record", path, "--gate", 4, "--mode-timeout", 0.002, "--free-run", "--sub", plant)

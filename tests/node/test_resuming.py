@@ -191,6 +191,7 @@ def test_every_estimate_after_an_outage_is_honest_and_soon_as_good_as_before(out
     assert "doubtful" not in last["flags"]
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize(
     ("imu", "pause", "doubted"),
     [
@@ -231,6 +232,7 @@ def test_commands_that_came_on_a_beat_are_missed_after_a_restart():
     assert "silent:input" in feed.status()["alarms"]
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("event", ["restart", "reset"])
 def test_a_sensor_that_is_stuck_from_the_start_of_a_run_is_known_by_the_run_before(event):
     feed = saved_drive(vehicle(), gate=5)
@@ -245,6 +247,7 @@ def test_a_sensor_that_is_stuck_from_the_start_of_a_run_is_known_by_the_run_befo
     assert "stuck:baro" in feed.status()["alarms"]
 
 
+@pytest.mark.long_in_numpy
 def test_a_doubt_outlives_the_outage_until_the_sensors_bear_the_estimate_out():
     feed = saved_drive(vehicle(), gate=5)
     assert is_doubted(drive(feed, SAVED, SAVED + 0.8, lie=30))[-1]
@@ -285,6 +288,7 @@ def test_a_reset_that_comes_first_wins_and_keeps_the_held_input():
     assert [est["x"][0] for est in got] == pytest.approx([50, 52])
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("shift", [0.0, None])
 def test_a_successor_carries_the_estimate_over_to_another_model(shift):
     feed = saved_drive(vehicle(), shift, gate=5)

@@ -64,6 +64,7 @@ def test_a_keyed_bind_leaves_a_plain_connection_working(rig, cli):
         assert sender.recv() == b"\x01meas"
 
 
+@pytest.mark.long_in_numpy
 def test_a_client_with_the_wrong_key_receives_nothing_and_changes_nothing(rig, table_file, cli):
     for name in ("node", "friend", "stranger"):
         cli("keygen", rig.folder / name)

@@ -135,6 +135,7 @@ def test_c_and_numpy_agree(seed, gate, own, use):
         np.testing.assert_allclose(getattr(c, field), getattr(plain, field), rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.long_in_numpy
 def test_uneven_samples_on_a_fine_grid_match_exact_intervals():
     random = np.random.default_rng(0)
     t = 1.7e9 + np.cumsum(random.integers(20, 2500, 200)) / 1000

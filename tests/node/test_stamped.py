@@ -74,6 +74,7 @@ def test_with_wait_a_step_goes_out_when_the_sensors_that_are_due_have_come():
     assert [est["sensors"] for est in feed.wait(0.001)] == [["wheel"]]
 
 
+@pytest.mark.long_in_numpy
 def test_a_silent_sensor_is_not_waited_for_for_ever_and_raises_an_alarm():
     feed, ys = Feed(ROVER, wait=0.2), without(1, slice(100, 400))
     play(feed, range(300), ys)
@@ -110,6 +111,7 @@ def test_a_wild_clock_drags_nobody(sensor, span, seconds, pace):
     assert (feed.counters["reset"], feed.counters["jump"], feed.status()["alarms"]) == (0, 0, [])
 
 
+@pytest.mark.long_in_numpy
 def test_a_clock_that_is_behind_but_within_the_history_gets_its_alarm():
     feed = Feed(ROVER)
     play(feed, range(200), change=shifted("gps", -2, range(50, 200)), pace=0)
@@ -117,6 +119,7 @@ def test_a_clock_that_is_behind_but_within_the_history_gets_its_alarm():
     assert feed.status()["sensors"]["gps"]["offset"] == pytest.approx(-2, abs=0.06)
 
 
+@pytest.mark.long_in_numpy
 def test_a_clock_that_is_a_little_ahead_stalls_nothing():
     got = play(Feed(ROVER), range(200), change=shifted("gps", 0.6, range(50, 200)))
     assert set(got) >= set(range(200))
@@ -129,6 +132,7 @@ def test_a_wild_first_stamp_does_not_keep_the_others_out():
     assert feed.counters["reset"] == 1
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("sensor", ["wheel", "gps"])
 def test_one_sensors_restart_resets_nothing(sensor):
     def restart(name, k, fields):
@@ -149,6 +153,7 @@ def test_all_sensors_starting_again_is_a_restart(last):
     assert feed.counters["reset"] == 1
 
 
+@pytest.mark.long_in_numpy
 def test_all_sensors_jumping_outside_real_time_is_a_jump():
     def later(name, k, fields):
         return fields | {"t": fields["t"] + 1e5 * (k >= 200)}
@@ -159,6 +164,7 @@ def test_all_sensors_jumping_outside_real_time_is_a_jump():
     assert (feed.counters["jump"], feed.counters["stray"], len(got)) == (1, 0, 300)
 
 
+@pytest.mark.long_in_numpy
 def test_the_one_sensor_left_is_believed_when_the_others_have_stopped():
     feed, ys = Feed(ROVER), without(1, slice(200, None))
     got = play(feed, range(400), ys, shifted("wheel", 1000, range(200, 400)), pace=0.03)
@@ -197,6 +203,7 @@ def test_reports_without_a_stamp_get_the_time_of_their_arrival():
     assert_follows(play(Feed(ROVER), range(100), change=gps_unstamped), kalman(), range(100))
 
 
+@pytest.mark.long_in_numpy
 def test_numbered_sensors_do_not_reset_each_other():
     def numbered(name, k, fields):
         again = name == "gps" and k >= 500

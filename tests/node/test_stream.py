@@ -93,6 +93,7 @@ def test_a_confirmed_jump_counts_at_no_cost_in_its_size(table):
     assert feed.counters["stray"] == feed.counters["rejected"] == 0
 
 
+@pytest.mark.long_in_numpy
 def test_a_jump_gives_what_stepping_through_it_gives():
     table = compile_table(
         random_model(1, modes=1, m=1, q=1, radius=1, A=np.diag([0.999, 1, 0.5]), dt=1), memory=0
@@ -217,6 +218,7 @@ def test_an_input_is_held_and_flagged_when_none_comes():
     assert (held["x"], held["flags"]) == (expected["x"], (*expected["flags"], "input_held"))
 
 
+@pytest.mark.long_in_numpy
 @given(
     st.integers(0, 2**32),
     st.sampled_from([0, 7, 5000]),

@@ -124,6 +124,7 @@ def test_reports_on_time_get_the_same_bits_as_from_a_table_that_never_waits(shap
         np.testing.assert_array_equal(ours.source, theirs.source)
 
 
+@pytest.mark.long_in_numpy
 @pytest.mark.parametrize("gps", [LATE, long(LATE | {"loss": 0.1}), long({"rate": 2.05})], ids=str)
 def test_the_sd_is_honest_whenever_the_reports_really_come(gps):
     """Early, late, lost and in bursts, so that every kind of edge is taken."""
