@@ -61,13 +61,17 @@ class Sent:
     named: bool = True  # or else an input comes as a command does, without its sensor
 
     @property
+    def gives_inputs(self):
+        return self.source == "imu"
+
+    @property
     def topic(self):
-        return "input" if self.source == "imu" else "meas"
+        return "input" if self.gives_inputs else "meas"
 
     @property
     def fields(self):
-        values = {"u" if self.source == "imu" else "y": self.values}
-        if self.named or self.source != "imu":
+        values = {"u" if self.gives_inputs else "y": self.values}
+        if self.named or not self.gives_inputs:
             values["sensor"] = self.source
         return values | {"t": EPOCH + self.sent + self.clock, "run": self.run}
 

@@ -241,13 +241,18 @@ class Program:
     @property
     def nonlinear_states(self) -> Bools:
         """(n,): the states on which the derivatives by the states depend."""
+        is_state = np.arange(self.n + self.q) < self.n
+        return self.read_by_derivatives(is_state)[: self.n]
+
+    def read_by_derivatives(self, by: Bools) -> Bools:
+        """(n + q,): the states and inputs on which the derivatives by the marked ones depend."""
         needed = np.zeros(self.first_result + len(self.code), np.bool_)
         _, columns, registers = self.derivatives.T
-        needed[registers[columns < self.n]] = True
+        needed[registers[by[columns]]] = True
         for number, (op, a, b, _) in reversed(list(enumerate(self.code.tolist()))):
             if needed[self.first_result + number]:
                 needed[[a, b] if op in BINARY else a] = True
-        return needed[: self.n]
+        return needed[: self.n + self.q]
 
     def summands(self, row: int) -> set[int]:
         """The registers that the row's value adds or subtracts, however they are bracketed."""

@@ -27,7 +27,7 @@ def _layout(reals: str, integers: str) -> np.dtype[Any]:
 
 RULE = _layout(
     "period stated notice losses delay head_start memory_steps negligible",
-    "place matters shifts_others learns_period",
+    "place matters is_uncovered learns_period",
 )
 TRACE = _layout(
     "value earlier mean variance noise period allowed owed", "age samples changes is_stuck"
@@ -129,7 +129,7 @@ def _rule_row(rule: SensedInput) -> tuple[float, ...]:
         rule.negligible,
         rule.place,
         rule.matters,
-        rule.shifts_others,
+        rule.is_uncovered,
         rule.sensor.rate is None,
     )
 

@@ -208,6 +208,11 @@ class Runner:
         """The latest that was not finite. Only after a step that was flagged so."""
         return undefined_expression(self._design, self._memory)
 
+    @property
+    def widest(self) -> Floats | float:
+        """The most variance that a lost state may be given, if the filter is to come back."""
+        return self._design.widest if self._design.sizes.extended else np.inf
+
     def move(self, starts: Starts) -> Moves:
         """Follow a motion that is not affine as the steps do, but leave the filter as it is."""
         starts = contiguous(starts)

@@ -2,6 +2,7 @@
 
 A sample holds for its sensor's period. A held value that is wrong by a variance s for j steps more
 has moved the state by a variance of j^2 s B B', of which the j-th step adds (2j - 1) s B B'.
+Where the motion is not affine, B is its derivative by the input at that step.
 
 s is the square of the sensor's `silent_sd`, or else how far the input has lately been from the held
 value. That is a guess, and where it has too little to go on, the estimate is in doubt.
@@ -15,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...gains_store.model import Model, Sensor
-from .silences import NOTICE_SECONDS, losses_by_chance
+from .silences import NOTICE_SECONDS, acts_linearly, losses_by_chance
 
 GRACE_PERIODS = 2  # that a sample may be overdue for nothing, if they are short
 JITTER = 0.5  # periods that it may always be overdue, and within which none was lost
@@ -94,11 +95,13 @@ class SensedInput:
         # A run may begin with an old report, from before the first sample that was sent after it.
         self.head_start = _steps(max(0, *(each.delay for each in model.sensors)), dt)
 
-        moves_the_state = model.B[..., self.place].any()
+        moves_the_state = model.structure.B[..., self.place].any()
         others = ~np.isin(model.outputs, sensor.outputs)
-        self.shifts_others = bool(model.D[:, others, self.place].any())
+        shifts_others = bool(model.structure.D[:, others, self.place].any())
         # One that acts only on its own report, as a beacon's place does, is never held.
-        self.matters = bool(moves_the_state) or self.shifts_others
+        self.matters = bool(moves_the_state) or shifts_others
+        # No allowance reaches an output, or follows an error round a bend.
+        self.is_uncovered = shifts_others or not acts_linearly(model, self.place)
         self.negligible = negligible_variance(model, self.place)
 
     def unheard(self) -> Trace:
@@ -147,7 +150,7 @@ class SensedInput:
         """Whether it is silent at step k, and the allowance may not cover that."""
         if not self.is_silent(trace, k):
             return False
-        if self.shifts_others:  # no allowance reaches an output
+        if self.is_uncovered:
             return True
         if self.stated is not None:
             return False
@@ -204,6 +207,8 @@ def _learnt_period(trace: Trace, k: int) -> float:
 
 def negligible_variance(model: Model, place: int) -> float:
     """Of the summed error of a held input."""
+    if model.moves_by_equations:  # Its effect depends on the state, and there is no table to keep.
+        return 0.0
     return _NEGLIGIBLE * _as_noisy_as_the_motion(model, place)
 
 

@@ -5,20 +5,24 @@ report has waited in a queue, or a clock was set. Nothing shows which, so the pr
 """
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
 
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats
+from ..estimator.flags import Flag
 from ..estimator.memory import UNKNOWN
+from ..estimator.moves import Starts
+from ..estimator.runner import Runner
 from .snapshot import Resumption
 
 _MOST_LATENCY = 1.0  # seconds by which the last reports before a snapshot may have been held up
 _LONGEST_WAIT = 0.3  # seconds, for the first report that is not from before the snapshot
 _MOST_LEAD = 3600  # seconds that even a simulation does not gain on the clock in an outage
 _MOST_DOUBLINGS = 40  # of one step, which give a time that is as good as for ever
+_FOLLOWED_DOUBLINGS = 12  # for which a motion that is not affine is followed, since that takes time
 
 
 class Outage(NamedTuple):
@@ -46,6 +50,10 @@ class _Span(NamedTuple):
     B: Floats
     Q: Floats
     offset: Floats
+
+    def then(self, later: "_Span") -> "_Span":
+        A, B, Q, offset = later
+        return _Span(A @ self.A, A @ self.B + B, A @ self.Q @ A.T + Q, A @ self.offset + offset)
 
 
 def timed_outage(
@@ -86,40 +94,71 @@ def timed_outage(
 
 @np.errstate(all="ignore")
 def added_variances(
-    model: Model, mode: int, start: Start, *, unknown_wait: float, uncommanded: float
+    runner: Runner, mode: int, start: Start, *, unknown_wait: float, uncommanded: float
 ) -> Floats:
     """For each state, the most by which its mean square error can have grown unseen.
 
     unknown_wait: steps that may have gone by besides the outage's, with all inputs unknown.
     uncommanded: steps over which the commands are unknown.
     """
+    model = runner.model
     x, P, u, input_sd = start
     is_command = np.isin(np.arange(len(u)), model.commands)
     by_waiting = np.zeros(len(x))
     by_commands = np.zeros(len(x))
-    for A, B, Q, offset in _spans(model, mode, unknown_wait):
+    for A, B, Q, offset in _spans(runner, mode, start, unknown_wait):
         moved = A @ x + B @ u + offset - x
         spread = np.diag(A @ P @ A.T + Q - P).clip(min=0)
         by_waiting = _larger(by_waiting, moved**2 + spread + B**2 @ input_sd**2)
-    for span in _spans(model, mode, uncommanded):
+    for span in _spans(runner, mode, start, uncommanded):
         by_commands = _larger(by_commands, span.B**2 @ (input_sd * is_command) ** 2)
 
     # This outweighs any sensor, and is still far from overflowing.
     usual = np.diag(model.initial_covariance + model.Q[mode])
     unknown = UNKNOWN * np.where(usual > 0, usual, np.diag(P) + 1)
-    added: Floats = np.minimum(by_waiting + by_commands, unknown)
+    added: Floats = np.minimum(by_waiting + by_commands, np.minimum(unknown, runner.widest))
     return added
 
 
-def _spans(model: Model, mode: int, steps: float) -> Iterator[_Span]:
+def _spans(runner: Runner, mode: int, start: Start, steps: float) -> Iterator[_Span]:
     """Of 1, 2, 4 and more steps, until one is at least so long."""
-    span = _Span(model.A[mode], model.B[mode], model.Q[mode], model.state_offset[mode])
-    for doublings in range(_MOST_DOUBLINGS if steps else 0):
+    if not steps:
+        return
+    model = runner.model
+    if model.moves_by_equations:
+        span = _followed(runner, mode, start, 1)
+    else:
+        span = _Span(model.A[mode], model.B[mode], model.Q[mode], model.state_offset[mode])
+    for doublings in range(_MOST_DOUBLINGS):
         yield span
         if 2**doublings >= steps:
             return
-        A, B, Q, offset = span
-        span = _Span(A @ A, A @ B + B, A @ Q @ A.T + Q, A @ offset + offset)
+        if model.moves_by_equations and doublings < _FOLLOWED_DOUBLINGS:
+            span = _followed(runner, mode, start, 2 ** (doublings + 1))
+        else:
+            span = span.then(span)
+
+
+def _followed(runner: Runner, mode: int, start: Start, steps: int) -> _Span:
+    """A motion that is not affine, linearised along the way. It is all NaN if that fails."""
+    x, P, u, _ = start
+    moves = runner.move(
+        Starts(np.array([mode]), np.array([steps]), x[None], np.diag(P)[None], u[None])
+    )
+    end, A, B, Q, flags = (field[0] for field in moves)
+    end = x + runner.model.wrapped(end - x)
+    span = _Span(A, B, Q, end - A @ x - B @ u)
+    return _Span._make(part * nan for part in span) if flags & Flag.DIFFUSE else span
+
+
+def motion_depends_on_mode(model: Model) -> bool:
+    parts = [model.A, model.B, model.Q, model.state_offset]
+    equations = model.equations
+    if equations is not None and equations.motion is not None:
+        if len(set(equations.motion)) > 1:
+            return True
+        parts = [equations.process_noise, equations.input_variances]
+    return any((part != part[0]).any() for part in parts)
 
 
 def _larger(old: Floats, new: Floats) -> Floats:

@@ -14,9 +14,10 @@ from ..estimator.estimate import ALL
 from ..estimator.flags import Flag
 from ..estimator.inputs import Holding
 from ..estimator.sensed import Spread, Trace
+from ..estimator.silences import NOTICE_SECONDS
 from .driving import Handed
 from .flow import Flow
-from .outage import Outage, Start, added_variances, timed_outage
+from .outage import Outage, Start, added_variances, motion_depends_on_mode, timed_outage
 from .overdue import Commanded
 from .snapshot import Resumption, SavedInput, Snapshot
 from .timeline import EARLY, Held, Timeline
@@ -204,7 +205,8 @@ class Resuming:
         flow.timeline.pass_to(snapshot.k + 1)  # which has gone out already
         flow.note(Flag.RESUMED)
         is_blind = lacks_commands or (steps > 1.5 and self._cannot_predict())
-        if snapshot.doubtful or is_blind or not outage.is_sure:
+        may_have_turned = self._model.moves_by_equations and outage.error > NOTICE_SECONDS
+        if snapshot.doubtful or is_blind or may_have_turned or not outage.is_sure:
             flow.trial = Trial(self._witnesses())
 
     def _counted_outage(self, k: int, run: object, now: int) -> Outage:
@@ -242,7 +244,7 @@ class Resuming:
         if unknown_wait <= 1:  # which is no more than the rounding of any two stamps
             unknown_wait = 0
         added = added_variances(
-            model, mode, self._start, unknown_wait=unknown_wait, uncommanded=uncommanded
+            self._flow.runner, mode, self._start, unknown_wait=unknown_wait, uncommanded=uncommanded
         )
         return Reset(self._start.x, self._start.P + np.diag(added))
 
@@ -251,17 +253,17 @@ class Resuming:
         timeline = self._flow.timeline
         k = self._resumption.snapshot.k
         if speaks_for_all:
-            timeline.add_measurement(Measurement(k, [None] * len(self._model.outputs)))
+            nothing = [None] * len(self._model.outputs)
+            has_only_commands = self._model.inputs and not self._model.input_sensors
+            u = self._start.u.tolist() if has_only_commands else None
+            timeline.add_measurement(Measurement(k, nothing, u=u, commands_held=True))
         if self._mode is not None and not self._flow.runner.infers:
             timeline.add_mode(k, self._mode)
 
     def _cannot_predict(self) -> bool:
         """Whether the covariance across an outage leaves out something that may have happened."""
-        model = self._model
         runner = self._flow.runner
-        motion = (model.A, model.B, model.Q, model.state_offset)
-        modes_matter = any((part != part[0]).any() for part in motion)
-        return runner.table_only or (modes_matter and not runner.infers)
+        return runner.table_only or (motion_depends_on_mode(self._model) and not runner.infers)
 
     def _witnesses(self) -> list[str]:
         """The sensors that must bear a prior out. One that had stopped is not waited for."""

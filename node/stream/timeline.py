@@ -97,7 +97,7 @@ class Timeline:
         self._journal = journal
         self._history = rules.reach(model)
         self._nothing: list[float | None] = [None] * len(model.outputs)
-        self._has_D = bool(model.D.any())
+        self._has_D = bool(model.structure.D.any())
 
         self._stored = Stored(self._history)
         self.measurements = self._stored.measurements

@@ -17,7 +17,7 @@ typedef struct {
     jf_real notice, losses, delay, head_start, memory_steps;
     jf_real negligible;
     int32_t place; /* among the inputs */
-    int32_t matters, shifts_others, learns_period;
+    int32_t matters, is_uncovered, learns_period;
 } jf_input_rule;
 
 typedef struct {
@@ -95,7 +95,7 @@ JF_INLINE int jf_is_silent(const jf_input_rule *rule, const jf_trace *trace, int
 JF_INLINE int jf_is_in_doubt(const jf_input_rule *rule, const jf_trace *trace, int32_t age)
 {
     if (!jf_is_silent(rule, trace, age)) return 0;
-    if (rule->shifts_others) return 1;
+    if (rule->is_uncovered) return 1;
     if (rule->stated >= 0) return 0;
     const jf_real seen = jf_remembered(rule, trace) * trace->period;
     return !jf_shows_motion(trace) || jf_overdue(trace, age) > JF_FORESIGHT * seen;
