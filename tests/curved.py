@@ -1,11 +1,21 @@
 """Models whose equations are not affine, and logs for them."""
 
 import numpy as np
+import pandas as pd
 from jumpfilter.gains_store import make_model
 
 
 def wrap(angle):
     return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def frame_of(model, ys, us=None, truth=None, **more):
+    named = {"k": np.arange(len(ys))} | dict(zip(model.outputs, np.transpose(ys), strict=True))
+    if us is not None:
+        named |= dict(zip(model.inputs, np.transpose(us), strict=True))
+    if truth is not None:
+        named |= {f"true_{name}": x for name, x in zip(model.states, truth.T, strict=True)}
+    return pd.DataFrame(named | more)
 
 
 def cart(**changes):

@@ -41,15 +41,16 @@ def bounded(x: Floats) -> Floats:
     return within
 
 
-def climb(terms: Terms, start: Floats) -> Peak:
+def climb(terms: Terms, start: Floats, has_jumps: bool = False) -> Peak:
     """The rows' scores are uncorrelated, so the sum of their outer products is the information.
 
-    That gives the first curvature, and in the end the covariance.
+    That gives the first curvature, and in the end the covariance. `has_jumps` says that the terms
+    are smooth only between small jumps, as where an extended step takes one more iteration.
     """
     if not len(start):
         return Peak(start, np.zeros((0, 0)))
     here = _Point(start, terms(start))
-    scores = _scores(terms, here)
+    scores = _scores(terms, here, has_jumps)
     H = _inverse_information(scores, _FIRST_RIDGE)
     for _ in range(_MOST_STEPS):
         slope = scores.sum(axis=1)
@@ -59,19 +60,26 @@ def climb(terms: Terms, start: Floats) -> Peak:
         higher = _higher_along(terms, here, step)
         if higher is None:
             break
-        scores = _scores(terms, higher)
+        scores = _scores(terms, higher, has_jumps)
         H = _updated(H, s=higher.x - here.x, y=slope - scores.sum(axis=1))
         here = higher
     return Peak(here.x, _inverse_information(scores, _LAST_RIDGE))
 
 
-def _scores(terms: Terms, point: _Point) -> Floats:
+def _scores(terms: Terms, point: _Point, has_jumps: bool) -> Floats:
     """[i, row] is the slope of that row's term along unknown i."""
-    changes = [terms(point.x + _NUDGE * axis) - point.terms for axis in np.eye(len(point.x))]
-    scores = np.array(changes) / _NUDGE
+    scores = _differences(terms, point, _NUDGE)
+    if has_jumps:  # which are seldom on both sides, and would pass for steep slopes
+        behind = _differences(terms, point, -_NUDGE)
+        scores = np.where(abs(behind) < abs(scores), behind, scores)
     if not np.isfinite(scores).all():
         raise InputError("the filter overflows on this log; check A, and the log's longest gap")
     return scores
+
+
+def _differences(terms: Terms, point: _Point, nudge: float) -> Floats:
+    changes = [terms(point.x + nudge * axis) - point.terms for axis in np.eye(len(point.x))]
+    return np.array(changes) / nudge
 
 
 def _inverse_information(scores: Floats, ridge: float) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats
 from ...node.estimator.flags import Flag
-from ...node.estimator.runner import MIDSTREAM, Runner
+from ...node.estimator.runner import MIDSTREAM, Prior, Runner
 from ..passes import Pass
 from ..track import Track
 
@@ -72,16 +72,23 @@ class Screened:
         return float(self.rejected.sum() / max(self._reported.sum(), 1))
 
     def cleaned(self) -> Track:
-        """Without the outliers. Where the filter had lost track, it starts knowing nothing."""
+        """Without the outliers. Where the filter had lost track, it starts knowing nothing.
+
+        From nothing an extended filter might settle on a false solution, with no gate to save it.
+        So that goes on from this pass's estimate, which has used the row's measurement already.
+        """
         track = self._track
+        y = np.where(self.rejected[:, self._model.owners], np.nan, track.y)
+        restarts = np.flatnonzero(self._reacquired)
         priors = track.prior.copy()
-        for row in np.flatnonzero(self._reacquired):
+        for row in restarts:
             priors[row] = MIDSTREAM
-        return track._replace(
-            y=np.where(self.rejected[:, self._model.owners], np.nan, track.y),
-            run=track.run + np.cumsum(self._reacquired),
-            prior=priors,
-        )
+        if self._model.equations and len(restarts):
+            y[restarts] = np.nan
+            estimates = zip(self._filtered.x[restarts], self._filtered.cov[restarts], strict=True)
+            for row, (x, cov) in zip(restarts, estimates, strict=True):
+                priors[row] = Prior(x, cov)
+        return track._replace(y=y, run=track.run + np.cumsum(self._reacquired), prior=priors)
 
 
 def _log_cauchy(pivots: Floats, nis: Floats) -> Floats:

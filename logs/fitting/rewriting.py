@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from ...gains_store.model import Model, Sensor
-from ...gains_store.model.keys import TOP_KEYS, build_model, model_keys
-from ...gains_store.model.modes import read_modes
+from ...gains_store.model.keys import build_model, model_keys
 from ...gains_store.model.sensors import sensor_keys
 from ...gains_store.riccati import Floats, variances
-from .unknowns import Factors, scaled
+from .unknowns import Factors, scaled, written_input_sds
 
 Keys = dict[str, Any]
 
@@ -52,16 +51,15 @@ def _scale_process_noise(level: Keys, model: Model, factors: Floats) -> None:
 
 def _scale_input_noise(keys: Keys, model: Model, factors: Factors) -> None:
     """In an affine motion that noise is a part of Q, and has the level of the states it reaches."""
-    given = [mode.tables.get("input_sd", {}) for mode in read_modes(keys, TOP_KEYS)]
-    noisy = [name for name in model.inputs if any(table.get(name) for table in given)]
-    if not noisy:
+    sds = written_input_sds(model)
+    noisy = np.flatnonzero(sds.any(axis=0))
+    if not len(noisy):
         return
-    tables = []
-    for table, B in zip(given, model.B, strict=True):
-        of_reached_states = factors.states[np.abs(B).argmax(axis=0)]
-        by_input = factors.inputs if model.moves_by_equations else of_reached_states
-        by_name = dict(zip(model.inputs, by_input.tolist(), strict=True))
-        tables.append({name: table.get(name, 0) * by_name[name] for name in noisy})
+    if model.moves_by_equations:
+        sds *= factors.inputs
+    else:
+        sds *= factors.states[np.abs(model.B).argmax(axis=1)]
+    tables = [{model.inputs[i]: sd[i] for i in noisy} for sd in sds.tolist()]
     _remove(keys, "input_sd")
     _write_tables(keys, "input_sd", tables)
 

@@ -96,7 +96,7 @@ def maximum(unknowns: Unknowns, track: Track, start: Floats, progress: Progress)
     if not unknowns.infers:
         return _screened_maximum(unknowns, track, start, progress)
     terms = _objective(unknowns, track, progress)
-    peak = climb(terms, start)
+    peak = climb(terms, start, has_jumps=bool(unknowns.given.equations))
     return Maximum(_vague_levels_raised(unknowns, terms, peak), peak.covariance, outlier_share=0.0)
 
 
@@ -112,7 +112,7 @@ def _screened_maximum(
         rejected = screened.rejected
         outlier_share = screened.share()
         terms = _objective(unknowns, screened.cleaned(), progress)
-        peak = climb(terms, vector)
+        peak = climb(terms, vector, has_jumps=bool(unknowns.given.equations))
         vector = peak.x
     return Maximum(_vague_levels_raised(unknowns, terms, peak), peak.covariance, outlier_share)
 

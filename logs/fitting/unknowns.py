@@ -9,6 +9,9 @@ import numpy as np
 
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
+from ...gains_store.model.keys import TOP_KEYS, model_keys
+from ...gains_store.model.matrices import input_variances
+from ...gains_store.model.modes import read_modes
 from ...gains_store.riccati import Bools, Floats
 from ..track import Track
 from .likelihood import PATIENCE
@@ -120,7 +123,7 @@ def _q_levels(model: Model, split_q: bool) -> list[Level]:
 
 
 def _motions_noise(model: Model) -> Floats:
-    """In each mode, the covariance of the states' own noises and the inputs' together."""
+    """In each mode, how the states' own noises and the inputs' are linked, as by a covariance."""
     n = len(model.states)
     q = len(model.inputs)
     noise = np.zeros((len(model.modes), n + q, n + q))
@@ -128,8 +131,26 @@ def _motions_noise(model: Model) -> Floats:
         noise[:, :n, :n] = model.equations.process_noise
         noise[:, n:, n:] = model.equations.input_variances[:, None] * np.eye(q)
     else:
-        noise[:, :n, :n] = model.Q
+        noise[:, :n, :n] = _without_cancelling(model)
     return noise
+
+
+def _without_cancelling(model: Model) -> Floats:
+    """A matrix like Q, which links any states that share a noise, even if they are uncorrelated.
+
+    The noises of two wheels cancel so, between speed and turn. A level for only one of those states
+    could be written neither as an `input_sd` nor as a density.
+    """
+    A = np.abs(model.A)
+    B = np.abs(model.B) * written_input_sds(model)[:, None]
+    Q: Floats = np.abs(model.Q) + B @ B.mT
+    return Q + A @ Q @ A.mT if model.continuous_keys else Q
+
+
+def written_input_sds(model: Model) -> Floats:
+    """(N, q), from its keys. An affine motion keeps them only as a part of Q."""
+    modes = read_modes(model.written or model_keys(model), TOP_KEYS)
+    return np.sqrt([input_variances(mode, model.inputs) for mode in modes])
 
 
 def _r_levels(model: Model, track: Track, infers: bool) -> list[Level]:

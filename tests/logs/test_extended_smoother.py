@@ -4,21 +4,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import reference
-from curved import bent, cart, cart_log, cart_motion, cart_outputs, nearly_affine, rough_log, wrap
+from curved import (
+    bent,
+    cart,
+    cart_log,
+    cart_motion,
+    cart_outputs,
+    frame_of,
+    nearly_affine,
+    rough_log,
+    wrap,
+)
 from jumpfilter.gains_store import compile_table, make_model
 from jumpfilter.logs import replay
 from jumpfilter.logs.smoother import forward_pass
 from jumpfilter.node.estimator.runner import Runner
 from support import deviations, long
-
-
-def frame_of(model, ys, us=None, truth=None, **more):
-    named = {"k": np.arange(len(ys))} | dict(zip(model.outputs, np.transpose(ys), strict=True))
-    if us is not None:
-        named |= dict(zip(model.inputs, np.transpose(us), strict=True))
-    if truth is not None:
-        named |= {f"true_{name}": x for name, x in zip(model.states, truth.T, strict=True)}
-    return pd.DataFrame(named | more)
 
 
 def residual(y, x):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jumpfilter.gains_store import make_model, save_model
-from jumpfilter.logs import replay
+from jumpfilter.logs import fit, replay
 from support import columns, public_data, read_csv
 
 pytestmark = [pytest.mark.once, pytest.mark.long]
@@ -72,6 +72,14 @@ def test_a_tag_is_found_better_than_by_the_logs_authors(cli, run):
     filtered = authors_score(run, out.t, out[["x", "y"]])
     smoothed = authors_score(run, out.t, out[["smooth_x", "smooth_y"]])
     assert smoothed < filtered < COURSES[run][2]
+
+
+def test_a_fit_goes_on_from_the_estimate_where_its_filter_lost_track():
+    """From the prior it would find a false place there, and take the misfit for noise."""
+    fitted = fit(tag("a1"), *anchor_files("a1"), columns=RANGE_COLUMNS)
+    assert all(0.001 < level["value"] < 1 for level in fitted.report["levels"])
+    result = replay(fitted.model, *anchor_files("a1"), columns=RANGE_COLUMNS, gate=4)
+    assert authors_score("a1", result.t, result.x[:, :2]) < COURSES["a1"][2]
 
 
 def test_the_report_warns_of_the_false_place_on_which_one_iteration_settles():
