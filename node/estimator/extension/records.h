@@ -69,7 +69,8 @@ static void read_followed(PyObject *source, const Filter *filter, jf_input_rule 
     const npy_intp rule_words = sizeof(jf_input_rule) / sizeof(double);
     const npy_intp trace_words = sizeof(jf_trace) / sizeof(double);
     const npy_intp count = Py_MIN(field_size(source, "rule_words") / rule_words, q);
-    const void *given = hold_field(held, source, "rule_words", NPY_DOUBLE, count * rule_words, READ);
+    const void *given =
+        hold_field(held, source, "rule_words", NPY_DOUBLE, count * rule_words, READ);
     followed->traces =
         hold_field(held, source, "trace_words", NPY_DOUBLE, count * trace_words, WRITE);
     followed->doubted_steps = hold_field(held, source, "doubted_steps", NPY_INT32, 1, WRITE);

@@ -41,6 +41,13 @@ JF_INLINE int jf_is_finite(jf_real value) { return value - value == 0; }
 /* False for NaN. */
 JF_INLINE int jf_within(jf_real value, jf_real bound) { return jf_abs(value) <= bound; }
 
+JF_INLINE int jf_any(jf_index count, const uint8_t *marks)
+{
+    for (jf_index i = 0; i < count; i++)
+        if (marks[i]) return 1;
+    return 0;
+}
+
 /* The index of the first of the largest values. */
 JF_INLINE jf_index jf_largest(jf_index count, const jf_real *values)
 {

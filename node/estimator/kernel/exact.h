@@ -1,8 +1,20 @@
 /* The exact step: the Kalman filter's, behind the gate. */
 
+/* The NIS and the pivots of one sensor among several, whose outputs are `owned`. */
+JF_INLINE void jf_score_among(const jf_design *design, const jf_memory *memory,
+                              const jf_linear *linear, const jf_real *factor, const uint8_t *owned,
+                              int outputs, jf_posterior *posterior)
+{
+    if (outputs > 1 || !jf_score_output(design, linear, factor, owned, posterior))
+        jf_update(design, linear, factor, owned, posterior);
+    const int is_far = posterior->nis > (jf_real)(JF_ALLOWED_NIS * outputs);
+    if (is_far && jf_measures_by_equations(design))
+        jf_condition(design, memory, linear, factor, owned, posterior);
+}
+
 /* Score each sensor by an update with its outputs alone. `pivots` get those of these updates.
  *
- * Returns how many sensors reported. The posterior is left as that of the last.
+ * Returns how many sensors reported. If that is one, the posterior is left as its own.
  */
 JF_RARE int jf_score_sensors(const jf_design *design, const jf_memory *memory,
                              const jf_linear *linear, const jf_real *factor,
@@ -15,7 +27,7 @@ JF_RARE int jf_score_sensors(const jf_design *design, const jf_memory *memory,
     for (jf_index sensor = 0; sensor < jf_scored(design); sensor++) {
         int outputs = 0;
         for (jf_index i = 0; i < m; i++) {
-            owned[i] = linear->present[i] && jf_owner(design, i) == sensor;
+            owned[i] = linear->present[i] & (jf_owner(design, i) == sensor);
             outputs += owned[i];
         }
         scores[sensor].nis = 0;
@@ -23,7 +35,9 @@ JF_RARE int jf_score_sensors(const jf_design *design, const jf_memory *memory,
         scores[sensor].rejected = 0;
         if (!outputs) continue;
 
-        jf_condition(design, memory, linear, factor, owned, posterior);
+        const int is_alone = outputs == linear->count;
+        if (is_alone) jf_condition(design, memory, linear, factor, owned, posterior);
+        else jf_score_among(design, memory, linear, factor, owned, outputs, posterior);
         scores[sensor].nis = posterior->nis;
         for (jf_index i = 0; i < m; i++)
             if (owned[i]) pivots[i] = posterior->pivots[i];

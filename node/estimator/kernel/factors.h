@@ -64,14 +64,15 @@ JF_INLINE void jf_transform(jf_index rows, jf_index n, const jf_real *G, const j
 /* Rotate one row of the sum into a column of noise, whose weight is r.
  *
  * `gain` gets the regression of the rows above on that row, and then the row's own variance. The
- * sum is left with the covariance of the rows above, given that row.
+ * sum is left with the covariance of the rows above, given that row. The row is 0 in the columns
+ * before `first`.
  */
-JF_INLINE void jf_pivot(jf_index lanes, jf_sum *sum, jf_index row, const jf_real *noise, jf_real r,
-                        jf_real *gain)
+JF_INLINE void jf_pivot(jf_index lanes, jf_sum *sum, jf_index row, jf_index first,
+                        const jf_real *noise, jf_real r, jf_real *gain)
 {
     const jf_index count = sum->count;
     const jf_index height = sum->height;
-    jf_real *column = sum->columns;
+    jf_real *column = jf_column(sum, first);
 
     /* The row's variance and its covariance with the others, from the columns so far. */
     jf_real variance = r;
@@ -79,7 +80,7 @@ JF_INLINE void jf_pivot(jf_index lanes, jf_sum *sum, jf_index row, const jf_real
     jf_lane covariance[JF_MAX_LANES];
     for (jf_index l = 0; l < lanes; l++) covariance[l] = r * JF_READ(noise, l);
 
-    for (jf_index k = 0; k < count; k++, column += height) {
+    for (jf_index k = first; k < count; k++, column += height) {
         const jf_real entry = column[row];
         const jf_real explained = entry * inverse;
         const jf_real weighted = entry * sum->d[k];
@@ -99,9 +100,9 @@ JF_INLINE void jf_pivot(jf_index lanes, jf_sum *sum, jf_index row, const jf_real
     gain[row] = variance;
 }
 JF_FOR_ANY_LANES(jf_pivot,
-                 (jf_index lanes, jf_sum *sum, jf_index row, const jf_real *noise, jf_real r,
-                  jf_real *gain),
-                 sum, row, noise, r, gain)
+                 (jf_index lanes, jf_sum *sum, jf_index row, jf_index first, const jf_real *noise,
+                  jf_real r, jf_real *gain),
+                 sum, row, first, noise, r, gain)
 
 /* The factor of the sum's first n rows plus a noise, whose own factor has columns of this height.
  * The noise may be `factor` itself. */
@@ -110,18 +111,25 @@ JF_INLINE void jf_refactorise(jf_index n, jf_sum *sum, const jf_real *noise, jf_
 {
     for (jf_index a = n - 1; a >= 0; a--) {
         const jf_real *column = noise + a * height;
-        JF_SIZED(n, jf_pivot, JF_LANES(a), sum, a, column, column[a], factor + a * JF_PADDED(n));
+        JF_SIZED(n, jf_pivot, JF_LANES(a), sum, a, 0, column, column[a], factor + a * JF_PADDED(n));
     }
 }
 
-/* P = A P A' + Q, where A has padded columns. Q is a factor too, and may be P's. */
+/* P = A P A' + Q, where A has padded columns. Q is a factor too, and may be P's.
+ * Where later states do not depend on earlier ones, as a bias does not, much of A U is 0. */
 JF_RARE void jf_propagate(jf_index n, const jf_real *A, const jf_real *Q, jf_real *factor,
                           jf_real *work)
 {
     jf_sum sum;
     jf_start_sum(&sum, JF_PADDED(n), work);
     jf_transform(n, n, A, factor, &sum);
-    jf_refactorise(n, &sum, Q, JF_PADDED(n), factor);
+    for (jf_index a = n - 1; a >= 0; a--) {
+        const jf_real *noise = Q + a * JF_PADDED(n);
+        jf_index first = 0;
+        while (first < a && jf_column(&sum, first)[a] == 0) first++;
+        JF_SIZED(n, jf_pivot, JF_LANES(a), &sum, a, first, noise, noise[a],
+                 factor + a * JF_PADDED(n));
+    }
 }
 
 /* Turn a covariance with padded columns into its factor, as `factorise` in ../factors.py does. */

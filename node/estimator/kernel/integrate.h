@@ -108,35 +108,60 @@ JF_INLINE void jf_add_identity(jf_index n, jf_real *matrix)
     for (jf_index a = 0; a < n; a++) JF_WEIGHT(n, matrix, a) += 1;
 }
 
+/* The next three work on the columns of square matrices, each of so many lanes. */
+
 /* out = scale X F, where F is the derivatives by the states. */
-JF_RARE void jf_times_derivatives(jf_index n, const jf_real *X, const jf_derivatives *F,
-                                  jf_real scale, jf_real *out)
+JF_INLINE void jf_times_derivatives(jf_index lanes, jf_index n, const jf_real *X,
+                                    const jf_derivatives *F, jf_real scale, jf_real *out)
 {
-    const jf_index height = JF_PADDED(n);
-    jf_clear(JF_FACTOR(n), out);
+    const jf_index height = JF_PADDED(lanes * JF_LANE);
+    jf_clear(n * height, out);
     for (jf_index e = 0; e < F->count; e++) {
         const jf_place *place = F->places + e;
         if (place->column >= n) continue;
-        jf_add(height, out + place->column * height, scale * F->values[e], X + place->row * height);
+        const jf_real weight = scale * F->values[e];
+        const jf_real *from = X + place->row * height;
+        jf_real *to = out + place->column * height;
+        for (jf_index l = 0; l < lanes; l++) JF_AT(to, l) += weight * JF_READ(from, l);
     }
 }
+JF_FOR_ANY_LANES(jf_times_derivatives,
+                 (jf_index lanes, jf_index n, const jf_real *X, const jf_derivatives *F,
+                  jf_real scale, jf_real *out),
+                 n, X, F, scale, out)
 
-/* out = X weights, for a square matrix. Most weights are 0 here. */
-JF_INLINE void jf_sparse_product(jf_index n, const jf_real *X, const jf_real *weights, jf_real *out)
+/* out = X weights. Most weights are 0 here. `out` may be the weights. */
+JF_INLINE void jf_sparse_product(jf_index lanes, jf_index n, const jf_real *X,
+                                 const jf_real *weights, jf_real *out)
 {
-    const jf_index height = JF_PADDED(n);
-    jf_clear(height, out);
-    for (jf_index b = 0; b < n; b++)
-        if (weights[b] != 0) jf_add(height, out, weights[b], X + b * height);
+    JF_PLAIN jf_lane total[JF_MAX_LANES];
+    for (jf_index l = 0; l < lanes; l++) total[l] = JF_READ(jf_zeros, l);
+    for (jf_index b = 0; b < n; b++, X += JF_PADDED(lanes * JF_LANE)) {
+        if (weights[b] == 0) continue;
+        for (jf_index l = 0; l < lanes; l++) total[l] += weights[b] * JF_READ(X, l);
+    }
+    for (jf_index l = 0; l < lanes; l++) JF_AT(out, l) = total[l];
 }
+JF_FOR_ANY_LANES(jf_sparse_product,
+                 (jf_index lanes, jf_index n, const jf_real *X, const jf_real *weights,
+                  jf_real *out),
+                 n, X, weights, out)
 
 /* Q += weight column column' */
-JF_INLINE void jf_add_square(jf_index n, jf_real *Q, jf_real weight, const jf_real *column)
+JF_INLINE void jf_add_square(jf_index lanes, jf_index n, jf_real *Q, jf_real weight,
+                             const jf_real *column)
 {
-    const jf_index height = JF_PADDED(n);
-    for (jf_index k = 0; k < n; k++)
-        if (column[k] != 0) jf_add(height, Q + k * height, weight * column[k], column);
+    for (jf_index k = 0; k < n; k++, Q += JF_PADDED(lanes * JF_LANE)) {
+        if (column[k] == 0) continue;
+        const jf_real entry = weight * column[k];
+        for (jf_index l = 0; l < lanes; l++) JF_AT(Q, l) += entry * JF_READ(column, l);
+    }
 }
+JF_FOR_ANY_LANES(jf_add_square,
+                 (jf_index lanes, jf_index n, jf_real *Q, jf_real weight, const jf_real *column),
+                 n, Q, weight, column)
+
+#define JF_SQUARE(f, n, ...) JF_SIZED(n, f, JF_LANES(n), n, __VA_ARGS__)
 
 /* Clear the motion's matrices, and then write the derivatives into A and B. */
 JF_INLINE void jf_scatter(const jf_design *design, const jf_derivatives *derivatives,
@@ -191,7 +216,7 @@ JF_RARE void jf_hop(const jf_design *design, const jf_memory *memory, const jf_s
     jf_scatter(design, &derivatives, motion);
     for (jf_index c = 0; c < n + design->q; c++) {
         const jf_real *column = jf_disturbance(design, start->mode, motion, c);
-        if (variances[c] > 0) jf_add_square(n, motion->Q, variances[c], column);
+        if (variances[c] > 0) JF_SQUARE(jf_add_square, n, motion->Q, variances[c], column);
     }
     jf_allow_for_faults(design, &faults, 1, motion);
 }
@@ -210,25 +235,25 @@ JF_INLINE int jf_discretise(const jf_design *design, const jf_memory *memory, jf
     jf_clear(JF_FACTOR(n), average);
     jf_add(JF_FACTOR(n), average, h / 4, part->A);
     jf_add_identity(n, average);
-    jf_times_derivatives(n, average, F, h / 3, inner);
+    JF_SQUARE(jf_times_derivatives, n, average, F, h / 3, inner);
     jf_add_identity(n, inner);
-    jf_times_derivatives(n, inner, F, h / 2, average);
+    JF_SQUARE(jf_times_derivatives, n, inner, F, h / 2, average);
     jf_real bend = 0;
     for (jf_index a = 0; a < n; a++) bend += jf_abs(JF_WEIGHT(n, average, a));
     jf_add_identity(n, average);
 
     /* A - I = h F average. A disturbance c adds h (average c)^2 + h / 12 ((A - I) c)^2 to Q. */
-    jf_times_derivatives(n, average, F, h, part->A);
+    JF_SQUARE(jf_times_derivatives, n, average, F, h, part->A);
     const jf_real *variances = design->disturbance_variances + mode * (n + design->q);
     for (jf_index c = 0; c < n + design->q; c++) {
         const jf_real *column = jf_disturbance(design, mode, part, c);
         if (variances[c] > 0) {
-            jf_sparse_product(n, part->A, column, inner);
-            jf_add_square(n, part->Q, h / 12 * variances[c], inner);
+            JF_SQUARE(jf_sparse_product, n, part->A, column, inner);
+            JF_SQUARE(jf_add_square, n, part->Q, h / 12 * variances[c], inner);
         }
         if (c < n && !(variances[c] > 0)) continue;
-        jf_sparse_product(n, average, column, inner);
-        if (variances[c] > 0) jf_add_square(n, part->Q, h * variances[c], inner);
+        JF_SQUARE(jf_sparse_product, n, average, column, inner);
+        if (variances[c] > 0) JF_SQUARE(jf_add_square, n, part->Q, h * variances[c], inner);
         if (c < n) continue;
         jf_real *B = part->B + (c - n) * height;
         jf_clear(height, B);
@@ -253,30 +278,25 @@ JF_RARE int jf_take_part(const jf_design *design, const jf_memory *memory, jf_in
     return is_gentle;
 }
 
-/* X = A X, for so many padded columns. `spare` has room for one. */
-JF_INLINE void jf_multiply(jf_index n, const jf_real *A, jf_index columns, jf_real *X,
-                           jf_real *spare)
+/* X = A X, for so many padded columns. */
+JF_INLINE void jf_multiply(jf_index n, const jf_real *A, jf_index columns, jf_real *X)
 {
-    for (jf_index k = 0; k < columns; k++, X += JF_PADDED(n)) {
-        jf_sparse_product(n, A, X, spare);
-        jf_copy(JF_PADDED(n), X, spare);
-    }
+    for (jf_index k = 0; k < columns; k++, X += JF_PADDED(n))
+        JF_SQUARE(jf_sparse_product, n, A, X, X);
 }
 
 /* Extend a motion by the one that follows it. */
-JF_RARE void jf_append(const jf_design *design, const jf_memory *memory, jf_motion *motion,
-                       const jf_motion *later)
+JF_RARE void jf_append(const jf_design *design, jf_motion *motion, const jf_motion *later)
 {
     const jf_index n = design->n;
     const jf_index height = JF_PADDED(n);
-    jf_real *spare = memory->motion_work;
     jf_copy(n, motion->x, later->x);
-    jf_multiply(n, later->A, n, motion->A, spare);
-    jf_multiply(n, later->A, design->q, motion->B, spare);
+    jf_multiply(n, later->A, n, motion->A);
+    jf_multiply(n, later->A, design->q, motion->B);
     jf_add(design->q * height, motion->B, 1, later->B);
 
     /* Q = A (A Q)' + the later one's */
-    jf_multiply(n, later->A, n, motion->Q, spare);
+    jf_multiply(n, later->A, n, motion->Q);
     for (jf_index k = 0; k < n; k++) {
         for (jf_index a = 0; a < k; a++) {
             const jf_real above = motion->Q[k * height + a];
@@ -284,7 +304,7 @@ JF_RARE void jf_append(const jf_design *design, const jf_memory *memory, jf_moti
             motion->Q[a * height + k] = above;
         }
     }
-    jf_multiply(n, later->A, n, motion->Q, spare);
+    jf_multiply(n, later->A, n, motion->Q);
     jf_add(JF_FACTOR(n), motion->Q, 1, later->Q);
     if (later->undefined >= 0) motion->undefined = later->undefined;
 }
@@ -354,7 +374,7 @@ JF_RARE int32_t jf_integrate(const jf_design *design, const jf_memory *memory,
         jf_take_part(design, memory, start->mode, start->x, each, motion, rough);
         for (int32_t taken = 1; taken < parts; taken++) {
             jf_take_part(design, memory, start->mode, motion->x, each, &part, rough);
-            jf_append(design, memory, motion, &part);
+            jf_append(design, motion, &part);
         }
         jf_end_variances(n, start, motion, variances);
         if (jf_variances_agree(n, start, coarse_variances, variances) &&

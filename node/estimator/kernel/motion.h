@@ -21,7 +21,8 @@ JF_INLINE void jf_apply_motion(const jf_design *design, const jf_memory *memory,
 {
     const jf_index n = design->n;
     for (jf_index i = 0; held && i < design->q; i++)
-        if (held[i] > 0) jf_add_square(n, motion->Q, held[i], motion->B + i * JF_PADDED(n));
+        if (held[i] > 0)
+            JF_SQUARE(jf_add_square, n, motion->Q, held[i], motion->B + i * JF_PADDED(n));
     jf_copy(n, belief->x, motion->x);
     jf_wrap_states(design, belief->x);
     jf_factorise(n, motion->Q);
@@ -48,7 +49,7 @@ JF_RARE int jf_travel(const jf_design *design, const jf_memory *memory, jf_index
         const int32_t parts = jf_integrate(design, memory, &start, (jf_real)leg, &motion);
         if (!parts) break;
         if (motion.undefined >= 0) jf_note_undefined(memory, mode, motion.undefined, JF_DOUBTFUL);
-        if (whole) jf_append(design, memory, whole, &motion);
+        if (whole) jf_append(design, whole, &motion);
         jf_apply_motion(design, memory, &motion, held, belief);
         held = NULL;
         steps -= leg;

@@ -7,7 +7,17 @@
 JF_INLINE void jf_predict_factor(const jf_design *design, const jf_linear *linear,
                                  jf_posterior *posterior, jf_real *factor)
 {
-    jf_refactorise(design->n, &posterior->sum, linear->process_noise, linear->height, factor);
+    const jf_index n = design->n;
+    const jf_sum *sum = &posterior->sum;
+    /* A motion of equations comes later, so these rows are a factor still, and gain no noise. */
+    if (jf_moves_by_equations(design) && sum->count == n) {
+        for (jf_index k = 0; k < n; k++) {
+            jf_copy(k, factor + k * JF_PADDED(n), jf_column(sum, k));
+            JF_WEIGHT(n, factor, k) = sum->d[k];
+        }
+        return;
+    }
+    jf_refactorise(n, &posterior->sum, linear->process_noise, linear->height, factor);
 }
 
 JF_INLINE void jf_predict(const jf_design *design, const jf_linear *linear, jf_posterior *posterior,

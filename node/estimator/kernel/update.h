@@ -43,7 +43,7 @@ JF_INLINE void jf_take_output(const jf_design *design, jf_index i, jf_real innov
     const jf_index n = design->n;
     const jf_index row = 2 * n + i;
     jf_real gain[JF_MAX_HEIGHT];
-    JF_SIZED(n, jf_pivot, JF_LANES(row), &posterior->sum, row, noise, r, gain);
+    JF_SIZED(n, jf_pivot, JF_LANES(row), &posterior->sum, row, 0, noise, r, gain);
 
     const jf_real variance = gain[row];
     jf_real news = innovation - posterior->shift[row]; /* beyond the outputs before it */
@@ -54,6 +54,30 @@ JF_INLINE void jf_take_output(const jf_design *design, jf_index i, jf_real innov
     posterior->pivots[i] = jf_max(variance, JF_TINY);
 }
 
+/* jf_transform, where a motion of equations has left [I; I; C] as the stack. With m = 0, the rows
+ * of the outputs are left out. */
+JF_RARE void jf_transform_unmoved(jf_index n, jf_index m, const jf_linear *linear,
+                                  const jf_real *factor, jf_sum *sum)
+{
+    const jf_index height = sum->height;
+    const jf_index first = 2 * n / JF_LANE * JF_LANE; /* of the lanes that have rows of C */
+    const jf_real *C = linear->stack + first;
+    jf_clear(n * height, sum->columns);
+    for (jf_index k = 0; k < n; k++, factor += JF_PADDED(n)) {
+        jf_real *column = jf_column(sum, k);
+        if (m) {
+            JF_SIZED(n, jf_combine, JF_LANES(2 * n + m - first), C + k * height, k, factor, C,
+                     height, column + first);
+        }
+        jf_copy(k, column, factor);
+        jf_copy(k, column + n, factor);
+        column[k] = 1;
+        column[n + k] = 1;
+        sum->d[k] = factor[k];
+    }
+    sum->count = n;
+}
+
 /* The whole stage, from the prior's factor. The last output goes first. `used` is null for none. */
 JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const jf_real *factor,
                          const uint8_t *used, jf_posterior *posterior)
@@ -61,7 +85,9 @@ JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const
     const jf_index n = design->n;
     const jf_index m = design->m;
     jf_real replaced[JF_MAX_HEIGHT];
-    jf_transform(2 * n + m, n, linear->stack, factor, &posterior->sum);
+    if (jf_moves_by_equations(design))
+        jf_transform_unmoved(n, used && jf_any(m, used) ? m : 0, linear, factor, &posterior->sum);
+    else jf_transform(2 * n + m, n, linear->stack, factor, &posterior->sum);
     jf_clear(linear->height, posterior->shift);
     posterior->nis = 0;
     posterior->is_astray = 0;
@@ -84,6 +110,28 @@ JF_INLINE void jf_update(const jf_design *design, const jf_linear *linear, const
         const int has_own_sd = linear->sd && jf_is_deviation(linear->sd[i]);
         if (linear->coupled && !has_own_sd) jf_add_column(&posterior->sum, noise, r);
     }
+}
+
+/* Only the NIS and the pivot of jf_update, for the one output that is used. That needs no more
+ * than a variance, if its noise is independent and not 0. Returns whether it is. */
+JF_INLINE int jf_score_output(const jf_design *design, const jf_linear *linear,
+                              const jf_real *factor, const uint8_t *used, jf_posterior *posterior)
+{
+    const jf_index n = design->n;
+    jf_index i = 0;
+    while (!used[i]) i++;
+    jf_real variance = jf_output_noise(n, linear, i);
+    if (linear->coupled || !(variance > JF_TINY)) return 0;
+
+    const jf_real *c = linear->stack + 2 * n + i;
+    for (jf_index k = 0; k < n; k++, factor += JF_PADDED(n)) {
+        jf_real entry = c[k * linear->height];
+        for (jf_index a = 0; a < k; a++) entry += factor[a] * c[a * linear->height];
+        variance += entry * (entry * factor[k]);
+    }
+    posterior->nis = linear->innovation[i] / variance * linear->innovation[i];
+    posterior->pivots[i] = jf_max(variance, JF_TINY);
+    return 1;
 }
 
 /* Whether two angles lie either side of the point opposite the prior. One of them must then be

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....gains_store.riccati import Floats
+from ....gains_store.riccati import Bools, Floats
 from ..design import Design
 from ..flags import Flag
 from ..gate import Gate
@@ -13,6 +13,7 @@ from ..memory import BRACKETED, EXACT, Memory
 from .equations import collect_trouble
 from .factors import Belief
 from .gate import Evidence, Score, Verdict, judge, owned
+from .history import ALLOWED_NIS
 from .linearise import Linear, linearise
 from .motion import hand_on
 from .predict import predict, predict_factor
@@ -95,11 +96,24 @@ def score_sensors(design: Design, memory: Memory, linear: Linear, factor: Floats
         score = Score(nis=0.0, outputs=int(np.count_nonzero(outputs)))
         scores.append(score)
         if score.outputs:
-            posterior = condition(design, memory, linear, factor, outputs)
+            is_alone = score.outputs == linear.count
+            scored = condition if is_alone else _update_among
+            posterior = scored(design, memory, linear, factor, outputs)
             score.nis = posterior.nis
             pivots += posterior.pivots
             posteriors.append(posterior)
     return Scoring(scores, pivots, posteriors)
+
+
+def _update_among(
+    design: Design, memory: Memory, linear: Linear, factor: Floats, outputs: Bools
+) -> Posterior:
+    """By one sensor among several. One that is near the line at the prior is scored there."""
+    posterior = update(design, linear, factor, outputs)
+    is_far = posterior.nis > ALLOWED_NIS * np.count_nonzero(outputs)
+    if is_far and design.sizes.nonlinear_measurement:
+        return condition(design, memory, linear, factor, outputs)
+    return posterior
 
 
 def missing(design: Design, mode: int, linear: Linear) -> int:
