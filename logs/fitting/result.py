@@ -31,6 +31,9 @@ NOISE_STEPS = 100_000  # the first steps, from which the noise levels are estima
 INFERRED_STEPS = 20_000  # or these, where modes are inferred
 HELD_OUT = 0.25  # the last share of them, on which the fit is judged
 _MANY_OUTLIERS = 0.05  # the share of them above which a note says so
+_UNDEFINED = (
+    "{expression} was not finite at some steps, which the fit cannot judge; `replay` counts them"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,6 +98,8 @@ def fit(
             f"the levels describe only the {1 - outlier_share:.0%} of the measurements "
             "that are no outliers; give the rest a mode of their own, and use --infer-mode"
         )
+    if engine.undefined:
+        reading.notes.add(_UNDEFINED.format(expression=engine.undefined))
     report = fitted.report | {
         "sensors": {each.sensor.name: _sensor_fields(model, each) for each in sensors},
         "notes": list(reading.notes),

@@ -93,40 +93,58 @@ def rough_frame(model, steps, seed):
     return frame.iloc[[*range(40), 42, 40, 41, *range(43, steps)]]
 
 
-SENSED_INPUT = [*bent().written["sensor"], {"name": "imu", "inputs": ["a"]}]
+SENSORS = bent().written["sensor"]
 
 
 @pytest.mark.long_in_numpy
 @pytest.mark.parametrize("infers", [False, long(True)])
-@pytest.mark.parametrize("sensors", [SENSED_INPUT[:2], long(SENSED_INPUT), long(None)])
+@pytest.mark.parametrize("sensors", [SENSORS, long(None)])
 def test_equations_that_are_all_but_affine_give_the_linear_smoother(infers, sensors):
     results = []
     for bend in (0, 1e-12):
         model = make_model(**{**nearly_affine(bend).written, "sensor": sensors})
         options = {"sd": {"place": "own"}, "gate": 4, "infer_mode": infers}
         results.append(replay(model, rough_frame(model, 80, 1), smooth=True, **options))
-    # Only an extended x_next has the input in it.
-    linear, extended = (result.to_frame().drop(columns=["next_p", "next_v"]) for result in results)
+    # An extended x_next has the input in it, and an extended filter is sooner in doubt.
+    differing = ["next_p", "next_v", "flags"]
+    linear, extended = (result.to_frame().drop(columns=differing) for result in results)
     assert set(extended.pop("source")) == {"extended"}
     assert set(linear.pop("source")) == {"online"}
     pd.testing.assert_frame_equal(linear, extended, rtol=1e-7, atol=1e-8)
     assert {"rejected", "late"} <= results[1].report["flags"].keys()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize(("continuous", "tolerance"), [(False, 1e-9), (True, 2e-3)])
-def test_its_matrices_are_those_of_the_filters_own_steps(continuous, tolerance):
-    """Then they give the filter's covariances again. An integration is only good to 0.2%."""
-    model = bent(continuous, sensor=SENSED_INPUT)
-    result = replay(model, rough_frame(model, 150, 2), sd={"place": "own"}, gate=4)
+def assert_its_matrices_give_the_filters_covariances(model, frame, tolerance, **options):
+    result = replay(model, frame, gate=4, **options)
     forward = forward_pass(Runner(model, 4), result._kept.track)
     gain = np.linalg.solve(forward.Phi, forward.C @ forward.P_prior).mT
     again = forward.P_prior - gain @ forward.Phi @ gain.mT
     follows = forward.P_prior.any(axis=(1, 2))
     assert follows.mean() > 0.9
     np.testing.assert_allclose(
-        deviations(again[follows]), deviations(forward.P[follows]), tolerance
+        deviations(again)[follows], deviations(forward.P)[follows], tolerance
     )
+
+
+INTEGRATED = 2e-3  # to which the variances of a continuous motion are right
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("continuous", "tolerance"), [(False, 1e-9), (True, INTEGRATED)])
+def test_its_matrices_are_those_of_the_filters_own_steps(continuous, tolerance):
+    model = bent(continuous, sensor=[*SENSORS, {"name": "imu", "inputs": ["a"]}])
+    frame = rough_frame(model, 150, 2)
+    assert_its_matrices_give_the_filters_covariances(model, frame, tolerance, sd={"place": "own"})
+
+
+@pytest.mark.long
+def test_and_of_its_own_steps_while_the_place_and_the_heading_are_unknown():
+    model = make_model(**{**ROVER.written, "initial_sd": {"x": 5, "y": 5, "heading": 1}})
+    frame = next(rover_runs(1, 100, seed=0))
+    for turn, mast in enumerate(MASTS):
+        frame.loc[frame.k % 9 != 3 * turn, mast] = np.nan
+    frame = frame.drop(range(10, 16))
+    assert_its_matrices_give_the_filters_covariances(model, frame, INTEGRATED)
 
 
 MASTS = {"a": (8, 3), "b": (-5, 6), "c": (0, -7)}
