@@ -195,9 +195,7 @@ class Engine:
         for result in results:
             self._results.append(result)
             self._result_truths.append(self._truths.pop(result.k, None))
-        if self._model.equations:
-            run = self.stream.flow.restarts  # A restart wipes what the filter had noted.
-            self._note_undefined(result.flags for result in results if result.restarts == run)
+            self.undefined = result.undefined or self.undefined
 
     def _note_undefined(self, flags: Iterable[tuple[str, ...]]) -> None:
         """From the flags of the steps that have just been taken."""

@@ -136,6 +136,8 @@ def _overview(status: dict[str, Any]) -> Rows:
         ("latency, us", latency or "-"),
         ("recording", status["recording"]),
     ]
+    if status.get("undefined"):
+        rows.append(("last not finite", status["undefined"]))
     rows += [(f"  {name}", f"{count:,}") for name, count in status["counters"].items() if count]
     return rows
 

@@ -53,6 +53,7 @@ class Flag(IntEnum):
     STRAY = 1 << 36  # it was far ahead of the stream
     OLD_RUN = 1 << 37  # it belonged to an earlier run of its sender
     BAD = 1 << 38  # it was malformed
+    LATE_REJECTED = 1 << 39  # it was late, and the gate kept it out
 
     @cached_property
     def word(self) -> str:

@@ -19,6 +19,7 @@ class Complaints:
         self._unlogged = 0  # bad messages since the last complaint
         self._next_alarm: dict[str, int] = {}  # when each may be logged again
         self._saving_problem: str | None = None  # that was last logged
+        self._undefined: set[str] = set()  # the expressions that have been
 
     def about_message(self, reason: str, now: int) -> None:
         if now < self._next_complaint:
@@ -33,6 +34,12 @@ class Complaints:
         if now >= self._next_alarm.get(alarm, now):
             log(explained(alarm))
             self._next_alarm[alarm] = now + _ALARM_INTERVAL
+
+    def about_undefined(self, expression: str | None) -> None:
+        """Each is logged once, and has an alarm if it goes on."""
+        if expression is not None and expression not in self._undefined:
+            log(f"{expression}, or its derivative, was not finite")
+            self._undefined.add(expression)
 
     def about_saving(self, problem: str | None) -> None:
         """Only a change is news."""

@@ -154,6 +154,7 @@ class Server:
         """This waits for the chores, since work right after a send holds up its delivery."""
         for result, latency, sent in self._unobserved:
             self._health.observe(result, latency, sent)
+            self._complaints.about_undefined(result.undefined)
         self._unobserved.clear()
 
     def _do_chores(self, now: int) -> None:

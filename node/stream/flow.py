@@ -11,6 +11,7 @@ from ..estimator.inputs import Trouble
 from ..estimator.runner import Runner
 from .joining import filled, senders
 from .journal import Journal, TakenStep
+from .revisions import handed_on, late_rejections
 from .rules import MAX_GAP, MAX_WAITING, MESSAGE_COUNTERS, Rules
 from .sources import KEPT_GAPS, Source, latest_steps, sources_of
 from .timeline import EARLY, LONG_AGO, Computed, Held, Timeline
@@ -349,17 +350,32 @@ class Flow:
         timeline.revised = []
         if self.trial is not None:
             self._go_on_with_trial(self.trial, [*revised, Revision(k, (), computed.estimate)])
+        late_rejected = self._tell_of(revised) if revised else ()
+        flags = self._flags(k, computed, after_gap)
         return Result(
             k,
             self._time(computed.message),
             computed.mode,
             computed.estimate,
-            self._flags(k, computed, after_gap),
+            flags,
             self.run,
             revised,
             self.companions,
             self.restarts,
+            late_rejected,
+            timeline.undefined if flags and Flag.UNDEFINED.word in flags else None,
         )
+
+    def _tell_of(self, revised: list[Revision]) -> tuple[str, ...]:
+        """Flag the next result with what became of late reports. Gives the sensors rejected."""
+        if not any(revision.estimate.flags for revision in revised):
+            return ()
+        rejected = late_rejections(self.model, revised)
+        if rejected:
+            self.note(Flag.LATE_REJECTED)
+        for flag in handed_on(revised):
+            self.note(flag)
+        return rejected
 
     def _go_on_with_trial(self, trial: Trial, steps: list[Revision]) -> None:
         for step in steps:

@@ -13,7 +13,7 @@ from ..estimator.flags import Flag
 from ..estimator.off_table import by_cause
 from .blame import Blame
 from .flow import Flow
-from .joining import senders
+from .revisions import late_verdicts
 from .sensor_health import (
     ADVICE,
     NIS_CAP,
@@ -25,6 +25,7 @@ from .sensor_health import (
     nis_is_in_band,
     source_fields,
 )
+from .undefined import Undefined
 from .wire import INPUT, Result
 
 _WINDOW = 1000  # recent steps that the figures are taken over
@@ -86,6 +87,7 @@ class Health:
         }
         self._was_troubled = False
         self._blame = Blame(model)
+        self._undefined = Undefined(model)
         self.published = 0
         self._off_table = Counter[int]()  # the exact steps, by their hindrances
 
@@ -108,6 +110,13 @@ class Health:
             self._fits.append(estimate.nis / self._output_counts[result.mode])
         if self._was_troubled or result.flags:
             self._observe_trouble(result)
+            self._observe_expressions(result)
+
+    def _observe_expressions(self, result: Result) -> None:
+        if Flag.RESET.word in result.flags:
+            self._undefined.restart()
+        if result.undefined is not None:
+            self._undefined.observe(result.k, result.undefined)
 
     def _observe_trouble(self, result: Result) -> None:
         """Once it is over, or the filter starts again, earlier fits say nothing of the sensors."""
@@ -116,7 +125,7 @@ class Health:
         self._was_troubled = is_troubled
         if has_ended:
             self._blame.forget()
-        if has_ended or (is_troubled and _has_reacquired(result)):
+        if has_ended or (is_troubled and Flag.REACQUIRED.word in result.flags):
             self._fits.clear()
             for sensor in self._sensors.values():
                 sensor.forget_fits()
@@ -131,11 +140,8 @@ class Health:
             for sensor in self._sensors.values():
                 sensor.restart()
         for revision in result.revised:
-            # The step's other sensors were observed when it first went out.
-            late = {name for part in revision.news for name in senders(self._model, part)}
-            for verdict in revision.estimate.verdicts():
-                if verdict.name in late:
-                    self._sensors[verdict.name].observe(revision.k, verdict, now)
+            for verdict in late_verdicts(self._model, revision):
+                self._sensors[verdict.name].observe(revision.k, verdict, now)
         for verdict in result.estimate.verdicts():
             self._sensors[verdict.name].observe(result.k, verdict, now)
 
@@ -160,6 +166,7 @@ class Health:
             "latency_us": self._latency_percentiles(),
             "nis": nis,
             "alarms": alarms,
+            "undefined": self._undefined.latest,
             "sensors": sensors,
         }
 
@@ -172,6 +179,8 @@ class Health:
             alarms.append("transitions")
         if self._holds_many_modes():
             alarms.append("mode_held")
+        if self._recent:
+            alarms += self._undefined.alarms(self._recent[-1].k)
         return alarms
 
     def _holds_many_modes(self) -> bool:
@@ -274,11 +283,6 @@ class Health:
                 stays[before.mode, before.mode] += skipped
                 jumps.append((before.mode, after.mode))
         return Counter(jumps) + stays
-
-
-def _has_reacquired(result: Result) -> bool:
-    estimates = (result.estimate, *(revision.estimate for revision in result.revised))
-    return any(Flag.REACQUIRED.word in estimate.flags for estimate in estimates)
 
 
 def transitions_misfit(transition: Floats, counts: Floats) -> bool:

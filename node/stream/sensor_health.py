@@ -24,6 +24,7 @@ ADVICE = {
     "nis": "its innovations do not fit the model's noise",
     "clock": "its clock differs from the rest; synchronise it, or leave out t",
     "crowded": "two of its reports fall in one step, and one is unused; make dt finer",
+    "undefined": "it or its derivative keeps failing to be finite; keep its arguments in range",
 }
 # The mean NIS per output is 1 if the model is right. Between these two, a misfit does not matter.
 _LOWEST_NIS = 0.5

@@ -107,6 +107,7 @@ class Timeline:
         self.head = 0  # the next step to compute
         self.begin: int | None = None  # the first step, once there is one
         self.revised: list[Revision] = []  # for whoever takes them
+        self.undefined: str | None = None  # the latest expression that was not finite
         self._floor = LONG_AGO  # no step below this can change
         self._bypassed = LONG_AGO  # the last step that was taken by other means
         self._stale_from: int | None = None  # the first computed step that a message has changed
@@ -324,6 +325,8 @@ class Timeline:
         if input_before is None and self._journal is not None:
             input_before = runner.held_input  # read now, since the step replaces it
         estimate = runner.step(mode, message.y, u_prev, u, sd)
+        if estimate.flags and Flag.UNDEFINED.word in estimate.flags:
+            self.undefined = runner.undefined_expression()
         trouble = self.driving.trouble(k) if self._model.inputs else NO_TROUBLE
         computed = Computed(mode or self._model.modes[runner.last_mode], message, estimate, trouble)
 

@@ -133,6 +133,8 @@ class Result:
     revised: Sequence[Revision] = ()  # since the last result
     companions: tuple[Run, ...] = ()  # the runs of other senders, which fill other outputs
     restarts: int = 0  # of the stream, before this run
+    late_rejected: tuple[str, ...] = ()  # the sensors, among `revised`
+    undefined: str | None = None  # the expression behind that flag
 
 
 # Reading a message
@@ -485,4 +487,6 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         verdicts = estimate.verdicts()
         fields["sensors"] = [verdict.name for verdict in verdicts if not verdict.rejected]
         fields["rejected"] = [verdict.name for verdict in verdicts if verdict.rejected]
+        if result.late_rejected:
+            fields["late_rejected"] = result.late_rejected
     return fields

@@ -98,3 +98,22 @@ def test_sighup_from_a_table_to_equations_and_back(rig, cli):
     x, sd = (np.array([est[name] for est in live]) for name in ("x", "sd"))
     assert (abs(cart().wrapped(x - XS[:53])) < 4 * sd).all()
     assert_replayed(replay(table, rig.folder / "r.mcap"), live)
+
+
+@pytest.mark.long
+def test_an_expression_that_is_not_finite_is_named(rig, cli):
+    save_model(cart(motion={"x": "x + log(speed)"}, input_sd={}), rig.folder / "m.toml")
+    node = rig.node("m.toml")
+    for k in range(5):
+        node.send(k=k, y=[None, None], u=[-1, 0])
+    *_, last = (node.receive() for _ in range(5))
+    status = node.status(lambda status: status["published"] == 5)
+    shown = cli("monitor", node.address, "--count", 1)
+    log = node.stop()
+    expression = 'motion.x = "x + log(speed)"'
+    assert {"undefined", "doubtful"} <= set(last["flags"])
+    assert (status["undefined"], status["counters"]["undefined"]) == (expression, 5)
+    assert status["alarms"] == ["undefined:motion.x"]
+    assert log.count(expression) == 1
+    assert "ALARM: motion.x: it or its derivative" in shown.out
+    assert expression in shown.out

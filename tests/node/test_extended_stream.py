@@ -15,7 +15,7 @@ from jumpfilter.node.stream.outage import motion_depends_on_mode
 from jumpfilter.node.stream.snapshot import Pause, Resumption
 from roving import DELAY, DT, KEYS, MODEL, errors, messages, worst_trusted
 from support import example, long
-from vehicle import EPOCH, Drive, in_order, silenced
+from vehicle import EPOCH, Drive, changed, in_order, silenced
 
 pytestmark = pytest.mark.long_in_numpy
 
@@ -185,6 +185,69 @@ def test_a_free_run_goes_on_through_a_silence():
     drive = Drive(silenced(messages(9), 4, 6, EVERY_SOURCE), MODEL, free_run=True)
     assert drive.longest_silence < 2 * DT
     assert errors(drive.estimates).max() < 5
+
+
+# What the next estimate tells of a delayed report
+
+
+def test_a_delayed_outlier_is_named_by_the_next_estimate():
+    def wild(each):
+        return {"values": [each.values[0] + 9, each.values[1]]}
+
+    drive = Drive(changed(messages(2.5), wild, ["gnss"], 2, 2.2), MODEL)
+    (told,) = (each for each in drive.estimates if "late_rejected" in each["flags"])
+    assert told["at"] == pytest.approx(2.1, abs=1.5 * DT)
+    assert [each for each in drive.estimates if "late_rejected" in each] == [told]
+    assert (told["late_rejected"], told["rejected"]) == (("gnss",), [])
+    assert drive.counters["late_rejected"] == 1
+
+
+def test_a_rejection_that_has_gone_out_is_not_told_again():
+    feed = Feed(nearly_affine(0.1), gate=5)
+    (first,) = feed.send(sensor="gps", y=[99.0], t=0.0)
+    feed.send(sensor="wheel", y=[0.0], t=0.0)
+    (second,) = feed.send(sensor="gps", y=[0.0], t=0.1)
+    assert "rejected" in first["flags"]
+    assert {"late", "rewound", "late_rejected"} & set(second["flags"]) == {"late", "rewound"}
+
+
+@pytest.mark.long
+def test_a_restart_far_from_the_prior_is_doubted_from_its_first_fix():
+    drive = Drive([each for each in messages(14) if each.sent > 8], MODEL)
+    told = drive.flagged("late_rejected").argmax()
+    assert drive.flagged("doubtful").argmax() == told < 0.3 / DT
+    assert drive.flagged("reacquired").any()
+    assert errors(drive.estimates[-1:]) < 4
+
+
+@pytest.mark.parametrize("delay", [0, 0.2])
+def test_an_expression_that_keeps_failing_has_an_alarm_with_its_name(delay):
+    model = make_model(
+        dt=0.1,
+        states=["level"],
+        initial_state=[4],
+        initial_sd={"level": 1},
+        A=1,
+        Q=1,
+        measurement={"flow": "sqrt(level)", "gauge": "level"},
+        measurement_sd={"flow": 10, "gauge": 0.1},
+        sensor=[
+            {"name": "meter", "outputs": ["flow"], "delay": delay},
+            {"name": "float", "outputs": ["gauge"]},
+        ],
+    )
+    fusion = Fusion(model)
+    flags = []
+    alarms = []
+    for k, level in enumerate([4] * 5 + [-1] * 8 + [4] * 25):
+        t = 0.1 * k
+        fusion.report("meter", 2 + 0.1 * np.sin(k), t=t, now=t)
+        fusion.report("float", level + 0.1 * np.cos(k), t=t, now=t)
+        flags.append("undefined" in fusion.at().flags)
+        alarms.append("undefined:measurement.flow" in fusion.alarms())
+    assert not any(flags[:6] + flags[18:])
+    assert all(flags[9:13])
+    assert (alarms[6], alarms[12], alarms[-1]) == (False, True, False)
 
 
 # Another run

@@ -181,8 +181,9 @@ def test_the_fixtures_replay_to_their_own_estimates(cli, table, recording):
     assert len(rows) == len(expected) > 5
     for row, wanted in zip(rows, expected, strict=True):
         assert row[:3] + row[-2:-1] == wanted[:3] + wanted[-2:-1]
-        # The nodes that made the older ones did not have this flag.
-        flags = [word for word in row[-1].split() if word != "doubtful" or word in wanted[-1]]
+        # The nodes that made the older ones did not have these flags.
+        unknown = {"doubtful", "late_rejected"} - set(wanted[-1].split())
+        flags = [word for word in row[-1].split() if word not in unknown]
         assert flags == wanted[-1].split()
         assert list(map(float, row[3:9])) == pytest.approx(list(map(float, wanted[3:9])), abs=1e-12)
 
