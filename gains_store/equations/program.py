@@ -254,9 +254,9 @@ class Program:
                 needed[[a, b] if op in BINARY else a] = True
         return needed[: self.n + self.q]
 
-    def summands(self, row: int) -> set[int]:
-        """The registers that the row's value adds or subtracts, however they are bracketed."""
-        seen = {int(self.values[row])}
+    def summands(self, *sums: int) -> set[int]:
+        """The registers that these add or subtract, however they are bracketed."""
+        seen = set(sums)
         unopened = list(seen)
         summands = set()
         while unopened:

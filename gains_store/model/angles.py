@@ -29,8 +29,8 @@ def _adds_an_angle(program: Program, is_angle_state: Bools) -> list[bool]:
     """For each row."""
     states = set(np.flatnonzero(is_angle_state).tolist())
     return [
-        any(each in states or program.op_of(each) is Op.ATAN2 for each in program.summands(row))
-        for row in range(len(program.values))
+        any(each in states or program.op_of(each) is Op.ATAN2 for each in program.summands(value))
+        for value in program.values.tolist()
     ]
 
 

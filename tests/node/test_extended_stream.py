@@ -116,6 +116,28 @@ def test_a_beacons_place_goes_with_its_report():
     assert fusion.at().sd.max() < 0.05
 
 
+def test_samples_are_averaged_and_a_compass_on_the_circle():
+    model = make_model(
+        continuous=True,
+        dt=0.1,
+        states=["x", "y"],
+        inputs=["speed", "compass"],
+        initial_sd={"x": 1, "y": 1},
+        motion={"x": "speed * cos(compass + 0.5)", "y": "speed * sin(compass + 0.5)"},
+        measurement={"east": "x"},
+        R=1,
+        sensor=[
+            {"name": "gps", "outputs": ["east"]},
+            {"name": "log", "inputs": ["speed", "compass"], "rate": 20},
+        ],
+    )
+    fusion = Fusion(model)
+    for i in range(21):
+        sign = (-1) ** i
+        fusion.report("log", u=[5 + 4 * sign, sign * (np.pi - 0.001 * i)], t=0.05 * i, now=0.05 * i)
+    assert fusion.at(1).x == pytest.approx([-5 * np.cos(0.5), -5 * np.sin(0.5)], abs=0.01)
+
+
 def test_fusion_looks_ahead_as_a_forecast_does():
     sent = messages(3)
     estimator = Estimator(MODEL)
