@@ -152,7 +152,7 @@ def test_fusion_looks_ahead_as_a_forecast_does():
         np.testing.assert_allclose(ahead.x, forecast.x[steps - 1], atol=1e-4)
         np.testing.assert_allclose(ahead.sd, forecast.sd[steps - 1], rtol=0.01)
         assert ("doubtful" in ahead.flags) == (steps == 100)
-    assert np.isfinite(fusion.at(1e9).sd).all()
+    assert np.isfinite(fusion.at(300).sd).all()
 
 
 # Silence

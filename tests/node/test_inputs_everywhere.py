@@ -24,14 +24,40 @@ INPUTS = ["u1", "u2", "u3", "u4"]
 needs_a_compiler = pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 
 
-def machine(modes=1, shifts=False, **imu):
+def machine(modes=1, shifts=False, equations=None, **imu):
     """An IMU at every step, slow wheels of no stated rate, and one command."""
     sensors = [
         {"name": "eye", "outputs": OUTPUTS},
         {"name": "imu", "inputs": ["u2", "u1"], "loss": 0.02} | imu,
         {"name": "wheels", "inputs": ["u3"]},
     ]
+    if equations:
+        return curved_machine(equations == "continuous", sensors)
     return random_model(3, modes, q=4, S=None, shifts=shifts, dt=DT, sensor=sensors)
+
+
+def curved_machine(continuous, sensors):
+    """It is stable, so rounding does not grow. Only u2 acts linearly, and u3 has no slope at 0."""
+    rates = {
+        "a": "-a + u2 * cos(c)",
+        "b": "-2 * b + sin(c) + 0.3 * u3^2",
+        "c": "-3 * sin(c) + 0.05 * u1 + u4",
+    }
+    next_values = {state: f"{state} + dt * ({rate})" for state, rate in rates.items()}
+    return make_model(
+        dt=DT,
+        continuous=continuous,
+        states=list(rates),
+        inputs=INPUTS,
+        angle_states=["c"],
+        initial_sd={"a": 1, "b": 1, "c": 0.1},
+        process_sd={"a": 0.3, "b": 0.3, "c": 0.02},
+        input_sd={"u1": 0.1, "u2": 0.1},
+        motion=rates if continuous else next_values,
+        measurement={"y1": "a + 0.1 * sin(b)", "y2": "b - 0.1 * tanh(a)"},
+        R=np.eye(2),
+        sensor=sensors,
+    )
 
 
 def troubled(seed=0):
@@ -62,9 +88,18 @@ def words(flags):
     return {"input_held", "doubtful"} & set(flags)
 
 
-@pytest.mark.parametrize("imu", [{}, long({"silent_sd": 2})], ids=["guessed", "stated"])
-def test_estimator_fusion_the_node_and_replay_agree(imu):
-    model = machine(**imu)
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        long({"silent_sd": 2}),
+        long({"equations": "discrete"}),
+        long({"equations": "continuous", "silent_sd": 2}),
+    ],
+    ids=["guessed", "stated", "discrete equations", "continuous equations"],
+)
+def test_estimator_fusion_the_node_and_replay_agree(keys):
+    model = machine(**keys)
     ys, us = troubled()
     ks = gapped_steps()
     run = Estimator(model).run(None, ys, us, t=ks * DT)
@@ -100,8 +135,9 @@ def test_estimator_fusion_the_node_and_replay_agree(imu):
     assert [words(flags) for flags in replayed.flags][:539] == [*map(words, run.flags)][:539]
 
 
-def test_a_forecast_a_skip_and_steps_without_samples_agree():
-    model = machine()
+@pytest.mark.parametrize("equations", [None, "discrete"])
+def test_a_forecast_a_skip_and_steps_without_samples_agree(equations):
+    model = machine(equations=equations)
     ys, us = troubled()
     estimator = Estimator(model)
     estimator.run(None, ys[:90], us[:90])
@@ -128,6 +164,8 @@ def test_a_forecast_a_skip_and_steps_without_samples_agree():
         long({"modes": 2, "shifts": True}, [], np.float64, 1e-9),
         long({"modes": 2}, ["--infer-mode"], np.float64, 1e-9),
         long({"modes": 2}, ["--table-only"], np.float64, 1e-9),
+        long({"equations": "discrete"}, [], np.float64, 1e-9),
+        long({"equations": "continuous", "silent_sd": 2}, [], np.float64, 1e-9),
     ],
 )
 def test_the_export_agrees(cli, keys, options, dtype, tolerance):
@@ -137,8 +175,8 @@ def test_the_export_agrees(cli, keys, options, dtype, tolerance):
     source = compile_table(model, memory=1) if only else model
     report = export(cli, source, "--name", "f", *options)
     language = "c++" if dtype == np.float32 else "c"
-    assert run_example(language).stdout.endswith("0 steps failed\n")
-    for level in ("-O0", "-O3") if keys else ():
+    assert run_example(language, "-lm").stdout.endswith("0 steps failed\n")
+    for level in ("-O0", "-O3") if keys and not model.equations else ():
         subprocess.run(["cc", level, "-fno-stack-protector", "-c", "out/f_filter.c"], check=True)
         assert subprocess.check_output(["nm", "-u", "f_filter.o"]) == b""
     size = f"sizeof(f_filter) + sizeof(f_estimate) == {report['ram_bytes']}"
