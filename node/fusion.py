@@ -24,7 +24,7 @@ from .stream.health import Health
 
 _SECOND = 10**9
 _LATEST_SECONDS = 1e12  # of `now`, which leaves room for Unix time
-_REAL = float | Real  # the first is much quicker to test for
+_REAL = (float, Real)  # the first is much quicker to test for
 _DOUBTFUL = Flag.DOUBTFUL.word
 
 
@@ -119,11 +119,10 @@ class Fusion:
             raise InputError("there is no estimate until a report follows the start or a reset")
         k = flow.newest if t is None else self._step_at(_seconds(t))
         if self._fresh is not None and self._fresh.k == k:
-            return self._fresh.estimate
-        computed = flow.timeline.look_at(k).computed
+            return self._fresh.estimate.with_flags(self._fresh.flags)
+        computed = flow.timeline.computed_at(k)
         words = flow.words_for(k, computed) + self._flags_given_then(k)
-        computed.estimate.flags = tuple(dict.fromkeys(words))
-        return computed.estimate
+        return computed.estimate.with_flags(tuple(dict.fromkeys(words)))
 
     @property
     def t(self) -> float | None:
@@ -154,6 +153,12 @@ class Fusion:
 
     def _message(self, sensor: Any, y: Any, u: Any, sd: Any, mode: Any, t: Any) -> wire.Message:
         model = self.model
+        is_plain = u is None and sd is None and mode is None and t is not None
+        if is_plain and type(sensor) is str and sensor in self._sensors:
+            values = _floats(y, len(self._sensors[sensor].outputs))
+            if values:
+                return wire.plain_report(model, sensor, values, _seconds(t))
+
         outputs = model.outputs
         inputs = model.inputs
         fields: dict[str, Any] = {}
@@ -212,9 +217,8 @@ class Fusion:
             if result.restarts != self._published_run:
                 self._published_run = result.restarts
                 self._published.clear()
-            estimate = result.estimate
-            self._published.append(_Published(result.k, result.flags[len(estimate.flags) :]))
-            estimate.flags = result.flags
+            of_the_stream = result.flags[len(result.estimate.flags) :]
+            self._published.append(_Published(result.k, of_the_stream))
             self._fresh = result if result.restarts == self._flow.restarts else None
 
     # Looking

@@ -16,6 +16,7 @@ from .flags import Flag
 from .results import Format
 
 ALL = "all"  # the name of the one sensor of a model that lists none
+_REJECTED = Flag.REJECTED.word
 
 
 class SensorVerdict(NamedTuple):
@@ -96,9 +97,25 @@ class Estimate:
 
     @property
     def rejected(self) -> tuple[str, ...]:
-        if Flag.REJECTED.word not in self.flags:
+        if _REJECTED not in self.flags:
             return ()
         return rejected_names(self.format, self._read("sensor_rejected"))
+
+    def with_flags(self, flags: tuple[str, ...]) -> "Estimate":
+        """The same step with other flags."""
+        if flags == self.flags:
+            return self
+        return Estimate(
+            self.x, self.x_next, self.nis, flags, self._entry, self._record, self.format
+        )
+
+    def used_sensors(self) -> list[str]:
+        """The listed sensors that were present and not rejected."""
+        format = self.format
+        present = set(compress(format.owner_names, format.pivots(self._record, self._entry)))
+        if self.flags:
+            present.difference_update(self.rejected)
+        return sorted(present, key=format.sensors.index)
 
     def variances(self) -> tuple[float, ...]:
         """The squares of `sd`, as Python's numbers."""
@@ -114,7 +131,7 @@ class Estimate:
         pivots = format.pivots(self._record, self._entry)
         if not format.sensors:
             count = len(pivots) - pivots.count(0)
-            rejected = Flag.REJECTED.word in self.flags
+            rejected = _REJECTED in self.flags
             return [SensorVerdict(ALL, count, self.nis, rejected)] if count else []
 
         present = list(compress(format.owner_numbers, pivots))  # each output's sensor

@@ -115,6 +115,7 @@ class Format:
         self._record_size = np.dtype(columns + details, align=True).itemsize
         self.brief_size = self._fields["pivots"].offset
         self.owner_numbers: list[int] = owners.tolist()
+        self.owner_names = [sensors[owner] for owner in self.owner_numbers] if sensors else []
         self._diagonal = _diagonal_reader(n)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -191,10 +191,10 @@ class Pace:
 
     def _usual_change(self) -> float:
         """Of the lag, from one report to the next. Those that came in a backlog show nothing."""
-        changes = []
-        for (time_before, lag_before), (time, lag) in pairwise(self.recent):
-            if lag_before - lag < (time - time_before) / 2:
-                changes.append(abs(lag - lag_before))
+        times, lags = zip(*self.recent, strict=True)
+        falls = map(sub, lags, lags[1:])
+        gaps = map(sub, times[1:], times)
+        changes = [abs(fall) for fall, gap in zip(falls, gaps, strict=True) if fall < gap / 2]
         return _quantile(changes, 0.75) if changes else 0.0
 
 

@@ -112,6 +112,7 @@ class Timeline:
         self._bypassed = LONG_AGO  # the last step that was taken by other means
         self._stale_from: int | None = None  # the first computed step that a message has changed
         self._news: dict[int, list[Measurement]] = {}  # that came after their step was computed
+        self._latest: Computed | None = None  # the last step taken, until more is stored
 
         self.driving = Driving(runner)
         self.assume(reset, held)
@@ -172,6 +173,7 @@ class Timeline:
 
     def add_measurement(self, message: Measurement, instead_of: Measurement | None = None) -> None:
         k = message.k
+        self._latest = None
         self._stored.add_measurement(message, instead_of)
         if message.u is not None and not message.commands_held:
             self.driving.note(k, message.u)
@@ -184,6 +186,7 @@ class Timeline:
             self._news.setdefault(k, []).append(message)
 
     def add_mode(self, k: int, mode: str) -> None:
+        self._latest = None
         if k < self.oldest:
             # Too late for its own step, but it may still be the newest word on the mode.
             self._held = max(self._held, _HeldMode(k, mode))
@@ -193,6 +196,7 @@ class Timeline:
 
     def add_input(self, message: Input, instead_of: Input | None = None) -> None:
         k = message.k
+        self._latest = None
         self._stored.add_input(message, instead_of)
         self.driving.note(k, message.u)
         is_of_last_step = self._saved and k == self.head - 1
@@ -335,7 +339,15 @@ class Timeline:
         if k in self._news:
             self.revised.append(Revision(k, self._news.pop(k), estimate))
         self.head = k + 1
+        self._latest = None if allow_ahead else computed
         return computed
+
+    def computed_at(self, k: int) -> Computed:
+        """As `look_at`, but a step that a rewind has just taken is not taken again."""
+        latest = self._latest
+        if latest is not None and latest.message.k == k and self._stale_from is None:
+            return latest
+        return self.look_at(k).computed
 
     def look_at(self, k: int) -> Glimpse:
         """Step k as the stored messages have it, from `oldest` on. This changes nothing."""
@@ -365,6 +377,7 @@ class Timeline:
         """The runner was taken up to step k by other means. Those steps are final."""
         self._stored.clear()
         self._saved.clear()
+        self._latest = None
         self._bypassed = k
         self.head = k + 1
         self._floor = self.head
@@ -392,8 +405,10 @@ class Timeline:
 
     def _unreported_mode(self) -> str | None:
         """The mode that is held, or None to infer it."""
+        if not self._runner.infers:
+            return self._held.mode
         holds_a_report = self._rules.hold_mode and self._held.k > LONG_AGO
-        return None if self._runner.infers and not holds_a_report else self._held.mode
+        return self._held.mode if holds_a_report else None
 
     def _idle_mode(self) -> str | None:
         """Of a step for which nothing has come."""

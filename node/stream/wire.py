@@ -202,6 +202,12 @@ def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
     return Report(given.sensor or _sole_source(model, (), given.u, INPUT), given, numbered)
 
 
+def plain_report(model: Model, sensor: str, y: list[float], t: float) -> Report:
+    """What `interpret` makes of these three fields alone, once the caller has checked them."""
+    spread = _spread(y, model.sensor_outputs(sensor), len(model.outputs))
+    return Report(sensor, Measurement(0, spread, t=t, sensor=sensor), numbered=False)
+
+
 def _is_of_inputs_alone(model: Model, fields: dict[str, Any]) -> bool:
     """Whether a `meas` names a sensor that has no outputs. It is then read as an `input`."""
     if not model.input_sensors or fields.get("sensor") is None:
@@ -484,9 +490,8 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
     if probabilities is not None:
         fields["probabilities"] = probabilities.tolist()
     if estimate.format.sensors:
-        verdicts = estimate.verdicts()
-        fields["sensors"] = [verdict.name for verdict in verdicts if not verdict.rejected]
-        fields["rejected"] = [verdict.name for verdict in verdicts if verdict.rejected]
+        fields["sensors"] = estimate.used_sensors()
+        fields["rejected"] = list(estimate.rejected)
         if result.late_rejected:
             fields["late_rejected"] = result.late_rejected
     return fields

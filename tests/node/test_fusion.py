@@ -6,6 +6,8 @@ import reference
 from feeding import Feed
 from jumpfilter.gains_store import InputError, compile_table, make_model
 from jumpfilter.node import Fusion
+from jumpfilter.node.stream import wire
+from jumpfilter.node.stream.timeline import Timeline
 from support import ROOT, long, rover, sensed, sensor_model
 
 START = 1.8e9
@@ -81,6 +83,27 @@ def test_it_gives_what_a_node_publishes_however_it_is_looked_at(kind):
         fusion.at(max(START, fusion.t + random.uniform(-2, 2)))
     assert seen >= {"late", "rewound", "rejected"}
     assert fusion.alarms() == node.status()["alarms"]
+
+
+@pytest.mark.long_in_numpy
+def test_the_newest_estimate_is_the_same_when_a_rewind_has_just_computed_it(monkeypatch):
+    def newest_after_each_report():
+        fusion = Fusion(MODEL, gate=1.5)
+        estimates = []
+        for now, fields in reports_of(MODEL, lateness=1)[1]:
+            fusion.report(**fields, now=now)
+            estimates.append(fusion.at())
+        return [(each.x.tolist(), each.cov.tolist(), each.flags) for each in estimates]
+
+    kept = newest_after_each_report()
+    monkeypatch.setattr(Timeline, "computed_at", lambda timeline, k: timeline.look_at(k).computed)
+    assert kept == newest_after_each_report()
+
+
+@pytest.mark.once
+def test_a_plain_report_is_what_the_wire_makes_of_its_fields():
+    fields = {"sensor": "pair", "y": [1.0, 2.0], "t": START}
+    assert wire.plain_report(MODEL, **fields) == wire.interpret(MODEL, b"meas", fields)
 
 
 def test_a_report_from_long_ago_counts_at_once():
