@@ -12,10 +12,9 @@ import msgpack
 import numpy as np
 import zmq
 from jumpfilter.gains_store import compile_table, save_table
-from measure import COMMAND, against, example, interleaved, resident_mib, running, table
+from measure import COMMAND, against, example, interleaved, is_flat, resident_mib, running, table
 
 ROUNDS, TRIPS = 40, 500
-MOST_MIB = 50
 ECHO = """import sys, zmq
 context = zmq.Context()
 source, sink = context.socket(zmq.SUB), context.socket(zmq.XPUB)
@@ -107,12 +106,17 @@ def round_trip(folder: str, name: str, steps: Callable[[], Steps]) -> list[str]:
         size = len(node.reply)
         closing.enter_context(running(sys.executable, "-c", ECHO, *echo.addresses, size))
         echo.connect()
-        interleaved({"node": node.trips, "echo": echo.trips}, ROUNDS)
-        memory = resident_mib(process)
+        turns = {"node": node.trips, "echo": echo.trips}
+        interleaved(turns, ROUNDS // 4)
+        early_mib = resident_mib(process)
+        interleaved(turns, ROUNDS - ROUNDS // 4)
+        last_mib = resident_mib(process)
     ours, bare = (np.percentile(c.microseconds[2 * TRIPS :], [50, 99]) for c in (node, echo))
     median = against(ours[0] / bare[0], 1.25, at_most=True)
     times = [f"{us:.0f}" for us in (ours[0], bare[0])]
-    size_text = f"{memory:.0f}" + ("" if memory < MOST_MIB else f" (misses {MOST_MIB})")
+    size_text = f"{early_mib:.1f}; {last_mib:.1f}"
+    if not is_flat(early_mib, last_mib):
+        size_text += " (misses: too large, or it grows)"
     return [name, str(size), *times, median, f"{ours[1] / bare[1]:.3g}x", size_text]
 
 
@@ -138,7 +142,8 @@ def main() -> None:
         save_table(compile_table(example("burst"), max_gains=256), f"{folder}/burst")
         save_table(compile_table(example("drone")), f"{folder}/drone")
         rows = [round_trip(folder, "burst", numbered), round_trip(folder, "drone", stamped)]
-        header = ["model", "reply, bytes", "node, us", "echo, us", "ratio", "at p99", "node's MiB"]
+        header = ["model", "reply, bytes", "node, us", "echo, us", "ratio", "at p99"]
+        header += ["node's MiB after 5,500 steps; after 20,500"]
         table("Round trip", header, rows)
         start_up(folder)
 

@@ -17,6 +17,8 @@ from jumpfilter.gains_store import Model, load_model, make_model
 
 ROOT = Path(__file__).parent.parent
 COMMAND = [str(Path(sys.executable).with_name("jumpfilter"))]
+_MOST_MIB = 50  # of a running node
+_MOST_GROWTH_MIB = 2
 
 
 def example_path(name: str) -> str:
@@ -90,6 +92,11 @@ def running(*words: object) -> Iterator[subprocess.Popen[str]]:
 def resident_mib(process: subprocess.Popen[str]) -> float:
     pages = int(Path(f"/proc/{process.pid}/statm").read_text().split()[1])
     return pages * os.sysconf("SC_PAGE_SIZE") / 2**20
+
+
+def is_flat(early_mib: float, last_mib: float) -> bool:
+    """Whether a node's memory meets its targets, from when its history was full to the end."""
+    return last_mib < min(early_mib + _MOST_GROWTH_MIB, _MOST_MIB)
 
 
 def table(title: str, header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

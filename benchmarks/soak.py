@@ -14,7 +14,7 @@ import numpy as np
 from jumpfilter.gains_store import compile_table, save_model, save_table
 from jumpfilter.node.stream import MESSAGE_COUNTERS, wire
 from jumpfilter.node.transport.sockets import Subscriber
-from measure import COMMAND, example, resident_mib, running, table
+from measure import COMMAND, example, is_flat, resident_mib, running, table
 
 FAULTS = (
     "--loss",
@@ -32,8 +32,6 @@ FAULTS = (
 SENSOR_FAULTS = ("--loss", 0.02, "--duplicates", 0.02, "--reorder", 0.02, "--outliers", 0.01)
 SENSOR_FAULTS += ("--delay", 2, "--jitter", 0.002, "--restarts", 0.001)
 STEPS = 10**6
-MOST_MIB = 50
-MOST_GROWTH_MIB = 2  # after the first tenth of the steps
 LONGEST = 1800  # seconds that either part may take
 KEPT_STEPS = 100_000  # of truths and estimates that wait for each other
 NOTICE_SECONDS = 0.5  # that the contract allows for a fault to be noticed
@@ -163,7 +161,7 @@ def faulty(folder: str, name: str, faults: tuple[object, ...]) -> list[str]:
     counted = {name: counters[name] for name in MESSAGE_COUNTERS if counters[name]}
     if sum(counted.values()) != sent["meas"] + sent["mode"] or published != fields["published"]:
         raise SystemExit(f"the counters do not add up: {sent}, {fields}, {published} heard")
-    if memory[-1] > min(memory[0] + MOST_GROWTH_MIB, MOST_MIB) or counters["reset"]:
+    if not is_flat(memory[0], memory[-1]) or counters["reset"]:
         raise SystemExit(
             f"the memory grew from {memory[0]} to {memory[-1]} MiB, or the filter was reset"
         )
