@@ -117,3 +117,14 @@ def test_an_expression_that_is_not_finite_is_named(rig, cli):
     assert log.count(expression) == 1
     assert "ALARM: motion.x: it or its derivative" in shown.out
     assert expression in shown.out
+
+
+@pytest.mark.long
+def test_a_table_that_runs_alone_is_not_replaced_by_equations(rig, cli):
+    save_table(compile_table(cart().linearised(XS[2], US[2]), memory=0), rig.folder / "m")
+    node = rig.node("m", "--table-only")
+    save_model(cart(), rig.folder / "m.toml")
+    assert cli("compile", rig.folder / "m.toml", "-o", rig.folder / "m").status == 0
+    node.process.send_signal(signal.SIGHUP)
+    assert "nothing has changed" in logged(node, "reload")
+    assert served(node, [0])[0]["source"] == "table"

@@ -164,6 +164,7 @@ def test_which_inputs_act_linearly():
 
     assert verdicts(MODEL) == verdicts(cart()) == [True, False]
     assert verdicts(example("battery")) == [True]
+    assert verdicts(example("navigator")) == [True] * 3 + [False] * 3
     for motion, expected in [
         ({"x": "x + speed^2", "y": "y + turn"}, [False, True]),
         ({"x": "x + speed * turn"}, [False, False]),
@@ -312,6 +313,22 @@ def test_a_saved_state_goes_on_across_an_outage(away, pause, is_doubted):
     assert ("doubtful" in after[0]["flags"]) == is_doubted
     assert "doubtful" not in after[-1]["flags"]
     assert after[-1]["sd"][2] < 0.1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("pause", [Pause(3.0), Pause(20.0, error=np.inf)], ids=["known", "unknown"])
+def test_an_outage_that_the_stamps_leave_out_is_allowed_for(pause):
+    sent = messages(15)
+    feed = Feed(MODEL, gate=5)
+    played(feed, [each for each in sent if each.arrival < 4])
+    later = Feed(MODEL, gate=5)
+    later.stream.resume(Resumption(feed.stream.snapshot(feed.now), pause), 0)
+    behind = [replace(each, clock=-2.9) for each in sent if each.arrival >= 7]
+    after = [est | {"t": est["t"] + 2.9} for est in played(later, behind, clock=-7)]
+    assert errors(after)[0] < 3
+    assert after[0]["sd"][2] < 2
+    assert worst_trusted(after) < 6
+    assert "doubtful" not in after[-1]["flags"]
 
 
 def test_modes_differ_in_their_motion_even_if_they_agree_at_the_prior():
