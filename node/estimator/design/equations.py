@@ -16,7 +16,7 @@ from .record import Sizes
 # about a wild guess does not come back, so the states on which that depends are widened less.
 _WIDEST_NONLINEAR = 100  # times a state's usual variance
 _WIDEST_ANGLE = np.pi**2 / 3  # the variance of an angle of which nothing is known
-_CATCHING_REPORTS = 10  # over which a wrong rate shows, and is corrected
+_CATCHING_REPORTS = 25  # within which a filter must have come back
 _NO_LIMIT = 1e30  # which fits in single precision
 
 
@@ -67,7 +67,15 @@ def equation_fields(model: Model, equations: Equations, usual: Floats) -> dict[s
         fields["disturbances"] = padded(np.array([noise.columns for noise in noises]))
         fields["disturbance_variances"] = np.hstack([variances, equations.input_variances])
         fields["dt"] = np.array([model.dt or 1.0])
+        swings = model.is_angle_state & model.structure.nonlinear_states
+        is_textbook = equations.iterations == 1
+        fields["blind_steps"] = np.where(swings & (not is_textbook), _slowest_period(model), 0.0)
     return fields
+
+
+def _slowest_period(model: Model) -> float:
+    """In steps."""
+    return max([1.0, *(sensor.period(model.dt) for sensor in model.output_sensors)])
 
 
 def _widest(model: Model, usual: Floats) -> Floats:
@@ -82,8 +90,8 @@ def _widest_causes(model: Model, widest: Floats) -> Floats:
 
     A rate of turn that is wide without bound spins the heading, so that no report can catch it.
     """
-    slowest = max([1, *(sensor.period(model.dt) for sensor in model.output_sensors)])
-    effects = np.linalg.matrix_power(model.A, round(_CATCHING_REPORTS * slowest)) ** 2
+    steps = round(_CATCHING_REPORTS * _slowest_period(model))
+    effects = np.linalg.matrix_power(model.A, steps) ** 2
     effects[:, np.eye(len(widest), dtype=np.bool_)] = 0
     is_limited = model.structure.nonlinear_states[:, None]
     limits = np.where(is_limited & (effects > 0), widest[:, None] / effects, _NO_LIMIT)

@@ -150,6 +150,7 @@ class Design:
     disturbances: Floats = _empty()  # (modes, n, padded) the columns by which process noise enters
     disturbance_variances: Floats = _empty()  # (modes, n + q) of those, and then of the inputs
     dt: Floats = _empty()  # (1,)
+    blind_steps: Floats = _empty()  # (n,) between reports, for an angle that bends the motion, or 0
     widest: Floats = _empty()  # (n,) the most variance that a state is given after losing track
 
     precision: Precision = DOUBLE

@@ -141,6 +141,7 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
         HOLD(design, disturbances, NPY_DOUBLE, N * JF_FACTOR(n));
         HOLD(design, disturbance_variances, NPY_DOUBLE, N * (n + q));
         HOLD(design, dt, NPY_DOUBLE, 1);
+        HOLD(design, blind_steps, NPY_DOUBLE, n);
     }
 #undef HOLD
     return !PyErr_Occurred();

@@ -77,6 +77,7 @@ typedef struct {
     const jf_real *disturbances;
     const jf_real *disturbance_variances;
     const jf_real *dt;
+    const jf_real *blind_steps;
     const jf_real *widest;
     jf_evaluator evaluate;
     void *interpreter; /* whatever that needs */

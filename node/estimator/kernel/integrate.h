@@ -400,3 +400,20 @@ JF_INLINE int jf_glance(const jf_design *design, const jf_memory *memory, const 
     return !design->continuous ||
            jf_ends_agree(n, start->x, motion->x, rough, start->variances, JF_ROUGH_ERROR);
 }
+
+/* Move x alone, over so many steps in as many parts as jf_integrate took for a start near it. */
+JF_INLINE void jf_follow(const jf_design *design, const jf_memory *memory, jf_index mode,
+                         jf_real steps, int32_t parts, jf_real *x)
+{
+    jf_real from[JF_MAX_STATES];
+    jf_real rough[JF_MAX_STATES];
+    jf_faults faults;
+    jf_forget_faults(design->n, &faults);
+    const jf_real h = steps / (jf_real)parts * *design->dt;
+    for (int32_t part = 0; part < parts; part++) {
+        jf_copy(design->n, from, x);
+        if (design->continuous)
+            jf_runge_kutta(design, memory, mode, from, h, NULL, x, rough, &faults);
+        else jf_evaluate_motion(design, memory, mode, from, x, NULL, &faults);
+    }
+}

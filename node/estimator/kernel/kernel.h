@@ -44,6 +44,7 @@
 #include "predict.h"
 #include "recovery.h"
 #include "integrate.h"
+#include "swing.h"
 #include "motion.h"
 
 /* The kinds of step, and the choice between them. */

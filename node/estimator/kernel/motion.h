@@ -49,6 +49,7 @@ JF_RARE int jf_travel(const jf_design *design, const jf_memory *memory, jf_index
         const int32_t parts = jf_integrate(design, memory, &start, (jf_real)leg, &motion);
         if (!parts) break;
         if (motion.undefined >= 0) jf_note_undefined(memory, mode, motion.undefined, JF_DOUBTFUL);
+        jf_allow_for_swings(design, memory, &start, (jf_real)leg, parts, &motion);
         if (whole) jf_append(design, whole, &motion);
         jf_apply_motion(design, memory, &motion, held, belief);
         held = NULL;

@@ -233,3 +233,14 @@ def glance(design: Design, start: Start) -> Glance:
     end, rough = _runge_kutta(field, start.x, design.dt[0], with_derivatives=False)
     is_accurate = _ends_agree(design, start, end, rough, ROUGH_ERROR * start.variances)
     return Glance(end, field.undefined, is_accurate)
+
+
+def follow(design: Design, start: Start, steps: int, parts: int) -> Floats:
+    """The end alone, in as many parts as `integrate` took for a start near this one."""
+    field = _Field(design, start)
+    if not design.sizes.continuous:
+        return field.at(start.x)
+    x = start.x
+    for _ in range(parts):
+        x, _ = _runge_kutta(field, x, steps / parts * design.dt[0], with_derivatives=False)
+    return x

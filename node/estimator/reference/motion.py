@@ -19,6 +19,7 @@ from .factors import Belief, propagate
 from .integrate import MOST_PARTS, Motion, Start, glance, integrate
 from .linearise import push
 from .recovery import all_known
+from .swing import swing_variances
 
 
 def _start_from(memory: Memory, mode: int, belief: Belief) -> Start:
@@ -56,12 +57,14 @@ def travel(
     leg = 1
     while steps and parts_left > 0:
         leg = min(leg, steps)
-        integrated = integrate(design, _start_from(memory, mode, belief), leg)
+        start = _start_from(memory, mode, belief)
+        integrated = integrate(design, start, leg)
         if integrated is None:
             break
         motion, parts = integrated
         if motion.undefined >= 0:
             note_undefined(memory, mode, motion.undefined, Flag.DOUBTFUL)
+        motion.Q += np.diag(swing_variances(design, start, leg, integrated))
         whole = whole.then(motion)
         _apply(design, motion, held, belief)
         held = None
