@@ -6,6 +6,7 @@ from argparse import ArgumentParser, Namespace
 from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import chain
 
 from .contract import TROUBLED_SHARE, Breach, breaches
 from .faults import KINDS
@@ -20,15 +21,16 @@ _LISTED_SEEDS = 8  # for each line of the summary
 
 def main() -> int:
     arguments = _parser().parse_args()
-    if isinstance(arguments.seeds, int):
-        return _tell(arguments)
+    (first, *others) = arguments.seeds
+    if len(first) == 1 and not others:
+        return _tell(first[0], arguments)
     return _run(arguments)
 
 
 def _parser() -> ArgumentParser:
     parser = ArgumentParser("campaign", description="Hold the node to its contract under faults.")
     add = parser.add_argument
-    add("seeds", type=_seeds, help="FIRST:END for a summary, or one seed for its story")
+    add("seeds", type=_seeds, nargs="+", help="FIRST:END for a summary, or one seed for its story")
     add("--jobs", type=int, default=os.cpu_count(), help="processes (default: one for each core)")
     add(
         "--kinds",
@@ -44,13 +46,13 @@ def _parser() -> ArgumentParser:
     return parser
 
 
-def _seeds(text: str) -> int | range:
+def _seeds(text: str) -> range:
     first, colon, end = text.partition(":")
-    return range(int(first), int(end)) if colon else int(first)
+    return range(int(first), int(end) if colon else int(first) + 1)
 
 
-def _tell(arguments: Namespace) -> int:
-    evidence = evidence_of(arguments.seeds, not arguments.no_replay)
+def _tell(seed: int, arguments: Namespace) -> int:
+    evidence = evidence_of(seed, not arguments.no_replay)
     print(*story(evidence, arguments.span), sep="\n")
     found = breaches(evidence)
     print(*[_line(breach) for breach in found] or ["the contract is kept"], sep="\n")
@@ -69,7 +71,7 @@ def _is_chosen(seed: int, arguments: Namespace) -> bool:
 
 
 def _run(arguments: Namespace) -> int:
-    seeds = [seed for seed in arguments.seeds if _is_chosen(seed, arguments)]
+    seeds = [seed for seed in chain(*arguments.seeds) if _is_chosen(seed, arguments)]
     if not seeds:
         sys.exit("campaign: none of these seeds has such faults")
     trial = partial(try_seed, with_replay=not arguments.no_replay)

@@ -83,6 +83,10 @@ class Axis:
         return sd
 
     def motion(self, dt: float) -> Motion:
+        return _discretised(*self.rates(), dt)
+
+    def rates(self) -> Motion:
+        """In continuous time, where Q is a density."""
         n = self.shape.states
         driven = self.shape.driven
         F = np.eye(n, k=1) - self.drag * np.diag(np.arange(n) > 0)
@@ -95,7 +99,7 @@ class Axis:
             G = np.eye(n)[:, [driven]]
             density[-1] = self._density(n - 1, self.bandwidth / 2)
             density[driven] = self._density(driven, self.bandwidth / 2)
-        return _discretised(F, G, np.diag(density), dt)
+        return Motion(F, G, np.diag(density))
 
     def _density(self, state: int, bandwidth: float) -> float:
         """The noise on this state that gives a filter of the position this bandwidth."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jumpfilter.gains_store.riccati import Bools, Floats
 
-from .faults import Stall
+from .faults import Stall, first_witnessed
 from .playing import Played
 from .scenario import Scenario
 from .sending import LONGEST_LATENCY, TIME_OF_DAY, wrapped
@@ -47,13 +47,19 @@ class Evidence:
     @cached_property
     def unnoticed(self) -> Bools:
         """A fault has begun, and the node has not had its time to notice."""
-        unnoticed = np.zeros(len(self.times), bool)
+        unnoticed = self.times <= self._first_fixed()
         for fault in self.scenario.faults:
             noticed = self._noticed(fault.shown(self.scenario.messages))
             # A jump comes half a step early, and an estimate may be for half a step ahead.
             begun = fault.start - 1.5 * self.machine.dt
             unnoticed |= (begun <= self.times) & (self.times <= noticed)
         return unnoticed
+
+    def _first_fixed(self) -> float:
+        """Until each of a vehicle's anchors has been heard, its mirror image may fit as well."""
+        if all(len(team.sensors) == 1 for team in self.machine.teams(0)):
+            return -np.inf
+        return first_witnessed(self.machine, self.scenario.messages, state=0, after=0.0)
 
     def _noticed(self, shown: float) -> float:
         """The time to notice stands still while a stall keeps all reports from the node."""
@@ -175,7 +181,7 @@ def _restless(evidence: Evidence) -> Iterator[Breach]:
 
 def _vague(evidence: Evidence) -> Iterator[Breach]:
     """After the time to recover, the estimator is as good as before."""
-    ratios = evidence.sd / largest_good_sd(evidence.machine, evidence.scenario.recovery)
+    ratios = evidence.sd / largest_good_sd(evidence.scenario, _recovered(evidence))
     for i in evidence.first((ratios.max(axis=1) > 1) & (evidence.times > _recovered(evidence))):
         text = (
             f"the sd of x{ratios[i].argmax()} is {ratios[i].max():.3g} times the largest good one"

@@ -101,20 +101,24 @@ class Fault:
     def _struck(self, messages: list[Message]) -> Iterator[Message]:
         return filter(self._strikes, messages)
 
-    def _first_witnessed(self, messages: list[Message], state: int, after: float) -> float:
-        """When the first true report of this state arrives, of those sampled after a time."""
-        names = [sensor.name for sensor in self.machine.witnesses(state)]
-        arrivals = (
-            message.arrival
-            for message in messages
-            if message.source in names and message.sampled >= after and message.is_sound
-        )
-        return min(arrivals, default=inf)
-
     def _all_witnessed(self, messages: list[Message]) -> float:
         """When each position has been reported since the fault's end, which shows a wrong prior."""
         positions = self.machine.positions
-        return max(self._first_witnessed(messages, state, self.end) for state in positions)
+        return max(first_witnessed(self.machine, messages, state, self.end) for state in positions)
+
+
+def first_witnessed(machine: Machine, messages: list[Message], state: int, after: float) -> float:
+    """When true reports have first shown this state, of those sampled after a time."""
+    return min(
+        max(_first_sound(messages, sensor, after + team.seconds) for sensor in team.sensors)
+        for team in machine.teams(state)
+    )
+
+
+def _first_sound(messages: list[Message], sensor: Source, after: float) -> float:
+    """When the first of a sensor's true reports arrives, of those sampled after a time."""
+    own = (each for each in messages if each.source == sensor.name and each.is_sound)
+    return min((each.arrival for each in own if each.sampled >= after), default=inf)
 
 
 # The machine
@@ -147,7 +151,8 @@ class Jump(Fault):
         self.particulars = f"of x{state} by {self.jolts[0].size:.0f}"
 
     def shown(self, messages: list[Message]) -> float:
-        return self._first_witnessed(messages, self.position, self.plain_from - self.machine.dt / 2)
+        after = self.plain_from - self.machine.dt / 2
+        return first_witnessed(self.machine, messages, self.position, after)
 
     def may_raise(self, alarm: str, source: str) -> bool:
         # Until it is believed, a jump looks like a fault of the sensors that see it.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jumpfilter.gains_store import Model, Table, compile_table, make_model
@@ -18,9 +18,9 @@ FLOAT_NOISE = 5.0  # times that of a fix, for the outputs of the first sensor
 
 # For each dt: its share of the machines, and the steps that a sensor's period may have. The rates
 # are modest, because a run costs in proportion to its messages.
-_DT_SHARES = {0.01: 3, 0.02: 12, 0.05: 45, 0.1: 22, 1.0: 18}
+DT_SHARES = {0.01: 3, 0.02: 12, 0.05: 45, 0.1: 22, 1.0: 18}
 _PERIODS = {0.01: (5, 10, 20), 0.02: (2, 5, 10), 0.05: (1, 2, 4), 0.1: (1, 2, 3), 1.0: (1, 2, 3)}
-_INPUT_SHARES = {"none": 30, "command": 20, "sensors": 40, "both": 10}
+INPUT_SHARES = {"none": 30, "command": 20, "sensors": 40, "both": 10}
 _STATES = range(2, 13)
 _MOST_SENSORS = 4
 _TABLES = 8  # machines with a table; compiling is slow, so the seeds share these
@@ -48,6 +48,21 @@ class Output:
     row: Floats  # of C
     noise: float
     axis: int
+
+
+class Team(NamedTuple):
+    """Sensors that show an error once each has reported."""
+
+    sensors: list[Source]
+    seconds: float = 0.0  # for which the error must have lasted by then
+
+
+class Tangent(NamedTuple):
+    """What a Kalman filter makes of the machine near one state."""
+
+    A: Floats
+    Q: Floats
+    C: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +137,31 @@ class Machine:
     def witnesses(self, state: int) -> list[Source]:
         """The sensors that measure this state itself."""
         return [sensor for sensor in self.sensors if self.C[sensor.outputs, state].any()]
+
+    # What a machine of equations does in another way
+
+    def teams(self, state: int) -> list[Team]:
+        """Each is enough to show an error in this state."""
+        return [Team([sensor]) for sensor in self.witnesses(state)]
+
+    def bend(self, x: Floats, u: Floats) -> Floats | float:
+        """What a step adds to the state beyond A x + B u. Rows of x and u go together."""
+        return 0.0
+
+    def measure(self, x: Floats) -> Floats:
+        """The outputs without noise, for each row of x."""
+        return x @ self.C.T
+
+    def tangents(self, x: Floats, u: Floats) -> list[Tangent]:
+        """For each row of x and u."""
+        return [Tangent(self.motion.A, self.filters_Q, self.C)] * len(x)
+
+    def around(self, x: Floats) -> "Machine":
+        """With whatever stands in its surroundings placed around these states."""
+        return self
+
+    def describe(self, output: int) -> str:
+        return "+".join(f"x{state}" for state in self.C[output].nonzero()[0])
 
     # The model's units
 
@@ -224,15 +264,15 @@ def _machine_with_table(number: int, triggered: bool) -> Machine:
 
 def _draw(chance: Chance, triggered: bool, has_table: bool) -> Machine:
     # A table needs entries for each set of phases, so it gets few sensors and short periods.
-    dt = chance.pick((0.05, 0.1)) if has_table else chance.weighted(_DT_SHARES)
+    dt = chance.pick((0.05, 0.1)) if has_table else chance.weighted(DT_SHARES)
     most_measuring = 2 if has_table else _MOST_SENSORS
-    inputs_from = chance.weighted(_INPUT_SHARES)
+    inputs_from = chance.weighted(INPUT_SHARES)
     shapes = _draw_shapes(chance, inputs_from != "none", triggered)
-    givers = _draw_givers(chance, shapes, inputs_from, dt, triggered)
+    givers = draw_givers(chance, shapes, inputs_from, dt, triggered)
 
     room = _MOST_SENSORS - sum(giver.name != COMMAND for giver in givers)
     count = 1 + chance.pick(range(min(room, most_measuring)))
-    measuring = [_draw_sensor(chance, f"sensor{i}", dt) for i in range(count)]
+    measuring = [draw_sensor(chance, f"sensor{i}", dt) for i in range(count)]
     firsts = [measuring[i % count] for i in range(len(shapes))]
     axes = [
         draw_axis(chance, shape, first.period, dt, triggered)
@@ -243,9 +283,13 @@ def _draw(chance: Chance, triggered: bool, has_table: bool) -> Machine:
     outputs = _draw_outputs(chance, axes, firsts, measuring + also_measuring)
 
     is_badly_scaled = chance.happens(0.3)
-    units = [_draw_unit(chance, axis, is_badly_scaled) for axis in axes]
-    switching = 0.02 * dt / measuring[0].period if chance.happens(0.25) else 0
+    units = [draw_unit(chance, axis, is_badly_scaled) for axis in axes]
+    switching = draw_switching(chance, dt, measuring[0])
     return Machine(dt, triggered, axes, measuring + givers, outputs, units, switching, has_table)
+
+
+def draw_switching(chance: Chance, dt: float, first: Source) -> float:
+    return 0.02 * dt / first.period if chance.happens(0.25) else 0
 
 
 def _draw_shapes(chance: Chance, has_inputs: bool, triggered: bool) -> list[Shape]:
@@ -261,7 +305,7 @@ def _draw_shapes(chance: Chance, has_inputs: bool, triggered: bool) -> list[Shap
             return shapes
 
 
-def _draw_givers(
+def draw_givers(
     chance: Chance, shapes: list[Shape], inputs_from: str, dt: float, triggered: bool
 ) -> list[Source]:
     """The sources of the inputs, each with at least one."""
@@ -285,7 +329,7 @@ def _draw_givers(
     return givers
 
 
-def _draw_sensor(chance: Chance, name: str, dt: float) -> Source:
+def draw_sensor(chance: Chance, name: str, dt: float) -> Source:
     sensor = Source(name, dt * chance.pick(_PERIODS[dt]))
     if chance.happens(0.35):
         sensor.delay = chance.pick((1, 1, 1, -1)) * chance.between(0.3, 1.5) * sensor.period
@@ -327,7 +371,7 @@ def _draw_outputs(
     return outputs
 
 
-def _draw_unit(chance: Chance, axis: Axis, is_badly_scaled: bool) -> float:
+def draw_unit(chance: Chance, axis: Axis, is_badly_scaled: bool) -> float:
     """The noise of the axis's first sensor, in the model's units."""
     if axis.shape.is_angle:
         return chance.magnitude(0.002, 0.01)  # radians, so that it turns little between reports

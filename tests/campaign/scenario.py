@@ -5,9 +5,12 @@ from typing import Any
 
 from .chance import Chance
 from .faults import KINDS, Drift, Fault
+from .fleet import draw_vehicle
 from .machines import Machine, draw_machine
 from .sending import Message, healthy_messages
 from .truth import Truth, draw_truth
+
+VEHICLE_SEEDS = range(1_000_000, 2_000_000)  # whose models are equations that are not affine
 
 # The contract's time to be as good as before is the longer of these two.
 _RECOVERY_SECONDS = 5
@@ -47,7 +50,8 @@ def draw_kinds(seed: int) -> list[str]:
 def draw_scenario(seed: int) -> Scenario:
     kinds = draw_kinds(seed)
     # A drift takes the stamps off the steps, which only a machine with free sensors is made for.
-    machine = draw_machine(seed, must_run_freely=Drift.kind in kinds)
+    draw = draw_vehicle if seed in VEHICLE_SEEDS else draw_machine
+    machine = draw(seed, must_run_freely=Drift.kind in kinds)
     recovery = max(_RECOVERY_SECONDS, _RECOVERY_REPORTS * machine.slowest_period)
     faults = _draw_faults(seed, kinds, machine, recovery)
     end = _HEALTHY_RUN * recovery
@@ -56,6 +60,7 @@ def draw_scenario(seed: int) -> Scenario:
 
     jolts = [jolt for fault in faults for jolt in fault.jolts]
     truth = draw_truth(seed, machine, end + 2 * machine.slowest_period, jolts)
+    machine = machine.around(truth.x)
     messages = healthy_messages(seed, machine, truth, end)
     for kind in KINDS:
         for fault in faults:

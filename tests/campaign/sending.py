@@ -87,7 +87,7 @@ def _values(
     if source.outputs:
         floating = truth.floating[truth.steps_at(sampled + machine.dt / 2)]
         noise = np.where(floating[:, None], machine.noise(True), machine.noise(False))
-        y = truth.states_at(sampled) @ machine.C.T + noise * chance.normal(noise.shape)
+        y = machine.measure(truth.states_at(sampled)) + noise * chance.normal(noise.shape)
         y *= machine.output_units
         y[:, machine.is_angle_output] = wrapped(y[:, machine.is_angle_output])
         columns["y"] = y[:, source.outputs].tolist()

@@ -5,6 +5,7 @@ from itertools import groupby
 
 from .contract import WITHIN_SD, Evidence
 from .machines import Machine
+from .vehicles import Vehicle
 
 # The flags that a healthy stream has all the time.
 _ROUTINE = {"late", "rewound"}
@@ -25,14 +26,15 @@ def _machine(machine: Machine) -> Iterator[str]:
     traits = ["triggered sensors" if machine.triggered else "free sensors"]
     traits += ["modes"] * bool(machine.switching) + ["a table"] * machine.has_table
     yield f"dt {machine.dt}, {', '.join(traits)}"
+    if isinstance(machine, Vehicle):
+        yield f"  {machine}"
     for axis, first in zip(machine.axes, machine.positions, strict=True):
         yield (
             f"  x{first}: {axis.shape}, unit {machine.units[first]:.2g}, "
             f"bandwidth {axis.bandwidth:.2g}/s, {axis.speed * machine.dt:.2g} noises a step"
         )
     for source in machine.sources:
-        rows = machine.C[source.outputs]
-        seen = ["+".join(f"x{state}" for state in row.nonzero()[0]) for row in rows]
+        seen = [machine.describe(output) for output in source.outputs]
         yield (
             f"  {source.name}: every {source.period:.3g} s, delay {source.delay:.3g}, "
             f"loss {source.loss}, sees {seen}, gives inputs {source.inputs}"

@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 from functools import cache
-from itertools import count
+from itertools import count, islice
 
 import numpy as np
 import pytest
 from jumpfilter.logs import replay
+from jumpfilter.node.estimator import backend
+from jumpfilter.node.estimator.reference import stepper
 
 from . import playing
 from .contract import Evidence, breaches
 from .faults import Silence
 from .playing import Status, play
-from .scenario import draw_kinds, draw_scenario
+from .scenario import VEHICLE_SEEDS, draw_kinds, draw_scenario
 from .trial import try_seed
 
 pytestmark = pytest.mark.once
@@ -78,6 +80,43 @@ def test_alarms_must_name_the_silent_sensor_and_no_other():
     assert clauses(statuses=[]) == {"unnamed"}
     blame = Status(fault.end, [f"rejected:{healthy.name}"])
     assert clauses(statuses=[blame, *played.statuses]) == {"blames"}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("is_rover", [False, True])
+def test_a_healthy_vehicle_passes_and_fails_if_it_is_off_or_vague(is_rover):
+    scenarios = (draw_scenario(seed) for seed in VEHICLE_SEEDS if not draw_kinds(seed))
+    scenario = next(each for each in scenarios if bool(each.machine.cruise) == is_rover)
+    played = play(scenario)
+    assert {each.fields["source"] for each in played.estimates} == {"extended"}
+
+    def broken(change):
+        estimates = [
+            each._replace(fields=each.fields | change(each.fields)) for each in played.estimates
+        ]
+        evidence = Evidence(scenario, replace(played, estimates=estimates))
+        return {breach.clause for breach in breaches(evidence)}
+
+    assert broken(lambda fields: {}) == set()
+    assert broken(shifted) == {"wrong"}
+    assert broken(lambda fields: {"sd": 10 * np.array(fields["sd"])}) == {"vague"}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("kind", "rule", "without_it"),
+    [
+        ("jump", "estimator.reference.appeal._has_agreed_enough", False),
+        ("clock_step", "stream.clocks.Clocks.is_usual", True),
+    ],
+)
+def test_a_node_that_lacks_a_rule_fails(monkeypatch, kind, rule, without_it):
+    monkeypatch.setattr(backend, "Stepper", stepper.Stepper)
+    seeds = islice((seed for seed in count() if draw_kinds(seed) == [kind]), 10)
+    with monkeypatch.context() as patch:
+        patch.setattr(f"jumpfilter.node.{rule}", lambda *arguments: without_it)
+        failed = next(seed for seed in seeds if try_seed(seed, with_replay=False).breaches)
+    assert not try_seed(failed, with_replay=False).breaches
 
 
 def test_a_replay_that_differs_in_one_bit_fails(monkeypatch):

@@ -72,7 +72,7 @@ def draw_truth(seed: int, machine: Machine, seconds: float, jolts: Sequence[Jolt
         leaps[round(jolt.time / machine.dt), jolt.state] += jolt.size
     x = added + leaps
     for k in range(1, steps):
-        x[k] += A @ x[k - 1]
+        x[k] += A @ x[k - 1] + machine.bend(x[k - 1], u[k - 1])
 
     switches = [chance.happens(machine.switching) for _ in range(steps)]
     return Truth(machine.dt, x, u, leaps, floating=np.cumsum(switches) % 2 == 1)
