@@ -67,7 +67,7 @@ def estimated_of(
         mode=np.array([model.mode_index(result.mode) for result in results], np.int32),
         x=matrix([estimate.x for estimate in estimates], n),
         x_next=matrix([estimate.x_next for estimate in estimates], n),
-        sd=matrix([estimate.sd for estimate in estimates], n),
+        sd=np.sqrt(matrix([estimate.variances() for estimate in estimates], n)),
         nis=np.array([estimate.nis for estimate in estimates], np.float64),
         hindrances=np.array([estimate.hindrances() for estimate in estimates], np.int32),
         flags=np.array([codes.code(result.flags) for result in results], np.int32),

@@ -66,7 +66,7 @@ def track_of(model: Model, steps: list[TakenStep], modes_hold: bool) -> Track:
     rejected = np.zeros(nis.shape, np.bool_)
     for row, step in enumerate(steps):
         priors[row] = step.prior
-        for verdict in step.verdicts:
+        for verdict in step.estimate.verdicts() if step.estimate else ():
             sensor = sensors.index(verdict.name)
             nis[row, sensor] = verdict.nis
             rejected[row, sensor] = verdict.rejected

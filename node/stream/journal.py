@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from math import inf
 
 from ...gains_store.riccati import Floats
-from ..estimator.estimate import SensorVerdict
+from ..estimator.estimate import Estimate
 from ..estimator.rows import ANY_MODE
 from ..estimator.runner import Prior
 
@@ -29,7 +29,7 @@ class TakenStep:
     sd: Sequence[float | None] | None = None  # as it came, even if the table alone ignored it
     mode_told: bool = False
     inferred: bool = False
-    verdicts: Sequence[SensorVerdict] = ()
+    estimate: Estimate | None = None  # for the gate's verdicts
     prior: Prior | None = None  # at the first step of a run
     idle_mode: int = ANY_MODE  # of the idle steps just before it
     restarts: int = 0  # of the stream, before its run

@@ -441,7 +441,7 @@ class Timeline:
             sd=None if self._runner.table_only else computed.message.sd,
             mode_told=k in self.modes,
             inferred=Flag.INFERRED.word in computed.estimate.flags,
-            verdicts=computed.estimate.verdicts(),
+            estimate=computed.estimate,
             prior=self.prior if k == self.begin else None,
         )
 
