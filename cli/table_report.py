@@ -22,7 +22,7 @@ STABILITY = {
 }
 _AXES = ("modes", "states", "outputs", "inputs")
 _ROWS = 20  # of states or of modes; the worst are shown
-_NOTE_WIDTH = 100  # columns
+NOTE_WIDTH = 100  # columns
 _ROUGH = 0.02  # a figure whose standard error is a larger share of it is marked with ~
 _NEGLIGIBLE = 1e-7  # a standard error below this share of the Kalman limit is left out
 _NO_GAINS = (
@@ -77,7 +77,7 @@ def describe_extended(table: Table) -> str:
         else:
             rows.append((half, "affine"))
     rows.append(("size", f"no gains, {size_text(file_size(table))}"))
-    return f"{aligned(rows)}\n\n{fill(_NO_GAINS, _NOTE_WIDTH)}"
+    return f"{aligned(rows)}\n\n{fill(_NO_GAINS, NOTE_WIDTH)}"
 
 
 def _waits(table: Table) -> dict[str, int]:
@@ -104,7 +104,7 @@ def describe(table: Table, certificate: Certificate) -> str:
     if certificate.by_mode:
         paragraphs.append(_by_mode(certificate.by_mode))
     for note in certificate.notes:
-        paragraphs.append(fill(note, _NOTE_WIDTH, break_long_words=False, break_on_hyphens=False))
+        paragraphs.append(fill(note, NOTE_WIDTH, break_long_words=False, break_on_hyphens=False))
     return "\n\n".join(paragraphs)
 
 

@@ -9,13 +9,12 @@ from itertools import count
 from math import inf
 from typing import Any
 
-import numpy as np
-
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
 from ...gains_store.model.file import load_model
 from ...node.transport.sockets import Publisher, Subscriber
 from ...sim.plant.faults import Faults, Link
+from ...sim.plant.noise import noise_scale
 from ...sim.plant.plant import Plant
 from ...sim.plant.publisher import Controller, Message, Speaker, Timing, publish
 from ...sim.plant.sensors import Breaker, Sender, SensorFaults, Spell
@@ -150,7 +149,7 @@ def run(arguments: Namespace) -> None:
         with suppress(KeyboardInterrupt):
             _publish(arguments, plant, link, breaker, speaker, timing, counts)
 
-    noise_sd = np.sqrt(model.Q.max() + model.R.max())
+    noise_sd = noise_scale(model)
     if noise_sd > 0 and plant.largest > _DROWNED * noise_sd:
         note(f"the state reached {plant.largest:.2g}, where rounding is larger than the noise")
     if arguments.json:

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from dataclasses import asdict, replace
+from textwrap import fill
 from typing import Any
 
 from ...gains_store.errors import InputError, located
@@ -9,14 +10,15 @@ from ...gains_store.model import Model
 from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
 from ...gains_store.table.file import load_table_or_model
+from ...sim.checks.cells import Honesty, Worst
 from ...sim.checks.expectations import check_plant
-from ...sim.checks.honesty import Honesty, Worst
 from ...sim.checks.monte_carlo import Check
 from ...sim.checks.runs import model_of
+from ...sim.checks.trial import ASTRAY, Trial
 from ...sim.checks.verification import MAX_STEPS, MIN_STEPS, Verification, verify
 from ...sim.checks.what_if import Measured
 from .. import options, plots, workers
-from ..table_report import STABILITY, describe_live
+from ..table_report import NOTE_WIDTH, STABILITY, describe_live
 from ..terminal import aligned, print_json, progress
 
 Parts = dict[str, dict[str, Check]]  # the checks of the table alone, by its part and the quantity
@@ -28,7 +30,7 @@ def configure(parser: ArgumentParser) -> None:
     add(
         "--plant",
         metavar="MODEL",
-        help="the true system, with other transitions, noises, rates or losses",
+        help="the true system, with other transitions, noises, rates, losses or equations",
     )
     add(
         "--steps",
@@ -50,13 +52,15 @@ def run(arguments: Namespace) -> int:
     plots.check(arguments.plot)
     table = load_table_or_model(arguments.table, dt=arguments.dt)
     model = model_of(table)
-    if arguments.plot and not isinstance(table, Table):
-        raise InputError("--plot draws the checks of a table, and this is a model")
     plant = None
     if arguments.plant:
         plant = load_model(arguments.plant, dt=arguments.dt)
         with located(arguments.plant):
             check_plant(model, plant)
+    if arguments.plot and (model.equations or (plant and plant.equations)):
+        raise InputError("--plot draws the checks of a table, which need affine equations")
+    if arguments.plot and not isinstance(table, Table):
+        raise InputError("--plot draws the checks of a table, and this is a model")
 
     hidden = 1 if arguments.hide_modes is None else arguments.hide_modes
     with workers.executor(arguments) as executor, progress() as shown:
@@ -109,16 +113,18 @@ def _describe(result: Verification, table: Table | Model, other_plant: bool) -> 
     parts = _checked_parts(result)
     if isinstance(table, Table) and parts:
         paragraphs.append(_table_alone(parts, horizon=len(table.mse) - 1))
+    if result.extended:
+        paragraphs.append(_trial(result.extended))
     if result.sd:
-        paragraphs.append(_honesty(result.sd))
+        paragraphs.append(_honesty(result.sd, model_of(table), is_trial=bool(result.extended)))
     if result.sensors:
         paragraphs.append(_sensors(result.sensors, result.design_steady_mse))
     if result.live:
         paragraphs.append(describe_live(result.live))
     if result.inferred:
         paragraphs.append(_inferred(result.inferred))
-    paragraphs += result.notes
-    if isinstance(table, Table):
+    paragraphs += [fill(note, NOTE_WIDTH) for note in result.notes]
+    if isinstance(table, Table) and not result.extended:
         paragraphs.append(_verdict(result, other_plant))
     else:
         paragraphs.append(_verdict_on_model(result, other_plant))
@@ -162,6 +168,8 @@ def _verdict(result: Verification, other_plant: bool) -> str:
 
 
 def _verdict_on_model(result: Verification, other_plant: bool) -> str:
+    if result.extended and result.extended.astray and not other_plant:
+        return "The estimator can lose the state, or settle on a false solution."
     if result.sd and result.sd.honest:
         return "The estimator's sd agrees with its real error."
     if other_plant:
@@ -203,22 +211,40 @@ def _beside(mse: float, with_modes_known: float) -> str:
     return f"{mse:.5g}, {mse / with_modes_known - 1:.1%} above"
 
 
-def _honesty(sd: Honesty) -> str:
+def _trial(trial: Trial) -> str:
+    rows = [("state", "RMS error", "RMS sd", "error / sd")]
+    for state, rms in trial.rms.items():
+        rows.append((state, f"{rms:.3g}", f"{trial.sd[state]:.3g}", f"{trial.ratio[state]:.3g}"))
+    title = f"The plant was played {trial.runs} times from its prior, for {trial.steps:,} steps."
+    astray = f"{trial.astray} of the runs ended over {ASTRAY} sd from the truth"
+    if trial.astray:
+        astray += f", {trial.unwarned} of them without the flag `doubtful`"
+    doubt = f"{trial.doubtful:.2%} of all steps were doubtful."
+    return f"{title}\n\n{aligned(rows)}\n{astray}. {doubt}"
+
+
+def _honesty(sd: Honesty, model: Model, is_trial: bool) -> str:
+    # The sensors' phases count as modes, but not in a trial.
+    names_modes = len(model.modes) > 1 or not is_trial
     rows = [
         ("the estimator", "worst", "limit", "", "where"),
-        _worst_row("real error / sd", sd.overconfident),
-        _worst_row("sd / real error", sd.cautious),
+        _worst_row("real error / sd", sd.overconfident, names_modes),
+        _worst_row("sd / real error", sd.cautious, names_modes),
     ]
-    coverage = (
-        f"It made {sd.jumps:,} different jumps, with {sd.on_table:.0%} of its steps on the table."
-    )
-    return f"{aligned(rows)}\n{coverage}"
+    if not names_modes:
+        return aligned(rows)
+    coverage = f"It made {sd.jumps:,} different jumps"
+    if not model.equations:
+        coverage += f", with {sd.on_table:.0%} of its steps on the table"
+    return f"{aligned(rows)}\n{coverage}."
 
 
-def _worst_row(title: str, worst: Worst) -> tuple[str, ...]:
+def _worst_row(title: str, worst: Worst, names_modes: bool) -> tuple[str, ...]:
     first, last = worst.steps
     steps = f"step {last}" if first == last else f"steps {first} to {last}"
     after = "at the start" if worst.after is None else f"after {worst.after}"
     verdict = "honest" if worst.ratio <= worst.limit else "DISHONEST"
-    place = f"{worst.state}, in {steps} of {worst.mode} {after}"
+    place = f"{worst.state}, in {steps}"
+    if names_modes:
+        place += f" of {worst.mode} {after}"
     return title, f"{worst.ratio:.3g}", f"{worst.limit:.3g}", verdict, place

@@ -23,6 +23,8 @@ from ...gains_store.table import Table
 
 # A plant may differ from the table's model in anything but these.
 _FIXED_KEYS = ("modes", "states", "outputs", "inputs", "measured", "A", "B", "C", *SHIFTS)
+# Where either has equations, the plant is played in full, and need only speak of the same things.
+_INTERFACE = ("modes", "states", "outputs", "inputs", "measured", "angles", "angle_states", "dt")
 _NO_VARIANCE = 1e-200  # a smaller variance counts as 0, so that its inverse cannot overflow
 _SINGULAR = 1e-9  # a correlation matrix's eigenvalue counts as 0 below this share of its largest
 
@@ -46,13 +48,20 @@ class SteadyOutlook(NamedTuple):
 
 def check_plant(model: Model, plant: Model) -> None:
     """Refuse a plant on which the gains of this model have no meaning."""
-    for key in _FIXED_KEYS:
+    keys: tuple[str, ...]
+    if model.equations or plant.equations:
+        keys = _INTERFACE
+        leeway = "it must have the same names, modes, angles and dt"
+    else:
+        keys = _FIXED_KEYS
+        leeway = (
+            "it may differ only in transition, Q, R, S, the prior, and the sensors' rates, losses "
+            "and delays"
+        )
+    for key in keys:
         if not np.array_equal(getattr(model, key), getattr(plant, key)):
             what = "the outputs that its modes measure" if key == "measured" else key
-            raise InputError(
-                f"the plant differs from the table's model in {what}; it may differ only in "
-                "transition, Q, R, S, the prior, and the sensors' rates, losses and delays"
-            )
+            raise InputError(f"the plant differs from the table's model in {what}; {leeway}")
     if _sensor_layout(model) != _sensor_layout(plant):
         raise InputError("the plant must have the same sensors as the table's model, in order")
 

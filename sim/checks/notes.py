@@ -1,4 +1,4 @@
-"""The notes of a certificate, which say why a figure is missing or needs care."""
+"""The notes of a certificate and of `verify`, which say why a figure is missing or needs care."""
 
 from ...gains_store.compiler.options import is_too_large, why_too_large
 from ...gains_store.compiler.overdue import needed_waits
@@ -28,6 +28,23 @@ _KNOWN_INPUTS = (
     "These figures take every sample of {} to arrive on time. Its losses and silences add to the "
     "error, and take exact steps; `sim` and `replay` show by how much."
 )
+_NO_CERTIFICATE = (
+    "Equations that are not affine have no certificate. These figures hold for the runs that were "
+    "played, and another manoeuvre or a wider prior may give others."
+)
+_NO_MANOEUVRE = (
+    "The plant has no [manoeuvre] for {}, so that was noise with an sd of 1. Give one that is like "
+    "the machine's work."
+)
+_CUT_SHORT = (
+    "The runs were cut short, because the motion is slow to simulate, or a state ran away. More "
+    "--steps help with the first, and a [manoeuvre] that holds the plant with the second."
+)
+_UNMET_MODES = (
+    "No run was ever in {}, so nothing was checked there. Try more --steps, or a --plant that "
+    "jumps there more often."
+)
+_NO_DELAYS = "Every report was played on time. `sim` and a node show what the delays add."
 _INTERRUPTED = "The search was interrupted, and this is the best table that it had found."
 _OUT_OF_EFFORT = "The search ended at its bound on work. More --effort may find a better table."
 
@@ -73,6 +90,23 @@ def about_inputs(model: Model) -> tuple[str, ...]:
     """A note, if sensors give inputs. No check lets those go missing."""
     names = tuple(sensor.name for sensor in model.input_sensors)
     return (_KNOWN_INPUTS.format(_listed(names)),) if names else ()
+
+
+def about_trial(plant: Model, unmet_modes: tuple[str, ...], is_cut: bool) -> tuple[str, ...]:
+    """On what a trial of equations that are not affine leaves open."""
+    notes = [_NO_CERTIFICATE]
+    if is_cut:
+        notes.append(_CUT_SHORT)
+    if unmet_modes:
+        notes.append(_UNMET_MODES.format(_listed(unmet_modes)))
+    planned = plant.manoeuvre or {}
+    if unplanned := tuple(name for name in plant.inputs if name not in planned):
+        notes.append(_NO_MANOEUVRE.format(_listed(unplanned)))
+    if any(sensor.delay for sensor in plant.sensors):
+        notes.append(_NO_DELAYS)
+    if names := tuple(sensor.name for sensor in plant.input_sensors if sensor.loss):
+        notes.append(_KNOWN_INPUTS.format(_listed(names)))
+    return tuple(notes)
 
 
 def _about_waits(table: Table) -> list[str]:

@@ -80,6 +80,7 @@ TRIE_CHECK = 1
 HONESTY_CHECK = 2
 WHAT_IF_CHECK = 3
 LIVE_CHECK = 4
+TRIAL_CHECK = 5
 
 
 def blocks_of_modes(
@@ -102,13 +103,17 @@ def model_of(source: Table | Model) -> Model:
 
 
 def held_at_zero(source: Source) -> Source:
-    """The same filter, for a model with one input for each state, no offsets and no gates."""
+    """The same filter, for a model with one input for each state, no offsets and no gates.
+
+    It has no angles either, since its state is an error, which is not to be wrapped.
+    """
     if isinstance(source, Table):
         return replace(source, model=held_at_zero(source.model))
     B = np.broadcast_to(np.eye(len(source.states)), source.A.shape)
     plain = [replace(each, gate=None, inputs=(), silent_sd=None) for each in source.output_sensors]
     no_shifts: dict[str, Any] = dict.fromkeys(SHIFTS, np.zeros(0))
-    return replace(source, B=B, inputs=source.states, angles=(), sensors=tuple(plain), **no_shifts)
+    driven = replace(source, B=B, inputs=source.states, sensors=tuple(plain), **no_shifts)
+    return replace(driven, angles=(), angle_states=())
 
 
 def step_work(model: Model) -> float:

@@ -12,12 +12,14 @@ from ...gains_store.model.schedule import no_waits, on_time_chain, schedule
 from ...gains_store.recursion import Mapper, Progress, quiet
 from ...gains_store.recursion.assessment import stability
 from ...gains_store.table import Table, runnable
+from .cells import Honesty
 from .expectations import Expected, as_claimed, check_plant, expect_steady, expect_trie
-from .honesty import Honesty, check_honesty
+from .honesty import check_honesty
 from .live import Live, play_live
 from .monte_carlo import Check, check_part
 from .notes import about_inputs
 from .runs import model_of
+from .trial import Trial, try_extended
 from .what_if import Measured, measure
 
 MIN_STEPS = 10**4
@@ -43,6 +45,7 @@ class Verification:
     inferred: Measured | None = None  # the same where modes are hidden from it
     live: Live | None = None  # what a node publishes, with the plant's delays
     notes: tuple[str, ...] = ()  # on what no check covers
+    extended: Trial | None = None  # if the model or the plant has equations that are not affine
 
 
 def verify(
@@ -58,7 +61,8 @@ def verify(
 ) -> Verification:
     """Run the real estimator on simulated data. The arguments are those of `jumpfilter verify`.
 
-    table: or a model, which runs on exact steps, and has no table alone to check.
+    table: or a model, which runs on exact steps, and has no table alone to check. An extended
+        model has no certificate either: it is tried on runs of its manoeuvre.
     plant: the true system, with other transitions, noises, prior, or rates and losses of its
         sensors. `sd` is then only reported.
     steps: for each part of the check. The default is about a million.
@@ -77,6 +81,17 @@ def verify(
     mapper: Mapper = executor.map if executor else map
     if not (isinstance(hide_modes, Real) and 0 <= hide_modes <= 1):
         raise InputError(f"--hide-modes is a probability, from 0 to 1, found {shown(hide_modes)}")
+
+    if model.equations or truth.equations:
+        hidden = hide_modes if infer_mode else None
+        tried = try_extended(table, truth, steps, seed, hidden, progress, mapper)
+        passes = tried.sd.honest and not tried.trial.astray
+        return replace(
+            _without_table(agrees=passes or plant is not None, sd=tried.sd),
+            extended=tried.trial,
+            inferred=tried.inferred,
+            notes=tried.notes,
+        )
 
     inferred = None
     if infer_mode:

@@ -48,7 +48,7 @@ class Measured:
     steps: int  # of each run
 
 
-class _RunMeans(NamedTuple):
+class RunMeans(NamedTuple):
     """Means over the steps of one run. The arrays are each state's MSE, for one estimator."""
 
     mse: Floats
@@ -78,6 +78,11 @@ def measure(
     for run in mapper(task, [Seed(seed, WHAT_IF_CHECK, number) for number in range(_RUNS)]):
         runs.append(run)
         progress("Playing the plant", len(runs) / _RUNS)
+    return summary(plant, runs, length, hides_modes=hidden is not None)
+
+
+def summary(plant: Model, runs: list[RunMeans], length: int, hides_modes: bool) -> Measured:
+    """Of runs of this length."""
 
     def by_state(values: Floats) -> dict[str, float]:
         return dict(zip(plant.states, values.tolist(), strict=True))
@@ -86,26 +91,26 @@ def measure(
     totals = np.array([run.mse for run in runs]).sum(axis=1)
     return Measured(
         mse=float(totals.mean()),
-        mse_error=float(totals.std(ddof=1) / np.sqrt(_RUNS)),
+        mse_error=float(totals.std(ddof=1) / np.sqrt(len(runs))),
         kalman_mse=sum(means.kalman_mse.tolist()),
         mse_by_state=by_state(means.mse),
         kalman_by_state=by_state(means.kalman_mse),
-        held_mse=None if hidden is None else sum(means.held_mse.tolist()),
-        modes_right=None if hidden is None else means.modes_right,
+        held_mse=sum(means.held_mse.tolist()) if hides_modes else None,
+        modes_right=means.modes_right if hides_modes else None,
         on_table=means.on_table,
         steps=length,
     )
 
 
-def _mean_of(runs: list[_RunMeans]) -> _RunMeans:
+def _mean_of(runs: list[RunMeans]) -> RunMeans:
     """Field by field, with the runs added in their order."""
     fields = zip(*runs, strict=True)
-    return _RunMeans._make(reduce(add, values) / len(runs) for values in fields)
+    return RunMeans._make(reduce(add, values) / len(runs) for values in fields)
 
 
 def _run(
     source: Table | Model, plant: Model, length: int, hidden: float | None, seed: Seed
-) -> _RunMeans:
+) -> RunMeans:
     random = np.random.default_rng(seed)
     noises = Noises(plant, random)
     arrivals = Arrivals(plant, random)
@@ -149,7 +154,7 @@ def _run(
         modes_right += int((estimates.mode_numbers == modes)[counted].sum())
 
     steps = length - warm_up
-    return _RunMeans(
+    return RunMeans(
         mse=squares / steps,
         kalman_mse=kalman_squares / steps,
         held_mse=held_squares / steps,

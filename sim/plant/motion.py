@@ -26,8 +26,8 @@ from .noise import square_root
 MOST_PARTS = 2**14  # that are tried in a step
 _MOST_HALVINGS = 40
 
-# A drift may differ from that by a rule of order 2 by these shares, added up. Its own error is
-# hundreds of times smaller.
+# The shares by which a drift may differ from that by a rule of order 2. Its own error is hundreds
+# of times smaller.
 _OF_THE_DRIFT = 1e-3
 _OF_A_STEPS_NOISE = 1e-2
 _OF_THE_STATE = 1e-13  # which is rounding
@@ -97,7 +97,7 @@ class ContinuousMotion:
         prior = variances(model.initial_covariance)
         most = np.where(prior > 0, prior, np.inf)
         step_sd = np.sqrt(np.clip(variances(model.Q), _LEAST_NOISE * prior, most))
-        self._allowed = _OF_A_STEPS_NOISE * step_sd + np.finfo(float).tiny
+        self._negligible = _OF_A_STEPS_NOISE * step_sd
 
     @np.errstate(all="ignore")
     def __call__(self, mode: int, x: Floats, u: Floats) -> Floats:
@@ -148,12 +148,22 @@ class ContinuousMotion:
         drift = h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)
         # Two rules of order 2, since one alone is blind to a decay over exactly 4 time constants.
         error = np.maximum(abs(drift - h * k2), abs(drift - h * k3))
-        allowed = self._allowed[mode] + _OF_THE_DRIFT * abs(drift) + _OF_THE_STATE * abs(x)
-        if not (error <= allowed).all():
+        if not (error <= self._allowed(mode, x, drift)).all():
             raise InputError(
                 "its motion cannot be followed: it is too stiff for this dt, or grows without bound"
             )
         return drift
+
+    def _allowed(self, mode: int, x: Floats, drift: Floats) -> Floats:
+        """The error of a rule of order 2. That of order 4 is below its square over the drift.
+
+        That too must be negligible, where a drift is millions of times the noise, as in an orbit.
+        """
+        noise = self._negligible[mode]
+        negligible = noise + _OF_THE_STATE * abs(x)
+        most = np.where(noise > 0, np.sqrt(negligible * abs(drift)), np.inf)
+        allowed: Floats = negligible + np.minimum(_OF_THE_DRIFT * abs(drift), most)
+        return allowed
 
 
 def motion_of(

@@ -25,3 +25,8 @@ def noise_factors(model: Model) -> Floats:
     if model.equations and model.equations.motion:
         Q = model.equations.process_noise * (not model.equations.continuous)
     return square_root(np.block([[Q, model.S], [model.S.mT, model.R]]))
+
+
+def noise_scale(model: Model) -> float:
+    """A rough size of one step's noises, against which a state may be too large to round well."""
+    return float(np.sqrt(model.Q.max() + model.R.max()))

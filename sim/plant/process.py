@@ -51,7 +51,6 @@ class Process:
         self._noise_factors = noise_factors(model)
         self._jump_thresholds = thresholds(model.transition)
         self._is_angle = model.is_angle
-        self._is_angle_state = model.is_angle_state
         self._has_shifts = any(getattr(model, key).any() for key in SHIFTS)
         self._random = np.random.default_rng([seed, _MODE_AND_NOISE_DRAWS])
         self._arrivals = Arrivals(model, np.random.default_rng([seed, _ARRIVAL_DRAWS]))
@@ -70,7 +69,8 @@ class Process:
             self._manoeuvre = manoeuvre_program(model.manoeuvre, axes, model.dt)
 
         self.k = 0
-        self._put(model.initial_state + self._draw(square_root(model.initial_covariance)))
+        spread = self._draw(square_root(model.initial_covariance))
+        self.x = model.wrapped(model.initial_state + spread)
         self._begin_step(thresholds(model.initial_mode))
 
     def _inputs_that_wander(self) -> Bools:
@@ -127,7 +127,7 @@ class Process:
         u = u.copy()
         for sensor in self._wandering:
             u[..., sensor.places] = sensor.values
-        self._put(self._next_state(u))
+        self.x = self.model.wrapped(self._next_state(u))
         self.k += 1
         self._begin_step(self._jump_thresholds[self.mode])
 
@@ -146,9 +146,6 @@ class Process:
         if self._has_shifts:
             x += self.model.state_offset[j]
         return x
-
-    def _put(self, x: Floats) -> None:
-        self.x = np.where(self._is_angle_state, wrap(x), x) if self.model.angle_states else x
 
     def _evaluate(self, program: Program, names: tuple[str, ...], values: Floats) -> Floats:
         """At the state, and at these values of what else it names."""
