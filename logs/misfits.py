@@ -13,7 +13,7 @@ from ..gains_store.model import Model
 from ..gains_store.riccati import Floats
 from ..node.estimator.flags import Flag
 from ..node.estimator.gate import chi_square_tail, make_gate
-from ..node.stream.health import transitions_misfit
+from ..node.stream.transitions import transitions_misfit
 from .tally import NisSums, Tally
 
 # What is beyond chance.

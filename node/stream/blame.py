@@ -33,12 +33,7 @@ class Blame:
         self, by_source: Mapping[str, list[str]], doubts: Mapping[str, str], doubts_a_clock: bool
     ) -> Alarms:
         """The sources' alarms with the filter's `doubts`, and without those of victims."""
-        alarms = {name: list(words) for name, words in by_source.items()}
-        unnamed: list[str] = []
-        for name, reason in doubts.items():
-            words = unnamed if name == ALL or reason == LOST_TRACK else alarms[name]
-            words.append(reason)
-
+        alarms, unnamed = _with_doubts(by_source, doubts)
         culprits = [name for name, words in alarms.items() if _misleads(self._model, name, words)]
         is_misled = bool(culprits) or doubts_a_clock
         self.was_misled |= is_misled
@@ -48,6 +43,18 @@ class Blame:
             if not is_misled and doubts.get(name) in _MISFITS:
                 unnamed.append(LOST_TRACK)  # so that no doubt is left without an alarm
         return Alarms({name: _once(words) for name, words in alarms.items()}, _once(unnamed))
+
+
+def _with_doubts(by_source: Mapping[str, list[str]], doubts: Mapping[str, str]) -> Alarms:
+    """A filter that has lost track is no fault of the sensor that shows it."""
+    alarms = {name: list(words) for name, words in by_source.items()}
+    unnamed = []
+    for name, reason in doubts.items():
+        if name == ALL or reason == LOST_TRACK:
+            unnamed.append(reason)
+        else:
+            alarms[name].append(reason)
+    return Alarms(alarms, unnamed)
 
 
 def _once(words: list[str]) -> list[str]:

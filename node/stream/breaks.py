@@ -121,14 +121,10 @@ def open_break(clock: Clock, point: Point, has_company: bool, least_step: float)
     if not pace.is_real_time or abs(point.lag - pace.lag) <= tolerance:
         return None
     lag = pace.present_lag()
-    latest = pace.latest
-    changed_before = gap > 0 and abs(point.lag - latest.lag) <= tolerance
-    has_sped_up = latest.lag < lag - tolerance
-    if abs(point.lag - lag) <= tolerance or changed_before or has_sped_up:
-        return None
-    if pace.fills_a_hole(point.time):
+    if _lag_had_changed(clock, point, lag, tolerance) or pace.fills_a_hole(point.time):
         return None
 
+    latest = pace.latest
     doubt = Break(lag, began=point.arrival)
     if gap <= 0:
         doubt.needs_witness = _begins_again(clock, point)
@@ -144,6 +140,15 @@ def open_break(clock: Clock, point: Point, has_company: bool, least_step: float)
     was_due = abs(point.arrival - latest.arrival - pace.period) <= tolerance
     doubt.is_plain = was_due and doubt.looks_like_a_step
     return doubt if has_company or not doubt.needs_witness else None
+
+
+def _lag_had_changed(clock: Clock, point: Point, present_lag: float, tolerance: float) -> bool:
+    """Whether the reports before this one had left the usual lag already, as in a pause."""
+    latest = clock.pace.latest
+    fits_the_present = abs(point.lag - present_lag) <= tolerance
+    fits_the_latest = point.time > clock.last and abs(point.lag - latest.lag) <= tolerance
+    has_sped_up = latest.lag < present_lag - tolerance
+    return fits_the_present or fits_the_latest or has_sped_up
 
 
 def is_a_copy(clock: Clock, doubt: Break, point: Point) -> bool:
@@ -181,12 +186,17 @@ def find_cause(clock: Clock, doubt: Break, others: list[Clock], least_step: floa
         return Finding(Cause.LASTING)  # they have all got faster
     if any(_break_alike(clock, other) for other in others):
         return _measured(clock, doubt.points, doubt.lag - doubt.points[0].lag)
+    return _find_by_new_lag(clock, doubt, others, tolerance)
 
-    lag = pace.steady_lag(points, _SETTLING_SECONDS if doubt.needs_witness else 0)
+
+def _find_by_new_lag(clock: Clock, doubt: Break, others: list[Clock], tolerance: float) -> Finding:
+    """No other source has settled it, so the source's own reports must first keep a steady lag."""
+    points = _last_series(doubt.points)
+    lag = clock.pace.steady_lag(points, _SETTLING_SECONDS if doubt.needs_witness else 0)
     # Two copies in a row are too likely to show anything.
     may_be_copies = doubt.repeats_a_stamp and len(points) < 3
     if lag is None or may_be_copies:
-        is_overdue = latest.arrival - doubt.began > _LONGEST_SECONDS
+        is_overdue = points[-1].arrival - doubt.began > _LONGEST_SECONDS
         gives_up = is_overdue and len(doubt.points) >= _LONGEST_REPORTS
         return Finding(Cause.LASTING if gives_up else Cause.UNKNOWN)
     if abs(lag - doubt.lag) <= tolerance:

@@ -93,45 +93,38 @@ class Clocks:
     def screen(self, source: Source, report: Report, stamp: float, now: int) -> list[Cleared]:
         """The reports, of any source, that this one clears."""
         clock = self._clocks[source]
-        consensus = self._consensus
         seconds = self._seconds(now)
         if abs(stamp) > _LARGEST_STAMP:
             return [Cleared(source, report)]
+        self._find_base(clock, stamp, seconds)
         is_first = clock.first_stamp is None
-        if is_first and not clock.pace.recent and not source.has_own_clock:
-            consensus.set_offset(clock, consensus.common, 0.0)
-        if clock.doubt is None and (is_first or source.astray):
-            consensus.find_known_base(clock, stamp, seconds)
         if is_first:
             clock.first_stamp = stamp
         elif self._follows_offer(clock, stamp, seconds):
             return self._settle_by_offer(clock, report, stamp, seconds)
 
         point = clock.point(stamp, seconds, clock.offset)
-        is_next = clock.pace.is_next(point.time - clock.last)
-        if not (is_first or is_next) and self._is_straggler(clock, stamp, seconds):
+        is_off_beat = not (is_first or clock.pace.is_next(point.time - clock.last))
+        if is_off_beat and self._is_straggler(clock, stamp, seconds):
             return [self._cleared(clock, report, seconds, is_isolated=True)]
-        if clock.doubt is not None and clock.doubt.repeats_a_stamp and point.time > clock.last:
-            copies = self._take_held(clock, clock.doubt, is_isolated=True)
-            clock.doubt = None
-            self._take_stock()
-            return copies + self.screen(source, report, stamp, now)
-        if clock.doubt is not None and is_a_copy(clock, clock.doubt, point):
-            self._hold(clock.doubt, report)
+
+        doubt = clock.doubt
+        if doubt is None:
+            if is_off_beat:
+                has_company = bool(clock.lags_then)
+                doubt = open_break(clock, point, has_company, self._consensus.least_step)
+            if doubt is None:
+                self._pass(clock, point, is_first)
+                return [Cleared(source, report)]
+            clock.doubt = doubt
+        elif doubt.repeats_a_stamp and point.time > clock.last:
+            return self._dismiss_copies(clock, doubt) + self.screen(source, report, stamp, now)
+        elif is_a_copy(clock, doubt, point):
+            self._hold(doubt, report)
             self._take_stock()
             return []
-        if clock.doubt is None and not (is_first or is_next):
-            has_company = bool(clock.lags_then)
-            clock.doubt = open_break(clock, point, has_company, consensus.least_step)
-        if clock.doubt is None:
-            self._note_any(clock, point)
-            if source.astray:
-                consensus.guess_base(clock)
-            if is_first or source.last is None or source.casts_doubt:
-                self._take_stock()
-            return [Cleared(source, report)]
-        clock.doubt.points.append(point)
-        self._hold(clock.doubt, report)
+        doubt.points.append(point)
+        self._hold(doubt, report)
         return self._judge_breaks(clock)
 
     def release(self, now: int | None) -> list[Cleared]:
@@ -153,7 +146,25 @@ class Clocks:
             self._started = now
         return (now - self._started) / 1e9
 
+    def _find_base(self, clock: Clock, stamp: float, now: float) -> None:
+        """A new source has the stream's clock, unless its stamp shows that of another source."""
+        consensus = self._consensus
+        is_first = clock.first_stamp is None
+        if is_first and not clock.pace.recent and not clock.source.has_own_clock:
+            consensus.set_offset(clock, consensus.common, 0.0)
+        if clock.doubt is None and (is_first or clock.source.astray):
+            consensus.find_known_base(clock, stamp, now)
+
     # Reports that need no holding
+
+    def _pass(self, clock: Clock, point: Point, is_first: bool) -> None:
+        """A report that was screened, and opens no break."""
+        source = clock.source
+        self._note_any(clock, point)
+        if source.astray:
+            self._consensus.guess_base(clock)
+        if is_first or source.last is None or source.casts_doubt:
+            self._take_stock()
 
     def _note(self, clock: Clock, time: float, lag: float) -> None:
         clock.last = time
@@ -218,6 +229,13 @@ class Clocks:
             offset = consensus.known_offset(clock, finding.seconds, finding.error)
             return self._follow_step(clock, offset, finding.error + clock.error)
         return self._end_break(clock, doubt, is_passing=finding.cause is Cause.PASSING)
+
+    def _dismiss_copies(self, clock: Clock, doubt: Break) -> list[Cleared]:
+        """The source has gone on from where it was, so the stamps that it repeated were copies."""
+        copies = self._take_held(clock, doubt, is_isolated=True)
+        clock.doubt = None
+        self._take_stock()
+        return copies
 
     def _end_break(self, clock: Clock, doubt: Break, is_passing: bool) -> list[Cleared]:
         """It was no step."""
@@ -313,9 +331,8 @@ class Clocks:
     def _due(self, clock: Clock, doubt: Break) -> int:
         latest = doubt.points[-1]
         wait = _HELD_BEATS * clock.pace.period + clock.pace.jitter
-        if (
-            latest.lag < doubt.lag
-        ):  # it would take the stream ahead, from where there is no way back
+        # One that is early would take the stream ahead, from where there is no way back.
+        if latest.lag < doubt.lag:
             wait = max(wait, min(doubt.lag - latest.lag, LONGEST_LATENCY))
         seconds = latest.arrival + wait
         return (self._started or 0) + round(seconds * 1e9)
@@ -336,5 +353,4 @@ class Clocks:
             return False
         is_slow = clock.pace.period > _NOTICE_SECONDS
         may_have_stepped = is_slow and clock.doubt is not None and clock.doubt.looks_like_a_step
-
         return clock.lags_far or may_have_stepped

@@ -75,23 +75,37 @@ class Consensus:
         placed = [clock for clock in self.heard() if clock.source.last is not None or clock.offset]
         # One that has been silent since another's step may have made it too.
         voters = [each for each in placed if not each.offer or each.source.is_alive(flow.newest)]
-        best = self._winner(voters)
-        if best != self.common:
-            if flow.origin is not None:
-                flow.origin += best - self.common
-            flow.note(Flag.CLOCK_STEP)
-            self.common = best
+        self._move_grid(self._winner(voters))
         is_decided = not any(clock.offer and clock.heard <= clock.offer.noticed for clock in voters)
         for clock in self._clocks:
-            # A source with a period below its jitter may have counted one beat too many.
-            is_near = abs(clock.offset - best) <= max(clock.pace.jitter, self.least_step)
-            if is_near and not clock.doubt:
-                self._move(clock, best)
-            source = clock.source
-            source.shift = clock.offset - best
-            is_known = clock in placed or source.has_own_clock or source.name == MODE
-            is_apart = clock.offset != best and not clock.offer and clock.first_stamp is not None
-            source.has_own_clock = is_known and is_apart and (is_decided or source.has_own_clock)
+            self._align(clock)
+            self._mark_own_clock(clock, clock in placed, is_decided)
+
+    def _move_grid(self, offset: float) -> None:
+        flow = self._flow
+        if offset == self.common:
+            return
+        if flow.origin is not None:
+            flow.origin += offset - self.common
+        flow.note(Flag.CLOCK_STEP)
+        self.common = offset
+
+    def _align(self, clock: Clock) -> None:
+        """Give a source its shift from the stream's clock."""
+        # A source with a period below its jitter may have counted one beat too many.
+        is_near = abs(clock.offset - self.common) <= max(clock.pace.jitter, self.least_step)
+        if is_near and not clock.doubt:
+            self._move(clock, self.common)
+        clock.source.shift = clock.offset - self.common
+
+    def _mark_own_clock(self, clock: Clock, is_placed: bool, is_decided: bool) -> None:
+        """is_decided: each voter has been heard since the latest step, so the vote will stand."""
+        source = clock.source
+        is_apart = clock.offset != self.common and not clock.offer and clock.first_stamp is not None
+        if not is_apart:
+            source.has_own_clock = False
+        elif is_decided and (is_placed or source.name == MODE):
+            source.has_own_clock = True
 
     def _winner(self, voters: list[Clock]) -> float:
         votes = Counter(clock.offset for clock in voters)
