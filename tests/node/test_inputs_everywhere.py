@@ -94,7 +94,9 @@ def words(flags):
         {},
         long({"silent_sd": 2}),
         long({"equations": "discrete"}),
-        long({"equations": "continuous", "silent_sd": 2}),
+        pytest.param(
+            {"equations": "continuous", "silent_sd": 2}, marks=[pytest.mark.long, pytest.mark.once]
+        ),
     ],
     ids=["guessed", "stated", "discrete equations", "continuous equations"],
 )
