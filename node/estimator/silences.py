@@ -11,7 +11,7 @@ FALSE_ALARM = 1e-6  # the chance that a test fails a healthy sensor
 # holds a message up, and leaves time to tell a controller within half a second.
 NOTICE_SECONDS = 0.3
 _DOUBT_REPORTS = 3  # of the slowest sensor, which show an error that a silence has left behind
-_RELEARNING_REPORTS = 8  # likewise, where a filter can come back on a false solution
+_RELEARNING_REPORTS = 12  # by which a false solution, such as a reversed heading, has shown
 
 
 def losses_by_chance(sensor: Sensor) -> int:

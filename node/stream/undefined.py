@@ -5,10 +5,11 @@ from math import inf
 
 from ...gains_store.model import Model
 from ..estimator.flags import Flag
-from ..estimator.silences import doubt_steps
 
 _OFTEN = 3  # estimates; fewer come of a start at a beacon, which does no harm
+# Those count if they are within the longer of these.
 _RECENT_SECONDS = 2
+_RECENT_REPORTS = 6  # of the slowest sensor
 
 
 class Undefined:
@@ -16,7 +17,8 @@ class Undefined:
 
     def __init__(self, model: Model) -> None:
         self.latest: str | None = None  # such as 'motion.x = "sqrt(v)"'
-        self._recent_steps = max(_RECENT_SECONDS / (model.dt or inf), 2 * doubt_steps(model))
+        slowest = max([1, *(sensor.period(model.dt) for sensor in model.output_sensors)])
+        self._recent_steps = max(_RECENT_SECONDS / (model.dt or inf), _RECENT_REPORTS * slowest)
         self._steps: defaultdict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_OFTEN))
 
     def observe(self, k: int, expression: str) -> None:
