@@ -4,11 +4,12 @@ from argparse import ArgumentParser, Namespace
 from importlib.resources import files
 
 from .. import options, plots
-from ..demos import drone, plant
+from ..demos import drone, plant, rover
 from ..options import bounded
 from ..terminal import print_json
 
-_EXAMPLES = ("burst", "drone", "gnss", "paper", "uwb")
+_EXAMPLES = ("burst", "drone", "gnss", "paper", "rover", "uwb")
+_WITH_SENSORS = {"drone": drone, "rover": rover}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -16,7 +17,7 @@ def configure(parser: ArgumentParser) -> None:
     add("example", nargs="?", choices=_EXAMPLES, default="burst", help="default %(default)s")
     add("--steps", type=bounded(int, 200, 200_000), metavar="N", help="of the plant")
     add("--rate", type=bounded(float, 1), metavar="HZ", help="steps a second")
-    add("--plot", metavar="FILE", help="draw the errors beside what was predicted")
+    add("--plot", metavar="FILE", help="draw the errors, or the rover's path")
     options.add_seed(parser)
     options.add_json(parser)
 
@@ -24,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.plot], [])
     plots.check(arguments.plot)
-    demo = drone if arguments.example == "drone" else plant
+    demo = _WITH_SENSORS.get(arguments.example, plant)
     model_path = files("jumpfilter.examples") / f"{arguments.example}.toml"
     report = demo.run(arguments, str(model_path))
     if arguments.json:

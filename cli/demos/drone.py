@@ -3,7 +3,7 @@
 import time
 from argparse import Namespace
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from ...gains_store.model.file import load_model
 from ...gains_store.table.file import file_size
 from .. import plots
 from ..terminal import aligned, number, progress
-from .processes import PROGRESS_STEPS, Messages, address, listen, node, process, step_of
+from .journey import Journey, Phase, rms
+from .processes import PROGRESS_STEPS, Messages, address, listen, node, process
 
 STEPS = 6000
 RATE = 600.0  # steps a second
@@ -22,42 +23,8 @@ _JITTER = 0.002  # seconds, at most, by which a sensor's stamp is wrong
 _POSITION = slice(3)  # of the model's states
 
 
-class _Phase(NamedTuple):
-    """A part of the flight, between two shares of the run."""
-
-    name: str
-    start: float
-    end: float
-
-    def steps(self, total: int) -> range:
-        return range(round(self.start * total), round(self.end * total))
-
-
-_STUCK = _Phase("gps stuck", 0.4, 0.65)
-_PHASES = (_Phase("healthy", 0.1, _STUCK.start), _STUCK, _Phase("healed", _STUCK.end, 1))
-
-
-class _Flight:
-    """What was heard, by the plant's own step numbers."""
-
-    def __init__(self, heard: Messages, start: float, dt: float) -> None:
-        self.dt = dt
-        self._truths = {truth["k"]: truth for truth in heard[b"truth"]}
-        self._estimates = {round((est["t"] - start) / dt): est for est in heard[b"est"]}
-        self._statuses = heard[b"status"]
-        # The node counts its steps from the first report.
-        last = max(self._estimates)
-        self._node_start = last - self._estimates[last]["k"]
-
-    def during(self, steps: range) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-        """The estimates and the truths of those steps that have both."""
-        both = [k for k in steps if k in self._estimates and k in self._truths]
-        return [self._estimates[k] for k in both], [self._truths[k] for k in both]
-
-    def alarms_before(self, k: int) -> Any:
-        """Those of the last status before step k."""
-        earlier = [status for status in self._statuses if self._node_start + step_of(status) < k]
-        return earlier[-1]["alarms"]
+_STUCK = Phase("gps stuck", 0.4, 0.65)
+_PHASES = (Phase("healthy", 0.1, _STUCK.start), _STUCK, Phase("healed", _STUCK.end, 1))
 
 
 def run(arguments: Namespace, model_path: str) -> dict[str, Any]:
@@ -86,39 +53,32 @@ def run(arguments: Namespace, model_path: str) -> dict[str, Any]:
             listen(subscriber, heard, b"truth", k)
             shown("Flying", k / steps)
 
-    flight = _Flight(heard, start, dt)
-    phases = [_phase_report(flight, phase.name, phase.steps(steps)) for phase in _PHASES]
+    journey = Journey(heard, start, dt)
+    phases = [_phase_report(journey, phase.name, phase.steps(steps)) for phase in _PHASES]
     if arguments.plot:
-        _draw(arguments.plot, model, flight, steps)
+        _draw(arguments.plot, model, journey, steps)
     sensors = heard[b"status"][-1]["sensors"]
     return {"gains": table.gains, "bytes": file_size(table), "phases": phases, "sensors": sensors}
 
 
-def _phase_report(flight: _Flight, name: str, steps: range) -> dict[str, Any]:
-    estimates, truths = flight.during(steps)
+def _phase_report(journey: Journey, name: str, steps: range) -> dict[str, Any]:
+    estimates, truths = journey.during(steps)
     errors = [
         np.subtract(estimate["x"], truth["x"])[_POSITION]
         for estimate, truth in zip(estimates, truths, strict=True)
     ]
     return {
         "name": name,
-        "seconds": [steps.start * flight.dt, steps.stop * flight.dt],
-        "rms": _rms(errors),
-        "sd": _rms([estimate["sd"][_POSITION] for estimate in estimates]),
-        "alarms": flight.alarms_before(steps.stop),
+        "seconds": [steps.start * journey.dt, steps.stop * journey.dt],
+        "rms": rms(errors),
+        "sd": rms([estimate["sd"][_POSITION] for estimate in estimates]),
+        "alarms": journey.alarms_before(steps.stop),
     }
 
 
-def _rms(vectors: list[Any]) -> float | None:
-    """The root mean square of their lengths."""
-    if not vectors:
-        return None
-    return float(np.sqrt(np.square(vectors).sum(axis=1).mean()))
-
-
-def _draw(path: str, model: Model, flight: _Flight, steps: int) -> None:
+def _draw(path: str, model: Model, journey: Journey, steps: int) -> None:
     first_step = _PHASES[0].steps(steps).start
-    estimates, truths = flight.during(range(first_step, steps))
+    estimates, truths = journey.during(range(first_step, steps))
     stuck = _STUCK.steps(steps)
     spans = {_STUCK.name: np.array([stuck.start, stuck.stop])}
     plots.load("demo").draw(path, model, estimates, truths, squares={}, spans=spans)

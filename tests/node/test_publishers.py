@@ -159,3 +159,28 @@ def test_the_drone_demo_shows_the_receiver_failing_and_healing(cli):
     assert "rejected:gps" not in healed["alarms"]
     assert healed["sd"] < stuck["sd"]
     assert stuck["rms"] < 4 * stuck["sd"]
+
+
+@pytest.mark.long
+@pytest.mark.once
+def test_the_rover_demo_rejects_outliers_and_coasts_through_an_outage(cli):
+    report = cli("demo", "rover", "--steps", 3000, "--json").json
+    _, outage, after = report["phases"]
+    assert "silent:gnss" in outage["alarms"]
+    assert after["sd"] < outage["sd"]
+    for phase in report["phases"]:
+        assert phase["rms"] < 3 * phase["sd"]
+        assert phase["heading_rms"] < 3 * phase["heading_sd"]
+    bias = report["learnt"]["gyro_bias"]
+    assert abs(bias["estimate"] - bias["truth"]) < 4 * bias["sd"] < 0.01
+    good, outliers = report["fixes"].values()
+    assert outliers["used"] == 0 < outliers["rejected"]
+    assert good["rejected"] < good["used"] / 50
+
+
+@pytest.mark.long
+@pytest.mark.once
+def test_a_short_rover_demo_draws_its_path(cli, tmp_path):
+    shown = cli("demo", "rover", "--steps", 200, "--plot", "rover.png").out
+    assert "wheel_scale" in shown
+    assert (tmp_path / "rover.png").stat().st_size
