@@ -137,6 +137,7 @@ def add_logs(parser: ArgumentParser) -> None:
     ):
         add(flag, action="append", default=[], metavar=form, help=meaning)
     add("--time-unit", metavar="UNIT", help="ns, us, ms, s, min, h, d, or hhmmss for packed clocks")
+    add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, where the dates cannot tell")
     add("--geodetic", metavar="LAT,LON[,HEIGHT]", help="add the columns east, north and up, in m")
     add("--origin", metavar="LAT,LON[,HEIGHT]", help="of those, in place of the first fix")
     add("--decimal", choices=[".", ","], metavar="MARK", help=". or , where the log cannot tell")
@@ -147,6 +148,7 @@ def log_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of `read_log`."""
     keywords = {
         "time_unit": arguments.time_unit,
+        "date_order": arguments.date_order,
         "geodetic": arguments.geodetic,
         "decimal": arguments.decimal,
         "ros_distro": arguments.ros_distro,

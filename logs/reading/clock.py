@@ -1,226 +1,334 @@
-"""One source's time stamps as seconds. What is odd about its clock is mended or named."""
+"""One source's time stamps as seconds. What is odd about its clock is mended or named.
 
-from decimal import Decimal
+A clock shows what its first block holds, and is then told how to read it: `timebase` decides that
+for all the clocks of a log together.
+"""
+
+import re
+from abc import ABC, abstractmethod
 from fractions import Fraction
-from math import floor
 from typing import NamedTuple
 
 import numpy as np
-import pyarrow.compute as pc
 
 from ...gains_store.errors import InputError
 from ...gains_store.riccati import Bools, Floats
 from .. import arrow
-from ..arrow import Texts
+from .cells import as_texts
+from .counts import CountReader, Times
+from .date_order import Calendar
 from .jumps import ClockKind, JumpMender
+from .moments import DATED, NANO, Moments, Style, moments_of, style_of, times_of_day
 from .names import plain, readable
-from .numerals import NumberReader, WholeNumbers, is_missing
-from .options import Options
+from .numerals import NumberReader, is_missing
 from .packed import PackingDetector, Unpacker
-from .source import Column, Notes, RowError, Source
-from .spacing import SPACING_SAMPLE, typical_step
-from .stamps import DATED, WEEK_AND_SECOND, DateReader
-from .units import PACKED, SECONDS, WEEK, implied_unit, stated_unit
+from .source import Column, Notes, RowError
+from .spacing import SPACING_SAMPLE, Span
+from .stamps import DateColumn, DateReader, in_hours
+from .units import DAY, PACKED, SECONDS, WEEK, Counts, stated_unit, words_of
 
+UTC = "UTC"
+GPS = "GPS time"
+_SCALES = {"utc": UTC, "gmt": UTC, "gpst": GPS, "tow": GPS}  # by the words of a column's name
 _FORM_SAMPLE = 50  # A block's first cells show whether it holds dates.
-_ABSURD = 1e25  # Even in nanoseconds, this is over 300 million years.
-_EXACT_IN_DOUBLE = 2**53  # Larger whole numbers lose digits.
-# Stamps are read digit by digit where a double would blur them by more than this share of a step.
-_MAX_BLUR = 1e-3
-_BLUR_SAMPLE = 100  # stamps, from which that step is taken
+_STOPWATCH = re.compile(r"elapsed|since|duration|test|run", re.IGNORECASE)  # in a column's name
 
 
-class Times(NamedTuple):
-    """A block's stamps in two forms, with NaN where one is missing."""
+class Stamps(NamedTuple):
+    """A block's cells that tell the time."""
 
-    stamped: Floats  # as they stand
-    elapsed: Floats  # since the source's first, which keeps more digits
+    times: Column
+    dates: Column | None  # of a column beside them
 
 
-class Clock:
-    """Reads one column of stamps, block by block. The first stamps settle its origin and unit.
+class Heading(NamedTuple):
+    """What stands above a column of stamps."""
+
+    title: str  # of its source
+    name: str
+    beside: str | None  # a unit that is not part of the name
+
+    @property
+    def words(self) -> list[str]:
+        return words_of(f"{self.name} {self.beside or ''}".lower())
+
+
+class Clock(ABC):
+    """Reads one column of stamps, block by block.
 
     `lenient` says that the stamps order nothing. They are then only passed on, and not mended.
     """
 
-    def __init__(
-        self,
-        source: Source,
-        column: int,
-        options: Options,
-        dt: float | None,
-        notes: Notes,
-        lenient: bool,
-    ) -> None:
-        self._name = plain(readable(source.names[column]))
-        self._unit_beside_name = source.units.get(column)
-        self._dt = dt
+    dated = False  # Its stamps are dates or times of day.
+    period: int | None = None  # the seconds after which they begin again, as times of day do
+
+    def __init__(self, heading: Heading, notes: Notes, lenient: bool) -> None:
+        self.heading = heading
+        self.scale = next((_SCALES[word] for word in heading.words if word in _SCALES), None)
+        self.offset = Fraction(0)  # from its own stamps to the log's time scale
         self._notes = notes
         self._lenient = lenient
-
-        self._unit = options.time_unit
-        self._unit_is_guessed = False
-        self._first: Fraction | None = None  # in the column's own unit, or in seconds if packed
-        self.dated = False
-
-        self._numbers = NumberReader(self._name, options.decimal, source.decimal)
-        self._dates: DateReader | None = None
-        self._unpacker = Unpacker()
-        self._packing_detector = PackingDetector()
         self._jumps = JumpMender(notes)
 
     @property
+    @abstractmethod
     def origin(self) -> Fraction:
         """The first stamp, in seconds."""
-        return Fraction(0) if self._first is None else self._first * self._tick
+
+    @property
+    @abstractmethod
+    def span(self) -> Span:
+        """The seconds that the first block covers."""
+
+    @property
+    def start(self) -> Fraction:
+        """The first stamp, on the log's time scale."""
+        return self.origin + self.offset
+
+    @abstractmethod
+    def _read(self, stamps: Stamps) -> Times: ...
+
+    @abstractmethod
+    def _kind(self) -> ClockKind: ...
+
+    def seconds(self, stamps: Stamps) -> Times:
+        """The next block's times."""
+        times = self._read(stamps)
+        if self._lenient:
+            return times
+        shifts = self._jumps.shifts(times.elapsed, self._kind())
+        return Times(times.stamped + shifts, times.elapsed + shifts)
+
+
+class CountingClock(Clock):
+    """Stamps that are numbers. Their `unit` is None until it is stated or decided."""
+
+    def __init__(
+        self, heading: Heading, first: Column, numbers: NumberReader, notes: Notes, lenient: bool
+    ) -> None:
+        super().__init__(heading, notes, lenient)
+        self._counts = CountReader(numbers)
+        self._sample = self._counts.read(first)
+        self._unpacker = Unpacker()
+        self._packing_detector: PackingDetector | None = None
+        self.unit = self._counts.own_unit
+        self.has_weeks = self._counts.has_weeks
+        if self.has_weeks:
+            self.scale = self.scale or GPS
+
+    def take_stated_unit(self, by_user: str | None) -> None:
+        try:
+            self.unit = self.unit or by_user or stated_unit(self.heading.name, self.heading.beside)
+        except InputError:
+            if not self._lenient:
+                raise
+        if self.unit == PACKED:
+            self.period = DAY
+            self._sample = self._unpacked(self._sample)
+        elif "tow" in self.heading.words and not self.has_weeks:
+            self.period = WEEK
+
+    def take_guessed_unit(self, unit: str) -> None:
+        self.unit = unit
+        if not self._lenient:
+            self._packing_detector = PackingDetector()
+
+    def counts(self, measured: Bools) -> Counts:
+        """The evidence for its unit. `measured` marks the rows whose spacing tells it."""
+        stamped, elapsed = self._sample
+        given = np.isfinite(stamped)
+        telling = measured & given
+        if telling.sum() <= 1:
+            telling = given
+        return Counts(
+            first=float(self._counts.first or 0),
+            elapsed=elapsed[telling][:SPACING_SAMPLE],
+            are_whole=bool((stamped[given] == np.rint(stamped[given])).all()),
+            are_written_whole=self._counts.is_written_whole,
+        )
+
+    @property
+    def origin(self) -> Fraction:
+        if self.unit == PACKED:
+            return Fraction(_first_finite(self._sample.stamped))
+        return (self._counts.first or 0) * self._tick
+
+    @property
+    def span(self) -> Span:
+        return self.span_in(self._tick)
+
+    def span_in(self, tick: Fraction) -> Span:
+        first = _first_finite(self._sample.stamped) * float(tick)
+        return Span(first, first + _length(self._sample.elapsed) * float(tick))
 
     @property
     def _tick(self) -> Fraction:
-        """The seconds in the unit of `_first`."""
-        if self._unit is None or self._unit == PACKED:
-            return Fraction(1)
-        return SECONDS[self._unit]
+        return SECONDS.get(self.unit or "s", Fraction(1))
 
-    def seconds(self, column: Column, measured: Bools) -> Times:
-        """The next block's times. `measured` marks the rows whose spacing tells the unit."""
-        is_first_block = self._first is None
-        raw = self._read(column)
-        if self._first is None:  # No row has had a stamp yet.
-            return raw
-        if is_first_block and self._unit is None:
-            self._unit = self._stated_unit() or self._guessed_unit(raw, measured)
-
-        if self._unit == PACKED:
+    def _read(self, stamps: Stamps) -> Times:
+        raw = self._counts.read(stamps.times)
+        if self.unit == PACKED:
             stamped = self._unpacker.seconds(raw.stamped)
-            if is_first_block:
-                self._first = Fraction(stamped[np.isfinite(stamped)][0])
-            times = Times(stamped, stamped - float(self._first))
-        else:
-            if self._unit_is_guessed and not self._lenient:
-                self._packing_detector.check(raw.stamped)
-            times = self._scaled(raw, column, self._first)
+            return Times(stamped, stamped - float(self.origin))
+        if self._packing_detector is not None:
+            self._packing_detector.check(raw.stamped)
+        return self._counts.in_seconds(raw, stamps.times, self._tick)
 
-        shifts = 0.0 if self._lenient else self._shifts(times.elapsed, is_first_block)
-        return Times(times.stamped + shifts, times.elapsed + shifts)
+    def _unpacked(self, raw: Times) -> Times:
+        stamped = self._unpacker.seconds(raw.stamped)
+        return Times(stamped, stamped - _first_finite(stamped))
 
-    def _read(self, column: Column) -> Times:
-        """In the column's own unit."""
-        if isinstance(column, np.ndarray):
-            if column.dtype.kind in "mM":
-                return self._read_numpy_times(column)
-            return self._read_numbers(column)
+    def _kind(self) -> ClockKind:
+        return ClockKind(self.origin, self._tick, dated=False, local=False)
 
-        column = pc.ascii_trim_whitespace(column)
-        first_cells = arrow.listed(column.slice(0, _FORM_SAMPLE))
-        sample = [cell for cell in first_cells if not is_missing(cell)]
-        if self._first is None and any(map(DATED.match, sample)):
-            self._begin_dates(sample[0])
-        if self._dates is not None:
-            elapsed = self._dates.elapsed(column)
-            return Times(elapsed, elapsed)
-        if sample and arrow.matching(column.slice(0, 1), f"^{WEEK_AND_SECOND}$").all():
-            return self._read_gps_weeks(column)
-        return self._read_numbers(column)
 
-    def _begin_dates(self, first_cell: str) -> None:
+class DatedClock(Clock):
+    """Dates and times of day. `packed` reads the times where they are numbers, as 123005."""
+
+    dated = True
+
+    def __init__(
+        self,
+        heading: Heading,
+        first: Stamps,
+        packed: NumberReader | None,
+        notes: Notes,
+        lenient: bool,
+    ) -> None:
+        super().__init__(heading, notes, lenient)
+        self._packed = packed
+        self._unpacker = Unpacker()
+        self._short_is_in_hours = False
+        self._date_column = DateColumn()
+        self._sample = self._times(first.times)
+
+        is_text = not isinstance(first.times, np.ndarray)
+        style = _style(first.times)
+        self._shape = style.shape
+        self._is_local = is_text and not style.zoned
+        if style.zoned:
+            self.scale = UTC
+
+        self._has_date_column = False
+        if first.dates is not None and not self._sample.has_date.any():
+            self._join_dates(first.dates)
+        if not self._sample.has_date.any():
+            self.period = DAY
+
+    def _join_dates(self, column: Column) -> None:
+        if _STOPWATCH.search(self.heading.name):
+            return
         try:
-            self._dates = DateReader(first_cell)
-        except InputError as error:
-            raise RowError(str(error)) from None
-        self._unit = "s"
-        self._first = self._dates.origin
-        self.dated = True
+            dates = _dates(column)
+        except RowError:
+            dates = None
+        if dates is None or not dates.has_date[0]:
+            self._notes.add(f"the dates of {self.heading.title} cannot be read, and were left out")
+            return
+        self._has_date_column = True
+        self._shape = _style(column).shape
+        self._sample = DateColumn().joined(self._sample, dates)
 
-    def _read_numpy_times(self, column: np.ndarray) -> Times:
-        self._unit = "ns"
-        self.dated = column.dtype.kind == "M"
-        in_nanoseconds = "datetime64[ns]" if self.dated else "timedelta64[ns]"
-        values = column.astype(in_nanoseconds).view(np.int64)
-        return self._read_whole(WholeNumbers(values, given=~np.isnat(column)))
+    @property
+    def short_stamps(self) -> Floats:
+        """Those of the first block such as 08:30, as seconds. Empty if it has longer ones too."""
+        sample = self._sample
+        seconds: Floats = sample.nanoseconds[sample.given] / NANO
+        return seconds if sample.short[sample.given].all() else seconds[:0]
 
-    def _read_gps_weeks(self, column: Texts) -> Times:
-        """A GPS week, a blank, and the second of that week."""
-        weeks = self._numbers.floats(pc.replace_substring_regex(column, " .*", ""))
-        seconds = self._numbers.floats(pc.replace_substring_regex(column, ".* ", ""))
-        stamps = WEEK * weeks + seconds
-        self._unit = "s"
-        if not self._first:
-            self._first = Fraction(stamps[0])
-        return Times(stamps, stamps - float(self._first))
+    def read_short_in_hours(self) -> None:
+        self._short_is_in_hours = True
+        self._sample = in_hours(self._sample)
 
-    def _read_numbers(self, column: Column) -> Times:
-        whole = self._numbers.whole(column)
-        return self._read_floats(column) if whole is None else self._read_whole(whole)
+    def begin(self, calendar: Calendar) -> None:
+        self._dates = DateReader(self._sample, self._shape, calendar, self._has_date_column)
 
-    def _read_whole(self, whole: WholeNumbers) -> Times:
-        """The first stamp is subtracted among integers, where no digit is lost."""
-        values, given = whole
-        if self._first is None and given.any():
-            self._first = Fraction(int(values[given][0]))
-        first = self._first or 0
-        elapsed = (values - floor(first)) - float(first - floor(first))
-        return Times(np.where(given, values, np.nan), np.where(given, elapsed, np.nan))
+    @property
+    def origin(self) -> Fraction:
+        return self._dates.origin
 
-    def _read_floats(self, column: Column) -> Times:
-        stamps = self._numbers.floats(column)
-        absurd = np.abs(stamps) >= _ABSURD
-        if absurd.any():
-            row = int(absurd.argmax())
-            raise RowError(f"the time {stamps[row]:g} is absurdly large", row)
-        given = np.isfinite(stamps)
-        if self._first is None and given.any():
-            self._first = Fraction(stamps[given][0])
-        first = self._first or 0
-        elapsed = stamps - float(first)
+    @property
+    def span(self) -> Span:
+        sample = self._sample
+        seconds = sample.nanoseconds[sample.given] / NANO
+        if self.period is None:
+            seconds += DAY * sample.days[sample.given].max(axis=1)
+        return Span(0, _length(seconds, self.period)).moved(float(self.origin))
 
-        step = typical_step(elapsed[given][:_BLUR_SAMPLE]) or np.inf
-        is_blurred = np.spacing(float(first)) > _MAX_BLUR * step
-        if is_blurred and not isinstance(column, np.ndarray):  # Text still has all the digits.
-            digits = map(self._numbers.digits, arrow.listed(arrow.only(column, given)))
-            elapsed[given] = [float(Fraction(Decimal(cell or 0)) - first) for cell in digits]
-        return Times(stamps, elapsed)
+    def _times(self, column: Column) -> Moments:
+        if self._packed is not None:
+            return times_of_day(self._unpacker.seconds(self._packed.floats(column)))
+        moments = moments_of(column)
+        return in_hours(moments) if self._short_is_in_hours else moments
 
-    def _stated_unit(self) -> str | None:
-        try:
-            return stated_unit(self._name, self._unit_beside_name)
-        except InputError:
-            if self._lenient:
-                return None
-            raise
+    def _read(self, stamps: Stamps) -> Times:
+        moments = self._times(stamps.times)
+        if self._has_date_column:
+            moments = self._date_column.joined(moments, _dates(stamps.dates))
+        elapsed = self._dates.elapsed(moments)
+        return Times(elapsed, elapsed)
 
-    def _guessed_unit(self, raw: Times, measured: Bools) -> str:
-        given = np.isfinite(raw.stamped)
-        whole = bool((raw.stamped[given] == np.rint(raw.stamped[given])).all())
-        telling = measured & np.isfinite(raw.elapsed)
-        if telling.sum() <= 1:
-            telling = given
-        sample = raw.elapsed[telling][:SPACING_SAMPLE]
-        guess = implied_unit(float(self._first or 0), sample, whole, self._dt)
-        self._unit_is_guessed = True
+    def _kind(self) -> ClockKind:
+        return ClockKind(self.origin, Fraction(1), dated=True, local=self._is_local)
 
-        goes_without_saying = guess.unit == "s" and (guess.sure or self._lenient)
-        if not goes_without_saying:
-            self._notes.add(
-                f"the time stamps were read in units of {float(SECONDS[guess.unit]):g} s; "
-                "--time-unit says otherwise"
-            )
-        return guess.unit
 
-    def _scaled(self, raw: Times, column: Column, first: Fraction) -> Times:
-        """From the column's own unit to seconds."""
-        tick = self._tick
-        stamped = raw.stamped * tick.numerator / tick.denominator
-        elapsed = raw.elapsed * tick.numerator / tick.denominator
-        if tick < 1 and abs(first) > _EXACT_IN_DOUBLE:
-            # Such stamps were rounded once already. Dividing the integers avoids a second time.
-            whole = self._numbers.whole(column)
-            if whole is not None:
-                seconds, ticks = np.divmod(whole.values, tick.denominator)
-                stamped = np.where(whole.given, seconds + ticks / tick.denominator, np.nan)
-        return Times(stamped, elapsed)
+def clock_for(
+    heading: Heading,
+    first: Stamps,
+    numbers: NumberReader,
+    unit: str | None,
+    notes: Notes,
+    lenient: bool,
+) -> Clock:
+    """The kind that the first block shows. `unit` is the user's."""
+    heading = heading._replace(name=plain(readable(heading.name)))
+    if _holds_dates(first.times):
+        return DatedClock(heading, first, None, notes, lenient)
+    clock = CountingClock(heading, first.times, numbers, notes, lenient)
+    clock.take_stated_unit(unit)
+    if clock.unit == PACKED and first.dates is not None:
+        return DatedClock(heading, first, numbers, notes, lenient)
+    return clock
 
-    def _shifts(self, elapsed: Floats, is_first_block: bool) -> Floats:
-        if is_first_block:
-            self._jumps.learn_step(elapsed)
-        local = self._dates is not None and self._dates.is_local
-        return self._jumps.shifts(elapsed, ClockKind(self.origin, self._tick, self.dated, local))
+
+def has_stamp(column: Column) -> bool:
+    if isinstance(column, np.ndarray):
+        return not np.isnan(column).all()
+    return bool(_first_cell(column))
+
+
+def _holds_dates(column: Column) -> bool:
+    if isinstance(column, np.ndarray):
+        return bool(column.dtype.kind == "M")
+    cells = [*arrow.listed(column.slice(0, _FORM_SAMPLE)), _first_cell(column)]
+    return any(DATED.match(cell.strip()) for cell in cells)
+
+
+def _first_cell(column: Column) -> str:
+    """The first that is not missing, or nothing."""
+    if isinstance(column, np.ndarray):
+        return ""
+    (first,) = arrow.listed(column.slice(0, 1))
+    cells = arrow.distinct(column).texts if is_missing(first) else [first]
+    return next((cell for cell in cells if not is_missing(cell)), "")
+
+
+def _style(column: Column) -> Style:
+    return style_of(_first_cell(column))
+
+
+def _dates(column: Column) -> Moments:
+    """Whole numbers such as 20240131 are dates too."""
+    is_numeric = isinstance(column, np.ndarray) and column.dtype.kind != "M"
+    return moments_of(as_texts(column) if is_numeric else column)
+
+
+def _first_finite(values: Floats) -> float:
+    return float(values[np.isfinite(values).argmax()])
+
+
+def _length(seconds: Floats, period: int | None = None) -> float:
+    """From the first stamp to the last."""
+    seconds = seconds[np.isfinite(seconds)]
+    length = float(seconds[-1] - seconds[0])
+    return max(length, 0) if period is None else length % period

@@ -11,6 +11,7 @@ from .roles import Wanted, geodetic_roles, option_for
 from .source import Notes, Source
 
 _ROS_FRAMES = ("child_frame_id", "frame_id")
+_DATES = ("date", "utc_date", "date_utc", "gps_date", "local_date", "datum", "day")
 # How much an error lists of what the files hold.
 _LISTED_COLUMNS = 60
 _LISTED_CHARACTERS = 200  # of each name
@@ -36,6 +37,7 @@ class Binding:
     roles: dict[str, int] = field(default_factory=dict)
     where: dict[int, object] = field(default_factory=dict)  # what --where asks of each column
     frame: int | None = None  # the column of a ROS frame, which should not change
+    date: int | None = None  # a column of dates beside that of the time
 
     @property
     def numbered(self) -> bool:
@@ -88,6 +90,7 @@ class _Binder:
         for name, value in self._plan.options.where.items():
             self._add_filter(name, value)
         for binding in self._bindings:
+            binding.date = _date_column(binding)
             if not binding.where:
                 binding.frame = first_match(_ROS_FRAMES, binding.source.names)
         return self._bindings
@@ -233,6 +236,13 @@ class _Binder:
         columns = ", ".join(quoted) if quoted else "none"
         problems = [problem for file in self._files for problem in file.problems]
         return ". ".join([f"The columns found are {columns}", *problems[:_LISTED_PROBLEMS]])
+
+
+def _date_column(binding: Binding) -> int | None:
+    if "t" not in binding.roles or binding.goes_by_default_clock:
+        return None
+    column = first_match(_DATES, binding.source.names)
+    return None if column in binding.roles.values() else column
 
 
 def _as_own_fields(names: Sequence[str], label: str) -> tuple[str, ...]:

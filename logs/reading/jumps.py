@@ -34,14 +34,12 @@ class JumpMender:
         self._last_elapsed = 0.0  # as read, without the shift
         self._shift = 0.0  # for all the jumps so far
 
-    def learn_step(self, elapsed: Floats) -> None:
-        sample = elapsed[np.isfinite(elapsed)][:SPACING_SAMPLE]
-        self._usual_step = typical_step(sample) or np.inf
-
     def shifts(self, elapsed: Floats, kind: ClockKind) -> Floats:
         """The seconds to add to each stamp of the next block."""
         shifts = np.full(len(elapsed), self._shift)
         stamped_rows = np.flatnonzero(np.isfinite(elapsed))
+        if self._usual_step == np.inf:
+            self._usual_step = typical_step(elapsed[stamped_rows[:SPACING_SAMPLE]]) or np.inf
         steps = np.diff(elapsed[stamped_rows], prepend=self._last_elapsed)
         if self._usual_step < _MAX_USUAL_STEP:
             is_jump = np.abs(steps) > _MIN_JUMP

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...gains_store.errors import InputError
 from ...gains_store.model import Model, Sensor
 from ...node.estimator.stamps import ignored_delays
 from ..blocks import joined, pick, size
@@ -16,10 +16,6 @@ from .cells import NO_MODE
 from .roles import layout_of
 from .rows import RowReader, Rows
 from .source import Notes
-
-# Sources whose first stamps lie more seconds apart than this, about four months, count from
-# different zeros, as uptime and Unix time do.
-_MAX_APART = 10**7
 
 
 class _Keyed(NamedTuple):
@@ -71,23 +67,17 @@ def merged(model: Model, readers: Sequence[RowReader], notes: Notes) -> Iterator
 
 def _feeds_on_one_clock(readers: Sequence[RowReader]) -> list[_Feed]:
     """Their times all count from the earliest stamp of any."""
-    # A source knows its first stamp only once its first block is read.
-    streams = [_started(reader.blocks()) for reader in readers]
-    origins = [reader.clock.origin if reader.clock else 0 for reader in readers]
-    earliest = min(origins)
-    latest = max(origins)
-    if not readers[0].numbered and latest - earliest > _MAX_APART:
-        first = readers[origins.index(earliest)].binding.title
-        last = readers[origins.index(latest)].binding.title
-        raise InputError(
-            f"{last} begins {float(latest - earliest):.3g} s after {first}, so they do "
-            "not share a clock; name the columns of one that they do share with --column t="
-        )
-    feeds = []
-    for reader, stream, origin in zip(readers, streams, origins, strict=True):
-        dated = reader.clock is not None and reader.clock.dated
-        feeds.append(_Feed(reader, _shifted(stream, float(origin - earliest), dated)))
-    return feeds
+    clocks = [reader.clock for reader in readers if reader.clock]
+    earliest = min((clock.start for clock in clocks), default=Fraction(0))
+    # Counts from one zero give `t` as they stand. Otherwise it is the seconds from the first row.
+    keeps_stamps = len({each.offset for each in clocks}) <= 1 and not any(c.dated for c in clocks)
+    delays = [float(each.clock.start - earliest) if each.clock else 0.0 for each in readers]
+    # The earliest is read first, since its first fix is the origin of --geodetic.
+    streams = {i: _started(readers[i].blocks()) for i in np.argsort(delays, kind="stable").tolist()}
+    return [
+        _Feed(reader, _shifted(streams[i], delays[i], keeps_stamps))
+        for i, reader in enumerate(readers)
+    ]
 
 
 def _started(stream: Iterator[Rows]) -> Iterator[Rows]:
@@ -95,11 +85,10 @@ def _started(stream: Iterator[Rows]) -> Iterator[Rows]:
     return chain([first_block], stream)
 
 
-def _shifted(stream: Iterator[Rows], offset: float, dated: bool) -> Iterator[Rows]:
-    """Dates give `t` as seconds from the log's first row. Other stamps stay as they are."""
+def _shifted(stream: Iterator[Rows], delay: float, keeps_stamps: bool) -> Iterator[Rows]:
     for rows in stream:
-        time = rows.time + offset
-        yield rows._replace(time=time, t=time if dated else rows.t)
+        time = rows.time + delay
+        yield rows._replace(time=time, t=rows.t if keeps_stamps else time)
 
 
 def _interleaved(model: Model, feeds: list[_Feed], moved: list[Sensor]) -> Iterator[Rows]:

@@ -19,7 +19,6 @@ from .names import readable
 from .source import Column, RowError
 
 MAX_NUMBER_LENGTH = 400  # characters; the largest double has 309 digits
-_MARK_SAMPLE = 2000  # A column's first cells are searched for its decimal mark.
 _WHOLE_SAMPLE = 50  # A block's first cells show whether to try it as whole numbers.
 
 _MISSING = re.compile(
@@ -97,15 +96,19 @@ def each_distinct(column: Texts, read: Callable[[str], Any], dtype: Any) -> NDAr
 class NumberReader:
     """Reads one column, which must keep to one decimal mark.
 
-    That is the user's, or else the one that its first cells show, or else the file's, or else
-    that of the first later cell to show one.
+    That is the user's, or else the one that `marks` settles, or else that of the first later cell
+    to show one.
     """
 
-    def __init__(self, name: str, user_mark: str | None, file_mark: str | None) -> None:
+    def __init__(self, name: str, user_mark: str | None) -> None:
         self._name = readable(name)
         self._mark = user_mark
-        self._file_mark = file_mark
-        self._has_begun = False
+        self._hint: str | None = None
+
+    def settle(self, mark: str | None, hint: str | None) -> None:
+        """`hint` is the mark for a cell such as 1,234, if that comes before any that tells."""
+        self._mark = self._mark or mark
+        self._hint = hint
 
     def floats(self, column: Column) -> Floats:
         """With NaN for what is missing, or absurdly large."""
@@ -159,6 +162,8 @@ class NumberReader:
         """Where nothing else tells, 1.234 has a decimal point, and 1,234 is refused."""
         is_ambiguous = len(set(by_mark.values())) > 1
         if is_ambiguous and "," in cell:
+            if self._hint:
+                return self._hint
             raise self._error(
                 cell,
                 "may have a decimal comma or a thousands separator; say which with "
@@ -173,14 +178,9 @@ class NumberReader:
 
     def _parsed(self, column: Texts) -> Floats:
         """Arrow reads the plain cells, and Python, which is much slower, the rest."""
-        if not self._has_begun:
-            self._has_begun = True
-            if self._mark is None:
-                self._mark = _mark_of_first_cells(column) or self._file_mark
-
         values = np.full(len(column), np.nan)
         filled = arrow.lengths(column) > 0
-        if self._mark == ".":
+        if self._mark == "." or (self._mark is None and not arrow.matching(column, "[.,]").any()):
             with suppress(ValueError):
                 values[filled] = arrow.to_numpy(arrow.only(column, filled), np.float64)
                 return values
@@ -201,8 +201,3 @@ class NumberReader:
     def _float(self, cell: str) -> float:
         digits = self.digits(cell)
         return np.nan if digits is None else float(digits)
-
-
-def _mark_of_first_cells(column: Texts) -> str | None:
-    sample = arrow.listed(column.slice(0, _MARK_SAMPLE))
-    return decimal_mark(cell for cell in sample if not cell.isdecimal())

@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any
 
 from ...gains_store.errors import InputError, shown, unknown
+from .moments import ORDERS
 from .units import check_unit
 
 
@@ -17,6 +18,7 @@ class Options:
     columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
     decimal: str | None = None
     time_unit: str | None = None
+    date_order: str | None = None
     where: Mapping[str, object] = field(default_factory=dict)
     held: Sequence[str] = ()
     sd: Mapping[str, str] = field(default_factory=dict)
@@ -56,6 +58,8 @@ def _is_unset(value: object) -> bool:
 def _check_values(options: Options) -> None:
     if options.time_unit is not None:
         check_unit(options.time_unit)
+    if options.date_order not in (None, *ORDERS):
+        raise unknown("--date-order", options.date_order, ORDERS)
     if options.decimal not in (None, ".", ","):
         raise InputError(f"--decimal is . or , found {shown(options.decimal)}")
     if len(options.geodetic) not in (0, 2, 3):

@@ -1,7 +1,7 @@
 """The names to look for in each file of a log, from the model and the user's options."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ...gains_store.errors import InputError, shown, unknown
@@ -110,8 +110,10 @@ def file_prefixes(file_name: str) -> tuple[str, ...]:
 
 
 def _cleaned_names(names: str | Sequence[str]) -> tuple[str, ...]:
-    if isinstance(names, str):
+    if isinstance(names, str) or not isinstance(names, Iterable):
         return (_cleaned(names),)
+    if not names:
+        raise InputError("a list of names in columns= is empty")
     return tuple(map(_cleaned, names))
 
 

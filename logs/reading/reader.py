@@ -29,7 +29,7 @@ from .opening import open_file, watched
 from .options import Options, checked_options
 from .plan import Plan
 from .roles import quantities
-from .rows import RowReader, Rows
+from .rows import RowReader, Rows, settle
 from .source import Notes
 from .spacing import SEVERAL_STEPS, quantile
 from .steps import Joiner, Placed, outputs_spoken_for
@@ -108,6 +108,7 @@ class _Pipeline:
             for number, binding in enumerate(bindings)
         ]
         self._check_scales_are_used()
+        settle(self._readers, plan, notes)
         self._clock_hints = [
             binding.source.hint
             for binding in bindings

@@ -1,6 +1,8 @@
 """From one source's cells to the numbers of its rows."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +15,17 @@ from .. import arrow
 from ..blocks import Whole, held
 from . import cells
 from .cells import NO_MODE
-from .clock import Clock, Times
+from .clock import Clock, Heading, Stamps, clock_for, has_stamp
 from .columns import Binding
+from .counts import Times
 from .geodetic import LocalFrame
+from .marks import Numeric, choose_marks
 from .names import first_match
 from .numerals import NumberReader
 from .plan import Plan
 from .roles import SD_PREFIX, geodetic_roles, layout_of, quantities
 from .source import Cells, Column, Notes, RowError
+from .timebase import Timebase
 
 _LISTED_FRAMES = 5  # A note need not name more to show that frames were mixed.
 
@@ -40,6 +45,9 @@ class Rows(NamedTuple):
 
 class RowReader:
     """Reads one source once, from its first row to its last.
+
+    It takes the first block at once. `settle` then decides from those of all sources how numbers
+    and stamps are written, and only after that can `blocks` be called.
 
     `among_others` says that the log has other sources, so that notes must name this one.
     """
@@ -63,17 +71,14 @@ class RowReader:
         self._notes = notes
         self._among_others = among_others
 
-        source = binding.source
-        options = plan.options
+        names = binding.source.names
         self._used_columns = _used_columns(binding)
         self._number_readers = {
-            role: NumberReader(source.names[i] or f"#{i + 1}", options.decimal, source.decimal)
+            role: NumberReader(names[i] or f"#{i + 1}", plan.options.decimal)
             for role, i in binding.roles.items()
+            if role != "mode"
         }
-        self.clock: Clock | None = None
-        if "t" in binding.roles:
-            column = binding.roles["t"]
-            self.clock = Clock(source, column, options, plan.model.dt, notes, self.numbered)
+        self.clock: Clock | None = None  # until a block has had a stamp
         self.scales_used: set[str] = set()  # the names in --scale that apply to this source
         self._scales = {role: self._scale(role) for role in (*binding.roles, *plan.derived)}
 
@@ -81,23 +86,57 @@ class RowReader:
         self._rows_read = 0
         self._ros_frames: dict[str, None] = {}  # a set that keeps its order
 
+        self._blocks = self._filtered_blocks()
+        with located(binding.title):
+            self._first_block = next(self._blocks, None)
+            if self._first_block is None:
+                raise InputError("no row passes --where" if binding.where else "it has no rows")
+        self._sample = self._without_a_short_end(self._first_block)
+
     def place(self, number: int) -> str:
         """Where a row stands, as in "line 12"."""
         place = f"{self.binding.source.word} {number}"
         return f"{self.binding.title}, {place}" if self._among_others else place
 
+    def numeric(self) -> Numeric:
+        columns = self._columns(self._sample)
+        readers = self._number_readers
+        return Numeric(self.binding.source, {readers[role]: columns[role] for role in readers})
+
+    def begin_clock(self) -> None:
+        with self.placing_faults():
+            self._check_misfits(self._sample)
+            self.clock = self._clock_for(self._sample)
+
+    def measured(self) -> Bools:
+        """The rows of several sensors may lie close together, so one output sets the spacing."""
+        columns = self._columns(self._sample)
+        roles = (*self._model.outputs, *geodetic_roles(self._plan.options.geodetic))
+        present = [np.zeros(len(self._sample.places), np.bool_)]
+        for role in roles:
+            if role in columns:
+                with suppress(RowError):  # It is raised in its turn, when the block is read.
+                    present.append(np.isfinite(self._number_readers[role].floats(columns[role])))
+        return max(present, key=np.count_nonzero)
+
+    @contextmanager
+    def placing_faults(self) -> Iterator[None]:
+        with located(self.binding.title):
+            try:
+                yield
+            except RowError as error:
+                raise self._with_place(error, self._sample) from None
+
     def blocks(self) -> Iterator[Rows]:
         """At least one block, and none that is empty."""
-        binding = self.binding
-        with located(binding.title):
-            for block in binding.source.blocks(self._used_columns, list(binding.where)):
-                block = self._filtered(block)
+        with located(self.binding.title):
+            for block in chain(filter(None, [self._first_block]), self._blocks):
                 self._collect_ros_frames(block)
                 rows = self._rows_but_a_cut_one(block)
                 if rows is not None:
                     yield rows
             if not self._rows_read:
-                raise InputError("no row passes --where" if binding.where else "it has no rows")
+                raise InputError("it has no rows")
         self._note_mixed_frames()
 
     def _scale(self, role: str) -> float:
@@ -124,10 +163,41 @@ class RowReader:
     def _column(self, block: Cells, column: int) -> Column:
         return block.columns[self._used_columns.index(column)]
 
-    def _filtered(self, block: Cells) -> Cells:
-        for column, value in self.binding.where.items():
-            block = _only(block, cells.equals(self._column(block, column), value))
+    def _columns(self, block: Cells) -> dict[str, Column]:
+        return {role: self._column(block, i) for role, i in self.binding.roles.items()}
+
+    def _filtered_blocks(self) -> Iterator[Cells]:
+        binding = self.binding
+        for block in binding.source.blocks(self._used_columns, list(binding.where)):
+            for column, value in binding.where.items():
+                block = _only(block, cells.equals(self._column(block, column), value))
+            if len(block.places):
+                yield block
+
+    def _without_a_short_end(self, block: Cells) -> Cells:
+        """A last row that may have been cut is no evidence of anything."""
+        count = len(block.places)
+        if count > 1 and self._is_cut_short(block, count - 1):
+            return _only(block, np.arange(count) < count - 1)
         return block
+
+    def _stamps(self, block: Cells) -> Stamps:
+        date = self.binding.date
+        times = self._column(block, self.binding.roles["t"])
+        return Stamps(times, None if date is None else self._column(block, date))
+
+    def _clock_for(self, block: Cells) -> Clock | None:
+        if "t" not in self.binding.roles:
+            return None
+        stamps = self._stamps(block)
+        if not has_stamp(stamps.times):
+            return None
+        source = self.binding.source
+        column = self.binding.roles["t"]
+        heading = Heading(self.binding.title, source.names[column], source.units.get(column))
+        unit = self._plan.options.time_unit
+        numbers = self._number_readers["t"]
+        return clock_for(heading, stamps, numbers, unit, self._notes, self.numbered)
 
     def _collect_ros_frames(self, block: Cells) -> None:
         if self.binding.frame is None or len(self._ros_frames) >= _LISTED_FRAMES:
@@ -176,9 +246,10 @@ class RowReader:
 
     def _rows(self, block: Cells) -> Rows:
         count = len(block.places)
-        columns = {role: self._column(block, i) for role, i in self.binding.roles.items()}
+        columns = self._columns(block)
 
         self._check_misfits(block)
+        self._check_last_stamp(block)
         if "mode" in columns:
             mode = cells.modes(self._model, columns["mode"])
         else:
@@ -196,7 +267,7 @@ class RowReader:
             k = _step_numbers(self._number_readers["k"], columns["k"])
         else:
             k = np.arange(self._rows_read, self._rows_read + count)
-        times = self._times(columns, y)
+        times = self._times(block)
 
         self._clear_unused_sd(block, y, sd)
         self._rows_read += count
@@ -231,20 +302,36 @@ class RowReader:
                 values[:, i] = metres[:, axis] * self._scales[role]
         return values
 
-    def _times(self, columns: Mapping[str, Column], y: Floats) -> Times:
+    def _check_last_stamp(self, block: Cells) -> None:
+        """A date that is cut short may still be one, as 2024-03-3 is."""
+        last = len(block.places) - 1
+        if not (self.clock and self.clock.dated and last and self._is_cut_short(block, last)):
+            return
+        for column in filter(None, self._stamps(block)):
+            before, final = arrow.listed(column.slice(last - 1))
+            if len(final) < len(before):
+                raise RowError("the time is cut short", last)
+
+    def _times(self, block: Cells) -> Times:
+        if self.clock is None and self.numbered:  # Its stamps may begin in any block.
+            self._begin_late_clock(block)
         if self.clock is None:
-            unknown_times = np.full(len(y), np.nan)
+            unknown_times = np.full(len(block.places), np.nan)
             times = Times(unknown_times, unknown_times)
         else:
-            # The rows of several sensors may lie close together, so one output sets the spacing.
-            present = np.isfinite(y)
-            busiest = present.sum(axis=0).argmax()
-            times = self.clock.seconds(columns["t"], measured=present[:, busiest])
+            times = self.clock.seconds(self._stamps(block))
         if not self.numbered:
             missing = np.isnan(times.elapsed)
             if missing.any():
                 raise RowError("the time is missing", int(missing.argmax()))
         return times
+
+    def _begin_late_clock(self, block: Cells) -> None:
+        self.clock = self._clock_for(block)
+        if self.clock is not None:
+            self._sample = block
+            timebase = Timebase(self._plan.options, self._model.dt, self._notes, lenient=True)
+            timebase.settle({self.clock: self})
 
     def _clear_unused_sd(self, block: Cells, y: Floats, sd: Floats) -> None:
         """Put NaN, which leaves the model's own, in place of an sd of 0 or one without a value."""
@@ -290,6 +377,15 @@ class RowReader:
             self._notes.add(text, self.place(block.places[which.argmax()]), int(which.sum()))
 
 
+def settle(readers: Sequence[RowReader], plan: Plan, notes: Notes) -> None:
+    """Make each guess about how the log is written, once, from the first block of every source."""
+    choose_marks([reader.numeric() for reader in readers])
+    for reader in readers:
+        reader.begin_clock()
+    timebase = Timebase(plan.options, plan.model.dt, notes, lenient=readers[0].numbered)
+    timebase.settle({reader.clock: reader for reader in readers if reader.clock})
+
+
 class _RepeatFinder:
     """For --held: tells a logger's copies of a sensor's last report from new reports."""
 
@@ -326,8 +422,7 @@ def _output_groups(model: Model) -> dict[str, list[int]]:
 
 def _used_columns(binding: Binding) -> list[int]:
     columns = [*binding.roles.values(), *binding.where]
-    if binding.frame is not None:
-        columns.append(binding.frame)
+    columns += [column for column in (binding.frame, binding.date) if column is not None]
     return list(dict.fromkeys(columns))
 
 

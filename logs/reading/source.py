@@ -33,7 +33,9 @@ class Source:
     label: str = ""  # the start of each of its names, where a file has several sources
     units: Mapping[int, str] = field(default_factory=dict)  # where the names do not tell
     clock: int | None = None  # the column of the time, unless the user names another
-    decimal: str | None = None  # the mark that its cells show, if any
+    decimal: str | None = None  # the mark that its format prescribes
+    separator: str | None = None  # of a text's cells
+    unused_mark: Callable[[], str | None] = lambda: None  # the mark that any of its cells shows
     hint: str = ""  # what to try if its clock does not fit
     # Says what is wrong with a row of so many cells, if anything. By default nothing is.
     misfit: Callable[[int], str | None] = lambda _: None

@@ -1,6 +1,7 @@
 """How a log's time stamps are spaced: their usual step, and whether they keep to a beat."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ...gains_store.riccati import Floats
 
 SPACING_SAMPLE = 2000  # A log's first stamps stand for the spacing of all.
 SEVERAL_STEPS = 1.5  # Rows further apart than this are nearer to two steps than to one.
+CLEARLY_SHORTER = 10  # times, by which one reading's longest gap must beat that of another
 RATE_TOLERANCE = 0.02  # how far a log's clock may run from the model's dt
 
 # A step of nearly twice a short one has a row missing, and says nothing of the usual step.
@@ -33,6 +35,27 @@ _SHORT_INTERVAL = 3  # steps
 _MIN_STEPS_TO_MEASURE = 3
 _STANDARD_ERRORS = 3  # A drift within so many may be mere jitter.
 _ENOUGH_INTERVALS = 30  # With so many, the measured period is used even if its drift is in doubt.
+
+
+class Span(NamedTuple):
+    """The time that some rows cover, in seconds."""
+
+    first: float
+    last: float
+
+    def moved(self, seconds: float) -> "Span":
+        return Span(self.first + seconds, self.last + seconds)
+
+
+def gaps_between(spans: Iterable[Span]) -> list[float]:
+    """Before each but the earliest, the time that none covers. It is 0 where they overlap."""
+    earliest, *others = sorted(spans)
+    reached = earliest.last
+    gaps = []
+    for span in others:
+        gaps.append(max(span.first - reached, 0))
+        reached = max(reached, span.last)
+    return gaps
 
 
 def quantile(values: Floats, share: float) -> float:

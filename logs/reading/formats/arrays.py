@@ -89,7 +89,9 @@ def of_frame(frame: Any) -> Source:
             series.setdefault(str(name), index.to_series())
         elif index.dtype.kind in (_DURATION_KIND, _DATE_KIND):
             series.setdefault("time", index.to_series())
-    return in_memory({name: partial(_series_values, column) for name, column in series.items()})
+    source = in_memory({name: partial(_series_values, column) for name, column in series.items()})
+    source.units = {i: "UTC" for i, each in enumerate(series.values()) if hasattr(each.dtype, "tz")}
+    return source
 
 
 def _series_values(series: Any) -> Any:

@@ -10,11 +10,11 @@ import pyarrow.compute as pc
 from ....gains_store.errors import InputError
 from ... import arrow
 from ...blocks import Whole
+from ..moments import WEEK_AND_SECOND
 from ..names import readable
 from ..numerals import decimal_mark
 from ..roles import Wanted
 from ..source import MAX_COLUMNS, Cells, Column, Source
-from ..stamps import WEEK_AND_SECOND
 from .header import DATE, TIME_OF_DAY, Header, find_header
 from .splitting import BLANKS, TextRows, split_chunks
 
@@ -40,14 +40,15 @@ def delimited(first: str, rest: Iterator[str], wanted: Wanted) -> Source:
     if _begins_with_units(first_block):
         units = {i: readable(cell).strip(" []()") for i, cell in enumerate(first_block.first_row())}
         first_block = first_block.without_first_row()
-    sample = arrow.listed(first_block.cells.slice(int(first_block.starts[0]), _MARK_SAMPLE))
+    sample = first_block.cells.slice(int(first_block.starts[0]), _MARK_SAMPLE)
     body = _Body(header, first_block, blocks)
     return Source(
         header.names,
         body.blocks,
         word="line",
         units=units,
-        decimal=decimal_mark(sample),
+        separator=header.separator,
+        unused_mark=lambda: decimal_mark(arrow.listed(sample)),
         misfit=body.misfit,
     )
 

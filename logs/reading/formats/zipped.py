@@ -1,6 +1,7 @@
 """Zip archives: numpy's .npz, and Excel's .xlsx, of which each sheet is read as a text log is."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -77,4 +78,6 @@ def _line(row: tuple[object, ...], width: int) -> str:
 def _cell(value: object) -> str:
     if isinstance(value, timedelta):
         return repr(value.total_seconds())
+    if isinstance(value, float) and re.fullmatch(r"-?\d+\.\d{3}", repr(value)):
+        return f"{value!r}0"  # so that no text with a decimal comma can make thousands of it
     return "" if value is None else str(value).translate(_TO_BLANKS)

@@ -1,0 +1,128 @@
+"""The units that nobody has stated, decided for all the clocks of a log together."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ...gains_store.errors import InputError
+from .clock import Clock, CountingClock, DatedClock
+from .source import Notes
+from .spacing import Span, typical_step
+from .units import MIN_STEP_OVER_DT, SECONDS, Ground, Guess
+
+# A slip of the unit changes a length a thousandfold. This is halfway there, on a log scale.
+_DECISIVE = 30
+_LAST_HOUR_AS_MINUTE = 24 * 60  # A later stamp such as 25:00 can only be minutes and seconds.
+
+
+def choose_units(
+    guesses: Mapping[CountingClock, Guess], known: Sequence[Clock], notes: Notes, lenient: bool
+) -> None:
+    """Each clock has a guess from its own stamps, which the best founded clock may overrule.
+
+    `known` are the clocks whose stamps are in seconds already.
+    """
+    if not guesses:
+        return
+    leader: Clock
+    if known:
+        leader = known[0]
+    else:
+        best = max(guesses, key=lambda clock: _rank(guesses[clock]))
+        _take(best, guesses[best], notes, lenient)
+        leader = best
+    for clock, guess in guesses.items():
+        if clock is not leader:
+            _take(clock, _beside(leader, clock, guess), notes, lenient)
+
+
+def _rank(guess: Guess) -> tuple[object, ...]:
+    """Of two that fit dt, the finer may be a slow sensor's, whose step is a thousand times dt."""
+    return guess.rival is None, guess.ground, SECONDS[guess.unit]
+
+
+def _beside(leader: Clock, clock: CountingClock, guess: Guess) -> Guess:
+    """The unit in which the clock covers about the same stretch of time as the leader."""
+    units = [guess.unit, guess.rival]
+    if isinstance(leader, CountingClock) and guess.ground != Ground.DATE:
+        units.append(leader.unit)
+    likeness = {
+        unit: _likeness(leader.span, clock.span_in(SECONDS[unit]))
+        for unit in units
+        if unit is not None and unit in SECONDS
+    }
+    if len(likeness) == 1:
+        return guess
+    best, second, *_ = sorted(likeness, key=likeness.__getitem__, reverse=True)
+    if likeness[best] > _DECISIVE * likeness[second]:
+        return Guess(best, Ground.OTHER_CLOCK)
+    return Guess(best, guess.ground, rival=second, in_doubt=True)
+
+
+def _likeness(one: Span, other: Span) -> float:
+    """The share of the time of both that the shorter covers. A single row counts for little."""
+    lengths = [span.last - span.first for span in (one, other)]
+    shorter = min((length for length in lengths if length), default=1)
+    whole = max(one.last, other.last) - min(one.first, other.first)
+    return shorter / whole if whole else 1
+
+
+def _take(clock: CountingClock, guess: Guess, notes: Notes, lenient: bool) -> None:
+    if guess.in_doubt and not lenient:
+        raise InputError(
+            f"{clock.heading.title}: the time stamps may be in {guess.unit} or in {guess.rival}; "
+            f"say which with --time-unit, or in the header, as in 'time ({guess.unit})'"
+        )
+    clock.take_guessed_unit(guess.unit)
+    goes_without_saying = guess.unit == "s" and (guess.ground != Ground.CUSTOM or lenient)
+    if guess.rival or not goes_without_saying:
+        other = f", and not of {float(SECONDS[guess.rival]):g} s" if guess.rival else ""
+        notes.add(
+            f"the time stamps were read in units of {float(SECONDS[guess.unit]):g} s{other}; "
+            "--time-unit says otherwise"
+        )
+
+
+def choose_short_form(
+    clocks: Sequence[DatedClock], unit: str | None, dt: float | None, notes: Notes, lenient: bool
+) -> None:
+    """Whether 08:30 is hours and minutes. `unit` is the user's, and that of the last two digits."""
+    short = [clock for clock in clocks if len(clock.short_stamps)]
+    if not short:
+        return
+    names = " ".join(f"{clock.heading.name} {clock.heading.beside}" for clock in short).lower()
+    if unit is not None:
+        in_hours = unit in ("min", "h")
+    elif re.search("h:mm|m:ss", names):
+        in_hours = "m:ss" not in names
+    else:
+        in_hours = _is_in_hours(short, dt, notes, lenient)
+    if in_hours:
+        for clock in short:
+            clock.read_short_in_hours()
+
+
+def _is_in_hours(
+    clocks: Sequence[DatedClock], dt: float | None, notes: Notes, lenient: bool
+) -> bool:
+    seconds = np.concatenate([clock.short_stamps for clock in clocks])
+    if seconds.max() > _LAST_HOUR_AS_MINUTE or (seconds % 1).any():
+        return False
+    step = min(typical_step(clock.short_stamps) or np.inf for clock in clocks)
+    if dt is not None and step < MIN_STEP_OVER_DT * dt:  # As seconds, rows would share steps.
+        notes.add(
+            "times such as 08:30 were read as hours and minutes; --time-unit s says otherwise"
+        )
+        return True
+    fits_dt = dt is not None and MIN_STEP_OVER_DT * step < dt
+    is_stopwatch = seconds.min() <= step
+    if not (fits_dt or is_stopwatch or lenient):
+        raise InputError(
+            f"{clocks[0].heading.title}: times such as 08:30 may be hours and minutes "
+            "(--time-unit min) or minutes and seconds (--time-unit s); say which"
+        )
+    notes.add(
+        "times such as 08:30 were read as minutes and seconds; --time-unit min says otherwise"
+    )
+    return False
