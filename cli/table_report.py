@@ -108,8 +108,9 @@ def describe(table: Table, certificate: Certificate) -> str:
     return "\n\n".join(paragraphs)
 
 
-def describe_live(live: Live) -> str:
-    rows = [("  on the table", f"{live.on_table:.1%} +/- {live.on_table_error:.1%} of the steps")]
+def describe_live(live: Live, has_table: bool = True) -> str:
+    share = f"{live.on_table:.1%} +/- {live.on_table_error:.1%}"
+    rows = [("  on the table", f"{share} of the steps, after the start")] if has_table else []
     for state, rms in list(live.rms.items())[:_ROWS]:
         rows.append((f"  RMS error of {state}", f"{rms:.3g}, with an sd of {live.sd[state]:.3g}"))
     return f"A live node, which publishes while delayed reports are on their way:\n{aligned(rows)}"

@@ -107,6 +107,7 @@ def _check_fields(check: Check) -> dict[str, Any]:
 
 
 def _describe(result: Verification, table: Table | Model, other_plant: bool) -> str:
+    has_table = isinstance(table, Table) and not result.extended
     paragraphs = []
     if result.stability:
         paragraphs.append(_stability(result, result.stability, other_plant))
@@ -116,15 +117,16 @@ def _describe(result: Verification, table: Table | Model, other_plant: bool) -> 
     if result.extended:
         paragraphs.append(_trial(result.extended))
     if result.sd:
-        paragraphs.append(_honesty(result.sd, model_of(table), is_trial=bool(result.extended)))
+        is_trial = bool(result.extended)
+        paragraphs.append(_honesty(result.sd, model_of(table), is_trial, has_table))
     if result.sensors:
-        paragraphs.append(_sensors(result.sensors, result.design_steady_mse))
+        paragraphs.append(_sensors(result.sensors, result.design_steady_mse, has_table))
     if result.live:
-        paragraphs.append(describe_live(result.live))
+        paragraphs.append(describe_live(result.live, has_table))
     if result.inferred:
         paragraphs.append(_inferred(result.inferred))
     paragraphs += [fill(note, NOTE_WIDTH) for note in result.notes]
-    if isinstance(table, Table) and not result.extended:
+    if has_table:
         paragraphs.append(_verdict(result, other_plant))
     else:
         paragraphs.append(_verdict_on_model(result, other_plant))
@@ -177,18 +179,18 @@ def _verdict_on_model(result: Verification, other_plant: bool) -> str:
     return "The estimator's sd cannot be trusted."
 
 
-def _sensors(measured: Measured, design: float | None) -> str:
+def _sensors(measured: Measured, design: float | None, has_table: bool) -> str:
     designed = "" if design is None else f", against {design:.5g} by design"
     by_state = ", ".join(f"{name} {mse:.3g}" for name, mse in measured.mse_by_state.items())
     rows = [
         ("  MSE", f"{measured.mse:.5g} +/- {measured.mse_error:.2g}{designed}"),
         ("  Kalman filter's", f"{measured.kalman_mse:.5g}, on the same data"),
         ("  by state", by_state),
-        ("  on the table", f"{measured.on_table:.1%} of the steps"),
     ]
-    return "The estimator, with each sensor played at its rate and loss, and on time:\n" + aligned(
-        rows
-    )
+    if has_table:
+        rows.append(("  on the table", f"{measured.on_table:.1%} of the steps"))
+    title = "The estimator, with each sensor played at its rate and loss, and on time:"
+    return f"{title}\n{aligned(rows)}"
 
 
 def _inferred(measured: Measured) -> str:
@@ -223,7 +225,7 @@ def _trial(trial: Trial) -> str:
     return f"{title}\n\n{aligned(rows)}\n{astray}. {doubt}"
 
 
-def _honesty(sd: Honesty, model: Model, is_trial: bool) -> str:
+def _honesty(sd: Honesty, model: Model, is_trial: bool, has_table: bool) -> str:
     # The sensors' phases count as modes, but not in a trial.
     names_modes = len(model.modes) > 1 or not is_trial
     rows = [
@@ -234,7 +236,7 @@ def _honesty(sd: Honesty, model: Model, is_trial: bool) -> str:
     if not names_modes:
         return aligned(rows)
     coverage = f"It made {sd.jumps:,} different jumps"
-    if not model.equations:
+    if has_table:
         coverage += f", with {sd.on_table:.0%} of its steps on the table"
     return f"{aligned(rows)}\n{coverage}."
 

@@ -315,6 +315,7 @@ def test_verify_takes_a_bare_model(cli):
     assert found["sd"]["honest"]
     assert found["live"]["rms"] == pytest.approx(found["live"]["sd"], rel=0.05)
     assert found["sensors"]["mse"] == pytest.approx(found["sensors"]["kalman_mse"])
+    assert "table" not in cli("verify", "m.toml", "--steps", 2000).out
     cli("verify", "m.toml", "--plot", "p.png").refused("this is a model")
 
 
