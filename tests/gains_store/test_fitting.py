@@ -40,13 +40,14 @@ def fitted(name, gains):
     return compile_table(example(name), max_gains=gains)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "gains", "gap"),
     [
-        long("paper_scaled", 64, 0.01),
+        ("paper_scaled", 64, 0.01),
         ("burst", 64, 0.005),
-        long("gnss", 128, 0.01),
-        long("gnss", 1024, 0.01),
+        ("gnss", 128, 0.01),
+        ("gnss", 1024, 0.01),
     ],
 )
 def test_a_small_table_comes_close_to_the_kalman_limit(name, gains, gap):

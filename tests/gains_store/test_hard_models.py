@@ -195,6 +195,7 @@ def test_what_decays_or_is_unstable_is_neither_hidden_nor_constant():
     assert compile_table(rising).steady_mse == pytest.approx(3)
 
 
+@pytest.mark.long
 def test_within_is_refused_where_the_limit_cannot_be_estimated(monkeypatch):
     monkeypatch.setattr("jumpfilter.gains_store.recursion.kalman_limit.TRUSTED", 1e-12)
     with pytest.raises(InputError, match="cannot be estimated well enough"):

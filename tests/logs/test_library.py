@@ -230,6 +230,7 @@ def test_the_parts_of_one_log_are_joined():
     np.testing.assert_array_equal(replay(BURST, frame[90:], frame[:90]).x, replay(BURST, frame).x)
 
 
+@pytest.mark.long
 @pytest.mark.once
 @pytest.mark.parametrize(
     ("change", "misfit", "advice"),

@@ -156,18 +156,19 @@ def test_a_forecast_a_skip_and_steps_without_samples_agree(equations):
     assert len(estimator.run(None, ys[:0], us[:0])) == 0
 
 
+@pytest.mark.long
 @pytest.mark.once
 @needs_a_compiler
 @pytest.mark.parametrize(
     ("keys", "options", "dtype", "tolerance"),
     [
         ({}, [], np.float64, 1e-9),
-        long({"silent_sd": [2, 1], "rate": 20}, ["--float32"], np.float32, 2e-3),
-        long({"modes": 2, "shifts": True}, [], np.float64, 1e-9),
-        long({"modes": 2}, ["--infer-mode"], np.float64, 1e-9),
-        long({"modes": 2}, ["--table-only"], np.float64, 1e-9),
-        long({"equations": "discrete"}, [], np.float64, 1e-9),
-        long({"equations": "continuous", "silent_sd": 2}, [], np.float64, 1e-9),
+        ({"silent_sd": [2, 1], "rate": 20}, ["--float32"], np.float32, 2e-3),
+        ({"modes": 2, "shifts": True}, [], np.float64, 1e-9),
+        ({"modes": 2}, ["--infer-mode"], np.float64, 1e-9),
+        ({"modes": 2}, ["--table-only"], np.float64, 1e-9),
+        ({"equations": "discrete"}, [], np.float64, 1e-9),
+        ({"equations": "continuous", "silent_sd": 2}, [], np.float64, 1e-9),
     ],
 )
 def test_the_export_agrees(cli, keys, options, dtype, tolerance):

@@ -63,7 +63,7 @@ def test_two_processes_with_jitter_and_a_late_one_match_the_kalman_filter(rig, r
     ] * bool(restarting)
 
 
-@pytest.mark.long_in_numpy
+@pytest.mark.long
 def test_a_recording_of_sensors_and_inputs_replays_bit_for_bit(rig, cli):
     model, path = sensor_model(0, pair={"delay": 0.3}), rig.folder / "run.mcap"
     save_table(compile_table(model, memory=0), table := rig.folder / "table")

@@ -273,6 +273,7 @@ PAYLOADS = (
 )
 
 
+@pytest.mark.long
 @given(
     st.lists(
         st.tuples(st.sampled_from([b"meas", b"meas", b"mode", b"reset", b"measx"]), PAYLOADS),

@@ -20,6 +20,7 @@ from support import EXAMPLES, columns, example, random_model, read_csv
 BURST = EXAMPLES / "burst.toml"
 
 
+@pytest.mark.long
 @pytest.mark.once
 def test_the_plant_has_the_models_jumps_and_noises():
     model, steps = random_model(0, modes=2, n=2, m=1, q=1), 20_000
