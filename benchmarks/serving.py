@@ -92,7 +92,7 @@ def vehicle() -> None:
     tables = {
         "`--max-gains 256`": compile_table(model, max_gains=256),
         "with fix and float": compile_table(with_fix_and_float(model)),
-        "the same, `--max-gains 30000`": compile_table(with_fix_and_float(model), max_gains=30_000),
+        "the same, `--max-gains 40000`": compile_table(with_fix_and_float(model), max_gains=40_000),
     }
     rows = []
     for name, gains in tables.items():
