@@ -120,8 +120,8 @@ def add_logs(parser: ArgumentParser) -> None:
         "logs",
         nargs="+",
         metavar="log",
-        help="CSV or other text, Parquet, .xlsx, .mat, .npz, ULog, MCAP or a ROS bag; several are "
-        "merged by time",
+        help="CSV or other text, JSON, Parquet, .xlsx, .mat, .npz, ULog, MCAP or a ROS bag; "
+        "several are merged by time",
     )
     add = parser.add_argument_group("reading the logs").add_argument
     for flag, form, meaning in (
@@ -132,6 +132,7 @@ def add_logs(parser: ArgumentParser) -> None:
         ),
         ("--where", "COLUMN=VALUE", "only those rows or messages"),
         ("--held", "OUTPUT", "the logger repeats its last value, so only a change is a report"),
+        ("--absent", "[NAME=]VALUE", "a value that stands for no measurement, such as 0 or -999"),
         ("--sd", "OUTPUT=COLUMN", "each row's own standard deviation"),
         ("--scale", "NAME=FACTOR", "multiply a quantity or a column, to convert its unit"),
     ):
@@ -153,6 +154,7 @@ def log_options(arguments: Namespace) -> dict[str, Any]:
         "decimal": arguments.decimal,
         "ros_distro": arguments.ros_distro,
         "held": arguments.held,
+        "absent": [_absent(text) for text in arguments.absent],
         "dt": arguments.dt,
         "columns": _values("--column", "NAME=COLUMN", arguments.column, repeatable=("k", "t")),
         "where": _pairs("--where", "COLUMN=VALUE", arguments.where),
@@ -183,6 +185,13 @@ def _values(
 def _pairs(flag: str, form: str, texts: list[str]) -> dict[str, str]:
     """The one value of each name."""
     return {name: value for name, [value] in _values(flag, form, texts).items()}
+
+
+def _absent(text: str) -> str | dict[str, str]:
+    name, sign, value = (part.strip() for part in text.rpartition("="))
+    if not value or (sign and not name):
+        raise InputError(f"--absent takes VALUE or NAME=VALUE; found {text!r}")
+    return {name: value} if name else value
 
 
 def _fraction(flag: str, text: str) -> float:

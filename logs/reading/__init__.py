@@ -2,8 +2,8 @@
 
 formats/   a file gives sources, each with named columns of cells
 columns    which of those columns hold the model's quantities, by the names in `plan`
-rows       their cells as numbers, with the time in seconds from `clock`. How they are written is
-           decided once for all sources, by `marks` and `timebase`.
+rows       their cells as `quantities`, with the time in seconds from `clock`. How they are written
+           is decided once for all sources, by `marks` and `timebase`.
 merge      all sources in order of time
 grid       each row's step, on the grid that `grid_choice` finds
 steps      one row for each step

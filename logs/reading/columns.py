@@ -5,9 +5,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...gains_store.errors import InputError, located
+from .absent import status_column
 from .names import first_match, folded, match_columns, readable
 from .plan import CLOCKS, ROW_NUMBER, Plan, file_prefixes
-from .roles import Wanted, geodetic_roles, option_for
+from .roles import GEODETIC_HEIGHT, Wanted, geodetic_roles, option_for
 from .source import Notes, Source
 
 _ROS_FRAMES = ("child_frame_id", "frame_id")
@@ -38,6 +39,7 @@ class Binding:
     where: dict[int, object] = field(default_factory=dict)  # what --where asks of each column
     frame: int | None = None  # the column of a ROS frame, which should not change
     date: int | None = None  # a column of dates beside that of the time
+    statuses: dict[str, int] = field(default_factory=dict)  # of the roles that need a fix
 
     @property
     def numbered(self) -> bool:
@@ -90,7 +92,7 @@ class _Binder:
         for name, value in self._plan.options.where.items():
             self._add_filter(name, value)
         for binding in self._bindings:
-            binding.date = _date_column(binding)
+            _add_companions(binding)
             if not binding.where:
                 binding.frame = first_match(_ROS_FRAMES, binding.source.names)
         return self._bindings
@@ -236,6 +238,18 @@ class _Binder:
         columns = ", ".join(quoted) if quoted else "none"
         problems = [problem for file in self._files for problem in file.problems]
         return ". ".join([f"The columns found are {columns}", *problems[:_LISTED_PROBLEMS]])
+
+
+def _add_companions(binding: Binding) -> None:
+    """The columns that say what those of the roles mean."""
+    source = binding.source
+    binding.date = _date_column(binding)
+    for role, column in binding.roles.items():
+        status = status_column(source.names, column)
+        if status is not None:
+            binding.statuses[role] = status
+        if role == GEODETIC_HEIGHT:
+            binding.roles[role] = source.ellipsoid.get(column, column)
 
 
 def _date_column(binding: Binding) -> int | None:

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,11 +19,16 @@ from .rows import RowReader, Rows
 from .source import Notes
 
 
-class _Keyed(NamedTuple):
+@dataclass
+class _Keyed:
     """Rows with the keys by which they are merged, which are steps or times."""
 
     rows: Rows
     keys: NDArray[Any]
+
+    @cached_property
+    def lowest(self) -> Any:
+        return self.keys.min() if len(self.keys) else np.inf
 
     def only(self, which: Any) -> "_Keyed":
         return _Keyed(pick(self.rows, which), self.keys[which])
@@ -106,14 +112,20 @@ def _interleaved(model: Model, feeds: list[_Feed], moved: list[Sensor]) -> Itera
         else:
             waiting.append(block)
 
-        rows = joined([part.rows for part in waiting])
-        keys = np.concatenate([part.keys for part in waiting])
         reached_by_all = min((feed.last_key for feed in unfinished), default=np.inf)
-        ready = keys < reached_by_all - longest_delay
-        waiting = [_Keyed(rows, keys).only(~ready)]
-        if ready.any():
-            order = np.argsort(keys[ready], kind="stable")
-            yield pick(rows, np.flatnonzero(ready)[order])
+        limit = reached_by_all - longest_delay
+        # Only the parts that have begun are touched, since many files may be waiting their turn.
+        begun = [part for part in waiting if part.lowest < limit]
+        if not begun:
+            continue
+        rows = joined([part.rows for part in begun])
+        keys = np.concatenate([part.keys for part in begun])
+        waiting = [
+            part.only(part.keys >= limit) if part.lowest < limit else part for part in waiting
+        ]
+        waiting = [part for part in waiting if len(part.keys)]
+        ready = np.flatnonzero(keys < limit)
+        yield pick(rows, ready[np.argsort(keys[ready], kind="stable")])
 
 
 def _rising_keys(times: NDArray[Any]) -> NDArray[Any]:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache, lru_cache, partial
 from typing import NamedTuple
 
 from ...gains_store.errors import InputError, shown
@@ -22,6 +23,7 @@ _UNIT_SUFFIX = re.compile(
     r"|mps|m/s)$|(?-i:(?<=[a-z])(US|MS|Ms|Us|Ns|Millis|Micros|Nanos))$",
     re.IGNORECASE,
 )
+_DEEPEST = 40  # parts of a path, by which its end can be named
 _UNIT_REACH = 200  # characters at a name's end, so that a huge name cannot stall the search
 
 
@@ -57,6 +59,7 @@ def plain(name: str) -> str:
     return name[1:] if is_guarded else name
 
 
+@lru_cache(1024)  # The same wanted names are sought in every source.
 def folded(name: str) -> str:
     """A name without its case, spaces and quotes, and with one sign for each step of a path."""
     name = unicodedata.normalize("NFKC", name)
@@ -76,19 +79,38 @@ def split_unit(name: str) -> NameAndUnit:
     return NameAndUnit(name.removesuffix(match[0]), unit.strip())
 
 
-def _ends_path(name: str, wanted: str) -> bool:
-    return folded(name).endswith("/" + folded(wanted))
+def _endings(name: str) -> list[str]:
+    """Those of a path, less the whole of it."""
+    parts = folded(name).split("/")
+    return ["/".join(parts[first:]) for first in range(max(len(parts) - _DEEPEST, 1), len(parts))]
 
 
-# Tests of whether a column's name is the wanted one, from strict to loose.
-_Test = Callable[[str, str], bool]
+class _Test(NamedTuple):
+    """A column passes if one of its keys is the wanted name's key."""
+
+    column_keys: Callable[[str], list[str]]
+    wanted_key: Callable[[str], str]
+
+
+# From strict to loose.
 _WHOLE_NAME_TESTS: tuple[_Test, ...] = (
-    lambda name, wanted: name == wanted,
-    lambda name, wanted: split_unit(name).name == wanted,
-    lambda name, wanted: folded(name) == folded(wanted),
-    lambda name, wanted: folded(split_unit(name).name) == folded(wanted),
+    _Test(lambda name: [name], str),
+    _Test(lambda name: [split_unit(name).name], str),
+    _Test(lambda name: [folded(name)], folded),
+    _Test(lambda name: [folded(split_unit(name).name)], folded),
 )
-_FIELD_TESTS = (*_WHOLE_NAME_TESTS, _ends_path)
+_FIELD_TESTS = (*_WHOLE_NAME_TESTS, _Test(_endings, folded))
+
+
+@lru_cache(2 * len(_FIELD_TESTS))  # The files of a log often have one header.
+def _index(names: tuple[str, ...], test: _Test) -> dict[str, list[int]]:
+    """The columns by their keys, so that a search costs the same among any number of them."""
+    index: dict[str, list[int]] = {}
+    for column, name in enumerate(names):
+        keys = {key for reading in readings(name) for key in test.column_keys(plain(reading))}
+        for key in keys:
+            index.setdefault(key, []).append(column)
+    return index
 
 
 def match_columns(wanted: Wanted, names: Sequence[str], fields: bool = False) -> dict[str, int]:
@@ -116,22 +138,25 @@ class _Columns:
     """Columns that roles claim by name. Two roles share one only by asking for the same name."""
 
     def __init__(self, names: Sequence[str]) -> None:
-        self._readings = [[plain(reading) for reading in readings(name)] for name in names]
+        self._names = tuple(names)
         self._claimed_as: dict[int, str] = {}
+        self._index = cache(partial(_index, self._names))
 
-    def claim(self, role: str, name: str, test: _Test) -> int | None:
+    def passing(self, name: str, test: _Test) -> list[int]:
         numbered = position(name)
         if numbered is not None:
-            return numbered if numbered < len(self._readings) else None
-        hits = []
-        for column, texts in enumerate(self._readings):
-            is_free = self._claimed_as.get(column, name) == name
-            if is_free and any(test(text, name) for text in texts):
-                hits.append(column)
+            return [numbered] if numbered < len(self._names) else []
+        return self._index(test).get(test.wanted_key(name), [])
+
+    def claim(self, role: str, name: str, test: _Test) -> int | None:
+        hits = self.passing(name, test)
+        if position(name) is not None:
+            return hits[0] if hits else None
+        hits = [column for column in hits if self._claimed_as.get(column, name) == name]
         if not hits:
             return None
         if len(hits) > 1:
-            first, second = (shown(self._readings[column][0]) for column in hits[:2])
+            first, second = (shown(plain(readable(self._names[column]))) for column in hits[:2])
             raise InputError(
                 f"both {first} and {second} "
                 f"could be {role!r}; rename one, or choose with {option_for(role)}=NAME"
@@ -142,12 +167,9 @@ class _Columns:
 
 def first_match(wanted: Sequence[str], names: Sequence[str]) -> int | None:
     """The column of the best wanted name. If several columns fit it, the first will do."""
+    columns = _Columns(names)
     for choice in wanted:
-        numbered = position(choice)
-        if numbered is not None and numbered < len(names):
-            return numbered
         for test in _FIELD_TESTS:
-            for column, name in enumerate(names):
-                if any(test(plain(text), plain(choice)) for text in readings(name)):
-                    return column
+            for column in columns.passing(plain(choice), test):
+                return column
     return None

@@ -21,6 +21,9 @@ from .source import Column, RowError
 MAX_NUMBER_LENGTH = 400  # characters; the largest double has 309 digits
 _WHOLE_SAMPLE = 50  # A block's first cells show whether to try it as whole numbers.
 
+UNSTORED_FORMULA = "=?"  # stands for a spreadsheet's formula that has no value
+TRUTH_VALUES = {"true": "1", "false": "0"}
+
 _MISSING = re.compile(
     r"|[-\u2013\u2014?.]+|n\.?/?a\.?|<na>|nat|null|none|nil|missing|\\n|\[\]"
     r"|#(n/a( n/a)?|na|nv|num!|value!|div/0!)|[-+]?(nan(\(\w*\))?|inf(inity)?|1[.,]#\w+)",
@@ -52,7 +55,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < MAX_NUMBER_LENGTH and bool(digits_by_mark(cell))
+    return len(cell) < MAX_NUMBER_LENGTH and bool(_NUMBER.fullmatch(cell) or digits_by_mark(cell))
 
 
 def digits_by_mark(cell: str) -> dict[str, str]:
@@ -150,13 +153,23 @@ class NumberReader:
 
         by_mark = digits_by_mark(cell)
         if not by_mark:
-            raise self._error(cell, "is not a number")
+            return self._truth_value(cell)
         if self._mark is None:
             self._mark = self._mark_shown_by(cell, by_mark)
         mark = self._mark or "."
         if mark not in by_mark:
             raise self._error(cell, f"does not use the log's decimal mark, {self._mark!r}")
         return by_mark[mark]
+
+    def _truth_value(self, cell: str) -> str:
+        if cell == UNSTORED_FORMULA:
+            raise InputError(
+                f"column {self._name!r} has a formula with no stored value; open the workbook in "
+                "a spreadsheet program and save it, so that its formulas are worked out"
+            )
+        if cell.lower() not in TRUTH_VALUES:
+            raise self._error(cell, "is not a number")
+        return TRUTH_VALUES[cell.lower()]
 
     def _mark_shown_by(self, cell: str, by_mark: dict[str, str]) -> str | None:
         """Where nothing else tells, 1.234 has a decimal point, and 1,234 is refused."""

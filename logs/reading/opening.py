@@ -3,7 +3,9 @@
 import io
 import os
 from collections.abc import Iterable, Iterator
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import unquote
 
 from ...gains_store.errors import InputError, size_text
 from ...gains_store.progress import Progress
@@ -25,6 +27,36 @@ def open_file(path: Any) -> io.BufferedReader:
         return open(path, "rb")
     except OSError as error:
         raise InputError(f"cannot read the file: {error.strerror}") from None
+
+
+class Part(NamedTuple):
+    """One of a log's files, folders or DataFrames."""
+
+    log: Any
+    partition: dict[str, str]  # from the names of the folders above it, such as day=3
+
+
+def parts_of(log: Any) -> Iterator[Part]:
+    """A folder of Parquet files gives each of them. Anything else is one part."""
+    is_folder = isinstance(log, str | os.PathLike) and os.path.isdir(log)
+    found = False
+    for path in _parquet_files(Path(log)) if is_folder else ():
+        found = True
+        folders = (unquote(name).partition("=") for name in path.relative_to(log).parts[:-1])
+        yield Part(path, {name: value for name, sign, value in folders if sign})
+    if not found:
+        yield Part(log, {})
+
+
+def _parquet_files(folder: Path) -> Iterator[Path]:
+    """Writers keep what is not data under names that begin with _ or a point."""
+    if (folder / "metadata.yaml").exists():
+        return
+    for parent, folders, files in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith(("_", ".")))
+        for name in sorted(files):
+            if name.endswith(".parquet") and not name.startswith(("_", ".")):
+                yield Path(parent, name)
 
 
 def unpacked_limit(packed_bytes: int) -> int:

@@ -1,14 +1,22 @@
 """What the user may say about how a log is to be read."""
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, fields
 from math import isfinite
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...gains_store.errors import InputError, shown, unknown
 from .moments import ORDERS
+from .numerals import digits_by_mark
 from .units import check_unit
+
+
+class Absent(NamedTuple):
+    """A value that stands for no measurement."""
+
+    name: str | None  # of a quantity, a sensor or a column; None for all that is measured
+    value: float | str
 
 
 @dataclass(frozen=True)
@@ -21,6 +29,7 @@ class Options:
     date_order: str | None = None
     where: Mapping[str, object] = field(default_factory=dict)
     held: Sequence[str] = ()
+    absent: Sequence[Absent] = ()
     sd: Mapping[str, str] = field(default_factory=dict)
     scale: Mapping[str, float] = field(default_factory=dict)
     geodetic: Sequence[str] = ()
@@ -42,6 +51,8 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
         given["held"] = [given["held"]]
     if isinstance(given.get("geodetic"), str):
         given["geodetic"] = [name.strip() for name in given["geodetic"].split(",")]
+    if "absent" in given:
+        given["absent"] = list(_absent_values(given["absent"], name=None))
     for key in ("columns", "where", "sd", "scale"):
         if key in given and not isinstance(given[key], Mapping):
             raise InputError(f"{key} must be a mapping from names, found {shown(given[key])}")
@@ -49,6 +60,24 @@ def checked_options(keywords: Mapping[str, Any]) -> Options:
     options = Options(**given)
     _check_values(options)
     return options
+
+
+def _absent_values(given: object, name: str | None) -> Iterator[Absent]:
+    """From a value, or lists of them, or mappings from names to either."""
+    if isinstance(given, Mapping) and name is None:
+        for key, values in given.items():
+            yield from _absent_values(values, str(key))
+    elif isinstance(given, str):
+        numbers = digits_by_mark(given)
+        number = numbers.get(".") or numbers.get(",")
+        yield Absent(name, given.strip() if number is None else float(number))
+    elif isinstance(given, Real):
+        yield Absent(name, float(given))
+    elif isinstance(given, Iterable) and not isinstance(given, Mapping):
+        for item in given:
+            yield from _absent_values(item, name)
+    else:
+        raise InputError(f"--absent takes numbers and words, found {shown(given)}")
 
 
 def _is_unset(value: object) -> bool:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,7 +25,7 @@ from .geodetic import LocalFrame
 from .grid import Grid
 from .grid_choice import choose_grid
 from .merge import merged
-from .opening import open_file, watched
+from .opening import open_file, parts_of, watched
 from .options import Options, checked_options
 from .plan import Plan
 from .roles import quantities
@@ -61,8 +61,11 @@ def open_log(
     options = checked_options(keywords)
     if options.dt is not None:
         model = with_dt(model, options.dt)
-    if not 1 <= len(logs) <= MAX_FILES:
-        raise InputError(f"give 1 to {MAX_FILES} logs, found {len(logs)}")
+    parts = list(islice(chain.from_iterable(map(parts_of, logs)), MAX_FILES + 1))
+    if not 1 <= len(parts) <= MAX_FILES:
+        found = f"over {MAX_FILES}" if len(parts) > len(logs) else len(logs)
+        raise InputError(f"give 1 to {MAX_FILES} logs, found {found}")
+    logs = [part.log for part in parts]
     names = [_name(log, number, len(logs)) for number, log in enumerate(logs, 1)]
     notes = Notes()
 
@@ -83,7 +86,9 @@ def open_log(
                 file = None if os.path.isdir(log) else closing.enter_context(open_file(log))
                 if file is not None and file.seekable():
                     seekable.append(file)
-                opened = Opened(Path(log), file, plan.wanted(number), options, notes, [], closing)
+                wanted = plan.wanted(number)
+                partition = parts[number].partition
+                opened = Opened(Path(log), file, wanted, options, notes, [], partition, closing)
                 files.append(File(name, read_sources(opened), opened.problems))
         reading = _Pipeline(plan, files, notes).start()
         reading.steps = watched(reading.steps, seekable, progress, every=1)
@@ -103,11 +108,12 @@ class _Pipeline:
         self._name = ", ".join(file.name for file in files)
         self._frame = LocalFrame(plan.options.origin)
         bindings = bind(plan, files, notes)
-        self._readers = [
+        self._all_readers = [
             RowReader(plan, binding, number, self._frame, notes, among_others=len(bindings) > 1)
             for number, binding in enumerate(bindings)
         ]
-        self._check_scales_are_used()
+        self._check_names_are_used()
+        self._readers = self._readers_with_rows()
         settle(self._readers, plan, notes)
         self._clock_hints = [
             binding.source.hint
@@ -145,11 +151,30 @@ class _Pipeline:
             sparse=self._is_sparse(sample, grid),
         )
 
-    def _check_scales_are_used(self) -> None:
+    def _check_names_are_used(self) -> None:
+        readers = [reader.quantities for reader in self._all_readers]
+        known = [role for role in quantities(self._model) if not role.startswith("--")]
         for name in self._options.scale:
-            if not any(name in reader.scales_used for reader in self._readers):
-                known = [role for role in quantities(self._model) if not role.startswith("--")]
+            if not any(name in reader.scales_used for reader in readers):
                 raise unknown("name in --scale", name, known)
+        for named, _ in self._options.absent:
+            if named is not None and not any(named in reader.absent_used for reader in readers):
+                held = [role for reader in self._all_readers for role in reader.binding.roles]
+                known = [role for role in known if role in held]
+                raise unknown("name in --absent", named, [*known, *self._options.geodetic])
+
+    def _readers_with_rows(self) -> list[RowReader]:
+        """A source may be empty if others hold its quantities, as the parts of one log do."""
+        readers = [reader for reader in self._all_readers if not reader.is_empty]
+        held = {role for reader in readers for role in reader.binding.roles}
+        for reader in self._all_readers:
+            binding = reader.binding
+            if reader.is_empty:
+                problem = "no row passes --where" if binding.where else "it has no rows"
+                if not held.issuperset(binding.roles):
+                    raise InputError(f"{binding.title}: {problem}")
+                self._notes.add(f"files were left out, since {problem}", binding.title)
+        return readers
 
     def _grid(self, sample: Rows, blank_is_step: bool) -> Grid | None:
         """A log that numbers its own steps needs none."""
@@ -202,7 +227,7 @@ class _Pipeline:
 
     def _place(self, rows: Rows, row: int) -> str:
         """Where one of these rows stands in its file."""
-        reader: RowReader = self._readers[rows.source[row]]
+        reader: RowReader = self._all_readers[rows.source[row]]
         return reader.place(rows.place[row])
 
     @contextmanager

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ...gains_store.model import Model
 
 SD_PREFIX = "--sd "
-_GEODETIC_ROLES = ("--geodetic LAT", "--geodetic LON", "--geodetic HEIGHT")
+GEODETIC_HEIGHT = "--geodetic HEIGHT"
+_GEODETIC_ROLES = ("--geodetic LAT", "--geodetic LON", GEODETIC_HEIGHT)
 
 Wanted = Mapping[str, Sequence[str]]  # for each role, the names that stand for it, best first
 

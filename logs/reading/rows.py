@@ -1,18 +1,18 @@
 """From one source's cells to the numbers of its rows."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from ...gains_store.errors import InputError, located, shown, unknown
-from ...gains_store.model import Model
+from ...gains_store.errors import InputError, located, shown
 from ...gains_store.riccati import Bools, Floats, Indices
 from ...node.stream.wire import MAX_STEP
 from .. import arrow
-from ..blocks import Whole, held
+from ..blocks import Whole
 from . import cells
 from .cells import NO_MODE
 from .clock import Clock, Heading, Stamps, clock_for, has_stamp
@@ -20,13 +20,15 @@ from .columns import Binding
 from .counts import Times
 from .geodetic import LocalFrame
 from .marks import Numeric, choose_marks
-from .names import first_match
 from .numerals import NumberReader
 from .plan import Plan
-from .roles import SD_PREFIX, geodetic_roles, layout_of, quantities
+from .quantities import QuantityReader
+from .repeats import RepeatFinder
+from .roles import geodetic_roles, layout_of
 from .source import Cells, Column, Notes, RowError
 from .timebase import Timebase
 
+_NO_CELLS = Cells(np.zeros(0, np.int64), [])
 _LISTED_FRAMES = 5  # A note need not name more to show that frames were mixed.
 
 
@@ -67,7 +69,6 @@ class RowReader:
         self._model = plan.model
         self._layout = layout_of(plan.model)
         self._number = number
-        self._local_frame = frame
         self._notes = notes
         self._among_others = among_others
 
@@ -79,18 +80,15 @@ class RowReader:
             if role != "mode"
         }
         self.clock: Clock | None = None  # until a block has had a stamp
-        self.scales_used: set[str] = set()  # the names in --scale that apply to this source
-        self._scales = {role: self._scale(role) for role in (*binding.roles, *plan.derived)}
-
-        self._repeats = _RepeatFinder(plan)
+        self.quantities = QuantityReader(plan, binding, self._number_readers, frame)
+        self._repeats = RepeatFinder(plan)
         self._rows_read = 0
         self._ros_frames: dict[str, None] = {}  # a set that keeps its order
 
         self._blocks = self._filtered_blocks()
         with located(binding.title):
-            self._first_block = next(self._blocks, None)
-            if self._first_block is None:
-                raise InputError("no row passes --where" if binding.where else "it has no rows")
+            self._first_block = next(self._blocks, _NO_CELLS)
+        self.is_empty = self._first_block is _NO_CELLS
         self._sample = self._without_a_short_end(self._first_block)
 
     def place(self, number: int) -> str:
@@ -110,13 +108,13 @@ class RowReader:
 
     def measured(self) -> Bools:
         """The rows of several sensors may lie close together, so one output sets the spacing."""
-        columns = self._columns(self._sample)
+        cells_of = partial(self._column, self._sample)
         roles = (*self._model.outputs, *geodetic_roles(self._plan.options.geodetic))
         present = [np.zeros(len(self._sample.places), np.bool_)]
         for role in roles:
-            if role in columns:
+            if role in self.binding.roles:
                 with suppress(RowError):  # It is raised in its turn, when the block is read.
-                    present.append(np.isfinite(self._number_readers[role].floats(columns[role])))
+                    present.append(np.isfinite(self.quantities.numbers(cells_of, role)))
         return max(present, key=np.count_nonzero)
 
     @contextmanager
@@ -130,7 +128,7 @@ class RowReader:
     def blocks(self) -> Iterator[Rows]:
         """At least one block, and none that is empty."""
         with located(self.binding.title):
-            for block in chain(filter(None, [self._first_block]), self._blocks):
+            for block in chain([self._first_block], self._blocks):
                 self._collect_ros_frames(block)
                 rows = self._rows_but_a_cut_one(block)
                 if rows is not None:
@@ -138,27 +136,6 @@ class RowReader:
             if not self._rows_read:
                 raise InputError("it has no rows")
         self._note_mixed_frames()
-
-    def _scale(self, role: str) -> float:
-        factor = 1.0
-        for name, value in self._plan.options.scale.items():
-            if self._scale_applies(name, role):
-                self.scales_used.add(name)
-                factor = abs(value) if role.startswith(SD_PREFIX) else value
-        return factor
-
-    def _scale_applies(self, name: str, role: str) -> bool:
-        """A name in --scale is the model's, or the column's. An output's goes for its sd too."""
-        if role in ("k", "t", "mode"):
-            return False
-        if name == role.removeprefix(SD_PREFIX):
-            return True
-        column = self.binding.roles.get(role)
-        if name.startswith("#"):
-            return column is not None and name == f"#{column + 1}"
-        if column is None or name in quantities(self._model):
-            return False
-        return first_match([name], [self.binding.source.names[column]]) is not None
 
     def _column(self, block: Cells, column: int) -> Column:
         return block.columns[self._used_columns.index(column)]
@@ -256,10 +233,10 @@ class RowReader:
             mode = np.full(count, NO_MODE, np.int32)
         self._check_short(block, mode)
 
-        values = self._values(columns, count)
+        values = self._values(block)
         y = values[:, self._layout.y]
         sd = values[:, self._layout.sd]
-        negative = (sd < 0).any(axis=1)
+        negative = ((sd < 0) & np.isfinite(y)).any(axis=1)
         if negative.any():
             raise RowError("a standard deviation is negative", int(negative.argmax()))
 
@@ -282,25 +259,12 @@ class RowReader:
             place=block.places,
         )
 
-    def _values(self, columns: Mapping[str, Column], count: int) -> Floats:
-        def numbers(role: str) -> Floats:
-            return self._number_readers[role].floats(columns[role]) * self._scales[role]
-
-        geodetic = geodetic_roles(self._plan.options.geodetic)
-        coordinates = [numbers(role) for role in geodetic if role in columns]
-        metres = None
-        if len(coordinates) > 1:
-            metres = self._local_frame.metres(np.column_stack(coordinates))
-
-        roles = quantities(self._model)
-        values = np.full((count, len(roles)), np.nan)
-        for i, role in enumerate(roles):
-            if role in columns:
-                values[:, i] = numbers(role)
-            elif role in self._plan.derived and metres is not None:
-                axis = self._plan.derived[role]
-                values[:, i] = metres[:, axis] * self._scales[role]
-        return values
+    def _values(self, block: Cells) -> Floats:
+        cells_of = partial(self._column, block)
+        for status in set(self.binding.statuses.values()):
+            unfixed = self.quantities.lacks_fix(cells_of, status)
+            self._note(block, unfixed, "positions have a status of no fix, and were left out")
+        return self.quantities.values(cells_of, len(block.places))
 
     def _check_last_stamp(self, block: Cells) -> None:
         """A date that is cut short may still be one, as 2024-03-3 is."""
@@ -371,6 +335,8 @@ class RowReader:
         if has_header:
             short = widths <= max(self.binding.roles.values())
             self._note(block, short, "rows have fewer cells than the header")
+            long = widths > len(names)
+            self._note(block, long, "rows have cells past the header's last, which were left out")
 
     def _note(self, block: Cells, which: np.ndarray | np.bool_, text: str) -> None:
         if which.any():
@@ -386,42 +352,8 @@ def settle(readers: Sequence[RowReader], plan: Plan, notes: Notes) -> None:
     timebase.settle({reader.clock: reader for reader in readers if reader.clock})
 
 
-class _RepeatFinder:
-    """For --held: tells a logger's copies of a sensor's last report from new reports."""
-
-    def __init__(self, plan: Plan) -> None:
-        groups = _output_groups(plan.model)
-        for name in plan.options.held:
-            if name not in groups:
-                raise unknown("output in --held", name, groups)
-        self._groups = [groups[name] for name in plan.options.held]
-        self._latest = np.full(len(plan.model.outputs), np.nan)
-
-    def find(self, y: Floats) -> Bools:
-        repeated = np.zeros(y.shape, np.bool_)
-        if not self._groups:
-            return repeated
-        present = np.isfinite(y)
-        latest = held(y, present, self._latest)
-        before = np.vstack([self._latest, latest[:-1]])
-        self._latest = latest[-1]
-        changed = present & (y != before)
-        for group in self._groups:
-            repeated[:, group] = ~changed[:, group].any(axis=1, keepdims=True)
-        return repeated
-
-
-def _output_groups(model: Model) -> dict[str, list[int]]:
-    """By an output's or a sensor's name, the outputs of which any change is a report of all."""
-    groups = {name: [i] for i, name in enumerate(model.outputs)}
-    for sensor in model.sensors:
-        for name in (sensor.name, *sensor.outputs):
-            groups[name] = list(model.sensor_outputs(sensor.name))
-    return groups
-
-
 def _used_columns(binding: Binding) -> list[int]:
-    columns = [*binding.roles.values(), *binding.where]
+    columns = [*binding.roles.values(), *binding.where, *binding.statuses.values()]
     columns += [column for column in (binding.frame, binding.date) if column is not None]
     return list(dict.fromkeys(columns))
 

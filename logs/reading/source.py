@@ -36,9 +36,16 @@ class Source:
     decimal: str | None = None  # the mark that its format prescribes
     separator: str | None = None  # of a text's cells
     unused_mark: Callable[[], str | None] = lambda: None  # the mark that any of its cells shows
+    # For a column of heights above the sea, that of the same above the ellipsoid.
+    ellipsoid: Mapping[int, int] = field(default_factory=dict)
     hint: str = ""  # what to try if its clock does not fit
     # Says what is wrong with a row of so many cells, if anything. By default nothing is.
     misfit: Callable[[int], str | None] = lambda _: None
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise InputError(f"the log has more columns than the limit of {MAX_COLUMNS:,}")
 
 
 class RowError(InputError):

@@ -1,6 +1,8 @@
 """Each kind of file as sources. A format is a module with `sources`, and a line in `_MODULES`."""
 
 import io
+import struct
+from collections.abc import Mapping
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -23,6 +25,7 @@ _MODULES = {
     b"ULog\x01": "ulog",
 }
 _START_BYTES = 128
+_MAT_4_TYPES = 53  # Its digits are a precision up to 5, and a kind of matrix up to 2.
 
 
 class Opened(NamedTuple):
@@ -34,6 +37,7 @@ class Opened(NamedTuple):
     options: Options
     notes: Notes
     problems: list[str]  # why parts of the file give no columns
+    partition: Mapping[str, str]  # the columns that its folders name, if it is part of a data set
     closing: ExitStack  # for whatever must stay open while the log is read
 
 
@@ -52,9 +56,19 @@ def _module_for(file: io.BufferedReader | None) -> str:
     has_control_bytes = b"\0" in start or b"\x01" in start
     if not (has_control_bytes or start.startswith((b"#ROSBAG", b"MATLAB 5"))):
         return "text"
-    for magic, module in _MODULES.items():
-        if start.startswith(magic):
-            if not file.seekable():
-                raise InputError("only a text log can be read from a pipe")
-            return module
-    return "text"
+    modules = (module for magic, module in _MODULES.items() if start.startswith(magic))
+    module = "arrays" if _is_mat_4(start) else next(modules, "text")
+    if module != "text" and not file.seekable():
+        raise InputError("only a text log can be read from a pipe")
+    return module
+
+
+def _is_mat_4(start: bytes) -> bool:
+    """Such a file has no mark. It begins with a variable's type, shape and name."""
+    for order, machine in (("<", 0), (">", 1000)):
+        kind, _, _, is_complex, name_bytes = struct.unpack_from(f"{order}5I", start.ljust(20))
+        name = start[20 : 20 + name_bytes]
+        is_name = name.endswith(b"\0") and name[:1].isalpha()
+        if 0 <= kind - machine < _MAT_4_TYPES and is_complex <= 1 and is_name:
+            return True
+    return False

@@ -9,7 +9,7 @@ import numpy as np
 from ....gains_store.errors import InputError, size_text
 from ....gains_store.files import read_bytes
 from ... import arrow
-from ..source import BLOCK_ROWS, MAX_COLUMNS, Cells, Column, Source
+from ..source import BLOCK_ROWS, Cells, Column, Source, check_width
 from . import Opened
 
 MAX_UNPACKED_BYTES = 2**30
@@ -53,6 +53,8 @@ def column_of(values: Any) -> Column:
         return np.array(values, np.int64)
     if types <= {float, np.float64, np.float32, type(None)}:
         return np.array(values, np.float64)
+    if types == {int, float} and all(abs(value) < 2**53 for value in values):
+        return np.array(values, np.float64)
     return arrow.texts(["" if value is None else _valid_text(value) for value in values])
 
 
@@ -63,8 +65,7 @@ def _valid_text(value: object) -> str:
 
 def in_memory(columns: Mapping[str, Any], label: str = "") -> Source:
     """From arrays of one length, or from functions that give them when they are needed."""
-    if len(columns) > MAX_COLUMNS:
-        raise InputError(f"the log has more columns than the limit of {MAX_COLUMNS:,}")
+    check_width(len(columns))
 
     def blocks(used: list[int], _: list[int]) -> Iterator[Cells]:
         given = list(columns.values())
@@ -80,18 +81,27 @@ def in_memory(columns: Mapping[str, Any], label: str = "") -> Source:
 
 def of_frame(frame: Any) -> Source:
     """An index that has a name, or holds times, is a column too."""
-    series = {str(name): frame.iloc[:, i] for i, name in enumerate(frame.columns)}
-    if len(series) < frame.shape[1]:
+    check_width(frame.shape[1])
+    columns: dict[str, Any] = {
+        str(name): partial(_column_values, frame, i) for i, name in enumerate(frame.columns)
+    }
+    if len(columns) < frame.shape[1]:
         raise InputError("two columns of the DataFrame have the same name")
+    types = list(frame.dtypes)
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
-        if name is not None:
-            series.setdefault(str(name), index.to_series())
-        elif index.dtype.kind in (_DURATION_KIND, _DATE_KIND):
-            series.setdefault("time", index.to_series())
-    source = in_memory({name: partial(_series_values, column) for name, column in series.items()})
-    source.units = {i: "UTC" for i, each in enumerate(series.values()) if hasattr(each.dtype, "tz")}
+        if name is None and index.dtype.kind in (_DURATION_KIND, _DATE_KIND):
+            name = "time"
+        if name is not None and str(name) not in columns:
+            columns[str(name)] = partial(_series_values, index.to_series())
+            types.append(index.dtype)
+    source = in_memory(columns)
+    source.units = {i: "UTC" for i, kind in enumerate(types) if hasattr(kind, "tz")}
     return source
+
+
+def _column_values(frame: Any, column: int) -> Any:
+    return _series_values(frame.iloc[:, column])
 
 
 def _series_values(series: Any) -> Any:
@@ -119,11 +129,27 @@ def _vectors(variables: Mapping[str, Any], label: str) -> Iterator[_Vector]:
         if isinstance(value, np.ndarray) and value.dtype.names:  # A record array is a struct.
             value = {field: value[field] for field in value.dtype.names}
         if isinstance(value, dict):
+            value = _with_signals_beside_time(value)
             yield from _vectors(value, f"{label}/{name}".lstrip("/"))
         elif isinstance(value, list) and all(isinstance(item, str) for item in value):
             yield _Vector(label, name, value)
         elif isinstance(value, np.ndarray):
             yield from _array_vectors(label, name, value)
+
+
+def _with_signals_beside_time(struct: dict[str, Any]) -> dict[str, Any]:
+    """In Simulink's "Structure With Time", the values of the `signals` go by the `time` above."""
+    signals = struct.get("signals")
+    if "time" not in struct or not isinstance(signals, dict | list):
+        return struct
+    if isinstance(signals, dict):
+        by_path = {"signals": signals}
+    else:
+        by_path = {f"signals/{i}": signal for i, signal in enumerate(signals)}
+    if not all(isinstance(signal, dict) and "values" in signal for signal in by_path.values()):
+        return struct
+    others = {name: value for name, value in struct.items() if name != "signals"}
+    return others | {f"{path}/values": signal["values"] for path, signal in by_path.items()}
 
 
 def _array_vectors(label: str, name: str, array: np.ndarray) -> Iterator[_Vector]:

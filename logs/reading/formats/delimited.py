@@ -4,12 +4,10 @@ import re
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
-import numpy as np
 import pyarrow.compute as pc
 
 from ....gains_store.errors import InputError
 from ... import arrow
-from ...blocks import Whole
 from ..moments import WEEK_AND_SECOND
 from ..names import readable
 from ..numerals import decimal_mark
@@ -17,6 +15,7 @@ from ..roles import Wanted
 from ..source import MAX_COLUMNS, Cells, Column, Source
 from .header import DATE, TIME_OF_DAY, Header, find_header
 from .splitting import BLANKS, TextRows, split_chunks
+from .surplus import unnamed_columns, widths_without_remarks
 
 _MARK_SAMPLE = 1000  # The file's first cells are searched for its decimal mark.
 _BEGINS_WITH_NUMBER = re.compile(r"\W*\d(?!/)")  # The unit 1/s does not.
@@ -38,7 +37,7 @@ def delimited(first: str, rest: Iterator[str], wanted: Wanted) -> Source:
 
     units = {}
     if _begins_with_units(first_block):
-        units = {i: readable(cell).strip(" []()") for i, cell in enumerate(first_block.first_row())}
+        units = {i: readable(cell).strip(" []()") for i, cell in enumerate(first_block.row(0))}
         first_block = first_block.without_first_row()
     sample = first_block.cells.slice(int(first_block.starts[0]), _MARK_SAMPLE)
     body = _Body(header, first_block, blocks)
@@ -61,7 +60,7 @@ def _blocks_under(header: Header, first: str, rest: Iterator[str]) -> Iterator[T
 
 
 def _begins_with_units(rows: TextRows) -> bool:
-    return len(rows.places) > 1 and not any(map(_BEGINS_WITH_NUMBER.match, rows.first_row()))
+    return len(rows.places) > 1 and not any(map(_BEGINS_WITH_NUMBER.match, rows.row(0)))
 
 
 class _Body:
@@ -74,24 +73,30 @@ class _Body:
         self._rest = rest
         self._double_column: int | None = None  # whose one name covers two cells
         if any(header.names) and first_block.widths[0] == self._width + 1:
-            self._double_column = _two_cell_stamp(first_block.first_row())
+            self._double_column = _two_cell_stamp(first_block.row(0))
+        self._unnamed = 0  # columns past the header's last
+        if any(header.names) and self._double_column is None:
+            self._unnamed = unnamed_columns(first_block, self._width, header.separator)
 
     def blocks(self, used: list[int], _: list[int]) -> Iterator[Cells]:
         extra_cells = 0 if self._double_column is None else 1
+        last_is_used = self._width - 1 in used
         rows: TextRows | None = self._first_block
         while rows is not None:
             following = next(self._rest, None)
-            widths = _used_widths(rows, self._width + extra_cells) - extra_cells
+            widths = rows.widths
+            if not self._unnamed:
+                widths = widths_without_remarks(rows, self._width + extra_cells, last_is_used)
             columns = [self._column(rows, index) for index in used]
-            yield Cells(rows.places, columns, widths, last=following is None)
+            yield Cells(rows.places, columns, widths - extra_cells, last=following is None)
             rows = following
 
     def misfit(self, cells: int) -> str | None:
-        if not any(self._header.names) or cells == self._width:
+        if not any(self._header.names) or cells in (self._width, self._width + self._unnamed):
             return None
         separator = self._header.separator
         # A row may leave out its last cells. Between blanks, nothing shows which it has left out.
-        if cells < self._width and separator != BLANKS:
+        if cells < self._width + self._unnamed and separator != BLANKS:
             return None
         hint = _HINTS.get(separator, "is a separator inside a cell?")
         return f"has {cells} cells, but the header has {self._width}; {hint}"
@@ -104,19 +109,6 @@ class _Body:
         first = pc.ascii_trim_whitespace(rows.column(index))
         second = pc.ascii_trim_whitespace(rows.column(index + 1))
         return pc.binary_join_element_wise(first, second, arrow.text(" "))
-
-
-def _used_widths(rows: TextRows, width: int) -> Whole:
-    """Empty cells past the header's last do not count."""
-    if not (rows.widths > width).any():
-        return rows.widths
-    is_filled = arrow.lengths(pc.ascii_trim_whitespace(rows.cells)) > 0
-    filled_before = np.append(0, np.cumsum(is_filled))
-    named_widths = np.minimum(rows.widths, width)
-    row_ends = rows.starts + rows.widths
-    named_ends = rows.starts + named_widths
-    overflows = filled_before[row_ends] > filled_before[named_ends]
-    return np.where(overflows, rows.widths, named_widths)
 
 
 def _two_cell_stamp(row: list[str]) -> int | None:

@@ -1,11 +1,18 @@
 """The fields of a decoded message: finding them all, and reading one."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from dataclasses import is_dataclass
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..names import position
+from ..source import MAX_COLUMNS
+from . import Opened
+
+_LISTED_ITEMS = 9  # of a list, which are columns without being asked for; so many has a covariance
 _MAX_ITEMS = 1000  # A longer array is an image or a scan, not a set of columns.
 _MAX_DEPTH = 20  # of nesting, which a file could otherwise drive past Python's recursion limit
 
@@ -49,9 +56,35 @@ class Field(NamedTuple):
             return None
 
 
-def fields_of(value: Any, keys: tuple[str | int, ...] = ()) -> Iterator[Field]:
-    """All the fields of a message, or of the part of it to which `keys` lead."""
-    members = _members(value)
+def named_places(opened: Opened) -> set[int] | None:
+    """The places in lists that the wanted names may mean. None if they count the columns."""
+    names = [*(name for each in opened.wanted.values() for name in each), *opened.options.where]
+    if any(position(name) is not None for name in names):
+        return None
+    return {int(digits) for name in names for digits in re.findall(r"\d{1,9}", name)}
+
+
+def fields_in(messages: Iterable[Any], places: set[int] | None) -> list[Field]:
+    """Those that any of the messages has, until there are more than a log may have.
+
+    Of a list, that is its first items and those at the named `places`.
+    """
+    fields: dict[Field, None] = {}
+    flat_shapes = set()
+    for message in messages:
+        if type(message) is dict and not set(map(type, message.values())) & {dict, list}:
+            if (shape := tuple(message)) in flat_shapes:
+                continue
+            flat_shapes.add(shape)
+        fields.update(dict.fromkeys(islice(_fields_of(message, (), places), MAX_COLUMNS + 1)))
+        if len(fields) > MAX_COLUMNS:
+            break
+    return list(fields)
+
+
+def _fields_of(value: Any, keys: tuple[str | int, ...], places: set[int] | None) -> Iterator[Field]:
+    """Those of the part of a message to which `keys` lead."""
+    members = _members(value, places)
     if members is None:
         yield Field(keys)
         return
@@ -60,15 +93,19 @@ def fields_of(value: Any, keys: tuple[str | int, ...] = ()) -> Iterator[Field]:
             yield Field(keys, stamp)
     if len(keys) < _MAX_DEPTH:
         for key, member in members.items():
-            yield from fields_of(member, (*keys, key))
+            yield from _fields_of(member, (*keys, key), places)
 
 
-def _members(value: Any) -> dict[Any, Any] | None:
+def _members(value: Any, places: set[int] | None) -> dict[Any, Any] | None:
     """What a record or a list holds, by key. A plain value gives None."""
+    if type(value) in (float, int, str):
+        return None
     if is_dataclass(value):
         return {name: member for name, member in vars(value).items() if name != "__msgtype__"}
     if isinstance(value, list | np.ndarray):
-        return dict(enumerate(value)) if len(value) <= _MAX_ITEMS else {}
+        listed = _MAX_ITEMS if places is None else _LISTED_ITEMS
+        first = range(listed if len(value) <= _MAX_ITEMS else 0)
+        return {i: value[i] for i in sorted({*first, *(places or ())}) if i < len(value)}
     return value if isinstance(value, dict) else None
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from ....gains_store.errors import InputError
 from ..names import folded, plain, position, readings, split_unit
-from ..numerals import is_missing, is_number
+from ..numerals import TRUTH_VALUES, is_missing, is_number
 from ..roles import Wanted
 from ..source import MAX_COLUMNS
 from .splitting import BLANKS, COMMENT, split
@@ -67,9 +67,14 @@ def find_header(start: str, wanted: Wanted) -> Header:
                 "that names the columns, or give their numbers, as in --column 't=#1'"
             )
         return best.header
-    if best is not None and best.score.fits and best.header.lines <= headless.lines:
-        return best.header
-    return headless
+    if best is None or not best.score.fits or best.header.lines > headless.lines:
+        return headless
+    # Words that name nothing, and do not stand one over each column, are a comment.
+    names_a_role = best.score.points > _POINTS_FOR_FIT
+    is_comment = COMMENT.match(head[best.header.lines - 1]) and not names_a_role
+    if is_comment and len(best.header.names) != len(headless.names):
+        return headless
+    return best.header
 
 
 def _head(start: str) -> list[str]:
@@ -196,6 +201,6 @@ def _is_row(line: str, separator: str) -> bool:
 
 def _is_value(cell: str) -> bool:
     cell = cell.strip()[:_MAX_VALUE_LENGTH]
-    if is_missing(cell) or is_number(cell):
+    if is_number(cell) or is_missing(cell) or cell.lower() in TRUTH_VALUES:
         return True
     return bool(DATE.match(cell) or TIME_OF_DAY.match(cell))

@@ -1,6 +1,7 @@
 """Decoding ROS's messages, by the definitions in their bag or else those of its distribution."""
 
-from functools import partial
+import re
+from functools import lru_cache, partial
 from typing import Any
 
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
@@ -14,6 +15,7 @@ _DISTROS = {
 _IDL_DIVIDER = "=" * 80 + "\n"  # stands between the types of one definition
 
 
+@lru_cache(64)  # Many topics have one type, and a decoder is slow to make.
 def ros_decoder(message_type: MessageType, distro: str | None) -> Decoder:
     name = message_type.name
     if name.count("/") == 1:  # The library knows ROS 1's package/Type as package/msg/Type.
@@ -36,6 +38,7 @@ def _idl_types(definition: str) -> dict[str, Any]:
     for part in definition.split(_IDL_DIVIDER):
         if part.startswith("IDL: "):  # This line is a title, and not itself IDL.
             _, _, part = part.partition("\n")
+        part = re.sub(r"(?m)^\s*#.*", "", part)  # What an #include names is another of the parts.
         if part.strip():
             types |= get_types_from_idl(part)
     return types

@@ -41,8 +41,8 @@ class TextRows(NamedTuple):
         chosen = np.where(has_cell, self.starts + index, len(self.cells))
         return with_empty_cell.take(arrow.from_numpy(chosen))
 
-    def first_row(self) -> list[str]:
-        return arrow.listed(self.cells.slice(int(self.starts[0]), int(self.widths[0])))
+    def row(self, index: int) -> list[str]:
+        return arrow.listed(self.cells.slice(int(self.starts[index]), int(self.widths[index])))
 
     def without_first_row(self) -> "TextRows":
         return TextRows(self.places[1:], self.cells, self.starts[1:], self.widths[1:])

@@ -10,7 +10,7 @@ from ....gains_store.errors import InputError
 from ....gains_store.files import marked_encoding
 from ..opening import MAX_PACKING, unpacked_limit
 from ..source import Source
-from . import Opened, nmea
+from . import Opened, json_text, nmea
 from .delimited import delimited
 from .splitting import MAX_LINE, long_line_error
 
@@ -31,12 +31,14 @@ class _BorrowedText(io.TextIOWrapper):
 
 def sources(opened: Opened) -> list[Source]:
     assert opened.file is not None
-    chunks = _checked(_chunks(opened.file))
+    chunks = _chunks(opened.file)
     first = next(chunks, "")
+    if json_text.is_json(first):
+        return [json_text.source(first, chunks, opened)]
     if nmea.is_nmea(first):
-        chunks = nmea.as_csv(chain([first], chunks), opened.notes)
-        first = next(chunks)
-    return [delimited(first, chunks, opened.wanted)]
+        return [nmea.source(first, chunks, opened.notes)]
+    chunks = _checked(chain([first], chunks))
+    return [delimited(next(chunks, ""), chunks, opened.wanted)]
 
 
 def _chunks(file: io.BufferedReader) -> Iterator[str]:

@@ -11,11 +11,13 @@ from ....gains_store.errors import InputError
 from ..source import MAX_COLUMNS, Cells, Notes, Source
 from . import Opened
 from .arrays import column_of
-from .fields import Field, fields_of, list_around
+from .fields import Field, fields_in, list_around, named_places
 from .packets import Packet, Topic
 
 LOG_TIME = "log_time"  # the last column of every topic
-_SAMPLE_MESSAGES = 50  # The first of each topic are searched for fields.
+SAMPLE_MESSAGES = 50  # The first of each topic are searched for fields.
+_SAMPLE_BYTES = 2**18  # Of large messages, such as paths and images, fewer are.
+_MAX_FIELDS = 100_000  # in all the topics of a file
 _BLOCK_MESSAGES = 1024
 
 # Messages were logged in bunches if many came much sooner after the last than their stamps say.
@@ -37,24 +39,39 @@ class _Sampled(NamedTuple):
 
 def of_topics(topics: Iterable[Topic], opened: Opened) -> list[Source]:
     """A topic that cannot be decoded matters only if a column is then missing."""
+    places = named_places(opened)
     sources: list[Source] = []
+    fields = 0
     for topic in topics:
         try:
-            sources.append(_source(topic, opened.notes))
+            sources.append(_source(topic, places, opened.notes))
         except _Undecodable as error:
             opened.problems.append(f"Topic {topic.name!r} cannot be read: {error}")
-        if sum(len(source.names) for source in sources) > MAX_COLUMNS:
-            raise InputError(f"the log has more fields than the limit of {MAX_COLUMNS:,}")
+            continue
+        fields += len(sources[-1].names)
+        if fields > _MAX_FIELDS:
+            raise InputError(f"the log has more fields than the limit of {_MAX_FIELDS:,}")
     return sources
 
 
-def _source(topic: Topic, notes: Notes) -> Source:
-    first_packets = islice(topic.packets(), _SAMPLE_MESSAGES)
-    sample = [_Sampled(packet.log_time, _decoded(packet)) for packet in first_packets]
+def _sample(topic: Topic) -> list[_Sampled]:
+    sample = []
+    size = 0
+    for packet in islice(topic.packets(), SAMPLE_MESSAGES):
+        sample.append(_Sampled(packet.log_time, _decoded(packet)))
+        size += len(packet.data)
+        if size > _SAMPLE_BYTES and len(sample) >= _MIN_TO_JUDGE:
+            break
     if topic.listed and not sample:
         raise _Undecodable(f"the bag lists {topic.listed:,} messages of it, but holds none")
+    return sample
 
-    fields = list(dict.fromkeys(field for each in sample for field in fields_of(each.message)))
+
+def _source(topic: Topic, places: set[int] | None, notes: Notes) -> Source:
+    sample = _sample(topic)
+    fields = fields_in((each.message for each in sample), places)
+    if len(fields) > MAX_COLUMNS:
+        raise _Undecodable(f"it has more fields than the limit of {MAX_COLUMNS:,}")
     names = [_column_name(topic, field) for field in fields]
     log_time_column = len(fields)
     stamp_columns = [i for i, field in enumerate(fields) if field.stamp]
