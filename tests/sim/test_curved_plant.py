@@ -16,6 +16,7 @@ from jumpfilter.gains_store import (
 )
 from jumpfilter.sim import simulate
 from jumpfilter.sim.plant.process import Process
+from rig import receive
 from scipy.integrate import solve_ivp
 from support import EXAMPLES, columns, example, long, read_csv
 
@@ -248,3 +249,20 @@ def test_the_command_plays_the_rover_with_faults_as_simulate_does_without(cli):
     assert np.flatnonzero(np.isnan(columns(rows, "turn"))).tolist() == list(range(50, 100))
     east = columns(rows[50:], "east")
     assert np.nanmin(east) == np.nanmax(east)
+
+
+@pytest.mark.long
+def test_a_published_manoeuvre_keeps_a_node_within_its_sd(rig):
+    battery = EXAMPLES / "battery.toml"
+    plant = rig.address()
+    node = rig.node(battery, sub=plant)
+    rig.start("sim", battery, "--pub", plant, "--steps", 500, "--subscribers", 2)
+    reader = rig.reader(plant, "meas", "truth")
+    truth = np.array([receive(reader, "truth")["x"] for _ in range(500)])
+    estimates = [node.receive() for _ in range(500)]
+
+    np.testing.assert_array_equal(truth, simulate(example("battery"), 500).truth)
+    errors = np.array([estimate["x"] for estimate in estimates]) - truth
+    sd = np.array([estimate["sd"] for estimate in estimates])
+    assert np.abs(errors / sd).max() < SIGMAS
+    assert sd[-1, 0] < 0.005

@@ -171,5 +171,6 @@ def test_long_runs_that_agree_narrow_the_limit_to_near_its_bound(ratio, honest):
 
 def test_what_needs_gains_says_that_the_equations_are_not_affine(cli):
     cli("clusters", EXAMPLES / "rover.toml", "--memory", 1).refused("not affine")
+    cli("export", EXAMPLES / "rover.toml", "-o", "out", "--table-only").refused("not affine")
     with pytest.raises(InputError, match=r"a certificate needs a linear model.*linearised"):
         certify(compile_table(example("rover")))

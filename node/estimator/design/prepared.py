@@ -32,6 +32,7 @@ _designs: WeakKeyDictionary[Model | Table, dict[tuple[Use, bool], Design]] = Wea
 def prepare(source: Model | Table, use: Use = "both", infers: bool = False) -> Design:
     source = runnable(source)
     if use == "table_only" and isinstance(source, Model):
+        source.require_linear("--table-only")
         raise InputError("--table-only needs a table, and this is a model; compile it first")
     known = _designs.setdefault(source, {})
     if (use, infers) not in known:
