@@ -1,11 +1,11 @@
-"""A motion that is not affine, from each row of a track to the next, as the filter followed it."""
+"""A motion that is not affine, from each row of a track to the next, as the filter follows it."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..gains_store.riccati import Bools, Floats, variances
-from ..node.estimator.flags import Flag
+from ..gains_store.riccati import Floats, variances
 from ..node.estimator.moves import Starts
 from ..node.estimator.runner import Runner
 from .blocks import Whole
@@ -14,11 +14,12 @@ from .track import Track
 
 
 class Links(NamedTuple):
-    """The error of the next row's prior is F times that of this row's estimate, plus a noise."""
+    """A state near a row's is, at the next row, x + F (its offset) + w, with cov w = Q."""
 
+    x: Floats
     F: Floats
-    Q: Floats  # the covariance of that noise
-    is_broken: Bools  # the motion could not be followed, so the other two are void
+    Q: Floats
+    flags: NDArray[np.uint32]  # that the steps between would raise, as in Moves
 
 
 class _Leg(NamedTuple):
@@ -31,21 +32,25 @@ class _Leg(NamedTuple):
 
 
 def follow_motion(runner: Runner, track: Track, x: Floats, P: Floats) -> Links:
-    """From the filtered states and their covariances. A run's last row leads nowhere."""
+    """From these states, with their covariances. A run's last row leads nowhere."""
     x = x.copy()
     F = np.tile(np.eye(x.shape[1]), (len(x), 1, 1))
     Q = np.zeros_like(F)
-    is_broken = np.zeros(len(x), np.bool_)
+    flags = np.zeros(len(x), np.uint32)
     for leg in _legs(track):
         rows = np.flatnonzero(leg.steps)
         so_far = F[rows] @ P[rows] @ F[rows].mT + Q[rows]
         starts = Starts(leg.modes[rows], leg.steps[rows], x[rows], variances(so_far), leg.u[rows])
-        x[rows], A, B, noise, flags = runner.move(starts)
+        x[rows], A, B, noise, raised = runner.move(starts)
         allowance = (B * leg.held_variances[rows, None]) @ B.mT
         F[rows] = A @ F[rows]
         Q[rows] = A @ Q[rows] @ A.mT + noise + allowance
-        is_broken[rows] |= flags & np.uint32(Flag.DIFFUSE) > 0
-    return Links(F, Q, is_broken)
+        flags[rows] |= raised
+    return Links(x, F, Q, flags)
+
+
+def of_next_row(field: NDArray[Any]) -> NDArray[Any]:
+    return np.roll(field, -1, axis=0)
 
 
 def _legs(track: Track) -> list[_Leg]:
@@ -53,9 +58,6 @@ def _legs(track: Track) -> list[_Leg]:
 
     Where there are no idle steps, the row's own step is the last.
     """
-
-    def of_next_row(field: Any) -> Any:
-        return np.roll(field, -1, axis=0)
 
     waits = of_next_row(track.waits)
     idle_modes = of_next_row(known_idle_modes(track))

@@ -49,6 +49,10 @@ _ASSUMED = (
     "the smoother takes each step's likeliest mode as known, so it is approximate, and its sd "
     "leaves out the doubt about the modes"
 )
+_UNSETTLED = (
+    "the smoother did not settle at {rows:,} rows, where the motion bends sharply or the filter "
+    "was far off; their smooth_sd may be too small"
+)
 
 
 class _Kept(NamedTuple):
@@ -224,7 +228,9 @@ def replay(
         smooth_x = None
         smooth_sd = None
         if kept and smooth:
-            smooth_x, smooth_sd = _smoothed(kalman, kept)
+            smooth_x, smooth_sd, unsettled = _smoothed(kalman, kept)
+            if unsettled.any():
+                reading.notes.add(_UNSETTLED.format(rows=unsettled.sum()))
             report["smooth_rms"] = rms(model, smooth_x - kept.estimated.truth)
             if runner.infers:
                 reading.notes.add(_ASSUMED)

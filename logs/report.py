@@ -10,10 +10,10 @@ from ..node.estimator.off_table import by_cause
 from ..node.estimator.runner import Runner
 from .blocks import joined, pick, size
 from .engine import Engine
+from .forward import ForwardPass, forward_pass
 from .misfits import Evidence, Whiteness, nis_is_off, verdict_on, whiteness_of
 from .published import Progressed
 from .sensor_report import SensorReport
-from .smoother import ForwardPass, forward_pass
 from .tally import Tally, rms
 from .track import Track, rows_of, track_limit
 

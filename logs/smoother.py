@@ -1,162 +1,71 @@
-"""The Kalman filter over a whole track, with its matrices, and the smoother on top of it.
-
-For an extended model those matrices are the very ones that the filter's steps used. So the smoother
-is exact for the linear model that the filter took the equations for.
-"""
+"""The fixed-interval smoother: each row's state from the whole track."""
 
 from math import isqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from ..gains_store.model import Model, wrap
-from ..gains_store.riccati import Bools, Floats, System, solve_or_project, symmetric, variances
-from ..node.estimator.flags import Flag
+from ..gains_store.riccati import Bools, Floats, solve_or_project, symmetric, variances
 from ..node.estimator.runner import Runner
-from .moving import follow_motion
-from .passes import Pass, known_idle_modes
+from .forward import ForwardPass, forward_pass
+from .refiltering import refiltered
 from .track import Track
 
 _LOST_DIGITS = 1e-5  # of a variance is left, where its smoothed value is worked out another way
 _LEAST_VARIANCE = 1e-300  # so that a state which is known exactly can still be scaled
 
-
-class ForwardPass(NamedTuple):
-    """Each field has the row as its first axis."""
-
-    x: Floats  # filtered
-    P: Floats  # its covariance
-    F: Floats  # takes its error to the next row's prior; 0 if that does not follow from it
-    Q: Floats  # the noise that is added on the way
-    P_prior: Floats
-    used: Bools  # the outputs that were present and passed the gate, after a prior that follows
-    e: Floats  # their innovations, with 0 for the others
-    C: Floats  # with rows of 0 for the others
-    Phi: Floats  # the covariance of e
-
-    def whitened(self) -> Floats:
-        """Innovations that are independent and standard normal if the model is right."""
-        values, vectors = np.linalg.eigh(self.Phi)
-        scale = np.sqrt(np.where(values > 0, values, np.inf))
-        root = (vectors / scale[:, None, :]) @ vectors.mT
-        return np.where(self.used, (root @ self.e[..., None])[..., 0], np.nan)
+_MOST_PASSES = 8  # after the first, for a motion that is not affine; most logs need two or three
+_SETTLED = 0.2  # of its sd, by which a state may still move; the next pass would move it far less
+_ROUNDING = 1e-9  # of a state that is known exactly
 
 
 class Smoothed(NamedTuple):
-    """The estimate of each row's state from the whole track."""
+    """Each field has the row as its first axis."""
 
     x: Floats
     sd: Floats
-
-
-@np.errstate(all="ignore")
-def forward_pass(runner: Runner, track: Track) -> ForwardPass:
-    """`runner` has no table, and infers no modes."""
-    model = runner.model
-    filtered = Pass(runner, track, with_tangents=model.measures_by_equations)
-    e = filtered.innovation
-    P = filtered.cov
-    used = np.isfinite(e) & ~filtered.verdicts().rejected[:, model.owners]
-
-    system = _system(model, track)
-    if model.measures_by_equations:
-        tangents = filtered.tangents
-        system = system._replace(C=tangents[..., :-1])
-        e = tangents[..., -1]
-    system = system.measuring(used)
-    C = system.C
-    R = system.R
-
-    afresh = track.starts | filtered.flagged(Flag.REACQUIRED | Flag.DIFFUSE)
-    if model.moves_by_equations:
-        F, Q, is_broken = follow_motion(runner, track, filtered.x, P)
-        afresh[1:] |= is_broken[:-1]
-    else:
-        F, Q = _follow_matrices(model, track, system)
-
-    # Where the filter began afresh, nothing later tells of the rows before.
-    is_last = np.append(afresh[1:], True)
-    F[is_last] = 0
-    Q[is_last] = 0
-    used[afresh] = False
-    R[afresh] = np.eye(R.shape[-1])
-
-    P_prior = np.roll(F @ P @ F.mT + Q, 1, axis=0)
-    C = C * used[..., None]
-    Phi = C @ P_prior @ C.mT + R
-    e = np.where(used, e, 0)
-    if model.angles:
-        _turn_as_the_update_did(model, e, Phi)
-    return ForwardPass(filtered.x, P, F, Q, P_prior, used, e, C, Phi)
-
-
-def _system(model: Model, track: Track) -> System:
-    """Each row's matrices. An output with its own sd has a noise that no other shares."""
-    system = System(model.A, model.C, model.Q, model.R, model.S).mode(track.mode)
-    has_sd = np.isfinite(track.sd)
-    if not has_sd.any():
-        return system
-    R = np.where(has_sd[:, None] | has_sd[..., None], 0, system.R)
-    R += np.eye(has_sd.shape[1]) * np.nan_to_num(track.sd**2)[:, None]
-    return system._replace(R=R, S=system.S * ~has_sd[:, None])
-
-
-def _follow_matrices(model: Model, track: Track, system: System) -> tuple[Floats, Floats]:
-    """F and Q, where the motion is affine. `system` is each row's, and is used up."""
-    F, C, Q, R, S = system
-    if model.S.any():  # take out what the measurement has told of the process noise
-        told = solve_or_project(R, S.mT).mT
-        F = F - told @ C
-        Q = Q - told @ S.mT
-    _carry_across_gaps(model, track, F, Q)
-    _allow_for_held_inputs(model, track, Q)
-    return F, Q
-
-
-def _carry_across_gaps(model: Model, track: Track, F: Floats, Q: Floats) -> None:
-    """Extend each row's F and Q, in place, over the idle steps after it, by repeated squaring."""
-    waits = np.append(track.waits[1:], 0)
-    idle_modes = np.roll(known_idle_modes(track), -1)
-    span_A = model.A  # of each mode, over 1, 2, 4 and more steps
-    span_Q = model.Q
-    while waits.any():
-        rows = np.flatnonzero(waits & 1)
-        A = span_A[idle_modes[rows]]
-        F[rows] = A @ F[rows]
-        Q[rows] = A @ Q[rows] @ A.mT + span_Q[idle_modes[rows]]
-        span_Q = span_A @ span_Q @ span_A.mT + span_Q
-        span_A = span_A @ span_A
-        waits = waits >> 1
-
-
-def _allow_for_held_inputs(model: Model, track: Track, Q: Floats) -> None:
-    """Add to each row's Q, in place, what the filter allowed for just before the next row."""
-    rows = np.flatnonzero(track.held_variances[1:].any(axis=1))
-    if not len(rows):
-        return
-    follows_idle_steps = track.waits[rows + 1] > 0
-    last_modes = np.where(follows_idle_steps, known_idle_modes(track)[rows + 1], track.mode[rows])
-    B = model.B[last_modes]
-    Q[rows] += (B * track.held_variances[rows + 1, None]) @ B.mT
-
-
-def _turn_as_the_update_did(model: Model, e: Floats, Phi: Floats) -> None:
-    """Add whole turns, in place, to the innovations of angles.
-
-    The update takes the outputs from the last to the first, and wraps each angle against what those
-    before it foretell. Two compasses can differ from that by a turn only if one is far off.
-    """
-    e[:, model.is_angle] = wrap(e[:, model.is_angle])
-    rows = np.flatnonzero((np.abs(e[:, model.is_angle]) > np.pi / 2).any(axis=1))
-    for i in np.flatnonzero(model.is_angle[:-1])[::-1]:
-        taken = slice(i + 1, None)
-        weights = solve_or_project(Phi[rows, taken, taken], Phi[rows, taken, i, None])[..., 0]
-        news = e[rows, i] - (weights * e[rows, taken]).sum(axis=1)
-        e[rows, i] += wrap(news) - news
+    unsettled: Bools  # further passes did not agree, so these are the first one's
 
 
 @np.errstate(all="ignore")
 def smooth(runner: Runner, track: Track) -> Smoothed:
+    """`runner` has no table, and infers no modes."""
+    model = runner.model
+    forward = forward_pass(runner, track)
+    x, covariances = _smoothed(forward)
+    smoothed = Smoothed(x, np.sqrt(variances(covariances)), np.zeros(len(x), np.bool_))
+    if model.equations and model.equations.motion and model.equations.iterations > 1:
+        passes = min(model.equations.iterations - 1, _MOST_PASSES)
+        smoothed = _iterated(runner, track, forward, smoothed, covariances, passes)
+    return smoothed._replace(x=model.wrapped(smoothed.x))
+
+
+def _iterated(
+    runner: Runner,
+    track: Track,
+    forward: ForwardPass,
+    first: Smoothed,
+    covariances: Floats,
+    passes: int,
+) -> Smoothed:
+    """Smooth again along each result, which is Gauss and Newton's method for the likeliest path."""
+    x = first.x
+    for _ in range(passes):
+        before = x
+        x, covariances = _smoothed(refiltered(runner, track, forward, x, covariances))
+        sd = np.sqrt(variances(covariances))
+        is_near = abs(x - before) <= _SETTLED * sd + _ROUNDING * abs(x)
+        is_settled: Bools = np.asarray(is_near.all(axis=1))
+        if is_settled.all() or not np.isfinite(x).all():
+            break
+    return Smoothed(
+        x=np.where(is_settled[:, None], x, first.x),
+        sd=np.where(is_settled[:, None], sd, first.sd),
+        unsettled=~is_settled,
+    )
+
+
+def _smoothed(forward: ForwardPass) -> tuple[Floats, Floats]:
     """The backward recursion in Durbin and Koopman's form, which inverts no state covariance.
 
     With H = C' Phi^-1 C and L = F (I - P_prior H), and + for the next row's:
@@ -165,7 +74,6 @@ def smooth(runner: Runner, track: Track) -> Smoothed:
 
     The estimate is then x + P F' r+, and its covariance P - P F' N+ F P.
     """
-    forward = forward_pass(runner, track)
     C = forward.C
     F = forward.F
     P = forward.P
@@ -179,8 +87,7 @@ def smooth(runner: Runner, track: Track) -> Smoothed:
     has_cancelled = np.einsum("kaa->ka", covariances) < _LOST_DIGITS * variances(P)
     for row in np.flatnonzero(has_cancelled.any(axis=1))[::-1]:
         covariances[row] = _without_cancelling(forward, row, covariances[row + 1])
-    x = runner.model.wrapped(forward.x + (onward @ r)[..., 0])
-    return Smoothed(x, np.sqrt(variances(covariances)))
+    return forward.x + (onward @ r)[..., 0], covariances
 
 
 def _without_cancelling(forward: ForwardPass, row: int, smoothed_next: Floats) -> Floats:

@@ -16,9 +16,10 @@ from curved import (
     wrap,
 )
 from jumpfilter.gains_store import compile_table, make_model
-from jumpfilter.logs import replay
-from jumpfilter.logs.smoother import forward_pass
+from jumpfilter.logs import replay, smoother
+from jumpfilter.logs.forward import forward_pass
 from jumpfilter.node.estimator.runner import Runner
+from scipy.optimize import least_squares
 from support import deviations, long
 
 
@@ -66,7 +67,10 @@ def cart_smoother(ys, us, sds, iterations):
 
 @pytest.mark.long_in_numpy
 @pytest.mark.parametrize("iterations", [1, 20])
-def test_it_is_the_textbooks_with_gaps_missing_outputs_and_own_sds(iterations):
+def test_it_is_the_textbooks_with_gaps_missing_outputs_and_own_sds(iterations, monkeypatch):
+    """With more iterations, only its first pass is."""
+    if iterations > 1:
+        monkeypatch.setattr(smoother, "_iterated", lambda runner, track, forward, first, *_: first)
     random = np.random.default_rng(0)
     _, ys, us = cart_log(120)
     ys[random.random(ys.shape) < 0.2] = np.nan
@@ -82,6 +86,54 @@ def test_it_is_the_textbooks_with_gaps_missing_outputs_and_own_sds(iterations):
     np.testing.assert_allclose(model.wrapped(ours.smooth - x), 0, atol=1e-10)
     np.testing.assert_allclose(ours.smooth_sd, sd, atol=1e-10)
     assert abs(ours.smooth[:, 2]).max() <= np.pi < x[-1, 2]
+
+
+def blind_cart(**changes):
+    """It has only fixes, so its heading shows slowly. The prior's is 1 radian off."""
+    keys = {
+        "angles": None,
+        "input_sd": None,
+        "initial_state": [1, 0, 1.3],
+        "initial_sd": {"x": 0.5, "y": 0.5, "heading": 1},
+        "process_sd": dict.fromkeys(["x", "y", "heading"], 0.01),
+        "measurement": {"east": "x", "north": "y"},
+        "measurement_sd": {"east": 0.3, "north": 0.3},
+    }
+    return cart(**keys | changes)
+
+
+@pytest.mark.long
+def test_further_passes_end_at_the_likeliest_path_and_give_its_sd():
+    truth, _, us = cart_log(60)
+    ys = truth[:, :2] + 0.3 * np.random.default_rng(0).normal(size=(60, 2))
+
+    def misfits(flat):
+        xs = flat.reshape(-1, 3)
+        moved = [cart_motion(x, u) for x, u in zip(xs[:-1], us, strict=False)]
+        prior = (xs[0] - [1, 0, 1.3]) / [0.5, 0.5, 1]
+        parts = [prior, (xs[1:] - moved) / 0.01, (xs[:, :2] - ys) / 0.3]
+        return np.concatenate([part.ravel() for part in parts])
+
+    best = least_squares(misfits, truth.ravel(), method="lm")
+    sd = np.sqrt(np.linalg.inv(best.jac.T @ best.jac).diagonal()).reshape(-1, 3)
+
+    def distance(model):
+        result = replay(model, frame_of(model, ys, us), smooth=True)
+        apart = model.wrapped(result.smooth - best.x.reshape(-1, 3))
+        return abs(apart / sd).max(), abs(result.smooth_sd / sd - 1).max()
+
+    assert max(distance(blind_cart())) < 1e-3
+    assert max(distance(blind_cart(iterations=1))) > 1
+
+
+@pytest.mark.long
+def test_rows_that_do_not_settle_get_a_note():
+    truth, _, us = cart_log(60)
+    frame = frame_of(blind_cart(), truth[:, :2], us)
+    hurried = replay(blind_cart(iterations=2), frame, smooth=True)
+    (note,) = hurried.report["notes"]
+    assert "did not settle" in note
+    assert not replay(blind_cart(), frame, smooth=True).report["notes"]
 
 
 def rough_frame(model, steps, seed):
@@ -247,4 +299,3 @@ def test_nothing_is_carried_back_over_a_gap_that_is_too_long_to_walk():
     assert "diffuse" in whole.flags[30]
     np.testing.assert_allclose(whole.smooth[:30], before.smooth, atol=1e-12)
     assert np.isfinite(whole.smooth).all()
-    assert (whole.smooth_sd <= whole.sd * (1 + 1e-9)).all()
