@@ -160,7 +160,8 @@ class Replay:
         xy: two states. The picture is then the path in their plane, with its error ellipses.
         """
         kept = self._arrays()
-        drawn = (self.model, kept.estimated, kept.track, self.smooth)
+        estimated = kept.estimated._replace(truth=self.model.wrapped(kept.estimated.truth))
+        drawn = (self.model, estimated, kept.track, self.smooth)
         if xy is None:
             return plots.draw("replay", path, *drawn)
         covariances = partial(covariances_at, self._new_runner(), kept.track)

@@ -78,8 +78,9 @@ def _draw_state(
     ax.plot(time, x, lw=1, label="estimate", zorder=3)
     if smoothed is not None:
         ax.plot(time, smoothed[:, state], "C2", lw=1, label="smoothed", zorder=3)
-    if np.isfinite(truth).any():
-        ax.plot(time, truth, "k--", lw=0.8, label="truth", zorder=4)
+    known = np.isfinite(truth)  # which may be at only some of the steps
+    if known.any():
+        ax.plot(time[known], truth[known], "k--", lw=0.8, label="truth", zorder=4)
 
 
 def _set_range(ax: Axes, estimated: Estimated, state: int, outputs: list[_Output]) -> None:

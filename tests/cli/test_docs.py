@@ -94,6 +94,12 @@ def test_the_equations_page(follow):
     assert follow("docs/equations.md")[0] == "[ 0. -1.  0.] [4.]\n"
 
 
+@pytest.mark.long
+def test_the_logs_page(rig, follow):
+    assert "rejected" in follow("docs/logs.md")[1]
+    assert (rig.folder / "path.png").stat().st_size
+
+
 def test_the_model_and_estimator_pages(rig, follow):
     follow("docs/model.md")
     assert load_model(rig.folder / "rough.toml").modes == ("received", "lost")

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 from curved import bent, cart, cart_log, frame_of, nearly_affine
 from jumpfilter.gains_store import load_model, make_model, save_model
+from jumpfilter.logs import fit
 from jumpfilter.logs.fitting.climbing import climb
 from jumpfilter.logs.fitting.rewriting import rewritten
 from jumpfilter.logs.fitting.unknowns import Unknowns, scaled
 from jumpfilter.logs.track import Track
+from jumpfilter.sim import simulate
 from support import example, random_model
 
 pytestmark = pytest.mark.once
@@ -102,6 +104,15 @@ def test_the_command_finds_the_noise_of_inputs_and_outputs_among_outliers(cli):
     assert keys["input_sd"] == pytest.approx({"speed": 0.1, "turn": 0.05}, rel=0.15)
     assert keys["measurement_sd"] == pytest.approx({"range": 0.1, "bearing": 0.02}, rel=0.06)
     assert cli("replay", "fitted.toml", "log.csv", "--gate", 4, "--json").json["fits"]
+
+
+@pytest.mark.long
+def test_modes_that_the_log_does_not_name_are_learnt():
+    log = simulate(bent(), 2000, seed=0).to_frame().drop(columns="mode")
+    fitted = fit(bent(transition=[[0.7, 0.3], [0.5, 0.5]]), log, infer_mode=True)
+    misses = abs(fitted.model.transition - bent().transition)
+    assert (misses < 3 * np.array(fitted.report["transition_error"])).all()
+    assert misses.max() < 0.1
 
 
 def test_a_small_jump_in_the_likelihood_is_not_taken_for_knowledge():

@@ -313,6 +313,16 @@ def test_so_has_a_fit():
     assert ours.report["held_out"] == in_order.report["held_out"]
 
 
+def test_a_log_keeps_the_input_that_equations_read_and_says_if_another_acted():
+    model = bent(sensor=None)
+    messages = [("meas", {"k": k, "y": [0.0, 0.0], "u": [float(k)]}) for k in range(5)]
+    assert not read_log(model, recorded(model, messages)).notes
+    messages[3][1]["u_prev"] = [9.0]
+    log = read_log(model, recorded(model, messages))
+    assert log.u.ravel().tolist() == [0, 1, 2, 3, 4]
+    assert "[measurement] reads too" in log.notes[0]
+
+
 def test_a_log_says_that_it_cannot_hold_a_resets_prior():
     _, _, ys, us = reference.simulate(RESUMED, 20, seed=0)
     messages = list(vehicle_messages(ys, us, input_first=False))
