@@ -19,10 +19,11 @@ def theirs(model: Model) -> IMMEstimator:
     return IMMEstimator(filters, model.initial_mode, model.transition)
 
 
-def speed(modes: int, n: int, m: int) -> list[str]:
-    """A and Q are the same in all modes, so that both compute the same."""
+def speed(differing: str, modes: int, n: int, m: int) -> list[str]:
+    """The modes share the matrices that `differing` does not name."""
     drawn = random_model(0, modes, n, m)
-    model = replace(drawn, A=drawn.A[[0] * modes], Q=drawn.Q[[0] * modes])
+    shared = {key: getattr(drawn, key)[[0] * modes] for key in "ACQR" if key not in differing}
+    model = replace(drawn, **shared)
     ys = simulate(model, STEPS).y
     rows, imm, ours = list(ys[:CALLS]), theirs(model), Estimator(model, infer_mode=True)
 
@@ -36,17 +37,17 @@ def speed(modes: int, n: int, m: int) -> list[str]:
         "step": lambda: [ours.step(None, y).x for y in rows],
         "run": lambda: Estimator(model, infer_mode=True).run(None, ys),
     }
-    times = interleaved(runs, 9)
-    if not np.allclose(imm.x, runs["step"]()[-1]):
-        raise SystemExit("the two do not compute the same")
+    times = interleaved(runs, 5)
+    if "A" in shared and not np.allclose(imm.x, runs["step"]()[-1]):
+        raise SystemExit("the two do not compute the same, although the motion does not switch")
     peer, step, run = times["filterpy"] / CALLS, times["step"] / CALLS, times["run"] / STEPS
     figures = (
         f"{step * 1e6:.2f}",
-        against(peer / step, 50),
+        against(peer / step, 50 if shared else 25),
         f"{run * 1e6:.2f}",
-        against(peer / run, 100),
+        f"{peer / run:.3g}x",
     )
-    return [f"{modes}", f"({n}, {m})", f"{peer * 1e6:.0f}", *figures]
+    return [differing, f"{modes}", f"({n}, {m})", f"{peer * 1e6:.0f}", *figures]
 
 
 def cost() -> None:
@@ -63,6 +64,7 @@ def cost() -> None:
 
 def main() -> None:
     header = [
+        "modes differ in",
         "modes",
         "(states, outputs)",
         "filterpy, us",
@@ -71,7 +73,12 @@ def main() -> None:
         "`run`, us",
         "ratio",
     ]
-    rows = [speed(modes, n, m) for modes in (3, 4) for n, m in ((2, 1), (6, 3))]
+    rows = [
+        speed(differing, modes, n, m)
+        for differing in ("C, R", "A, Q", "A, C, Q, R")
+        for modes in (2, 4)
+        for n, m in ((2, 1), (6, 3))
+    ]
     table("A step with an inferred mode", header, rows)
     cost()
 

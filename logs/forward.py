@@ -48,7 +48,7 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
     P = filtered.cov
     used = np.isfinite(e) & ~filtered.verdicts().rejected[:, model.owners]
 
-    system = _system(model, track)
+    system = row_systems(model, track)
     if model.measures_by_equations:
         tangents = filtered.tangents
         system = system._replace(C=tangents[..., :-1])
@@ -62,7 +62,7 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
         _, F, Q, flags = follow_motion(runner, track, filtered.x, P)
         afresh[1:] |= flags[:-1] & np.uint32(Flag.DIFFUSE) > 0
     else:
-        F, Q = _follow_matrices(model, track, system)
+        F, Q = follow_matrices(model, track, system)
 
     # Where the filter began afresh, nothing later tells of the rows before.
     is_last = np.append(afresh[1:], True)
@@ -80,7 +80,7 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
     return ForwardPass(filtered.x, P, F, Q, P_prior, used, e, C, R, Phi, afresh)
 
 
-def _system(model: Model, track: Track) -> System:
+def row_systems(model: Model, track: Track) -> System:
     """Each row's matrices. An output with its own sd has a noise that no other shares."""
     system = System(model.A, model.C, model.Q, model.R, model.S).mode(track.mode)
     has_sd = np.isfinite(track.sd)
@@ -91,7 +91,7 @@ def _system(model: Model, track: Track) -> System:
     return system._replace(R=R, S=system.S * ~has_sd[:, None])
 
 
-def _follow_matrices(model: Model, track: Track, system: System) -> tuple[Floats, Floats]:
+def follow_matrices(model: Model, track: Track, system: System) -> tuple[Floats, Floats]:
     """F and Q, where the motion is affine. `system` is each row's, and is used up."""
     F, C, Q, R, S = system
     if model.S.any():  # take out what the measurement has told of the process noise

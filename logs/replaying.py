@@ -16,14 +16,18 @@ from ..gains_store.progress import Progress
 from ..gains_store.riccati import Floats
 from ..gains_store.table import Table
 from ..gains_store.table.file import checksum
+from ..node.estimator.design import motion_numbers
 from ..node.estimator.frames import frame
 from ..node.estimator.gate import PATIENCE
+from ..node.estimator.rows import ANY_MODE
 from ..node.estimator.runner import Runner
 from ..node.stream import MESSAGE_COUNTERS
 from . import plots
 from .blocks import Whole, joined, pick
 from .engine import Engine
 from .loading import memory_limit, opened, with_fixed_dt
+from .mode_smoother import smooth_modes
+from .pair_pass import in_hindsight
 from .passes import covariances_at
 from .published import Estimated
 from .reading.reader import Reading
@@ -45,10 +49,6 @@ _UNUSED = {
     "stray": "jumped far ahead alone, and were ignored",
     "late": "came out of order; only later steps gain from them",
 }
-_ASSUMED = (
-    "the smoother takes each step's likeliest mode as known, so it is approximate, and its sd "
-    "leaves out the doubt about the modes"
-)
 _UNSETTLED = (
     "the smoother did not settle at {rows:,} rows, where the motion bends sharply or the filter "
     "was far off; their smooth_sd may be too small"
@@ -90,6 +90,7 @@ class Replay:
     smooth_sd: Floats | None
     _kept: _Kept | None
     _new_runner: Callable[[], Runner]  # like the one that filtered the log
+    _chances: Callable[[_Kept], Floats | None]  # of the modes, for a plot
 
     def __len__(self) -> int:
         return int(self.report["steps"])
@@ -163,7 +164,7 @@ class Replay:
         estimated = kept.estimated._replace(truth=self.model.wrapped(kept.estimated.truth))
         drawn = (self.model, estimated, kept.track, self.smooth)
         if xy is None:
-            return plots.draw("replay", path, *drawn)
+            return plots.draw("replay", path, *drawn, self._chances(kept))
         covariances = partial(covariances_at, self._new_runner(), kept.track)
         return plots.draw("replay_path", path, *drawn, _plane(self.model, xy), covariances)
 
@@ -228,16 +229,18 @@ def replay(
 
         smooth_x = None
         smooth_sd = None
+        smooth_chances = None
+        pairing = partial(_pairing_runner, model, settings) if runner.infers else None
         if kept and smooth:
-            smooth_x, smooth_sd, unsettled = _smoothed(kalman, kept)
+            smoothed, smooth_chances = _smoothed(kalman, pairing, kept)
+            smooth_x, smooth_sd, unsettled = smoothed
             if unsettled.any():
                 reading.notes.add(_UNSETTLED.format(rows=unsettled.sum()))
             report["smooth_rms"] = rms(model, smooth_x - kept.estimated.truth)
-            if runner.infers:
-                reading.notes.add(_ASSUMED)
             if write:
                 write(columns(model, kept.estimated, kept.words, smooth_x, smooth_sd))
-        result = Replay(model, report, smooth_x, smooth_sd, kept, new_runner)
+        chances = partial(_chances_to_draw, pairing, smooth_chances)
+        result = Replay(model, report, smooth_x, smooth_sd, kept, new_runner, chances)
         if plot:  # before the output takes its place, so that a failure leaves neither
             result.plot(plot, plot_xy)
 
@@ -322,10 +325,38 @@ def _filter(
     return _Kept(estimated, track, engine.words)
 
 
-def _smoothed(kalman: Runner, kept: _Kept) -> Smoothed:
-    """With a row for each estimate, and not for each step of the track."""
+def _pairing_runner(model: Model, settings: _Settings) -> Runner:
+    return Runner(
+        model, settings.gate, patience=settings.patience, infer_mode=True, every_pair=True
+    )
+
+
+def _has_hidden_modes(track: Track) -> bool:
+    return not track.told.all() or bool((track.idle_mode[track.waits > 0] == ANY_MODE).any())
+
+
+def _smoothed(
+    kalman: Runner, pairing: Callable[[], Runner] | None, kept: _Kept
+) -> tuple[Smoothed, Floats | None]:
+    """With the modes' probabilities, if any was inferred. Each has a row for each estimate."""
     rows = rows_of(kept.track, kept.estimated.run, kept.estimated.k)
-    return pick(smooth_track(kalman, kept.track), rows)
+    if pairing is None or len(kalman.model.modes) == 1 or not _has_hidden_modes(kept.track):
+        return pick(smooth_track(kalman, kept.track), rows), None
+    x, sd, probabilities = pick(smooth_modes(pairing(), kept.track), rows)
+    return Smoothed(x, sd, unsettled=np.zeros(len(x), np.bool_)), probabilities
+
+
+def _chances_to_draw(
+    pairing: Callable[[], Runner] | None, smoothed: Floats | None, kept: _Kept
+) -> Floats | None:
+    """The filter's own would hide a manoeuvre, since only the next measurement shows that."""
+    if pairing is None or smoothed is not None:
+        return smoothed
+    runner = pairing()
+    if not motion_numbers(runner.model).any():
+        return kept.estimated.probabilities
+    rows = rows_of(kept.track, kept.estimated.run, kept.estimated.k)
+    return in_hindsight(runner, kept.track)[rows]
 
 
 def _unused_notes(model: Model, counters: Mapping[str, int]) -> list[str]:

@@ -2,6 +2,7 @@
 
 from fractions import Fraction
 from functools import cache
+from itertools import product
 
 import numpy as np
 from numpy.linalg import inv
@@ -199,14 +200,23 @@ def uneven_kalman(t, ys, q, r):
     return np.array(found)
 
 
-def imm(model, modes, ys, us, limit=np.inf):
-    """Interacting multiple models, on covariances. A mode of None is not reported.
+def _merged(weights, xs, Ps):
+    weights = np.array(weights) / np.sum(weights)
+    x = weights @ np.array(xs)
+    return x, sum(
+        w * (P + np.outer(own - x, own - x)) for w, own, P in zip(weights, xs, Ps, strict=True)
+    )
 
+
+def gpb2(model, modes, ys, us, limit=np.inf, mixes_first=False):
+    """The filter on pairs of modes, on covariances. A mode of None is not reported.
+
+    With `mixes_first`, each filter's prior is the mixture that leads to the mode, as in the IMM.
     Gives the filtered states and covariances, the modes' probabilities, and the log-likelihoods.
     """
     N, results = len(model.modes), []
     ways = model.initial_mode[None]  # [filter of the last step, mode of this one]
-    xs, Ps = [model.initial_state], [model.initial_covariance]
+    priors = [(model.initial_state, model.initial_covariance)]
     for name, y, u in zip(modes, ys, us, strict=True):
         present = np.isfinite(y)
         if name is None:
@@ -216,37 +226,31 @@ def imm(model, modes, ys, us, limit=np.inf):
             allowed = covers & (sizes == sizes[covers].min())
         else:
             allowed = np.array(model.modes) == name
-        trials = {}
-        for j in np.flatnonzero(allowed):
-            shares = ways[:, j] / ways[:, j].sum()
-            x = shares @ np.array(xs)
-            P = sum(
-                w * (Pi + np.outer(xi - x, xi - x))
-                for w, xi, Pi in zip(shares, xs, Ps, strict=True)
-            )
+        trials = []
+        for i, j in np.argwhere(ways * allowed > 0):
+            x, P = _merged(ways[:, j], *zip(*priors, strict=True)) if mixes_first else priors[i]
             rows = np.flatnonzero(model.measured[j] & present)
             C = model.C[j][rows]
             e = (y - model.C[j] @ x - model.D[j] @ u - model.output_offset[j])[rows]
-            trials[j] = x, P, rows, e, C @ P @ C.T + model.R[j][np.ix_(rows, rows)]
-        rejected = all(e @ inv(Phi) @ e > limit for *_, e, Phi in trials.values())
-        logs, filtered, xs, Ps = [], [], [], []
-        for j, (x, P, rows, e, Phi) in trials.items():
+            trials.append((i, j, x, P, rows, e, C @ P @ C.T + model.R[j][np.ix_(rows, rows)]))
+        rejected = all(e @ inv(Phi) @ e > limit for *_, e, Phi in trials)
+        logs, filtered, onward = [], [], []
+        for i, j, x, P, rows, e, Phi in trials:
             rows, e, Phi = (rows[:0], e[:0], Phi[:0, :0]) if rejected else (rows, e, Phi)
             A, C, S = model.A[j], model.C[j][rows], model.S[j][:, rows]
             K, M = P @ C.T @ inv(Phi), (A @ P @ C.T + S) @ inv(Phi)
             density = -(np.linalg.slogdet(2 * np.pi * Phi)[1] + e @ inv(Phi) @ e) / 2
-            logs.append(np.log(ways[:, j].sum() / ways[:, allowed].sum()) + density)
+            logs.append(np.log(ways[i, j] / ways[:, allowed].sum()) + density)
             filtered.append((x + K @ e, P - K @ C @ P))
-            xs.append(A @ x + M @ e + model.B[j] @ u + model.state_offset[j])
-            onward = A @ P @ A.T + model.Q[j] - M @ Phi @ M.T
-            Ps.append((onward + onward.T) / 2)
-        weights, chances = np.exp(np.array(logs) - np.logaddexp.reduce(logs)), np.zeros(N)
-        x = weights @ np.array([own for own, _ in filtered])
-        P = sum(
-            w * (Pj + np.outer(xj - x, xj - x))
-            for w, (xj, Pj) in zip(weights, filtered, strict=True)
-        )
-        chances[allowed], ways = weights, weights[:, None] * model.transition[allowed]
+            W = A @ P @ A.T + model.Q[j] - M @ Phi @ M.T
+            onward.append((A @ x + M @ e + model.B[j] @ u + model.state_offset[j], (W + W.T) / 2))
+        weights = np.exp(np.array(logs) - np.logaddexp.reduce(logs))
+        of_mode = np.array([j for _, j, *_ in trials])
+        chances = np.bincount(of_mode, weights, N)
+        live = np.flatnonzero(chances)
+        priors = [_merged(weights * (of_mode == j), *zip(*onward, strict=True)) for j in live]
+        ways = chances[live, None] * model.transition[live]
+        x, P = _merged(weights, *zip(*filtered, strict=True))
         results.append((x, P, chances, np.logaddexp.reduce(logs)))
     return [np.array(field) for field in zip(*results, strict=True)]
 
@@ -261,3 +265,21 @@ def smoother(model, modes, ys, us):
         xs[k] += G @ (xs[k + 1] - onward[k] - model.B[j] @ us[k])
         Ps[k] += G @ (Ps[k + 1] - prior) @ G.T
     return xs, Ps
+
+
+def over_all_paths(model, ys):
+    """The exact smoother where no mode is reported: states, covariances and the modes' chances."""
+    logs, xs, Ps = [], [], []
+    us = np.zeros((len(ys), 0))
+    paths = np.array(list(product(range(len(model.modes)), repeat=len(ys))))
+    for path in paths:
+        modes = [model.modes[j] for j in path]
+        chance = model.initial_mode[path[0]] * model.transition[path[:-1], path[1:]].prod()
+        logs.append(np.log(chance) + kalman(model, modes, ys)[-1].sum())
+        x, P = smoother(model, modes, ys, us)
+        xs.append(x)
+        Ps.append(P)
+    weights = np.exp(np.array(logs) - np.logaddexp.reduce(logs))
+    merged = [_merged(weights, np.array(xs)[:, k], np.array(Ps)[:, k]) for k in range(len(ys))]
+    x, P = (np.array(field) for field in zip(*merged, strict=True))
+    return x, P, np.einsum("p,pkj->kj", weights, np.eye(len(model.modes))[paths])

@@ -14,7 +14,7 @@ from ..errors import InputError, located
 from ..files import FilePath, atomic_writer, marked_encoding, read_bytes
 from . import named
 from .checks import MAX_NAME_LENGTH
-from .keys import make_model, model_keys
+from .keys import make_model, model_keys, with_rates_of
 from .record import MATRICES, SHIFTS, Model
 
 MAX_MODEL_BYTES = 8 * 2**20
@@ -38,12 +38,16 @@ def load_model(path: FilePath, *, dt: float | None = None) -> Model:
 def parse_model(data: bytes, path: FilePath, dt: float | None = None) -> Model:
     """The model in a file's bytes. The path gives its default name, and hints at its kind."""
     keys = _read_keys(data, Path(path))
+    own_dt = keys.get("dt")
     if dt is not None:
         has_another_dt = keys.get("dt", dt) != dt
         if keys.get("continuous") is not True and has_another_dt:
             raise InputError("--dt needs a continuous model; this one's A and Q are for its own dt")
         keys["dt"] = dt
-    return make_model(**{"name": _default_name(Path(path)), **keys})
+    model = make_model(**{"name": _default_name(Path(path)), **keys})
+    if dt is None or not isinstance(own_dt, int | float) or not 0 < own_dt < np.inf:
+        return model
+    return with_rates_of(model, own_dt)
 
 
 def _default_name(path: Path) -> str | None:

@@ -26,6 +26,7 @@ from .dynamics import Timing, equation_keys, read_dynamics
 from .manoeuvre import manoeuvre_program
 from .matrices import Axes
 from .modes import LETTERS, WrittenMode, read_modes
+from .rates import retimed
 from .record import MATRICES, SHIFTS, Model
 from .sensors import read_sensors, sensor_keys
 from .state_space import expand_system
@@ -162,7 +163,24 @@ def with_dt(model: Model, dt: float) -> Model:
         return model
     if model.continuous_keys is None:
         raise InputError("--dt needs a continuous model; this one's A and Q are for its own dt")
-    return build_model({**model.continuous_keys, "dt": dt})
+    return with_rates_of(build_model({**model.continuous_keys, "dt": dt}), model.dt)
+
+
+def with_rates_of(model: Model, own_dt: float | None) -> Model:
+    """For a model whose `transition` was written for steps of `own_dt`."""
+    if not (own_dt and model.dt and model.written) or own_dt == model.dt:
+        return model
+    transition = retimed(model.transition, model.dt / own_dt)
+    if transition is None:
+        warnings.warn(
+            f"no chain with steps of {model.dt:g} s jumps at the rates that transition has for "
+            f"{own_dt:g} s, so it is kept, and each mode lasts {model.dt / own_dt:.3g} times as "
+            "long; write it for the new dt",
+            stacklevel=2,
+        )
+    if transition is None or transition is model.transition:
+        return model
+    return build_model({**model.written, "transition": transition})
 
 
 def _read_continuous(keys: Keys) -> bool:

@@ -32,8 +32,14 @@ class _Output(NamedTuple):
 
 
 def draw(
-    path: FilePath | None, model: Model, estimated: Estimated, track: Track, smoothed: Floats | None
+    path: FilePath | None,
+    model: Model,
+    estimated: Estimated,
+    track: Track,
+    smoothed: Floats | None,
+    chances: Floats | None,
 ) -> Figure:
+    """`chances` are those of the modes, where they were inferred."""
     # Runs are drawn one after the other, and time begins at the first estimate.
     rows = rows_of(track, estimated.run, estimated.k)
     track_time = np.cumsum(track.waits + 1.0) * (model.dt or 1)
@@ -47,7 +53,6 @@ def draw(
     apart = [i for i, output in enumerate(outputs) if output.state is None][:_MOST_OUTPUT_PANELS]
     state_panels = min(len(model.states), MOST_PANELS - len(apart))
     panels = state_panels + len(apart)
-    chances = estimated.probabilities if estimated.probabilities.size else None
     fitted = expected_outputs(model, estimated.mode, estimated.x, track.u[rows])
 
     with canvas(path, 11, 2.2 * panels + 1.6) as figure:

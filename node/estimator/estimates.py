@@ -44,6 +44,8 @@ class Estimates:
         self.nis = columns.nis
         self.probabilities = columns.probabilities
         self.tangents = columns.tangents
+        self.priors = columns.priors
+        self.pairs = columns.pairs
         self.entries = columns.entries
         self.flag_bits = columns.flags
         self._model = model

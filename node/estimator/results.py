@@ -33,6 +33,9 @@ class Columns(NamedTuple):
     # Only on request, for known modes and a measurement that is not affine: (m, n + 1), the C and
     # the innovation of the update's last linearisation, with 0 for the outputs that it did not use.
     tangents: Floats | None = None
+    # Only on request, where modes are inferred. A step that had one pair leaves `pairs` at 0.
+    priors: Floats | None = None  # (modes, n) the x that each last mode has predicted
+    pairs: Floats | None = None  # (modes, motions, ...) its share of the mode, x and a triangle
 
 
 class Details(NamedTuple):

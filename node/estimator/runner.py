@@ -10,10 +10,10 @@ from ...gains_store.riccati import Floats, predicted_covariance
 from ...gains_store.table import Table
 from . import arguments, backend
 from .clock import Grid
-from .design import Use, prepare
+from .design import Use, prepare, with_every_pair
 from .estimate import Estimate
 from .estimates import Estimates
-from .factors import as_sum, factorise, padded
+from .factors import as_sum, factorise, padded, triangle_size
 from .forecast import Forecast, Mixture, forecast, one_step
 from .gate import PATIENCE, make_gate
 from .memory import BANKED, Checkpoint, Memory
@@ -43,7 +43,8 @@ class Runner:
     """Takes steps, idles over gaps, runs over arrays, and goes back to checkpoints.
 
     It alone touches the filter's memory. It keeps no time and guesses no mode: its caller gives
-    each step's, or None to have it inferred. The arguments are those of Estimator.
+    each step's, or None to have it inferred. The arguments are those of Estimator. With
+    `every_pair`, no two inferred modes are mixed before a measurement, even if they move alike.
     """
 
     def __init__(
@@ -55,6 +56,7 @@ class Runner:
         infer_mode: bool = False,
         table_only: bool = False,
         online: bool = False,
+        every_pair: bool = False,
     ) -> None:
         if not isinstance(source, Table | Model):
             raise InputError(
@@ -75,6 +77,8 @@ class Runner:
 
         limits = make_gate(gate, patience, len(self.model.outputs))
         self._design = prepare(source, use, self.infers)
+        if every_pair:
+            self._design = with_every_pair(self._design)
         self._memory = Memory(self._design)
         self._memory.start()
         self._stepper = backend.Stepper(self._design, limits, self._memory)
@@ -120,15 +124,27 @@ class Runner:
 
     def run_with_tangents(self, rows: Rows) -> Estimates:
         """The same, for a smoother. Columns says what the tangents are."""
-        columns, blocks = self._take_rows(rows, with_tangents=True)
+        steps, m = rows.ys.shape
+        columns, blocks = self._take_rows(
+            rows, tangents=np.zeros((steps, m, self._design.sizes.n + 1))
+        )
         return Estimates(self.model, self._design.format, rows.modes, columns, blocks, None)
 
-    def _take_rows(self, rows: Rows, with_tangents: bool = False) -> tuple[Columns, list[Details]]:
+    def run_with_pairs(self, rows: Rows) -> Estimates:
+        """Likewise for inferred modes, with `priors` and `pairs`."""
+        sizes = self._design.sizes
+        each_mode = (len(rows.modes), sizes.model_modes)
+        priors = np.zeros((*each_mode, sizes.n))
+        pairs = np.zeros((*each_mode, sizes.motions, 1 + sizes.n + triangle_size(sizes.n)))
+        columns, blocks = self._take_rows(rows, priors=priors, pairs=pairs)
+        return Estimates(self.model, self._design.format, rows.modes, columns, blocks, None)
+
+    def _take_rows(self, rows: Rows, **requested: Any) -> tuple[Columns, list[Details]]:
         format = self._design.format
-        steps, m = rows.ys.shape
+        steps = len(rows.modes)
         columns = format.columns(steps)
-        if with_tangents:
-            columns = columns._replace(tangents=np.zeros((steps, m, len(self.model.states) + 1)))
+        if requested:
+            columns = columns._replace(**requested)
         blocks: list[Details] = []
         done = 0
         while True:  # even a run of no steps has one block

@@ -278,8 +278,7 @@ def test_held_modes_bring_the_advice_to_infer_them(cli):
     gnss = EXAMPLES / "gnss.toml"
     cli("sim", gnss, "-o", "log.csv", "--steps", 2000, "--hide-modes", 0.5)
     assert "--infer-mode" in cli("replay", gnss, "log.csv").out
-    outcome = cli("replay", gnss, "log.csv", "--infer-mode", "--smooth", "-o", "out.csv")
-    assert "likeliest mode as known" in outcome.err
+    assert not cli("replay", gnss, "log.csv", "--infer-mode", "--smooth", "-o", "out.csv").err
     out = pd.read_csv("out.csv")
     assert list(out.filter(like="p_").idxmax(axis=1)) == list("p_" + out["mode"])
     log = read_log(example("gnss"), "log.csv")

@@ -35,12 +35,12 @@ def hide(modes, share, seed=0):
 @pytest.mark.long_in_numpy
 @settings(max_examples=15)
 @given(st.integers(0, 10**6), st.sampled_from([0.3, 1]), st.booleans(), st.sampled_from([None, 4]))
-def test_it_is_the_textbook_imm(seed, share, partial, gate):
+def test_it_is_the_textbook_filter_on_pairs(seed, share, partial, gate):
     model = random_model(seed, 4, q=1, partial=partial, shifts=True, transition=SPARSE)
     modes, _, ys, us = reference.simulate(model, 60, seed)
     modes = hide(modes, share, seed)
     ys[::17] += 15
-    x, P, chances, likelihood = reference.imm(model, modes, ys, us, (gate or np.inf) ** 2)
+    x, P, chances, likelihood = reference.gpb2(model, modes, ys, us, (gate or np.inf) ** 2)
     ours = Estimator(model, gate, infer_mode=True).run(modes, ys, us)
     for found, expected in ((ours.x, x), (ours.cov, P), (ours.probabilities, chances)):
         np.testing.assert_allclose(found, expected, atol=1e-9)
@@ -262,7 +262,9 @@ def test_in_a_stream_nothing_waits_and_a_late_report_rewinds():
     feed.send("mode", k=20, mode=modes[20])
     (est,) = feed.send(k=39, y=list(ys[39]))
     ys[30:39] = np.nan
-    assert est["x"] == pytest.approx(reference.imm(GNSS, told, ys, np.zeros((40, 0)))[0][-1])
+    assert est["x"] == pytest.approx(
+        reference.gpb2(GNSS, told, ys, np.zeros((40, 0)), mixes_first=True)[0][-1]
+    )
 
 
 def test_a_mode_on_its_own_topic_is_still_waited_for():

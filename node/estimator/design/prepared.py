@@ -9,7 +9,7 @@ import numpy as np
 from ....gains_store.errors import InputError
 from ....gains_store.model import Model
 from ....gains_store.model.schedule import Schedule
-from ....gains_store.riccati import Floats, variances
+from ....gains_store.riccati import Floats, Indices, variances
 from ....gains_store.table import Table, runnable
 from ..factors import factorise, padded
 from ..results import Details, Format, exact_source
@@ -216,13 +216,47 @@ def _inferring(design: Design, model: Model) -> Design:
             f"{len(model.modes)}"
         )
     chances = _jump_chances(model)
+    motion_of = motion_numbers(model)
     return replace(
         design,
-        sizes=replace(design.sizes, infers=True),
+        sizes=replace(design.sizes, infers=True, motions=int(motion_of.max()) + 1),
+        motion_of=motion_of,
         mode_numbers=_mode_numbers(model, infers=True),
         format=_format(model, design.format.table, infers=True),
         log_chances=np.log(chances, out=np.full(chances.shape, NEVER), where=chances > 0),
     )
+
+
+def with_every_pair(design: Design) -> Design:
+    """One that infers modes, as if each had a motion of its own."""
+    modes = design.sizes.model_modes
+    sizes = replace(design.sizes, motions=modes)
+    return replace(design, sizes=sizes, motion_of=np.arange(modes, dtype=np.int32))
+
+
+def motion_numbers(model: Model) -> Indices:
+    """For each mode, a number that it shares with those which move the state as it does.
+
+    Where A and Q do not switch, all count as one, so that the filter is the usual IMM.
+    """
+    numbers = _numbered(model, [model.A, model.Q])
+    if not numbers.any():
+        return numbers
+    return _numbered(model, [model.A, model.Q, model.B, model.state_offset])
+
+
+def _numbered(model: Model, stacks: list[Floats]) -> Indices:
+    """Modes get one number if they agree in these, and in any motion of equations."""
+    programs: Any = [None] * len(model.modes)
+    if model.equations and model.equations.motion:
+        stacks = [*stacks, model.equations.process_noise, model.equations.input_variances]
+        programs = model.equations.motion
+    motions = [
+        (id(program), *((stack[j] + 0.0).tobytes() for stack in stacks))  # -0.0 becomes 0.0
+        for j, program in enumerate(programs)
+    ]
+    numbers: dict[tuple[Any, ...], int] = {}
+    return np.array([numbers.setdefault(motion, len(numbers)) for motion in motions], np.int32)
 
 
 def _mode_numbers(model: Model, infers: bool = False) -> dict[str | None, int]:

@@ -47,6 +47,7 @@ class Sizes:
     table_only: bool = False  # the table serves every step
     watched: bool = False  # it serves for as long as bounds.py allows
     infers: bool = False
+    motions: int = 1  # to infer modes: how many different ones they have
     nonlinear_motion: bool = False
     nonlinear_measurement: bool = False
     continuous: bool = False  # such a motion gives rates
@@ -142,6 +143,7 @@ class Design:
 
     # To infer modes.
     log_chances: Floats = _empty()  # as `allowed`, but of the model's own modes
+    motion_of: Indices = _empty()  # (model_modes,) the number of each one's motion
 
     # For equations that are not affine. equations.py describes them.
     programs: tuple[Program | None, ...] = ()  # each mode's motion, and then each one's measurement

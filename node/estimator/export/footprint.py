@@ -39,7 +39,7 @@ def buffers(design: Design) -> Buffers:
     m = sizes.m
     factor = n * padded_size(n)
     member = factor + n + 1
-    trial = factor + 3 * n + 1 + 2 * m + sizes.sensors + triangle_size(n) + VECTOR
+    trial = factor + 3 * n + 3 + 2 * m + sizes.sensors + triangle_size(n) + VECTOR
     modes = sizes.model_modes if sizes.infers else 0
     motion = (1 + 2 * n + sizes.q) * padded_size(n)
     stacks = 2 * n * padded_size(2 * n + m) if sizes.nonlinear_measurement else 0
@@ -50,7 +50,7 @@ def buffers(design: Design) -> Buffers:
         work=(1 + n + m) * padded_size(2 * n + m),
         histories=sizes.scored * sizeof(History) // _INT32,
         members=modes * member,
-        bank=modes * (member + trial),
+        bank=modes * (member + sizes.motions * trial),
         q_slots=max(sizes.q, 1),
         stacks=stacks,
         motion_work=motion_work,
@@ -150,7 +150,7 @@ def _stack_bytes(sizes: Sizes, real: int) -> int:
     if sizes.infers:
         N = sizes.model_modes
         candidates = N * (N + 1) * real + 3 * N * _INT32  # their priors, shares and ranks
-        weighing = 3 * N * real + (m + n) * real + scores + 3 * m
+        weighing = 5 * N * real + N * sizes.motions + (m + 2 * n) * real + 2 * scores + 3 * m
         trial = linear + scores + weights + m * real
         total += candidates + weighing + trial
     return total

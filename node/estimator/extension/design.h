@@ -55,6 +55,7 @@ static int read_sizes(PyObject *sizes, Filter *filter, Parts *parts)
     design->iterations = read_count(sizes, "iterations", INT32_MAX);
     const int can_infer = !filter->table_only && design->model_modes <= JF_MAX_BANK;
     parts->infers = read_count(sizes, "infers", can_infer);
+    design->motions = read_count(sizes, "motions", design->model_modes);
     return !PyErr_Occurred();
 }
 
@@ -128,8 +129,13 @@ static int read_arrays(PyObject *source, const Parts *parts, Filter *filter, Hol
         if (entries) HOLD(filter, due, NPY_BOOL, N * sensors);
         if (has_gains) HOLD(design, marginals, NPY_DOUBLE, entries * m * m);
     }
-    if (parts->infers)
+    if (parts->infers) {
         HOLD(design, log_chances, NPY_DOUBLE, (design->model_modes + 1) * design->model_modes);
+        HOLD(design, motion_of, NPY_INT32, design->model_modes);
+        for (npy_intp j = 0; !PyErr_Occurred() && j < design->model_modes; j++)
+            if (design->motion_of[j] < 0 || design->motion_of[j] >= design->motions)
+                refuse("motion_of is out of range");
+    }
     if (jf_is_extended(design)) {
         const npy_intp derivatives = field_size(source, "derivative_places") / 2;
         HOLD(design, derivative_starts, NPY_INT32, 2 * N + 1);

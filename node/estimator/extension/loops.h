@@ -47,7 +47,9 @@ typedef struct {
     double *log_mixture;
     int32_t *entries;
     uint32_t *flags;
-    double *tangents; /* may be null */
+    double *tangents; /* this and the rest may be null */
+    double *priors;
+    double *pairs;
 } Columns;
 
 typedef struct {
@@ -181,6 +183,32 @@ JF_INLINE jf_index begin_step(const jf_design *design, jf_memory *memory, const 
     return jf_chain_mode(design, last, rows->modes[stretch->next], y);
 }
 
+#define PAIR_SIZE(n) (1 + (n) + JF_TRIANGLE(n))
+
+/* Before a step, once its inputs have been taken up. */
+JF_RARE void write_priors(const jf_design *design, const jf_memory *memory, double *priors)
+{
+    for (jf_index j = 0; j < design->model_modes; j++, priors += design->n) {
+        jf_member member;
+        jf_find_member(design, memory, j, &member);
+        jf_copy(design->n, priors, memory->footing == JF_BANKED ? member.belief.x : memory->x_next);
+    }
+}
+
+/* After a step of the bank. */
+JF_RARE void write_pairs(const jf_design *design, const jf_memory *memory, double *pairs)
+{
+    const jf_index n = design->n;
+    for (jf_index pair = 0; pair < jf_pairs(design); pair++, pairs += PAIR_SIZE(n)) {
+        jf_trial trial;
+        jf_find_trial(design, memory, pair, &trial);
+        if (!(*trial.share > 0)) continue;
+        pairs[0] = *trial.share;
+        jf_copy(n, pairs + 1, trial.result.x);
+        jf_copy(JF_TRIANGLE(n), pairs + 1 + n, trial.result.covariance);
+    }
+}
+
 /* Each of these three takes one step, for its kind of filter. */
 
 static void known_step(const Filter *filter, jf_memory *memory, Stretch *stretch)
@@ -206,7 +234,13 @@ static void inferring_step(const Filter *filter, jf_memory *memory, Stretch *str
     const jf_index reported = stretch->rows.modes[stretch->next];
     const jf_position before = memory->position;
     take_up_inputs(design, memory, stretch);
+    const Columns *columns = &stretch->columns;
+    const ptrdiff_t k = stretch->next;
+    if (columns->priors)
+        write_priors(design, memory, columns->priors + k * design->model_modes * design->n);
     unsigned flags = jf_infer(design, &filter->gate, memory, reported, &measurement, &result);
+    if (columns->pairs && memory->footing == JF_BANKED)
+        write_pairs(design, memory, columns->pairs + k * jf_pairs(design) * PAIR_SIZE(design->n));
     if (reported < 0) flags |= JF_INFERRED;
     finish_step(filter, memory, &before, stretch, flags);
 }

@@ -408,7 +408,7 @@ static int allocate_work(Stepper *self)
     const jf_design *design = &self->filter.design;
     const npy_intp n = design->n;
     const npy_intp m = design->m;
-    const npy_intp trials = infers(design) ? design->model_modes : 0;
+    const npy_intp trials = infers(design) ? jf_pairs(design) : 0;
     const npy_intp for_trials = trials * JF_TRIAL_SIZE(n, m, design->sensors);
     const npy_intp for_spare = Py_MAX(JF_GAP_WORK(n), MOVE_WORK(n, design->q));
     const npy_intp for_stacks = design->nonlinear_measurement ? JF_MEASUREMENT_WORK(n, m) : 0;

@@ -120,7 +120,11 @@ static void read_columns(PyObject *source, const jf_design *design, Stretch *str
         HOLD(log_chance, NPY_DOUBLE, 1);
         HOLD(log_mixture, NPY_DOUBLE, 1);
     }
-    columns->tangents = NULL;
+    columns->tangents = columns->priors = columns->pairs = NULL;
+    if (infers(design) && field_size(source, "pairs")) {
+        HOLD(priors, NPY_DOUBLE, design->model_modes * design->n);
+        HOLD(pairs, NPY_DOUBLE, jf_pairs(design) * PAIR_SIZE(design->n));
+    }
     if (field_size(source, "tangents")) HOLD(tangents, NPY_DOUBLE, design->m * (design->n + 1));
 #undef HOLD
 }

@@ -16,6 +16,7 @@ typedef struct {
     jf_index phases;      /* of the sensors' schedule, for each of those */
     jf_index modes;       /* of the chain, which is the product of the last two */
     jf_index kinds;       /* of those, by the model's mode and what has arrived */
+    jf_index motions;     /* to infer modes: how many different ones they have */
     jf_index gain_height; /* of a column of `gains` */
     int32_t states;       /* of the table's machine; 0 without a table */
     int32_t trie_states;  /* the first of them, which serve only the first steps */
@@ -70,6 +71,7 @@ typedef struct {
 
     /* To infer modes. */
     const jf_real *log_chances;
+    const int32_t *motion_of;
 
     /* For equations that are not affine. */
     const int32_t *derivative_starts;

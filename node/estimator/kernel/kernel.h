@@ -54,6 +54,8 @@
 #include "step.h"
 #include "mixture.h"
 #include "begin.h"
+#include "candidates.h"
+#include "pairs.h"
 #include "bank.h"
 #include "gaps.h"
 #include "held.h"

@@ -88,7 +88,7 @@ typedef struct {
 
     /* These mean nothing between steps. */
     jf_real *work;   /* JF_WORK numbers */
-    jf_real *trials; /* to infer modes: a trial for each, as bank.h has them */
+    jf_real *trials; /* to infer modes: a trial for each pair, as pairs.h has them */
     jf_real *derivatives; /* as many as any program has */
     jf_real *stacks;      /* JF_MEASUREMENT_WORK numbers */
     jf_real *motion_work; /* JF_MOTION_WORK numbers */

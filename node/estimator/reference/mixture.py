@@ -52,30 +52,36 @@ def ways(design: Design, memory: Memory, mode: int) -> Shares:
     return Shares(NEVER, shares_of(log_weights).shares)
 
 
-def mix(design: Design, memory: Memory, shares: Floats) -> Belief:
-    """One Gaussian for the members in these shares:
+def mix(design: Design, parts: list[Belief], shares: Floats) -> Belief:
+    """One Gaussian for the parts in these shares:
 
         x = sum of share[j] x[j]        P = sum of share[j] (P[j] + (x[j] - x) (x[j] - x)')
 
-    The sums are taken about the likeliest member, so that members which agree leave no rounding.
+    The sums are taken about the likeliest part, so that parts which agree leave no rounding.
     """
-    live = np.flatnonzero(shares > 0)
-    xs = memory.members["x_next"]
-    centre = xs[shares.argmax()]
-    from_centre = wrapped_states(design, xs[live] - centre)
-    shift = shares[live] @ from_centre
+    centre, likeliest_factor = parts[int(shares.argmax())]
+    live = [part for part, share in zip(parts, shares, strict=True) if share > 0]
+    shares = shares[shares > 0]
+    if len(live) == 1:
+        return Belief(centre.copy(), likeliest_factor.copy())
+    from_centre = wrapped_states(design, np.array([part.x for part in live]) - centre)
+    shift = shares @ from_centre
 
-    parts = [as_sum(factor) for factor in memory.members["factor"][live]]
-    weights = [share * part.d for share, part in zip(shares[live], parts, strict=True)]
-    columns = np.vstack([*(part.columns for part in parts), from_centre - shift])
-    d = np.concatenate([*weights, shares[live]]).astype(centre.dtype)
-    factor = np.zeros_like(memory.upper)
+    sums = [as_sum(part.factor) for part in live]
+    weights = [share * each.d for share, each in zip(shares, sums, strict=True)]
+    columns = np.vstack([*(each.columns for each in sums), from_centre - shift])
+    d = np.concatenate([*weights, shares]).astype(centre.dtype)
+    factor = np.zeros_like(likeliest_factor)
     refactorise(Sum(columns, d), np.zeros_like(factor), factor, design.precision.tiny)
-    return Belief(centre + shift, factor)
+    return Belief((centre + shift).astype(centre.dtype), factor)
+
+
+def mix_members(design: Design, memory: Memory, shares: Floats) -> Belief:
+    return mix(design, [member(memory, mode) for mode in range(len(shares))], shares)
 
 
 def collapse(design: Design, memory: Memory, shares: Floats) -> None:
     """Make one ordinary filter of the bank. Its last mode is the likeliest of these shares."""
-    Belief(memory.x_next, memory.upper).assign(mix(design, memory, shares))
+    Belief(memory.x_next, memory.upper).assign(mix_members(design, memory, shares))
     memory.counts.mode = last_chain_mode(design, memory, int(shares.argmax()))
     memory.counts.footing = EXACT

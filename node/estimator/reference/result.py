@@ -1,6 +1,7 @@
 """What a step is given, and what it gives. Columns and Details in results.py explain the fields."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ....gains_store.riccati import Floats
 from .gate import Score
@@ -32,3 +33,5 @@ class Result:
     probabilities: Floats | None = None
     log_chance: float = 0.0
     log_mixture: float = 0.0
+    priors: Floats | None = None
+    weighing: Any = None  # the last, as pairs.py has it, if the step had several pairs

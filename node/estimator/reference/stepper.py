@@ -12,7 +12,7 @@ from ..estimate import Estimate
 from ..flags import Flag, flag_words
 from ..followed import Followed
 from ..gate import Gate
-from ..memory import Memory
+from ..memory import BANKED, Memory
 from ..moves import Moves, Starts
 from ..off_table import Hindrance
 from ..results import Columns, Details
@@ -26,6 +26,7 @@ from .held import allow_for_held
 from .hindrance import Before, note, note_exact_step, notes_hindrances
 from .machine import chain_mode
 from .motion import travel
+from .pairs import Weighing
 from .recovery import start_afresh
 from .result import Measurement, Result
 from .step import step
@@ -103,6 +104,10 @@ class Stepper:
             columns.flags[k] = result.flags
             if columns.tangents is not None:
                 columns.tangents[k] = result.tangent
+            if columns.priors is not None:
+                columns.priors[k] = result.priors
+            if columns.pairs is not None and result.weighing is not None:
+                _write_pairs(result.weighing, columns.pairs[k])
             self._write(result, columns, k)
             if result.covariance is not None:
                 _write_details(result, details, written)
@@ -210,7 +215,10 @@ class Stepper:
         last_entry = counts.entry
         last_mode = counts.mode
         if self._sizes.infers:
+            is_banked = counts.footing == BANKED
+            priors = (memory.members["x_next"] if is_banked else memory.x_next).copy()
             result = infer(design, self._gate, memory, mode, measurement)
+            result.priors = priors
             if mode == ANY_MODE:
                 result.flags |= Flag.INFERRED
         else:
@@ -264,6 +272,13 @@ class Stepper:
 
 def _row(array: Floats | None, k: int) -> Floats | None:
     return None if array is None else array[k]
+
+
+def _write_pairs(weighing: Weighing, pairs: Floats) -> None:
+    for trial, share in zip(weighing.trials, weighing.shares, strict=True):
+        if share > 0:
+            place = (trial.pair.candidate.mode, trial.pair.motion)
+            pairs[place] = np.concatenate([[share], trial.x, trial.covariance])
 
 
 def _write_details(result: Result, details: Details, row: int) -> None:
