@@ -108,7 +108,8 @@ class Server:
         if now >= self._next_chores:
             self._do_chores(now)
         deadline = self._stream.deadline
-        frames = self._subscriber.receive(_milliseconds_to_wait(deadline, now))
+        wait = _CHORE_MILLISECONDS if deadline is None else _milliseconds_to_wait(deadline, now)
+        frames = self._subscriber.receive(wait)
         now = time.monotonic_ns()
         if frames is not None:
             self._handle(frames, wire.decode(self._stream.model, frames), now)
@@ -286,10 +287,8 @@ def _stale_seconds(model: Model) -> float:
     return max(_STALE_SECONDS, _STALE_STEPS * model.dt)
 
 
-def _milliseconds_to_wait(deadline: int | None, now: int) -> int:
+def _milliseconds_to_wait(deadline: int, now: int) -> int:
     """For a message: until the deadline, but no longer than from one round of chores to another."""
-    if deadline is None:
-        return _CHORE_MILLISECONDS
     # This rounds up, or the loop would spin through the last millisecond.
     left = ceil((deadline - now) / _MILLISECOND)
     return max(0, min(left, _CHORE_MILLISECONDS))

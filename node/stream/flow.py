@@ -398,7 +398,7 @@ class Flow:
         """A step's own flags and then the stream's, each once. This changes nothing."""
         timeline = self.timeline
         message = computed.message
-        input_came = self._input_came(k, message)
+        input_came = not self.model.inputs or self._input_came(k, message)
         flags = self.step_flags(
             after_gap=after_gap,
             is_first=k == timeline.begin,
@@ -413,12 +413,11 @@ class Flow:
             flags.append(Flag.DOUBTFUL)
         words = computed.estimate.flags
         if notes or flags:
-            words = tuple(dict.fromkeys([*words, *(flag.word for flag in (*notes, *flags))]))
+            words = tuple(dict.fromkeys([*words, *[flag.word for flag in (*notes, *flags)]]))
         return words
 
     def _input_came(self, k: int, message: Measurement) -> bool:
-        """True too where none is needed."""
-        if not self.model.inputs or k == 0:
+        if k == 0:  # which needs none
             return True
         return message.u_prev is not None or self.timeline.has_input(k - 1)
 

@@ -184,8 +184,8 @@ def interpret(model: Model, topic: bytes, fields: dict[str, Any]) -> Message:
     if not numbered and model.dt is None:
         raise InputError("k is missing, and a model without dt cannot go by time")
     k = step_number(fields) if numbered else 0
-    run = _run(fields.get("run"))
-    if topic == b"meas" and not _is_of_inputs_alone(model, fields):
+    run = _run(fields["run"]) if "run" in fields else None
+    if topic == b"meas" and not (model.input_sensors and _is_of_inputs_alone(model, fields)):
         measurement = _read_measurement(model, fields, k, run)
         if numbered and measurement.sensor is None:
             return measurement
@@ -210,7 +210,7 @@ def plain_report(model: Model, sensor: str, y: list[float], t: float) -> Report:
 
 def _is_of_inputs_alone(model: Model, fields: dict[str, Any]) -> bool:
     """Whether a `meas` names a sensor that has no outputs. It is then read as an `input`."""
-    if not model.input_sensors or fields.get("sensor") is None:
+    if fields.get("sensor") is None:
         return False
     sensor = _plain(fields["sensor"])
     if model.sensor_outputs(sensor):
@@ -229,7 +229,7 @@ def _read_measurement(model: Model, fields: dict[str, Any], k: int, run: Run) ->
     mode = None if fields.get("mode") is None else _mode(model, fields["mode"])
     u_prev = _inputs_beside(model, fields, "u_prev", sensor) if "u_prev" in fields else None
     u = _inputs_beside(model, fields, "u", sensor) if "u" in fields else None
-    t = _stamp(fields.get("t"))
+    t = _stamp(fields["t"]) if "t" in fields else None
     return Measurement(k, y, mode, u_prev, u, t, run, sd, sensor)
 
 
@@ -486,7 +486,7 @@ def estimate_fields(result: Result, with_cov: bool) -> dict[str, Any]:
         fields["run"] = result.run
     if result.companions:
         fields["runs"] = (result.run, *result.companions)
-    probabilities = estimate.probabilities
+    probabilities = estimate.probabilities if estimate.format.inferred else None
     if probabilities is not None:
         fields["probabilities"] = probabilities.tolist()
     if estimate.format.sensors:
