@@ -25,7 +25,7 @@ from .packed import PackingDetector, Unpacker
 from .source import Column, Notes, RowError
 from .spacing import SPACING_SAMPLE, Span
 from .stamps import DateColumn, DateReader, in_hours
-from .units import DAY, PACKED, SECONDS, WEEK, Counts, stated_unit, words_of
+from .units import DAY, GPS_EPOCH, PACKED, SECONDS, WEEK, Counts, stated_unit, words_of
 
 UTC = "UTC"
 GPS = "GPS time"
@@ -112,8 +112,8 @@ class CountingClock(Clock):
         self._unpacker = Unpacker()
         self._packing_detector: PackingDetector | None = None
         self.unit = self._counts.own_unit
-        self.has_weeks = self._counts.has_weeks
-        if self.has_weeks:
+        if self._counts.has_weeks:
+            self.offset = Fraction(GPS_EPOCH)
             self.scale = self.scale or GPS
 
     def take_stated_unit(self, by_user: str | None) -> None:
@@ -125,7 +125,7 @@ class CountingClock(Clock):
         if self.unit == PACKED:
             self.period = DAY
             self._sample = self._unpacked(self._sample)
-        elif "tow" in self.heading.words and not self.has_weeks:
+        elif "tow" in self.heading.words and not self._counts.has_weeks:
             self.period = WEEK
 
     def take_guessed_unit(self, unit: str) -> None:

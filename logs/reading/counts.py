@@ -72,8 +72,9 @@ class CountReader:
 
     def _read_gps_weeks(self, column: Texts) -> Times:
         """A GPS week, a blank, and the second of that week."""
-        weeks = self._numbers.floats(pc.replace_substring_regex(column, " .*", ""))
-        seconds = self._numbers.floats(pc.replace_substring_regex(column, ".* ", ""))
+        numbers = NumberReader("GPS week and second", ".")
+        weeks = numbers.floats(pc.replace_substring_regex(column, " .*", ""))
+        seconds = numbers.floats(pc.replace_substring_regex(column, ".* ", ""))
         stamps = WEEK * weeks + seconds
         self.own_unit = "s"
         self.has_weeks = True

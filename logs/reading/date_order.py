@@ -5,8 +5,8 @@ The evidence, from strong to weak:
 1. A date that fits only some orders, as 13/03 does, rules out the others.
 2. Within a file, the days do not run backward.
 3. Rows that run on over midnight, or that meet those of another file, do so in one order only.
-4. One order leaves far shorter gaps than the others. That counts only within one file, or where
-   it is also the custom, and it gets a note.
+4. One order leaves far shorter gaps than the others. That gets a note, and counts only within one
+   file, or beside dates that leave no doubt, or where the order is also the custom.
 
 Orders that put all rows equally far apart need no choice, so they stay open for later blocks.
 """
@@ -22,9 +22,10 @@ import numpy as np
 from ...gains_store.errors import InputError
 from .moments import NANO, NO_DAY, ORDERS, Moments
 from .source import Notes, RowError
-from .spacing import CLEARLY_SHORTER, SEVERAL_STEPS, Span, gaps_between, typical_step
+from .spacing import CLEARLY_SHORTER, Span, gaps_between, typical_step
 from .units import DAY
 
+_SEAM_STEPS = 4  # Rows run on if no more steps lie between them, since a few may be lost.
 _MAX_STYLES = 6  # of doubtful dates in one log, since each triples the readings to compare
 
 
@@ -146,7 +147,7 @@ class Calendar:
         return _Merits(
             reading,
             steps_back=sum(later.first < earlier.first for earlier, later in pairs),
-            seams=sum(gap <= SEVERAL_STEPS * self._step for gap in gaps),
+            seams=sum(gap <= _SEAM_STEPS * self._step for gap in gaps),
             longest_gap=max(gaps, default=0),
             starts=tuple(round(span.first - spans[0].first, 3) for span in spans),
         )
@@ -154,7 +155,12 @@ class Calendar:
     def _settle_doubt(self, best: _Merits, rival: _Merits, is_custom: bool) -> None:
         is_clear = CLEARLY_SHORTER * best.longest_gap < rival.longest_gap
         one, other = _differences(best.reading, rival.reading)
-        if self._lenient or (is_clear and (is_custom or len(self._diaries) == 1)):
+        meets_plain_dates = best.longest_gap < DAY and not all(
+            diary.is_doubtful for diary in self._diaries
+        )
+        is_within_a_file = any(len(diary.spans) > 1 for diary in self._diaries)
+        is_backed = is_custom or meets_plain_dates or is_within_a_file
+        if self._lenient or (is_clear and is_backed):
             self._notes.add(
                 f"a date was read as {one}, which leaves the shorter gaps, and not as {other}"
             )

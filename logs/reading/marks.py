@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import arrow
+from .moments import WEEK_AND_SECOND
 from .numerals import NumberReader, decimal_mark
 from .source import Column, Source
 
+_FIRST_CELLS = 20  # These nearly always tell, which saves a search of the whole block.
 _SAMPLE = 2000  # A column's first cells with a point or a comma are searched for its mark.
 
 
@@ -44,13 +46,14 @@ def choose_marks(sources: Sequence[Numeric]) -> None:
 def _shown_by(column: Column) -> str | None:
     if isinstance(column, np.ndarray):
         return None
-    start = column.slice(0, _SAMPLE)
-    marked = arrow.only(start, arrow.matching(start, "[.,]"))
-    first = decimal_mark(arrow.listed(marked.slice(0, 1)))  # It nearly always tells.
-    if first:
-        return first
-    marked = arrow.only(column, arrow.matching(column, "[.,]"))
-    return decimal_mark(arrow.listed(marked.slice(0, _SAMPLE)))
+    if arrow.matching(column.slice(0, 1), rf"^\s*{WEEK_AND_SECOND}\s*$").all():
+        return None  # A receiver's way to write its time says nothing of the other columns.
+    for cells in (column.slice(0, _FIRST_CELLS), column):
+        marked = arrow.only(cells, arrow.matching(cells, "[.,]"))
+        mark = decimal_mark(arrow.listed(marked.slice(0, _SAMPLE)))
+        if mark:
+            return mark
+    return None
 
 
 def _agreed(marks: Iterable[str | None]) -> str | None:

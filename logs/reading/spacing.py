@@ -43,6 +43,10 @@ class Span(NamedTuple):
     first: float
     last: float
 
+    @property
+    def length(self) -> float:
+        return self.last - self.first
+
     def moved(self, seconds: float) -> "Span":
         return Span(self.first + seconds, self.last + seconds)
 

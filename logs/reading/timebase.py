@@ -17,10 +17,9 @@ from .date_order import Calendar
 from .options import Options
 from .source import Notes
 from .spacing import CLEARLY_SHORTER, gaps_between
-from .unit_choice import choose_short_form, choose_units
-from .units import DAY, EARLIEST_DATE, implied_unit
+from .unit_choice import choose_short_form, choose_units, sure_dates
+from .units import DAY, EARLIEST_DATE, GPS_EPOCH, implied_unit
 
-_GPS_EPOCH = 315_964_800  # 6 January 1980, in Unix time
 # The months since then that began after a leap second, from the IERS's leap-seconds.list.
 _LEAP_MONTHS = (
     *((1981, 7), (1982, 7), (1983, 7), (1985, 7), (1988, 1), (1990, 1), (1991, 1), (1992, 7)),
@@ -55,34 +54,30 @@ class Timebase:
         self._lenient = lenient
 
     def settle(self, clocks: Mapping[Clock, FirstBlock]) -> None:
+        options = self._options
+        notes = self._notes
         dated = [clock for clock in clocks if isinstance(clock, DatedClock)]
         counting = [clock for clock in clocks if isinstance(clock, CountingClock)]
         guesses = {
-            clock: implied_unit(
-                clock.counts(clocks[clock].measured()), self._dt, bool(self._options.dt)
-            )
+            clock: implied_unit(clock.counts(clocks[clock].measured()), self._dt, bool(options.dt))
             for clock in counting
             if clock.unit is None
         }
 
-        choose_short_form(dated, self._options.time_unit, self._dt, self._notes, self._lenient)
-        calendar = Calendar(self._options.date_order, self._dt, self._notes, self._lenient)
+        # Unix time helps to read doubtful dates, and dates then help to find doubtful units.
+        choose_units(sure_dates(guesses), [], notes, self._lenient)
+        choose_short_form(dated, options.time_unit, self._dt, notes, self._lenient)
+        calendar = Calendar(options.date_order, self._dt, notes, self._lenient)
         for clock in dated:
             with clocks[clock].placing_faults():
                 clock.begin(calendar)
-        known: list[Clock] = [each for each in counting if each.unit and each.period is None]
-        choose_units(
-            {clock: guess for clock, guess in guesses.items() if guess.is_sure_date},
-            known,
-            self._notes,
-            self._lenient,
-        )
+        in_seconds = [clock for clock in counting if clock.unit]
+        absolute = filter(_is_absolute, in_seconds)
         with located(", ".join(clock.heading.title for clock in dated)):
-            calendar.settle(each.span for each in counting if each.unit and _is_absolute(each))
-        known = [each for each in counting if each.unit and each.period is None]
-        known += [each for each in dated if each.period is None]
-        rest = {clock: guess for clock, guess in guesses.items() if clock.unit is None}
-        choose_units(rest, known, self._notes, self._lenient)
+            calendar.settle(clock.span.moved(float(clock.offset)) for clock in absolute)
+        known = [clock for clock in (*in_seconds, *dated) if clock.period is None]
+        doubtful = {clock: guess for clock, guess in guesses.items() if clock.unit is None}
+        choose_units(doubtful, known, notes, self._lenient)
 
         if len(clocks) > 1 and not self._lenient:
             self._align(list(clocks))
@@ -104,8 +99,8 @@ class Timebase:
     def _move_near(self, clock: Clock, start: Fraction) -> None:
         """A time of day or of the week gets the date that brings it nearest to the other clocks."""
         period = clock.period or DAY
-        since = clock.origin + _GPS_EPOCH  # which began a day and a week
-        offset = Fraction(_GPS_EPOCH + period * round((start - since) / period))
+        since = clock.origin + GPS_EPOCH  # which began a day and a week
+        offset = Fraction(GPS_EPOCH + period * round((start - since) / period))
         if abs(clock.origin + offset - start) > DAY:  # They have no day in common.
             return
         clock.offset = offset
@@ -163,20 +158,17 @@ def _is_absolute(clock: Clock) -> bool:
     """Whether its stamps tell the date. A small count is the time since something was started."""
     if clock.period is not None:
         return False
-    return clock.dated or clock.origin > EARLIEST_DATE - _GPS_EPOCH
+    return clock.dated or clock.origin > EARLIEST_DATE - GPS_EPOCH
 
 
 def _choose_epochs(clocks: Sequence[Clock]) -> None:
     """A count is Unix time, or from the GPS epoch if that brings it nearer to the others."""
     counts = [clock for clock in clocks if isinstance(clock, CountingClock)]
-    for clock in counts:
-        if clock.has_weeks:
-            clock.offset = Fraction(_GPS_EPOCH)
     sure = [clock for clock in clocks if clock.dated or clock.offset]
     sure = sure or [clock for clock in counts if clock.scale != GPS]
     for clock in counts:
-        if not sure or abs(clock.origin + _GPS_EPOCH - sure[0].start) < _MAX_APART:
-            clock.offset = Fraction(_GPS_EPOCH)
+        if not sure or abs(clock.origin + GPS_EPOCH - sure[0].start) < _MAX_APART:
+            clock.offset = Fraction(GPS_EPOCH)
     for clock in counts:
         clock.scale = clock.scale or (GPS if clock.offset else UTC)
 
@@ -186,7 +178,7 @@ def _check_are_near(clocks: Sequence[Clock]) -> None:
     first = min(clocks, key=lambda clock: clock.start)
     last = max(clocks, key=lambda clock: clock.start)
     apart = last.start - first.start
-    covered = sum(clock.span.last - clock.span.first for clock in clocks)
+    covered = sum(clock.span.length for clock in clocks)
     if apart > _MAX_APART + covered:
         raise InputError(
             f"{last.heading.title} begins {float(apart):.3g} s after {first.heading.title}, so "

@@ -8,12 +8,21 @@ import numpy as np
 from ...gains_store.errors import InputError
 from .clock import Clock, CountingClock, DatedClock
 from .source import Notes
-from .spacing import Span, typical_step
-from .units import MIN_STEP_OVER_DT, SECONDS, Ground, Guess
+from .spacing import Span, gaps_between, typical_step
+from .units import GUESSED_UNITS, MIN_STEP_OVER_DT, SECONDS, Ground, Guess
 
 # A slip of the unit changes a length a thousandfold. This is halfway there, on a log scale.
 _DECISIVE = 30
+_UNRELATED = 1e-6  # a likeness so small that the clocks must count from different zeros
 _LAST_HOUR_AS_MINUTE = 24 * 60  # A later stamp such as 25:00 can only be minutes and seconds.
+
+
+def sure_dates(guesses: Mapping[CountingClock, Guess]) -> dict[CountingClock, Guess]:
+    """The guesses of Unix time that need no second opinion."""
+    if any(guess.ground == Ground.UPTIME for guess in guesses.values()):
+        return {}
+    dates = {clock: guess for clock, guess in guesses.items() if guess.ground == Ground.DATE}
+    return {clock: guess for clock, guess in dates.items() if not guess.in_doubt}
 
 
 def choose_units(
@@ -39,14 +48,15 @@ def choose_units(
 
 def _rank(guess: Guess) -> tuple[object, ...]:
     """Of two that fit dt, the finer may be a slow sensor's, whose step is a thousand times dt."""
-    return guess.rival is None, guess.ground, SECONDS[guess.unit]
+    return not guess.in_doubt, guess.ground, SECONDS[guess.unit]
 
 
 def _beside(leader: Clock, clock: CountingClock, guess: Guess) -> Guess:
     """The unit in which the clock covers about the same stretch of time as the leader."""
-    units = [guess.unit, guess.rival]
-    if isinstance(leader, CountingClock) and guess.ground != Ground.DATE:
-        units.append(leader.unit)
+    leading_unit = leader.unit if isinstance(leader, CountingClock) else None
+    if guess.ground == Ground.CUSTOM and clock.span.length == 0:
+        return _of_one_stamp(leader, leading_unit, clock) or guess
+    units = [guess.unit, guess.rival, leading_unit]
     likeness = {
         unit: _likeness(leader.span, clock.span_in(SECONDS[unit]))
         for unit in units
@@ -55,15 +65,34 @@ def _beside(leader: Clock, clock: CountingClock, guess: Guess) -> Guess:
     if len(likeness) == 1:
         return guess
     best, second, *_ = sorted(likeness, key=likeness.__getitem__, reverse=True)
+    if likeness[best] < _UNRELATED:
+        return guess
     if likeness[best] > _DECISIVE * likeness[second]:
         return Guess(best, Ground.OTHER_CLOCK)
+    # The leader may go on far beyond its first block, so any reading that overlaps it remains.
+    if best == guess.unit and gaps_between([leader.span, clock.span_in(SECONDS[second])]) != [0]:
+        return guess
     return Guess(best, guess.ground, rival=second, in_doubt=True)
 
 
+def _of_one_stamp(leader: Clock, leading_unit: str | None, clock: CountingClock) -> Guess | None:
+    """A file of one row has no spacing. It is written as the leader is, or lies within its time."""
+    if leading_unit in SECONDS and clock.heading.name == leader.heading.name:
+        return Guess(str(leading_unit), Ground.OTHER_CLOCK)
+    likeness = {
+        unit: _likeness(leader.span, clock.span_in(SECONDS[unit])) for unit in GUESSED_UNITS
+    }
+    best, second, *_ = sorted(GUESSED_UNITS, key=likeness.__getitem__, reverse=True)
+    if likeness[best] < _UNRELATED:
+        return None
+    if likeness[best] > _DECISIVE * likeness[second] or best == leading_unit:
+        return Guess(best, Ground.OTHER_CLOCK)
+    return Guess(best, Ground.CUSTOM, rival=second, in_doubt=True)
+
+
 def _likeness(one: Span, other: Span) -> float:
-    """The share of the time of both that the shorter covers. A single row counts for little."""
-    lengths = [span.last - span.first for span in (one, other)]
-    shorter = min((length for length in lengths if length), default=1)
+    """The share of the time of both that the shorter covers, of those that have a length."""
+    shorter = min((span.length for span in (one, other) if span.length), default=1)
     whole = max(one.last, other.last) - min(one.first, other.first)
     return shorter / whole if whole else 1
 

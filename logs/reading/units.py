@@ -13,6 +13,7 @@ from .spacing import RATE_TOLERANCE, forward_steps, quantile, typical_step
 HOUR = 3600
 DAY = 24 * HOUR
 WEEK = 7 * DAY
+GPS_EPOCH = 315_964_800  # 6 January 1980, in Unix time
 
 PACKED = "hhmmss"
 SECONDS = {
@@ -40,7 +41,7 @@ _NO_UNIT = re.compile(
 )
 _MIN_WORD_IN_NAME = 3  # letters; a shorter word within a name, such as "h", may mean anything
 
-_GUESSED_UNITS = ("s", "ms", "us", "ns")  # from coarse to fine
+GUESSED_UNITS = ("s", "ms", "us", "ns")  # from coarse to fine
 # The Unix times of 2001 and 2065, between which a stamp is taken for a date.
 EARLIEST_DATE = 10**9
 _LATEST_DATE = 3 * 10**9
@@ -50,7 +51,7 @@ _MAX_STEP_OVER_DT = 1.34
 _SHORT_QUANTILE = 0.1  # stands for the shortest step, which a few odd rows must not set
 _EVEN = 0.5  # Rows are evenly spaced if a short step is over this share of the typical one.
 _TOO_CLOSE = 0.3  # of dt; rows that are closer would crowd into the same steps
-_MOST_STEPS_APART = 10**5  # for rows on even the finest grid that anyone would choose
+_MOST_STEPS_APART = 5 * 10**5  # for rows on even the finest grid that anyone would choose
 # Seconds. A log in Unix time may well have a row each second for a dt of 1 ms. But rows that are
 # slower than this are a thousand steps apart only by a rare chance.
 _SLOWEST_ROUND_STEP = 10.5
@@ -71,7 +72,8 @@ class Ground(IntEnum):
     CUSTOM = 0
     DT = 1
     DATE = 2
-    OTHER_CLOCK = 3
+    UPTIME = 3  # It looks like a date, but fits dt as closely as only a counter would.
+    OTHER_CLOCK = 4
 
 
 class Guess(NamedTuple):
@@ -81,10 +83,6 @@ class Guess(NamedTuple):
     ground: Ground
     rival: str | None = None  # another unit for which something speaks
     in_doubt: bool = False  # as much speaks for the rival
-
-    @property
-    def is_sure_date(self) -> bool:
-        return self.ground == Ground.DATE and self.rival is None
 
 
 def check_unit(name: str) -> None:
@@ -124,6 +122,8 @@ def implied_unit(counts: Counts, dt: float | None, dt_is_given: bool) -> Guess:
 
     short_step = quantile(forward_steps(counts.elapsed), _SHORT_QUANTILE)
     by_dt = _unit_that_fits(step / dt, is_even=short_step > _EVEN * step)
+    if by_date and step * SECONDS[by_date] > _MOST_STEPS_APART * dt:
+        by_date = None  # 1,700,000,000 is also 28 minutes of a board's microseconds.
     if by_date and by_dt in (None, by_date):
         return Guess(by_date, Ground.DATE)
     if by_dt:
@@ -137,7 +137,7 @@ def implied_unit(counts: Counts, dt: float | None, dt_is_given: bool) -> Guess:
             return Guess("s", Ground.CUSTOM, rival=by_dt, in_doubt=True)
         return Guess(by_dt, Ground.DT)
     if counts.are_whole:
-        for unit in reversed(_GUESSED_UNITS):
+        for unit in reversed(GUESSED_UNITS):
             if short_step * SECONDS[unit] > _TOO_CLOSE * dt:
                 return Guess(unit, Ground.CUSTOM)
     return Guess("s", Ground.CUSTOM)
@@ -146,21 +146,19 @@ def implied_unit(counts: Counts, dt: float | None, dt_is_given: bool) -> Guess:
 def _date_or_counter(
     counts: Counts, by_date: str, by_dt: str, is_counter: bool, step: float, dt: float
 ) -> Guess:
-    """1,700,000,000 is a date in seconds, but also 28 minutes of a board's microseconds."""
+    """For stamps that are a date in one unit, and fit dt in another."""
     step_as_date = float(step * SECONDS[by_date])
-    if (
-        not _TOO_CLOSE < step_as_date / dt < _MOST_STEPS_APART
-    ):  # No filter could run on those steps.
+    if step_as_date < _TOO_CLOSE * dt:
         return Guess(by_dt, Ground.DT)
     if is_counter and step_as_date > _SLOWEST_ROUND_STEP:
-        return Guess(by_dt, Ground.DT, rival=by_date)
+        return Guess(by_dt, Ground.UPTIME, rival=by_date)
     if counts.are_written_whole:
         return Guess(by_date, Ground.DATE, rival=by_dt, in_doubt=True)
     return Guess(by_date, Ground.DATE)
 
 
 def _unit_that_fits(step_over_dt: float, is_even: bool) -> str | None:
-    for unit in _GUESSED_UNITS:
+    for unit in GUESSED_UNITS:
         fits = MIN_STEP_OVER_DT < step_over_dt * SECONDS[unit] < _MAX_STEP_OVER_DT
         if fits and (unit == "s" or is_even):
             return unit
@@ -168,7 +166,7 @@ def _unit_that_fits(step_over_dt: float, is_even: bool) -> str | None:
 
 
 def _unit_of_recent_date(stamp: float) -> str | None:
-    for unit in _GUESSED_UNITS:
+    for unit in GUESSED_UNITS:
         if EARLIEST_DATE < stamp * SECONDS[unit] < _LATEST_DATE:
             return unit
     return None

@@ -85,6 +85,14 @@ def test_a_slow_sensor_has_the_unit_of_the_other_files(read):
     assert log.k[np.isfinite(log.y[:, 1])].tolist() == [0, 1000, 2000, 3000, 4000]
 
 
+@pytest.mark.parametrize(("first", "per_second"), [(17 * 10**8, 10**6), (17 * 10**14, 10**9)])
+def test_a_slow_sensors_uptime_is_no_date(read, first, per_second):
+    fast = table("t,a", first + per_second // 50 * np.arange(100))
+    slow = table("t,b", first + per_second // 5 * np.arange(10))
+    log = read(model_of(0.02, "ab"), slow, fast)
+    assert log.k[np.isfinite(log.y[:, 1])].tolist() == list(range(0, 100, 10))
+
+
 def test_files_may_have_different_units(read):
     log = read(
         model_of(1, "ab"), table("t,a", range(5, 30)), table("t,b", range(5000, 30000, 1000))
