@@ -34,6 +34,7 @@ _UNDEFINED_SHARE = 0.05
 # What points to a cause.
 _BIAS = 0.3  # of an innovation's standard deviation
 _REPEATS = 0.3  # the share of an output's values that equal the last, which suggests a held one
+_FILLER_SHARE = 0.5  # of an output's values that are one and the same
 _WILD_SHARE = 0.002  # of outliers, above which they may be what raises the NIS
 
 _LAGS = 10  # at which the innovations' correlation is taken
@@ -45,6 +46,10 @@ _FIT_OR_FAULT = "look at the rejected values with --plot: a sensor may be stuck,
 _HELD = (
     "{repeats:.0%} of the values of {output!r} equal the one before; if the logger repeats them, "
     "give --held {output}"
+)
+_FILLER = (
+    "{share:.0%} of the values of {output!r} are {value}; if that stands for no measurement, give "
+    "--absent {output}={value}"
 )
 _BIASED = (
     "{output!r} is off by {mean:.2g} sd on average; add a bias state for it, or check its offset, "
@@ -88,6 +93,7 @@ class Evidence(NamedTuple):
     flags: dict[str, int]
     whiteness: dict[str, Whiteness]  # of the outputs that have enough innovations
     undefined: str | None  # the latest expression that was not finite
+    y: Floats  # of the first steps
 
 
 class Misfit(NamedTuple):
@@ -119,6 +125,8 @@ def verdict_on(evidence: Evidence) -> Verdict:
     elif evidence.tally.reports.sum() >= _FEW:
         fits = True
     advice = [*_false_solution_advice(evidence), *(misfit.advice for misfit in misfits)]
+    if misfits:
+        advice[:0] = _filler_advice(evidence)
     advice.extend(_held_mode_advice(evidence))
     return Verdict(fits, [misfit.text for misfit in misfits], list(dict.fromkeys(advice)))
 
@@ -242,6 +250,18 @@ def _false_solution_advice(evidence: Evidence) -> Iterator[str]:
     if equations.measurement and equations.iterations == 1:
         remedy = f"more `iterations`, or {remedy}"
     yield _FALSE_SOLUTION.format(remedy=remedy)
+
+
+def _filler_advice(evidence: Evidence) -> Iterator[str]:
+    """A logger may write a value such as 0 in each row for which a sensor has no report."""
+    for output, column in zip(evidence.model.outputs, evidence.y.T, strict=True):
+        values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+        if counts.sum() < _FEW_IN_MODE:
+            continue
+        share = counts.max() / counts.sum()
+        if share >= _FILLER_SHARE:
+            value = f"{values[counts.argmax()]:.15g}"
+            yield _FILLER.format(share=share, output=output, value=value)
 
 
 def _held_mode_advice(evidence: Evidence) -> Iterator[str]:

@@ -58,7 +58,8 @@ class Reporter:
         kalman = forward_pass(self._kalman, opening.track)
         whiteness = _whiteness(model, kalman, opening.track)
         undefined = self._engine.undefined
-        verdict = verdict_on(Evidence(model, self._gate, tally, flags, whiteness, undefined))
+        evidence = Evidence(model, self._gate, tally, flags, whiteness, undefined, opening.track.y)
+        verdict = verdict_on(evidence)
         return {
             "steps": tally.steps,
             "modes": dict(zip(model.modes, tally.mode_steps.tolist(), strict=True)),

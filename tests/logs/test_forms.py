@@ -236,6 +236,19 @@ def test_zeros_that_stand_for_no_report(cli, absent):
     assert pd.read_csv("out.csv").v.iloc[-1] == pytest.approx(10, abs=0.1)
 
 
+def test_the_advice_names_a_value_that_fills_most_rows(cli):
+    replay = (
+        "replay",
+        FILES / "zeros.toml",
+        FILES / "zeros.csv",
+        "--geodetic",
+        "lat,lon",
+        "--json",
+    )
+    assert "75% of the values of 'speed' are 0" in cli(*replay).json["advice"][0]
+    assert cli(*replay).json["advice"][0].endswith("--absent speed=0")
+
+
 def test_absent_values_are_compared_as_the_file_has_them():
     model = make_model(A=1, B=1, C=1, Q=1, R=1, initial_covariance=1, outputs=["z"], inputs=["u"])
     frame = pd.DataFrame({"k": range(3), "mm": np.float32([5, -999.9, 0]), "u": [1, 0, 0]})
