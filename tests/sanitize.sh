@@ -25,3 +25,5 @@ export LD_PRELOAD
 "$python" -m pytest -q -s -p no:cacheprovider tests/node/test_kernel.py tests/node/test_estimator.py \
     tests/node/test_exact.py tests/node/test_sensors.py tests/node/test_wire.py \
     tests/node/test_inference.py tests/node/test_extended.py tests/gains_store/test_expressions.py
+"$python" -m pytest -q -s -p no:cacheprovider -m "not long and not once" \
+    tests/node/test_inputs_everywhere.py tests/logs/test_manoeuvres.py
