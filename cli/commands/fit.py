@@ -20,6 +20,13 @@ def configure(parser: ArgumentParser) -> None:
     )
     add = parser.add_argument
     add("--split-q", action="store_true", help="give each independent block of Q its own level")
+    add(
+        "--free",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="also fit this constant, or SENSOR.delay; may be repeated",
+    )
     options.add_infer(add, "learn from steps without a mode too, by inferring it")
     options.add_json(parser)
 
@@ -36,6 +43,7 @@ def run(arguments: Namespace) -> None:
             *arguments.logs,
             split_q=arguments.split_q,
             infer_mode=arguments.infer_mode,
+            free=arguments.free,
             progress=shown,
             **reading,
         )
@@ -50,15 +58,20 @@ def run(arguments: Namespace) -> None:
 
 def _describe(report: dict[str, Any]) -> str:
     paragraphs = []
+    if report["kept_given"]:
+        paragraphs.append("The fit did worse than the given model, whose levels are written.")
     if len(report["modes"]) > 1:
         paragraphs.append(_transitions(report))
     paragraphs.append(_levels(report))
+    if report["free"]:
+        paragraphs.append(aligned([(each["name"], _quantity(each)) for each in report["free"]]))
     if report["sensors"]:
         paragraphs.append(_sensors(report["sensors"]))
     held_out = report["held_out"]
     paragraphs.append(
         f"Log-likelihood of the last {held_out['steps']:,} steps, held out: "
-        f"{held_out['before']:,.1f} before, {held_out['after']:,.1f} after."
+        f"{held_out['before']:,.1f} before, {held_out['after']:,.1f} after.\n"
+        f"Behind a gate, their innovations are {held_out['error_ratio']:.3g} times as large."
     )
     return "\n\n".join(paragraphs)
 
@@ -78,18 +91,29 @@ def _transitions(report: dict[str, Any]) -> str:
 
 
 def _levels(report: dict[str, Any]) -> str:
-    rows = [
-        (level["name"], _factor(level["value"], level["relative_error"]))
-        for level in report["levels"]
-    ]
+    rows = [(level["name"], _factor(level)) for level in report["levels"]]
     rows.append(("outliers", f"{report['outlier_share']:.2%} of the measurements"))
     return aligned(rows) + "\nAny other noise is 0 or has too few measurements, and is unchanged."
 
 
-def _factor(value: float, relative_error: float) -> str:
-    if relative_error > 1:
-        return f"times {value:.3g}, but the log hardly determines it"
-    return f"times {value:.4g} +/- {relative_error:.1%}"
+def _factor(level: dict[str, Any]) -> str:
+    likeliest = level["likeliest"]
+    if level["relative_error"] > 1:
+        found = f"times {likeliest:.3g}, but the log hardly determines it"
+    else:
+        found = f"times {likeliest:.4g} +/- {level['relative_error']:.1%}"
+    if level["value"] == likeliest:
+        return found
+    return f"times {level['value']:.4g}; the likeliest is {found}"
+
+
+def _quantity(free: dict[str, Any]) -> str:
+    if free["error"] is None:
+        return f"{free['given']:.10g} as given, since the log does not determine it"
+    found = f"{free['likeliest']:.10g} +/- {free['error']:.2g}"
+    if free["value"] == free["likeliest"]:
+        return f"{found}, in place of {free['given']:.10g}"
+    return f"{free['given']:.10g} as given; the likeliest is {found}"
 
 
 def _sensors(sensors: dict[str, dict[str, Any]]) -> str:

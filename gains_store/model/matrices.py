@@ -57,7 +57,7 @@ def full_matrices(mode: WrittenMode, axes: Axes, needs_B: bool) -> ModeMatrices:
     B = checks.shaped("B", given.get("B", np.zeros((n, q))), (n, q), "states x inputs")
     offset_column = given.get("state_offset", np.zeros((n, 1)))
     state_offset = checks.shaped("state_offset", offset_column[:, 0], (n,), "states")
-    Q = _process_noise(mode, axes.states)
+    Q = process_noise(mode, axes.states)
     C = outputs.read_C()
     R = outputs.read_R()
     S = outputs.read_S(Q, R)
@@ -190,7 +190,7 @@ def _has_any(mode: WrittenMode, *letters: str) -> bool:
     return any(letter in mode.matrices for letter in letters)
 
 
-def _process_noise(mode: WrittenMode, states: tuple[str, ...]) -> Floats:
+def process_noise(mode: WrittenMode, states: tuple[str, ...]) -> Floats:
     """Without that of the inputs. A motion that is written by name need not have any."""
     n = len(states)
     is_by_name = any(key in mode.tables for key in ("motion", "process_sd", "input_sd"))

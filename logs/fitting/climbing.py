@@ -8,11 +8,12 @@ import numpy as np
 from ...gains_store.errors import InputError
 from ...gains_store.riccati import Floats
 
-# From a vector of logarithms to each row's log-likelihood. Their sum is what is maximised.
+# From a vector of logarithms, or the like, to each row's log-likelihood. Their sum is maximised.
 Terms = Callable[[Floats], Floats]
 
 _BOUND = np.log(1e10)  # on the size of each logarithm
 _NUDGE = 1e-4  # in a logarithm, for differences
+_SMOOTH = 1  # usual slopes, by which those on the two sides of a point may differ
 _MOST_STEPS = 60
 _ARRIVED = 1e-3  # a step's squared length in standard errors, so a thirtieth of one
 _LONGEST_STEP = 2  # in any one logarithm
@@ -41,16 +42,17 @@ def bounded(x: Floats) -> Floats:
     return within
 
 
-def climb(terms: Terms, start: Floats, has_jumps: bool = False) -> Peak:
+def climb(terms: Terms, start: Floats, has_jumps: bool = False, central: bool = False) -> Peak:
     """The rows' scores are uncorrelated, so the sum of their outer products is the information.
 
     That gives the first curvature, and in the end the covariance. `has_jumps` says that the terms
     are smooth only between small jumps, as where an extended step takes one more iteration.
+    `central` takes the slopes from both sides, for unknowns that a nudge moves by many errors.
     """
     if not len(start):
         return Peak(start, np.zeros((0, 0)))
     here = _Point(start, terms(start))
-    scores = _scores(terms, here, has_jumps)
+    scores = _scores(terms, here, has_jumps, central)
     H = _inverse_information(scores, _FIRST_RIDGE)
     for _ in range(_MOST_STEPS):
         slope = scores.sum(axis=1)
@@ -60,18 +62,21 @@ def climb(terms: Terms, start: Floats, has_jumps: bool = False) -> Peak:
         higher = _higher_along(terms, here, step)
         if higher is None:
             break
-        scores = _scores(terms, higher, has_jumps)
+        scores = _scores(terms, higher, has_jumps, central)
         H = _updated(H, s=higher.x - here.x, y=slope - scores.sum(axis=1))
         here = higher
     return Peak(here.x, _inverse_information(scores, _LAST_RIDGE))
 
 
-def _scores(terms: Terms, point: _Point, has_jumps: bool) -> Floats:
+def _scores(terms: Terms, point: _Point, has_jumps: bool, central: bool) -> Floats:
     """[i, row] is the slope of that row's term along unknown i."""
     scores = _differences(terms, point, _NUDGE)
-    if has_jumps:  # which are seldom on both sides, and would pass for steep slopes
+    if has_jumps or central:
         behind = _differences(terms, point, -_NUDGE)
-        scores = np.where(abs(behind) < abs(scores), behind, scores)
+        gentler = np.where(abs(behind) < abs(scores), behind, scores)
+        # A jump is seldom on both sides, and would pass for a steep slope.
+        is_smooth = abs(behind - scores) <= _SMOOTH * np.sqrt(np.mean(gentler**2, axis=1))[:, None]
+        scores = np.where(is_smooth, (scores + behind) / 2, gentler)
     if not np.isfinite(scores).all():
         raise InputError("the filter overflows on this log; check A, and the log's longest gap")
     return scores

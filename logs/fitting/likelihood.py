@@ -1,31 +1,60 @@
 """The likelihood of a track under a model, from the estimator's own steps.
 
-Outliers would sway it, and a gate makes it jump. So the gate first tells which reports are
-outliers, and the likelihood that is maximised is that of the others. To compare models that
-disagree on the outliers, those are scored by a wide Cauchy distribution instead.
+Outliers would sway it, and a gate makes it jump. So a gate first helps to tell the outliers, and
+the likelihood that is maximised is that of all the other reports, with no gate. To compare models
+that disagree on the outliers, what the gate rejects is scored by a wide Cauchy distribution.
 """
 
+from dataclasses import replace
 from math import lgamma, log, pi
 
 import numpy as np
 
 from ...gains_store.model import Model
-from ...gains_store.riccati import Bools, Floats
+from ...gains_store.riccati import Floats
 from ...node.estimator.flags import Flag
-from ...node.estimator.runner import MIDSTREAM, Prior, Runner
+from ...node.estimator.runner import Runner
 from ..passes import Pass
 from ..track import Track
 
 _GATE = "99.99%"  # wide, so that it takes next to nothing from the noise that is being fitted
-PATIENCE = 10  # short, because a candidate model that is far off loses track often
+_SHORT_PATIENCE = 10
 _OUTLIER_CHANCE = 0.01
 _OUTLIER_WIDTH = 10.0  # standard deviations
+
+
+def screening_runner(model: Model, infers: bool) -> Runner:
+    return Runner(model, _GATE, infer_mode=infers)
+
+
+def impatient_runner(model: Model, infers: bool) -> Runner:
+    """For a candidate that may be far off. It loses track often, and soon gets another hearing."""
+    sensors = tuple(replace(sensor, patience=_SHORT_PATIENCE) for sensor in model.sensors)
+    model = replace(model, sensors=sensors)
+    return Runner(model, _GATE, patience=_SHORT_PATIENCE, infer_mode=infers)
 
 
 def terms(model: Model, track: Track, infers: bool) -> Floats:
     """The log-likelihood of each row, with no gate. With inference, the chain's part is in it."""
     filtered = Pass(Runner(model, infer_mode=infers), track)
     return filtered.log_likelihood + filtered.log_chance if infers else filtered.log_likelihood
+
+
+def gated_terms(model: Model, filtered: Pass) -> Floats:
+    """The same from a pass behind a gate, with what it rejected scored as outliers."""
+    verdicts = filtered.verdicts()
+    reported = verdicts.nis >= 0
+    wild = verdicts.rejected
+    if not model.sensors:  # then a forced report's NIS is from before the widening
+        wild = wild | (filtered.flagged(Flag.REACQUIRED)[:, None] & reported)
+    has_tame = (reported & ~wild).any(axis=1)
+    tame_terms = np.where(has_tame, filtered.log_likelihood, 0) + filtered.log_chance
+
+    rows, sensors = np.nonzero(wild)
+    pivots = filtered.pivots[rows] * (model.owners == sensors[:, None])
+    wild_terms = _log_cauchy(pivots, verdicts.nis[wild]) + log(_OUTLIER_CHANCE)
+    both: Floats = tame_terms + np.bincount(rows, wild_terms, len(tame_terms))
+    return both
 
 
 def typical_nis(model: Model, track: Track, infers: bool) -> float:
@@ -39,56 +68,6 @@ def typical_nis(model: Model, track: Track, infers: bool) -> float:
     expected = d * (1 - 2 / (9 * d)) ** 3  # a chi-square's median, by Wilson and Hilferty
     ratios = np.sort(nis[judged] / expected)
     return float(ratios[len(ratios) // 2])
-
-
-class Screened:
-    """A pass behind the gate, which tells the outliers from the rest."""
-
-    def __init__(self, model: Model, track: Track) -> None:
-        self._model = model
-        self._track = track
-        self._filtered = Pass(Runner(model, _GATE, patience=PATIENCE), track)
-        verdicts = self._filtered.verdicts()
-        self._nis = verdicts.nis
-        self._reported = verdicts.nis >= 0
-        self._reacquired = self._filtered.flagged(Flag.REACQUIRED)
-        self.rejected: Bools = verdicts.rejected
-
-    def terms(self) -> Floats:
-        """The log-likelihood of each row, with the outliers scored as such."""
-        wild = self.rejected
-        if not self._model.sensors:  # then a forced report's NIS is from before the widening
-            wild = wild | (self._reacquired[:, None] & self._reported)
-        has_tame = (self._reported & ~wild).any(axis=1)
-        tame_terms = np.where(has_tame, self._filtered.log_likelihood, 0)
-
-        rows, sensors = np.nonzero(wild)
-        pivots = self._filtered.pivots[rows] * (self._model.owners == sensors[:, None])
-        wild_terms = _log_cauchy(pivots, self._nis[wild]) + log(_OUTLIER_CHANCE)
-        return tame_terms + np.bincount(rows, wild_terms, len(tame_terms))
-
-    def share(self) -> float:
-        """Of the reports that were rejected."""
-        return float(self.rejected.sum() / max(self._reported.sum(), 1))
-
-    def cleaned(self) -> Track:
-        """Without the outliers. Where the filter had lost track, it starts knowing nothing.
-
-        From nothing an extended filter might settle on a false solution, with no gate to save it.
-        So that goes on from this pass's estimate, which has used the row's measurement already.
-        """
-        track = self._track
-        y = np.where(self.rejected[:, self._model.owners], np.nan, track.y)
-        restarts = np.flatnonzero(self._reacquired)
-        priors = track.prior.copy()
-        for row in restarts:
-            priors[row] = MIDSTREAM
-        if self._model.equations and len(restarts):
-            y[restarts] = np.nan
-            estimates = zip(self._filtered.x[restarts], self._filtered.cov[restarts], strict=True)
-            for row, (x, cov) in zip(restarts, estimates, strict=True):
-                priors[row] = Prior(x, cov)
-        return track._replace(y=y, run=track.run + np.cumsum(self._reacquired), prior=priors)
 
 
 def _log_cauchy(pivots: Floats, nis: Floats) -> Floats:

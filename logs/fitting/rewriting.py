@@ -1,6 +1,6 @@
 """A fitted model in the form in which it was given: its own keys, with other numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,18 @@ from ...gains_store.model import Model, Sensor
 from ...gains_store.model.keys import build_model, model_keys
 from ...gains_store.model.sensors import sensor_keys
 from ...gains_store.riccati import Floats, variances
-from .unknowns import Factors, scaled, written_input_sds
+from .free import Constant
+from .levels import Factors, scaled, written_noise
 
 Keys = dict[str, Any]
 
 
 def rewritten(
-    model: Model, factors: Factors, transition: Floats, sensors: Sequence[Sensor]
+    model: Model,
+    factors: Factors,
+    transition: Floats,
+    sensors: Sequence[Sensor],
+    constants: Mapping[Constant, float],
 ) -> Model:
     keys = dict(model.written or model_keys(model))
     keys["mode"] = [dict(section) for section in keys.get("mode", [{}] * len(model.modes))]
@@ -23,10 +28,14 @@ def rewritten(
         keys["transition"] = transition
     if sensors:
         keys["sensor"] = [sensor_keys(sensor) for sensor in sensors]
+    for constant, value in constants.items():
+        level = keys if constant.mode is None else keys["mode"][constant.mode]
+        level["constants"] = level["constants"] | {constant.key: value}
 
-    _scale_input_noise(keys, model, factors)
-    for level in _levels(keys):
-        _scale_process_noise(level, model, factors.states)
+    n = len(model.states)
+    sds = np.sqrt(variances(written_noise(model)))
+    _scale_process_noise(keys, model, factors.states, sds[:, :n])
+    _write_input_noise(keys, model, sds[:, n:] * factors.inputs)
     _write_measurement_noise(keys, scaled(model, factors))
     if not any(keys["mode"]):
         del keys["mode"]
@@ -38,30 +47,39 @@ def _levels(keys: Keys) -> list[Keys]:
     return [keys, *keys["mode"]]
 
 
-def _scale_process_noise(level: Keys, model: Model, factors: Floats) -> None:
-    """Each level of Q is for states whose noise is their own, so it suits a density as well."""
+def _scale_process_noise(keys: Keys, model: Model, factors: Floats, sds: Floats) -> None:
+    """The top gets the factors of a mode that takes all from it. `sds` are as written, by mode."""
+    sections = keys["mode"]
+    has_own = [bool(section.keys() & {"Q", "G", "process_sd"}) for section in sections]
+    is_stack = any(np.ndim(keys[letter]) == 3 for letter in "QG" if letter in keys)
+    inherited = factors if is_stack else factors[[int(np.argmin(has_own))] * len(sections)]
+    _scale_level(keys, model, factors if is_stack else inherited[0])
+    for j, section in enumerate(sections):
+        _scale_level(section, model, factors[j])
+        differing = np.flatnonzero((factors[j] != inherited[j]) & (sds[j] > 0))
+        if len(differing) and not section.keys() & {"Q", "G"}:
+            entries = {model.states[i]: float(sds[j, i] * factors[j, i]) for i in differing}
+            section["process_sd"] = section.get("process_sd", {}) | entries
+
+
+def _scale_level(level: Keys, model: Model, factors: Floats) -> None:
+    """There is a factor for each state, and for a stack of matrices a row of them for each mode."""
+    column = factors[..., None]
     if "Q" in level:
-        level["Q"] = np.multiply(level["Q"], np.outer(factors, factors))
+        level["Q"] = np.multiply(level["Q"], column * column.mT)
     if "G" in level:
-        level["G"] = np.multiply(level["G"], factors[:, None])
+        level["G"] = np.multiply(level["G"], column)
     if "process_sd" in level:
         by_name = dict(zip(model.states, factors.tolist(), strict=True))
         level["process_sd"] = {name: sd * by_name[name] for name, sd in level["process_sd"].items()}
 
 
-def _scale_input_noise(keys: Keys, model: Model, factors: Factors) -> None:
-    """In an affine motion that noise is a part of Q, and has the level of the states it reaches."""
-    sds = written_input_sds(model)
+def _write_input_noise(keys: Keys, model: Model, sds: Floats) -> None:
     noisy = np.flatnonzero(sds.any(axis=0))
-    if not len(noisy):
-        return
-    if model.moves_by_equations:
-        sds *= factors.inputs
-    else:
-        sds *= factors.states[np.abs(model.B).argmax(axis=1)]
-    tables = [{model.inputs[i]: sd[i] for i in noisy} for sd in sds.tolist()]
-    _remove(keys, "input_sd")
-    _write_tables(keys, "input_sd", tables)
+    if len(noisy):
+        _remove(keys, "input_sd")
+        tables = [{model.inputs[i]: sd[i] for i in noisy} for sd in sds.tolist()]
+        _write_tables(keys, "input_sd", tables)
 
 
 def _write_measurement_noise(keys: Keys, fitted: Model) -> None:

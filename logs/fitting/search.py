@@ -7,9 +7,11 @@ import numpy as np
 from ...gains_store.errors import InputError
 from ...gains_store.progress import Progress
 from ...gains_store.riccati import Bools, Floats
-from ..blocks import pick
+from ..blocks import pick, size
+from ..outliers import LostRun, rejections, without
+from ..passes import Pass
 from ..track import Track
-from . import likelihood
+from . import likelihood, priors
 from .climbing import Peak, Terms, bounded, climb
 from .unknowns import Unknowns
 
@@ -26,8 +28,17 @@ _MOST_NIS = 1e30
 
 _SCREENINGS = 6  # at most, each of which is followed by a climb
 _SETTLED_SHARE = 0.03  # of the outliers, that may differ between two screenings which agree
-_VAGUE_VARIANCE = 1  # of a level's logarithm, above which the log hardly determines it
+VAGUE_VARIANCE = 1  # of an unknown, above which the log hardly determines it
 _ONE_STANDARD_ERROR = 0.5  # the log-likelihood that it costs to move so far from the maximum
+
+
+class Screening(NamedTuple):
+    """Which reports of a track a model has to explain."""
+
+    cleaned: Track  # with only those
+    outliers: Bools  # (rows, sensors)
+    outlier_share: float
+    manoeuvres: list[LostRun]  # which the gate rejected, through no fault of theirs or the prior's
 
 
 class Maximum(NamedTuple):
@@ -35,22 +46,28 @@ class Maximum(NamedTuple):
 
     vector: Floats
     covariance: Floats
-    outlier_share: float  # of the reports, that were left out
+    screening: Screening
 
 
-def robust_terms(unknowns: Unknowns, vector: Floats, track: Track) -> Floats:
-    """With inference the model's own modes must explain everything, so there is no gate."""
+def robust_total(unknowns: Unknowns, vector: Floats, track: Track) -> float:
+    """A log-likelihood that outliers do not sway."""
     model = unknowns.model(vector)
-    if unknowns.infers:
-        return likelihood.terms(model, track, infers=True)
-    return likelihood.Screened(model, track).terms()
+    if not unknowns.has_outliers:
+        return float(likelihood.terms(model, track, unknowns.infers).sum())
+    filtered = Pass(likelihood.impatient_runner(model, unknowns.infers), track)
+    return float(likelihood.gated_terms(model, filtered).sum())
+
+
+def opening(track: Track, rows: int = _LEAP_ROWS) -> Track:
+    """So many rows from the first measurement."""
+    first_measured = int(np.isfinite(track.y).any(axis=1).argmax())
+    return pick(track, slice(first_measured + rows))
 
 
 def rough_start(unknowns: Unknowns, track: Track, progress: Progress) -> Floats:
     """A vector to climb from. Far from the truth the filter loses track, and gradients mislead."""
-    first_measured = int(np.isfinite(track.y).any(axis=1).argmax())
-    vector = _best_ratio(unknowns, pick(track, slice(first_measured + _GRID_ROWS)))
-    return _best_leaps(unknowns, pick(track, slice(first_measured + _LEAP_ROWS)), vector, progress)
+    vector = _best_ratio(unknowns, opening(track, _GRID_ROWS))
+    return _best_leaps(unknowns, opening(track), vector, progress)
 
 
 def _best_ratio(unknowns: Unknowns, track: Track) -> Floats:
@@ -84,7 +101,7 @@ def _best_leaps(unknowns: Unknowns, track: Track, vector: Floats, progress: Prog
 
 
 def _likeliest(unknowns: Unknowns, track: Track, candidates: list[Floats]) -> Floats:
-    totals = np.array([robust_terms(unknowns, vector, track).sum() for vector in candidates])
+    totals = np.array([robust_total(unknowns, vector, track) for vector in candidates])
     finite = np.isfinite(totals)
     if not finite.any():
         raise InputError("the model cannot follow this log at any noise level; check A and C")
@@ -92,52 +109,79 @@ def _likeliest(unknowns: Unknowns, track: Track, candidates: list[Floats]) -> Fl
 
 
 def maximum(unknowns: Unknowns, track: Track, start: Floats, progress: Progress) -> Maximum:
-    """Climb from `start`. With inference no report is taken for an outlier."""
-    if not unknowns.infers:
-        return _screened_maximum(unknowns, track, start, progress)
-    terms = _objective(unknowns, track, progress)
-    peak = climb(terms, start, has_jumps=bool(unknowns.given.equations))
-    return Maximum(_vague_levels_raised(unknowns, terms, peak), peak.covariance, outlier_share=0.0)
-
-
-def _screened_maximum(
-    unknowns: Unknowns, track: Track, vector: Floats, progress: Progress
-) -> Maximum:
     """Tell the outliers and climb on the rest, in turn, until the outliers stay the same."""
-    rejected = None
+    vector = start
+    screening = screened(unknowns, vector, track)
     for _ in range(_SCREENINGS):
-        screened = likelihood.Screened(unknowns.model(vector), track)
-        if rejected is not None and _agree(rejected, screened.rejected):
-            break
-        rejected = screened.rejected
-        outlier_share = screened.share()
-        terms = _objective(unknowns, screened.cleaned(), progress)
-        peak = climb(terms, vector, has_jumps=bool(unknowns.given.equations))
+        terms = objective(unknowns, screening.cleaned, progress)
+        if screening.manoeuvres:
+            vector = _with_q_for_manoeuvres(unknowns, terms, vector)
+        has_jumps = bool(unknowns.given.equations)
+        peak = climb(terms, vector, has_jumps, central=bool(unknowns.constants))
         vector = peak.x
-    return Maximum(_vague_levels_raised(unknowns, terms, peak), peak.covariance, outlier_share)
+        last_outliers = screening.outliers
+        screening = screened(unknowns, vector, track)
+        if _agree(last_outliers, screening.outliers):
+            break
+    return Maximum(_vague_levels_raised(unknowns, terms, peak), peak.covariance, screening)
 
 
-def _objective(unknowns: Unknowns, track: Track, progress: Progress) -> Terms:
+def _with_q_for_manoeuvres(unknowns: Unknowns, terms: Terms, vector: Floats) -> Floats:
+    """Raise Q tenfold while that gains. From the Q of quiet stretches, a climb would raise R."""
+    tenfold = np.log(10) * unknowns.along_q()
+    total = terms(vector).sum()
+    while True:
+        raised = bounded(vector + tenfold)
+        raised_total = terms(raised).sum()
+        if not raised_total > total:
+            return vector
+        vector = raised
+        total = raised_total
+
+
+def screened(unknowns: Unknowns, vector: Floats, track: Track) -> Screening:
+    model = unknowns.model(vector)
+    found = rejections(likelihood.screening_runner(model, unknowns.infers), track)
+    outliers = found.outliers & unknowns.has_outliers
+    cleaned = without(model, track, outliers)
+    manoeuvres = found.failures()
+    # A constant that is still wrong looks like a wrong prior, and a restart would hide it.
+    if priors.needs_its_prior(model) and not unknowns.constants:
+        astray = priors.lost_from_the_start(model, track, found)
+        cleaned = priors.restarted(cleaned, found, astray)
+        manoeuvres = [run for run in manoeuvres if not any(run is other for other in astray)]
+    share = float(outliers.sum() / max(found.reported.sum(), 1))
+    return Screening(cleaned, outliers, share, manoeuvres)
+
+
+def objective(unknowns: Unknowns, track: Track, progress: Progress) -> Terms:
     """Each row's log-likelihood, followed by the prior of each jump if those are unknowns."""
+    left_out = np.zeros(size(track), np.bool_)
+    if unknowns.constants:
+        left_out = priors.rows_of_the_prior(unknowns.model(unknowns.start()), track)
 
     def terms(vector: Floats) -> Floats:
         progress("Maximising the likelihood", None)
-        model = unknowns.model(vector)
-        rows = likelihood.terms(model, track, unknowns.infers)
-        prior = PSEUDO_COUNT * np.log(model.transition).ravel() if unknowns.infers else np.zeros(0)
-        return np.append(rows, prior)
+        try:
+            rows = likelihood.terms(unknowns.model(vector), track, unknowns.infers)
+        except InputError:  # A constant has left the values for which the equations hold.
+            rows = np.full(size(track), -np.inf)
+        rows[left_out] = 0
+        if not unknowns.infers:
+            return rows
+        return np.append(rows, PSEUDO_COUNT * np.log(unknowns.transition(vector)))
 
     return terms
 
 
-def _agree(rejected: Bools, rejected_next: Bools) -> bool:
-    return bool((rejected_next != rejected).sum() <= _SETTLED_SHARE * rejected.sum())
+def _agree(outliers: Bools, next_outliers: Bools) -> bool:
+    return bool((next_outliers != outliers).sum() <= _SETTLED_SHARE * outliers.sum())
 
 
 def _vague_levels_raised(unknowns: Unknowns, terms: Terms, peak: Peak) -> Floats:
     vector = peak.x
     level_variances = peak.covariance.diagonal()[: len(unknowns.levels)]
-    for level in np.flatnonzero(level_variances > _VAGUE_VARIANCE):
+    for level in np.flatnonzero(level_variances > VAGUE_VARIANCE):
         vector = _largest_alike(terms, vector, int(level))
     return vector
 

@@ -11,7 +11,7 @@ from ...node.estimator.arguments import with_nones
 from ...node.estimator.inputs import Inputs
 from ..blocks import Whole
 from ..track import Track, reports_of
-from .unknowns import FEW
+from .levels import FEW
 
 _MOST_LOSS = 1 - 1e-9  # A model's loss must be below 1.
 _SIGMAS = 3  # standard errors, within which a difference may be chance

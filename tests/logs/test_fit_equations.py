@@ -10,8 +10,9 @@ from curved import bent, cart, cart_log, frame_of, nearly_affine
 from jumpfilter.gains_store import load_model, make_model, save_model
 from jumpfilter.logs import fit
 from jumpfilter.logs.fitting.climbing import climb
+from jumpfilter.logs.fitting.levels import scaled, written_noise
 from jumpfilter.logs.fitting.rewriting import rewritten
-from jumpfilter.logs.fitting.unknowns import Unknowns, scaled
+from jumpfilter.logs.fitting.unknowns import Unknowns
 from jumpfilter.logs.track import Track
 from jumpfilter.sim import simulate
 from support import example, random_model
@@ -47,7 +48,7 @@ FORMS = {
         R=[[1, 0.5], [0.5, 1]],
         mode=[{"outputs": ["z"]}, {"process_sd": {"a": 3}, "measurement_sd": {"y": 4}}],
     ),
-    # In these two the states share a noise, although Q is diagonal.
+    # In these two, a step's Q mixes the noises that are written.
     "a phasor": lambda: make_model(**SEEN, continuous=True, A=[[0, 2], [-2, 0]], Q=np.eye(2)),
     "two wheels": lambda: make_model(
         **SEEN,
@@ -65,14 +66,17 @@ def test_the_file_has_the_fitted_noise_in_the_keys_that_were_given(form, split_q
     modes = np.arange(100 * len(model.modes)) % len(model.modes)
     y = np.where(model.measured[modes], 0.0, np.nan)
     track = Track(*[None] * len(Track._fields))._replace(mode=modes, y=y, sd=y * np.nan)
+    track = track._replace(run=0 * modes, k=np.arange(len(y)), idle_mode=modes)
     unknowns = Unknowns(model, track, split_q, infers=False)
     factors = unknowns.factors(np.random.default_rng(0).normal(size=len(unknowns.levels)))
-    save_model(rewritten(model, factors, model.transition, model.sensors), tmp_path / "m.toml")
+    save_model(rewritten(model, factors, model.transition, model.sensors, {}), tmp_path / "m.toml")
 
     written = load_model(tmp_path / "m.toml")
     expected = scaled(model, factors)
     assert (written.sensors, written.modes) == (model.sensors, model.modes)
-    for letter in "ABCRS" if model.moves_by_equations else "ABCQRS":
+    sd = np.hstack([factors.states, factors.inputs])[..., None]
+    np.testing.assert_allclose(written_noise(written), written_noise(model) * sd * sd.mT, 1e-9)
+    for letter in "ABCRS" if model.moves_by_equations or split_q else "ABCQRS":
         np.testing.assert_allclose(getattr(written, letter), getattr(expected, letter), 1e-9, 1e-15)
     for field in ("process_noise", "input_variances") if model.equations else ():
         np.testing.assert_allclose(*(getattr(m.equations, field) for m in (written, expected)))
@@ -93,7 +97,7 @@ def misjudged_cart():
 @pytest.mark.long
 def test_the_command_finds_the_noise_of_inputs_and_outputs_among_outliers(cli):
     _, ys, us = cart_log(2000)
-    ys[::50, 0] += 3
+    ys[7::50, 0] += 3
     save_model(misjudged_cart(), "cart.toml")
     frame_of(cart(), ys, us).to_csv("log.csv")
     report = cli("fit", "cart.toml", "log.csv", "-o", "fitted.toml", "--json").json

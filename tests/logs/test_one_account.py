@@ -309,8 +309,10 @@ def test_so_has_a_fit():
     messages = [("reset", SAVED), *vehicle_messages(ys, us, input_first=False)]
     ours = fit(VEHICLE, recorded(VEHICLE, messages))
     in_order = fit(RESUMED, recorded(RESUMED, vehicle_messages(ys, us, input_first=True)))
-    assert ours.report["levels"] == in_order.report["levels"]
-    assert ours.report["held_out"] == in_order.report["held_out"]
+    # The vague prior of a fit is as wide as the model's own allows, which shows in the last digits.
+    for level, same in zip(ours.report["levels"], in_order.report["levels"], strict=True):
+        assert level["value"] == pytest.approx(same["value"])
+    assert ours.report["held_out"] == pytest.approx(in_order.report["held_out"])
 
 
 def test_a_log_keeps_the_input_that_equations_read_and_says_if_another_acted():

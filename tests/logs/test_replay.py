@@ -212,7 +212,8 @@ def test_fit_recovers_the_true_parameters_within_their_standard_errors(cli, mode
     assert np.all(
         np.abs(fitted.transition - model.transition) < 3.5 * np.array(report["transition_error"])
     )
-    np.testing.assert_allclose(fitted.Q, model.Q / 100 * report["Q_scale"]["value"])
+    q_levels = [level["value"] for level in report["levels"] if level["name"].startswith("Q")]
+    np.testing.assert_allclose(fitted.Q, model.Q / 100 * np.reshape(q_levels, (-1, 1, 1)))
     assert report["outlier_share"] == pytest.approx(outliers, abs=0.012)
     assert report["held_out"]["after"] > report["held_out"]["before"]
 

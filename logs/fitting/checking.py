@@ -1,0 +1,140 @@
+"""Trying a model as it will be used, behind a gate, where a level that is likeliest may lose track.
+
+A log seldom has the truth. But a filter's error is a part of its next innovations, and the rest is
+noise that is the same for any filter. So smaller innovations show a smaller error.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ...gains_store.model import Model
+from ...gains_store.riccati import Floats
+from ...node.estimator.runner import Runner
+from ..outliers import without
+from ..passes import Pass
+from ..track import Track
+from . import likelihood
+from .climbing import bounded
+from .search import Maximum
+from .unknowns import Unknowns
+
+_GATE = 5
+_FEW_OUTPUTS = 4  # in one report; for more, that gate is too strict, and the next is used
+_WIDE_GATE = "99.9999%"
+
+_SIGMAS = 3  # of a difference between two models, beyond which it is no chance
+_MATTERS = 1.02  # times the other's squared innovations
+_GROSS = 1.2  # times those: this counts even if it comes from a few steps,
+_GROSS_SIGMAS = 1.5  # but not from one or two
+_DOUBLINGS = 14  # of Q, at most
+
+
+class Performance(NamedTuple):
+    """Of one model, on each row of a track."""
+
+    terms: Floats  # the log-likelihood, with what the gate rejects scored as outliers
+    squares: Floats  # of the innovations, in the judge's units
+
+    def part(self, rows: slice) -> "Performance":
+        return Performance(self.terms[rows], self.squares[rows])
+
+    def errs_more(self, other: "Performance") -> bool:
+        return _is_larger(self.squares, other.squares)
+
+    def is_worse(self, other: "Performance") -> bool:
+        return self.errs_more(other) or _sigmas(other.terms - self.terms) > _SIGMAS
+
+
+class Judge:
+    """Scores models on the reports that are no outliers, whether or not their gate rejects them."""
+
+    def __init__(self, unknowns: Unknowns, best: Maximum, track: Track) -> None:
+        model = unknowns.model(best.vector)
+        self._infers = unknowns.infers
+        cleaned = without(model, track, best.screening.outliers)
+        pivots = Pass(Runner(model, infer_mode=self._infers), cleaned).pivots
+        self._weights = 1 / np.where(pivots > 0, pivots, np.inf)
+
+    def performance(self, model: Model, track: Track) -> Performance:
+        filtered = Pass(runner_in_use(model, self._infers), track)
+        terms = likelihood.gated_terms(model, filtered)
+        return Performance(terms, self.squares(filtered))
+
+    def squares(self, filtered: Pass) -> Floats:
+        e = np.nan_to_num(filtered.innovation)
+        squares: Floats = np.einsum("km,km,km->k", self._weights, e, e)
+        return squares
+
+
+def runner_in_use(model: Model, infers: bool) -> Runner:
+    """A sensor that has a gate of its own keeps it."""
+    largest_report = np.bincount(model.owners).max()
+    gate = _GATE if largest_report <= _FEW_OUTPUTS else _WIDE_GATE
+    return Runner(model, gate, infer_mode=infers)
+
+
+def following(unknowns: Unknowns, best: Maximum, track: Track) -> Floats:
+    """The likeliest vector, with Q doubled as often as makes a filter behind a gate err least.
+
+    The likeliest Q is an average over quiet stretches and manoeuvres. With it the gate may reject a
+    manoeuvre, and the error then grows until its patience ends.
+    """
+    doubling = np.log(2) * unknowns.along_q()
+    if not (best.screening.manoeuvres and doubling.any()):
+        return best.vector
+    judge = Judge(unknowns, best, track)
+
+    # The screening's gate is tighter than the one in use, which leaves a margin.
+    rungs = []
+    for doublings in range(_DOUBLINGS + 1):
+        vector = bounded(best.vector + doublings * doubling)
+        runner = likelihood.screening_runner(unknowns.model(vector), unknowns.infers)
+        filtered = Pass(runner, track)
+        rungs.append(_Rung(vector, judge.squares(filtered)))
+        # More Q mends only what the gate rejects, and makes the rest worse.
+        rest = rungs[-1].squares[~filtered.verdicts().rejected.any(axis=1)].sum()
+        if rest * _MATTERS >= min(rung.total for rung in rungs):
+            break
+    better = [rung for rung in rungs if _is_larger(rungs[0].squares, rung.squares)]
+
+    @cache
+    def in_use(rung: _Rung) -> Performance:
+        return judge.performance(unknowns.model(rung.vector), track)
+
+    # A wider gate may let in an outlier, though, and lose track by that.
+    for rung in sorted(better, key=lambda rung: rung.total):
+        if not in_use(rung).errs_more(in_use(rungs[0])):
+            return rung.vector
+    return best.vector
+
+
+@dataclass(frozen=True, eq=False)
+class _Rung:
+    """A level of Q that has been tried."""
+
+    vector: Floats
+    squares: Floats
+
+    @property
+    def total(self) -> float:
+        return float(self.squares.sum())
+
+
+def _is_larger(squares: Floats, others: Floats) -> bool:
+    """Beyond chance, and by enough to matter."""
+    sigmas = _sigmas(squares - others)
+    if squares.sum() > _GROSS * others.sum():
+        return sigmas > _GROSS_SIGMAS
+    return sigmas > _SIGMAS and bool(squares.sum() > _MATTERS * others.sum())
+
+
+def _sigmas(differences: Floats) -> float:
+    """How far their sum is from 0, in the sd that it would have if their signs were by chance."""
+    largest = np.abs(differences).max(initial=0)
+    if not 0 < largest < np.inf:
+        return float(np.nan_to_num(differences.sum()))
+    scaled = differences / largest
+    return float(scaled.sum() / np.sqrt(scaled @ scaled))

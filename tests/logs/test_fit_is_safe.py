@@ -1,0 +1,191 @@
+"""`fit` on logs that mislead: with manoeuvres, with outliers, and far from the prior."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from curved import cart, cart_log, frame_of
+from jumpfilter.gains_store import load_model, make_model, save_model
+from jumpfilter.logs import fit, replay
+from misjudged import MOST_WORSE, tried
+
+pytestmark = pytest.mark.once
+
+WALK = {"A": 1, "C": 1, "outputs": ["z"], "initial_covariance": 1}
+
+
+def ship(q=0.5, r=9, **more):
+    line = {"continuous": True, "dt": 1, "A": [[0, 1], [0, 0]], "C": [[1, 0]], "outputs": ["z"]}
+    noise = {"Q": np.diag([0, q]), "R": r, "initial_covariance": 100 * np.eye(2)}
+    return make_model(**line | noise | more, states=["x", "v"])
+
+
+def crossing(starts, steps=1200, seed=0):
+    """A ferry that lies still, but for crossings of 160 s at 10 m/s."""
+    acceleration = np.zeros(steps)
+    for start in starts:
+        acceleration[start : start + 10] = 1
+        acceleration[start + 150 : start + 160] = -1
+    x = np.cumsum(np.cumsum(acceleration))
+    z = x + 3 * np.random.default_rng(seed).normal(size=steps)
+    return pd.DataFrame({"t": np.arange(steps), "z": z, "true_x": x})
+
+
+def error(model, log, state="x"):
+    return replay(model, log, gate=5).report["rms"][state]
+
+
+def walk(steps=1000, seed=0):
+    """Its Q is 0.01 and its R 0.25."""
+    random = np.random.default_rng(seed)
+    return np.cumsum(0.1 * random.normal(size=steps)) + 0.5 * random.normal(size=steps)
+
+
+def frame(z, **more):
+    return pd.DataFrame({"k": np.arange(len(z)), "z": z} | more)
+
+
+def assert_finds(found, truths):
+    levels = {level["name"]: level for level in found.report["levels"]}
+    for name, true in truths.items():
+        assert abs(np.log(levels[name]["value"] / true)) < 3 * levels[name]["relative_error"] < 2.5
+    assert not found.report["kept_given"]
+
+
+@pytest.mark.parametrize("starts", [[1000], [300], [100, 600, 1000]], ids=str)
+def test_a_manoeuvre_is_no_outlier(starts):
+    log = crossing(starts)
+    found = fit(ship(), log)
+    assert found.report["outlier_share"] < 0.002
+    assert error(found.model, log) <= error(ship(), log)
+    assert "rejected" not in replay(found.model, log, gate=5).report["flags"]
+    assert found.report["held_out"]["worse"] == (starts == [1000])
+
+
+def test_outliers_are_told_within_a_manoeuvre_and_in_bursts_that_agree():
+    log = crossing([300])
+    wild = [305, 320, 455, *range(700, 720)]
+    log.loc[wild, "z"] += 300
+    found = fit(ship(q=1e-4), log)
+    assert found.report["outlier_share"] * len(log) == pytest.approx(len(wild), abs=1)
+    assert_finds(found, {"R": 1})
+
+
+def test_q_is_raised_until_the_gate_follows_a_rare_manoeuvre():
+    log = crossing([2000], steps=12_000)
+    found = fit(ship(q=100), log)
+    q = found.report["levels"][0]
+    assert q["value"] >= 2 * q["likeliest"]
+    assert "times the likeliest" in found.report["notes"][0]
+    assert error(found.model, log) < 2 < error(ship(q=100 * q["likeliest"]), log)
+
+
+@pytest.mark.parametrize("wild", [0, 1, 500])
+def test_an_outlier_that_a_wide_gate_lets_in_is_found_in_hindsight(wild):
+    """The first two reports, and the one after a gap, have nothing before them to judge them by."""
+    random = np.random.default_rng(0)
+    z = np.cumsum(np.cumsum(0.1 * random.normal(size=1000))) + 0.1 * random.normal(size=1000)
+    z[400:500] = np.nan
+    z[wild] += 30
+    report = fit(ship(q=1, r=1), frame(z)).report
+    assert round(report["outlier_share"] * 900) in (1, 2)
+    assert [level["likeliest"] for level in report["levels"]] == pytest.approx([0.01] * 2, rel=0.3)
+
+
+def test_a_fit_that_does_worse_says_so_first_and_writes_the_given_levels(cli):
+    """The model is right for the last quarter, where the plant has become lively."""
+    random = np.random.default_rng(0)
+    x = np.cumsum(np.repeat([0.01, 1], [900, 300]) * random.normal(size=1200))
+    frame(x + 0.05 * random.normal(size=1200)).to_csv("log.csv")
+    given = make_model(**WALK, Q=1, R=0.0025)
+    save_model(given, "given.toml")
+    outcome = cli("fit", "given.toml", "log.csv", "-o", "fitted.toml")
+    assert "did worse than the given one on the held-out part" in outcome.err.splitlines()[0]
+    assert outcome.out.startswith("The fit did worse")
+    written = load_model("fitted.toml")
+    assert (written.Q, written.R) == (given.Q, given.R)
+    report = fit(given, "log.csv").report
+    assert [level["value"] for level in report["levels"]] == [1, 1]
+    assert report["held_out"]["error_ratio"] > 2
+
+
+def two_moods(quiet, busy, **more):
+    modes = [{"name": "quiet", "Q": quiet}, {"name": "busy", "Q": busy}]
+    return make_model(**WALK | more, R=1, transition=[[0.99, 0.01], [0.02, 0.98]], mode=modes)
+
+
+def moody_log(steps=3000):
+    random = np.random.default_rng(0)
+    modes = [0]
+    for _ in range(steps - 1):
+        modes.append(modes[-1] ^ int(random.random() < (0.01, 0.02)[modes[-1]]))
+    kicks = np.sqrt([0.01, 25])[modes] * random.normal(size=steps)
+    z = np.cumsum(kicks) - kicks + random.normal(size=steps)
+    return frame(z, mode=np.array(["quiet", "busy"])[modes])
+
+
+@pytest.mark.parametrize("busy", [1, 0.1], ids=["unlike", "written alike"])
+def test_each_mode_that_has_its_own_q_gets_a_level(busy):
+    found = fit(two_moods(0.1, busy), moody_log())
+    assert_finds(found, {"Q in quiet": 0.1, "Q in busy": 25 / busy, "R in quiet": 1})
+    assert found.model.Q.ravel() == pytest.approx([0.01, 25], rel=0.3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("outliers", [False, True])
+def test_so_does_each_mode_that_is_inferred(outliers):
+    log = moody_log().drop(columns="mode")
+    log.loc[40::100, "z"] += 200 * outliers
+    found = fit(two_moods(0.1, 1), log, infer_mode=True)
+    assert_finds(found, {"Q in quiet": 0.1, "Q in busy": 25, "R in quiet": 1})
+
+
+def test_q_is_split_by_the_blocks_that_were_written():
+    """One step's Q links the angle with the bias."""
+    random = np.random.default_rng(0)
+    bias = np.cumsum(np.sqrt(1e-5 * 0.1) * random.normal(size=10_000))
+    angle = np.cumsum(0.1 * bias + np.sqrt(1e-2 * 0.1) * random.normal(size=10_000))
+    given = ship(dt=0.1, r=0.01, Q=np.diag([1e-3, 1e-3]))
+    found = fit(given, frame(angle + 0.1 * random.normal(size=10_000)), split_q=True)
+    assert_finds(found, {"Q of x": 10, "Q of v": 0.01, "R": 1})
+    levels = [level["value"] for level in found.report["levels"][:2]]
+    np.testing.assert_allclose(found.model.written["Q"], 1e-3 * np.diag(levels))
+
+
+@pytest.mark.parametrize("offset", [0, 50, 5e6])
+def test_a_wrong_prior_stays_out_of_the_noise(offset):
+    found = fit(make_model(**WALK, Q=1, R=1), frame(walk() + offset))
+    assert_finds(found, {"Q": 0.01, "R": 0.25})
+    assert any("far from the prior" in note for note in found.report["notes"]) == (offset > 0)
+
+
+@pytest.mark.long
+def test_also_where_modes_are_inferred():
+    modes = [{"R": 1}, {"R": 100}]
+    given = make_model(**WALK, Q=1, transition=[[0.95, 0.05], [0.5, 0.5]], mode=modes)
+    random = np.random.default_rng(1)
+    z = 3000 + walk() + (random.random(1000) < 0.05) * 10 * random.normal(size=1000)
+    assert_finds(fit(given, frame(z), infer_mode=True), {"Q": 0.01, "R in 1": 0.25, "R in 2": 1})
+
+
+@pytest.mark.long
+def test_also_for_equations():
+    _, ys, us = cart_log(1500)
+    given = cart(
+        initial_state={"x": -9, "heading": 0.3}, initial_sd=dict.fromkeys(cart().states, 0.1)
+    )
+    found = fit(given, frame_of(given, ys, us))
+    assert_finds(found, {"Q": 1, "R of range": 1, "R of bearing": 1})
+    assert "far from the prior" in found.report["notes"][0]
+
+
+@pytest.mark.long
+def test_also_for_many_short_runs():
+    starts = 50 * np.random.default_rng(0).normal(size=40)
+    log = pd.concat([frame(start + walk(30, seed)) for seed, start in enumerate(starts)])
+    assert_finds(fit(make_model(**WALK, Q=1, R=1), log), {"Q": 0.01, "R": 0.25})
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_a_fit_of_a_random_plant_is_no_worse_than_the_guess(seed):
+    assert tried(seed).error_ratio <= MOST_WORSE
