@@ -287,6 +287,17 @@ def test_an_outlier_that_ends_a_stuck_sensors_repeats_is_not_believed_against_a_
     assert abs(Estimator(model, gate=5).run(None, ys).x).max() < 5
 
 
+def test_a_witness_that_may_have_been_sampled_just_before_a_jump_clears_no_doubt():
+    sensors = [{"name": name, "outputs": [name], "rate": 0.5} for name in "ab"]
+    matrices = {"A": [[1]], "C": [[1], [1]], "Q": [[0.01]], "R": np.eye(2)}
+    model = make_model(dt=1, initial_sd={"x1": 1}, outputs=["a", "b"], sensor=sensors, **matrices)
+    ys = np.random.default_rng(0).normal(size=(22, 2))
+    ys[1::2] = np.nan
+    ys[20, 0] += 1000
+    found = Estimator(model, gate=5).run(None, ys)
+    assert [k for k, flags in enumerate(found.flags) if "doubtful" in flags] == [20, 21]
+
+
 def test_a_stuck_sensor_without_a_witness_casts_doubt_at_its_first_rejection():
     ys = np.random.default_rng(0).normal(size=60)
     ys[50:] = 4

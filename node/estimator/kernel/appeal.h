@@ -83,7 +83,7 @@ JF_INLINE jf_testimony jf_standing(const jf_design *design, const jf_memory *mem
     if (jf_is_doubtful_strain(memory->strains[sensor])) return JF_NO_TESTIMONY;
     const int was_accepted_since = history->age < run_steps || !history->age;
     if (history->refused) return was_accepted_since ? JF_AWAITED : JF_NO_TESTIMONY;
-    return was_accepted_since ? JF_GIVEN : JF_AWAITED;
+    return history->age < run_steps ? JF_GIVEN : JF_AWAITED;
 }
 
 /* Whether a sensor would notice the error that the report claims. The report's own sensor stands

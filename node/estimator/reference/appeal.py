@@ -127,11 +127,11 @@ def _standing(design: Design, memory: Memory, sensor: int, run_steps: int) -> Te
     history = memory.histories[sensor]
     if not _is_accepted(design, history) or is_strained(memory, sensor):
         return Testimony.NONE
-    # A report of the run's first step may have been sampled just before the error came.
     was_accepted_since = history.age < max(run_steps, 1)
     if history.refused:  # which may be a stray outlier, or the same error of the filter's
         return Testimony.AWAITED if was_accepted_since else Testimony.NONE
-    return Testimony.GIVEN if was_accepted_since else Testimony.AWAITED
+    # A report of the run's first step may have been sampled just before the error came.
+    return Testimony.GIVEN if history.age < run_steps else Testimony.AWAITED
 
 
 def _is_accepted(design: Design, history: History) -> bool:
