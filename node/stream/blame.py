@@ -24,16 +24,19 @@ class Blame:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.was_misled = False
+        self._reasons: Mapping[str, str] = {}  # for the filter's doubts, as they were last given
 
     def forget(self) -> None:
         """The estimates are sound."""
         self.was_misled = False
+        self._reasons = {}
 
     def assign(
         self, by_source: Mapping[str, list[str]], doubts: Mapping[str, str], doubts_a_clock: bool
     ) -> Alarms:
         """The sources' alarms with the filter's `doubts`, and without those of victims."""
-        alarms, unnamed = _with_doubts(by_source, doubts)
+        self._reasons = self._with_history(by_source, doubts)
+        alarms, unnamed = _with_doubts(by_source, self._reasons)
         culprits = [name for name, words in alarms.items() if _misleads(self._model, name, words)]
         is_misled = bool(culprits) or doubts_a_clock
         self.was_misled |= is_misled
@@ -43,6 +46,17 @@ class Blame:
             if not is_misled and doubts.get(name) in _MISFITS:
                 unnamed.append(LOST_TRACK)  # so that no doubt is left without an alarm
         return Alarms({name: _once(words) for name, words in alarms.items()}, _once(unnamed))
+
+    def _with_history(
+        self, by_source: Mapping[str, list[str]], doubts: Mapping[str, str]
+    ) -> dict[str, str]:
+        """The strain that a lost track has left is no sensor's fault, until its own NIS says so."""
+        reasons = dict(doubts)
+        for name, reason in doubts.items():
+            was_lost = self._reasons.get(name) == LOST_TRACK
+            if was_lost and reason == "nis" and "nis" not in by_source.get(name, ()):
+                reasons[name] = LOST_TRACK
+        return reasons
 
 
 def _with_doubts(by_source: Mapping[str, list[str]], doubts: Mapping[str, str]) -> Alarms:

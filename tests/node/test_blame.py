@@ -77,3 +77,15 @@ def test_a_misfit_raises_its_alarm_only_while_it_goes_on(noisy, alarms):
     for k, size in enumerate(sizes.tolist()):
         feed.send(sensor="gauge", y=[size * (-1) ** k], k=k)
     assert feed.status()["alarms"] == alarms
+
+
+def test_the_strain_that_a_lost_track_leaves_blames_no_sensor_until_its_own_nis_does():
+    model = make_model(A=[[1]], C=[[1]], Q=[[1]], R=[[1]], initial_covariance=[[1]])
+    blame = Blame(model)
+
+    def alarms(own, reason):
+        return blame.assign({"gnss": own}, {"gnss": reason}, doubts_a_clock=False)
+
+    assert alarms([], "nis") == ({"gnss": ["nis"]}, [])
+    assert alarms([], "lost_track") == alarms([], "nis") == ({"gnss": []}, ["lost_track"])
+    assert alarms(["nis"], "nis") == ({"gnss": ["nis"]}, [])
