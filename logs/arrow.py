@@ -67,6 +67,15 @@ def matching(column: Texts, pattern: str) -> NDArray[np.bool_]:
     return to_numpy(pc.match_substring_regex(column.view("binary"), pattern), bool)
 
 
+def begin_with_digit(column: Texts) -> NDArray[np.bool_]:
+    """Many times faster than a pattern."""
+    _, bounds, data = column.buffers()
+    starts = np.frombuffer(bounds, np.int32)[column.offset :][: len(column)]
+    first_bytes = np.frombuffer(data or b"\0", np.uint8).take(starts, mode="clip")
+    is_digit = (first_bytes >= ord("0")) & (first_bytes <= ord("9"))
+    return np.asarray(is_digit & (lengths(column) > 0))
+
+
 def only(column: Any, rows: NDArray[np.bool_]) -> Any:
     """The marked rows of an array of either library."""
     if rows.all():

@@ -6,6 +6,7 @@ for all the clocks of a log together.
 
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -25,7 +26,18 @@ from .packed import PackingDetector, Unpacker
 from .source import Column, Notes, RowError
 from .spacing import SPACING_SAMPLE, Span
 from .stamps import DateColumn, DateReader, in_hours
-from .units import DAY, GPS_EPOCH, PACKED, SECONDS, WEEK, Counts, stated_unit, words_of
+from .units import (
+    DAY,
+    GPS_EPOCH,
+    PACKED,
+    SECONDS,
+    SPREADSHEET_EPOCH,
+    WEEK,
+    Counts,
+    is_serial_day,
+    stated_unit,
+    words_of,
+)
 
 UTC = "UTC"
 GPS = "GPS time"
@@ -60,6 +72,7 @@ class Clock(ABC):
     """
 
     dated = False  # Its stamps are dates or times of day.
+    is_local = False  # They have no zone, so they may follow summer time.
     period: int | None = None  # the seconds after which they begin again, as times of day do
 
     def __init__(self, heading: Heading, notes: Notes, lenient: bool) -> None:
@@ -69,6 +82,7 @@ class Clock(ABC):
         self._notes = notes
         self._lenient = lenient
         self._jumps = JumpMender(notes)
+        self.summer_changes = self._jumps.summer_changes
 
     @property
     @abstractmethod
@@ -84,6 +98,13 @@ class Clock(ABC):
     def start(self) -> Fraction:
         """The first stamp, on the log's time scale."""
         return self.origin + self.offset
+
+    def summer_shift(self, others: Iterable["Clock"]) -> int:
+        """For the changes of summer time that they have met before this clock's first stamp."""
+        if not self.is_local or self.period is not None:
+            return 0
+        changes = {hour: shift for other in others for hour, shift in other.summer_changes.items()}
+        return sum(shift for hour, shift in changes.items() if hour <= self.origin)
 
     @abstractmethod
     def _read(self, stamps: Stamps) -> Times: ...
@@ -122,6 +143,7 @@ class CountingClock(Clock):
         except InputError:
             if not self._lenient:
                 raise
+        self._place_serial_days()
         if self.unit == PACKED:
             self.period = DAY
             self._sample = self._unpacked(self._sample)
@@ -132,6 +154,11 @@ class CountingClock(Clock):
         self.unit = unit
         if not self._lenient:
             self._packing_detector = PackingDetector()
+        self._place_serial_days()
+
+    def _place_serial_days(self) -> None:
+        if self.unit == "d" and is_serial_day(float(self._counts.first or 0)):
+            self.offset = Fraction(SPREADSHEET_EPOCH)
 
     def counts(self, measured: Bools) -> Counts:
         """The evidence for its unit. `measured` marks the rows whose spacing tells it."""
@@ -205,7 +232,7 @@ class DatedClock(Clock):
         is_text = not isinstance(first.times, np.ndarray)
         style = _style(first.times)
         self._shape = style.shape
-        self._is_local = is_text and not style.zoned
+        self.is_local = is_text and not style.zoned
         if style.zoned:
             self.scale = UTC
 
@@ -269,7 +296,7 @@ class DatedClock(Clock):
         return Times(elapsed, elapsed)
 
     def _kind(self) -> ClockKind:
-        return ClockKind(self.origin, Fraction(1), dated=True, local=self._is_local)
+        return ClockKind(self.origin, Fraction(1), dated=True, local=self.is_local)
 
 
 def clock_for(

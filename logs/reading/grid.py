@@ -15,6 +15,7 @@ from ...gains_store.riccati import Bools, Floats
 from ...node.stream import MAX_GAP
 from ..blocks import Whole
 from .spacing import (
+    RATE_TOLERANCE,
     forward_steps,
     is_steady,
     period_near,
@@ -159,6 +160,8 @@ class Grid:
             return
         times = self._unchecked
         self._unchecked = np.zeros(0)
+        if np.abs(np.diff(times) / self._dt - 1).max() < RATE_TOLERANCE:  # as is usual
+            return
         candidates = with_and_without_events(times, self._dt)
         if not any(period_near(stamps, self._dt, lossy=True) for stamps in candidates):
             raise misfit_error(self.model, self._dt, times, rate_changed=True)

@@ -33,6 +33,8 @@ class JumpMender:
         self._usual_step = np.inf  # Nothing is mended until it is known.
         self._last_elapsed = 0.0  # as read, without the shift
         self._shift = 0.0  # for all the jumps so far
+        # For each change of summer time, the hour from which no stamp is in doubt, and the shift.
+        self.summer_changes: dict[int, int] = {}
 
     def shifts(self, elapsed: Floats, kind: ClockKind) -> Floats:
         """The seconds to add to each stamp of the next block."""
@@ -71,7 +73,9 @@ class JumpMender:
                 "the clock changes by exactly an hour, as local time does for summer time "
                 "(daylight saving), and was read as going on; stamps with a zone leave no doubt"
             )
-            return -HOUR if step > 0 else HOUR
+            shift = -HOUR if step > 0 else HOUR
+            self.summer_changes[int(stamp // HOUR) * HOUR + max(shift, 0)] = shift
+            return shift
         self._notes.add(
             "the time jumps by exactly an hour, which is more likely a clock change, such as "
             "summer time, than a gap; it was read as it stands"

@@ -14,9 +14,11 @@ from ...gains_store.model import Model, Sensor
 from ...node.estimator.stamps import ignored_delays
 from ..blocks import joined, pick, size
 from .cells import NO_MODE
+from .clock import Clock
 from .roles import layout_of
 from .rows import RowReader, Rows
 from .source import Notes
+from .units import HOUR
 
 
 @dataclass
@@ -80,10 +82,14 @@ def _feeds_on_one_clock(readers: Sequence[RowReader]) -> list[_Feed]:
     delays = [float(each.clock.start - earliest) if each.clock else 0.0 for each in readers]
     # The earliest is read first, since its first fix is the origin of --geodetic.
     streams = {i: _started(readers[i].blocks()) for i in np.argsort(delays, kind="stable").tolist()}
-    return [
-        _Feed(reader, _shifted(streams[i], delays[i], keeps_stamps))
-        for i, reader in enumerate(readers)
-    ]
+    feeds = []
+    for i, reader in enumerate(readers):
+        blocks = _shifted(streams[i], delays[i], keeps_stamps, reader.clock, clocks)
+        feeds.append(_Feed(reader, blocks))
+        # A later part in local time waits its turn, to learn of any change of summer time.
+        if reader.clock and reader.clock.is_local and not reader.numbered and delays[i] > HOUR:
+            feeds[i].last_key = delays[i]
+    return feeds
 
 
 def _started(stream: Iterator[Rows]) -> Iterator[Rows]:
@@ -91,7 +97,14 @@ def _started(stream: Iterator[Rows]) -> Iterator[Rows]:
     return chain([first_block], stream)
 
 
-def _shifted(stream: Iterator[Rows], delay: float, keeps_stamps: bool) -> Iterator[Rows]:
+def _shifted(
+    stream: Iterator[Rows],
+    delay: float,
+    keeps_stamps: bool,
+    clock: Clock | None,
+    clocks: Sequence[Clock],
+) -> Iterator[Rows]:
+    delay += clock.summer_shift(clocks) if clock else 0
     for rows in stream:
         time = rows.time + delay
         yield rows._replace(time=time, t=rows.t if keeps_stamps else time)

@@ -167,10 +167,11 @@ def _choose_epochs(clocks: Sequence[Clock]) -> None:
     sure = [clock for clock in clocks if clock.dated or clock.offset]
     sure = sure or [clock for clock in counts if clock.scale != GPS]
     for clock in counts:
-        if not sure or abs(clock.origin + GPS_EPOCH - sure[0].start) < _MAX_APART:
-            clock.offset = Fraction(GPS_EPOCH)
-    for clock in counts:
-        clock.scale = clock.scale or (GPS if clock.offset else UTC)
+        if clock.offset:
+            continue
+        is_gps = not sure or abs(clock.origin + GPS_EPOCH - sure[0].start) < _MAX_APART
+        clock.offset = Fraction(GPS_EPOCH if is_gps else 0)
+        clock.scale = clock.scale or (GPS if is_gps else UTC)
 
 
 def _check_are_near(clocks: Sequence[Clock]) -> None:

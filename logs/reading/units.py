@@ -14,6 +14,7 @@ HOUR = 3600
 DAY = 24 * HOUR
 WEEK = 7 * DAY
 GPS_EPOCH = 315_964_800  # 6 January 1980, in Unix time
+SPREADSHEET_EPOCH = -25_569 * DAY  # 30 December 1899, from which spreadsheets count days
 
 PACKED = "hhmmss"
 SECONDS = {
@@ -136,6 +137,8 @@ def implied_unit(counts: Counts, dt: float | None, dt_is_given: bool) -> Guess:
         if by_dt != "s" and dt_is_given and is_chance:
             return Guess("s", Ground.CUSTOM, rival=by_dt, in_doubt=True)
         return Guess(by_dt, Ground.DT)
+    if is_serial_day(counts.first) and MIN_STEP_OVER_DT < step * DAY / dt < _MAX_STEP_OVER_DT:
+        return Guess("d", Ground.DATE)
     if counts.are_whole:
         for unit in reversed(GUESSED_UNITS):
             if short_step * SECONDS[unit] > _TOO_CLOSE * dt:
@@ -170,6 +173,11 @@ def _unit_of_recent_date(stamp: float) -> str | None:
         if EARLIEST_DATE < stamp * SECONDS[unit] < _LATEST_DATE:
             return unit
     return None
+
+
+def is_serial_day(stamp: float) -> bool:
+    """Whether it is a recent date as a spreadsheet stores one."""
+    return EARLIEST_DATE < stamp * DAY + SPREADSHEET_EPOCH < _LATEST_DATE
 
 
 def words_of(text: str) -> list[str]:

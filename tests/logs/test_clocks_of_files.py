@@ -236,6 +236,22 @@ def test_a_last_row_that_is_cut_inside_its_date_leaves_summer_time_mended(read, 
     assert "cut short" in " ".join(log.notes)
 
 
+@pytest.mark.parametrize("first_day", ["2024-03-30", "2024-10-26"])
+def test_daily_files_go_on_over_a_change_of_summer_time(read, monkeypatch, first_day):
+    monkeypatch.setattr(text, "_CHUNK", 500)
+    stamps = pd.date_range(first_day, periods=800, freq="5min", tz="Europe/Berlin")
+    frame = pd.DataFrame({"time": stamps.tz_localize(None), "z": range(800)})
+    days = [day.to_csv(index=False) for _, day in frame.groupby(frame.time.dt.day)]
+    log = read(model_of(300), *days)
+    assert log.k.tolist() == log.y[:, 0].tolist() == list(range(800))
+
+
+def test_a_spreadsheets_serial_days_are_dates(read):
+    serial = table("time,a", [f"{45356.5 + hour / 24:.8f}" for hour in range(9)])
+    log = read(model_of(3600, "ab"), serial, table("time,b", hours(NOON, "%F %T", range(9))))
+    assert log.y.T.tolist() == [list(range(9))] * 2
+
+
 def test_stamps_may_begin_late_in_a_log_that_numbers_its_steps(read, monkeypatch):
     monkeypatch.setattr(text, "_CHUNK", 50)
     stamps = [f"{k},{NOON + timedelta(seconds=k) if k >= 30 else ''}" for k in range(40)]

@@ -103,6 +103,7 @@ JSON = {
     "wrapped": json.dumps({"rate": 1, "rows": RECORDS}, indent=1),
     "cut short": FRAME.to_json(orient="records", lines=True) + '{"t": 20, "z',
     "gzip": gzip.compress(FRAME.to_json(orient="records").encode()),
+    "commented": "// a run\n" + FRAME.to_json(orient="records"),
     "above a table": '{"rate": 1}\n' + FRAME.to_csv(),
 }
 

@@ -20,12 +20,15 @@ _BLOCK_RECORDS = 4096  # Those of the first block are searched for fields.
 _BLOCK_CHARACTERS = 4 * 2**20
 
 _START = re.compile(r'\s*(\{\s*"|\[\s*[\[{])')
-_BETWEEN_RECORDS = re.compile(r"[\s,\]\0\ufeff]*")
+_COMMENT = r"(?://|#|```)[^\n]*"
+_COMMENTS_ABOVE = re.compile(rf"(?:\s*{_COMMENT})*+\s*")
+_BETWEEN_RECORDS = re.compile(rf"(?:[\s,\]\0\ufeff]+|{_COMMENT}(?:\n|(?<=```)$))*+")
 _DECODER = json.JSONDecoder()
 
 
 def is_json(start: str) -> bool:
     """A table may have a line of JSON above its header."""
+    start = start[_start_of_json(start) :]
     if not _START.match(start):
         return False
     first_line, _, below = start.lstrip().partition("\n")
@@ -33,14 +36,20 @@ def is_json(start: str) -> bool:
         json.loads(first_line)
     except (ValueError, RecursionError):
         return True
-    return below.lstrip()[:1] in ("", "{", "[")
+    return below.lstrip()[:1] in ("", "{", "[", "`")
+
+
+def _start_of_json(text: str) -> int:
+    comments = _COMMENTS_ABOVE.match(text)
+    return comments.end() if comments else 0
 
 
 def source(first: str, rest: Iterator[str], opened: Opened) -> Source:
     """`first` and the `rest` are chunks of the text."""
-    is_array = first.lstrip().startswith("[")
+    start = _start_of_json(first)
+    is_array = first.startswith("[", start)
     if is_array:
-        first = first.replace("[", " ", 1)
+        first = first[:start] + first[start + 1 :]
     batches = _Parser(first, rest, opened.notes).batches()
     first_batch = next(batches, [])
     if len(first_batch) == 1 and not is_array:

@@ -94,7 +94,7 @@ def _is_data(lines: Texts, header: str | None) -> Bools:
     if header is not None and header[:1].isdigit():
         doubtful = np.ones(len(lines), np.bool_)
     else:
-        doubtful = ~arrow.matching(lines, r"^\d")
+        doubtful = ~arrow.begin_with_digit(lines)
     trimmed = pc.ascii_trim_whitespace(arrow.only(lines, doubtful))
     dropped = arrow.matching(trimmed, _EMPTY) | _is_comment(trimmed)
     if header is not None:
