@@ -1,4 +1,4 @@
-"""Where searches and Monte Carlo runs do their work: here, in processes, or on a Dask cluster."""
+"""Where searches and many runs do their work: here, in processes, or on a Dask cluster."""
 
 import multiprocessing
 import signal
@@ -19,6 +19,23 @@ def add_workers(parser: ArgumentParser) -> None:
     add = parser.add_mutually_exclusive_group().add_argument
     add("--jobs", type=bounded(int, 1, 256), default=1, metavar="N", help="processes to work in")
     add("--scheduler", metavar="ADDRESS", help="work on the Dask cluster with this scheduler")
+
+
+def add_runs(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("many runs").add_argument
+    add("--each", action="store_true", help="each file is a run of its own")
+    add("--by", metavar="COLUMN", help="each value of this column is a run of its own")
+    add_workers(parser)
+
+
+@contextmanager
+def run_options(arguments: Namespace) -> Iterator[dict[str, Any]]:
+    """The keywords of `replay` and `fit` for the options of `add_runs`."""
+    has_workers = arguments.scheduler or arguments.jobs > 1
+    if has_workers and not (arguments.each or arguments.by):
+        raise InputError("--jobs and --scheduler share out runs, so they need --each or --by")
+    with executor(arguments) as workers:
+        yield {"each": arguments.each, "by": arguments.by, "executor": workers}
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from ..node.estimator.estimates import Estimates
 from ..node.estimator.flags import Flag, flag_words
 from ..node.estimator.inputs import Trouble
 from ..node.estimator.rows import ANY_MODE, Rows
+from ..node.estimator.runner import Prior
 from ..node.stream import Stream
 from .blocks import held, latest, pick, size
 from .published import Estimated, FlagCodes, Progressed
@@ -49,15 +50,17 @@ class Bulk:
         self._steps = given
         self._measured = np.ones(size(given), np.bool_)
 
-    def take(self, modes_hold: bool, codes: FlagCodes) -> Progressed:
-        """`modes_hold` is as for track.observed."""
+    def take(
+        self, modes_hold: bool, codes: FlagCodes, priors: dict[int, Prior] | None = None
+    ) -> Progressed:
+        """`modes_hold` is as for track.observed, and `priors` as in Rows."""
         u = self._commands.fill(self._given.u)
         self._steps = self._given._replace(u=u if self._followed is None else self._followed.u)
         if not self._flow.sparse:
             self._add_lost_steps()
         steps = self._steps
         followed = self._followed or _nothing_followed(steps.u)
-        rows = self._rows()
+        rows = self._rows()._replace(priors=priors)
         if followed.held_variances.any():
             rows = rows._replace(held_variances=followed.held_variances)
         estimates = self._runner.run(rows)

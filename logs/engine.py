@@ -4,10 +4,10 @@ Rows go in as messages wherever their order is in doubt. A stretch that is in or
 later row reaches back into, goes to the same runner as arrays, by bulk.py.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import fields, replace
 from math import isnan
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
@@ -31,6 +31,9 @@ from .track import track_of
 if TYPE_CHECKING:
     from .reading.recorded import Event
 
+# A log's rows have all that they will ever have, so nothing is waited for.
+LOG_RULES = Rules(mode_timeout=0, list_lost=True, keep=True)
+
 # What is filtered at a time, so that memory stays flat.
 _BULK_NUMBERS = 2**20  # in the estimates and the track of one stretch of arrays
 _LEAST_BULK_ROWS = 256
@@ -46,6 +49,21 @@ _SENSOR_SILENT = (
     "inputs stopped at the rows that are flagged input_held, and were held; sd allows for that "
     "unless a row is doubtful too"
 )
+
+
+class Filtering(Protocol):
+    """An Engine, or the like for many runs. All is known once the blocks have been taken."""
+
+    words: list[tuple[str, ...]]  # for each code among the flags
+    undefined: str | None
+
+    @property
+    def sparse(self) -> bool: ...
+
+    @property
+    def counters(self) -> Mapping[str, int]: ...
+
+    def blocks(self) -> Iterator[Progressed]: ...
 
 
 class Engine:
@@ -77,6 +95,10 @@ class Engine:
     def sparse(self) -> bool:
         """Whether steps without a row are usual, and not lost."""
         return self._reading.sparse or self.stream.flow.sparse
+
+    @property
+    def counters(self) -> Mapping[str, int]:
+        return self.stream.counters
 
     def blocks(self) -> Iterator[Progressed]:
         if self._reading.recording:
@@ -225,9 +247,9 @@ def _least_from_here(values: Whole) -> Whole:
 
 
 def _rules(reading: Reading) -> Rules:
-    """A recording brings those of its node. A log's rows have all that they will ever have."""
+    """A recording brings those of its node."""
     if not reading.recording:
-        return Rules(mode_timeout=0, list_lost=True, keep=True)
+        return LOG_RULES
     settings = reading.recording.settings
     names = [field.name for field in fields(Rules) if field.name in settings]
     return replace(Rules(**{name: settings[name] for name in names}), keep=True)

@@ -1,17 +1,15 @@
 """Another filter over the steps of a track."""
 
-from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..gains_store.riccati import Bools, Floats, Indices
-from ..node.estimator.estimates import Estimates, Verdicts
-from ..node.estimator.rows import ANY_MODE, Rows
+from ..node.estimator.estimates import Verdicts
+from ..node.estimator.rows import ANY_MODE, Rows, part_of
 from ..node.estimator.runner import Runner
-from .blocks import Whole, joined, pick
+from .blocks import Whole, pick
 from .track import Track
 
 
@@ -25,59 +23,53 @@ class Pass:
     def __init__(self, runner: Runner, track: Track, with_tangents: bool = False) -> None:
         track = _with_modes_for(runner, track)
         run = runner.run_with_tangents if with_tangents else runner.run
-        self._runs: list[Estimates] = []
-        for rows in track.runs():
-            runner.start(track.prior[rows.start])
-            self._runs.append(run(_rows(pick(track, rows))))
+        firsts = np.flatnonzero(track.starts).tolist()
+        priors = dict(zip(firsts, track.prior[firsts], strict=True))
+        self._estimates = run(_rows(track)._replace(priors=priors))
 
     @property
     def x(self) -> Floats:
-        return self._whole(lambda run: run.x)
+        return self._estimates.x
 
     @property
     def cov(self) -> Floats:
-        return self._whole(lambda run: run.cov)
+        return self._estimates.cov
 
     @property
     def innovation(self) -> Floats:
-        return self._whole(lambda run: run.innovation)
+        return self._estimates.innovation
 
     @property
     def tangents(self) -> Floats:
         """Only if they were asked for."""
-        return self._whole(lambda run: run.tangents)
+        return cast(Floats, self._estimates.tangents)
 
     @property
     def pivots(self) -> Floats:
-        return self._whole(lambda run: run.pivots)
+        return self._estimates.pivots
 
     @property
     def nis(self) -> Floats:
-        return self._whole(lambda run: run.nis)
+        return self._estimates.nis
 
     @property
     def log_likelihood(self) -> Floats:
-        return self._whole(lambda run: run.log_likelihood)
+        return self._estimates.log_likelihood
 
     @property
     def log_chance(self) -> Floats:
-        return self._whole(lambda run: run.log_chance)
+        return self._estimates.log_chance
 
     @property
     def probabilities(self) -> Floats:
         """Only for a runner that infers modes."""
-        return self._whole(lambda run: run.probabilities)
+        return cast(Floats, self._estimates.probabilities)
 
     def flagged(self, flags: int) -> Bools:
-        return self._whole(lambda run: run.flagged(flags))
+        return self._estimates.flagged(flags)
 
     def verdicts(self) -> Verdicts:
-        return joined([run.verdicts() for run in self._runs])
-
-    def _whole(self, field: Callable[[Estimates], Any]) -> NDArray[Any]:
-        parts = [field(run) for run in self._runs]
-        whole: NDArray[Any] = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        return whole
+        return self._estimates.verdicts()
 
 
 def covariances_at(runner: Runner, track: Track, chosen: Whole) -> Floats:
@@ -90,8 +82,8 @@ def covariances_at(runner: Runner, track: Track, chosen: Whole) -> Floats:
         ends = chosen[(chosen >= run.start) & (chosen < run.stop)] - run.start + 1
         for start, end in pairwise([0, *ends.tolist()]):
             if end - start > 1:
-                runner.run(_part(rows, slice(start, end - 1)))
-            found.append(runner.run(_part(rows, slice(end - 1, end))).cov[0])
+                runner.run(part_of(rows, slice(start, end - 1)))
+            found.append(runner.run(part_of(rows, slice(end - 1, end))).cov[0])
     return np.array(found)
 
 
@@ -101,17 +93,13 @@ def _with_modes_for(runner: Runner, track: Track) -> Track:
     return track._replace(idle_mode=known_idle_modes(track))
 
 
-def _part(rows: Rows, part: slice) -> Rows:
-    return Rows._make(None if field is None else field[part] for field in rows)
-
-
 def known_idle_modes(track: Track) -> Indices:
     """Where the mode of idle steps was inferred, that of the row before them stands for it."""
     return np.where(track.idle_mode == ANY_MODE, np.roll(track.mode, 1), track.idle_mode)
 
 
 def _rows(run: Track) -> Rows:
-    """Of one run. What it has none of is left out, since the steps are quicker without."""
+    """What the track has none of is left out, since the steps are quicker without."""
     rows = Rows(np.ascontiguousarray(run.mode), np.ascontiguousarray(run.y))
     if run.u.size:
         us = np.ascontiguousarray(run.u)
@@ -120,7 +108,7 @@ def _rows(run: Track) -> Rows:
         rows = rows._replace(held_variances=np.ascontiguousarray(run.held_variances))
     if not np.isnan(run.sd).all():
         rows = rows._replace(sds=np.ascontiguousarray(run.sd))
-    has_gaps = run.k[-1] - run.k[0] >= len(run.k)
-    if has_gaps:
-        rows = rows._replace(waits=run.waits, idle_modes=np.ascontiguousarray(run.idle_mode))
+    waits = run.waits
+    if waits.any():
+        rows = rows._replace(waits=waits, idle_modes=np.ascontiguousarray(run.idle_mode))
     return rows

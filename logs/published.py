@@ -7,7 +7,7 @@ import numpy as np
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats, Indices
 from ..node.stream.wire import Result
-from .blocks import Whole, matrix
+from .blocks import Whole, joined, matrix
 from .track import Track
 
 
@@ -38,6 +38,11 @@ class Progressed(NamedTuple):
 
     estimated: Estimated
     track: Track
+
+
+def joined_blocks(blocks: list[Progressed]) -> Progressed:
+    estimated = joined([block.estimated for block in blocks])
+    return Progressed(estimated, joined([block.track for block in blocks]))
 
 
 class FlagCodes:

@@ -1,6 +1,7 @@
 """Filtering a log: its estimates, the smoother's, and the report."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -15,28 +16,25 @@ from ..gains_store.model import Model
 from ..gains_store.progress import Progress
 from ..gains_store.riccati import Floats
 from ..gains_store.table import Table
-from ..gains_store.table.file import checksum
-from ..node.estimator.design import motion_numbers
 from ..node.estimator.frames import frame
-from ..node.estimator.gate import PATIENCE
-from ..node.estimator.rows import ANY_MODE
-from ..node.estimator.runner import Runner
 from ..node.stream import MESSAGE_COUNTERS
 from . import plots
-from .blocks import Whole, joined, pick
-from .engine import Engine
-from .loading import memory_limit, opened, with_fixed_dt
-from .mode_smoother import smooth_modes
-from .pair_pass import in_hindsight
+from .blocks import Whole
+from .engine import Engine, Filtering
+from .hindsight import Hindsight, Smoother
+from .loading import memory_limit, model_of, opened, with_fixed_dt
 from .passes import covariances_at
-from .published import Estimated
+from .published import Progressed, joined_blocks
 from .reading.reader import Reading
 from .report import Reporter
-from .smoother import Smoothed
-from .smoother import smooth as smooth_track
-from .tally import rms
-from .track import Track, check_length, rows_of, track_limit
-from .writing import Coded, columns, estimates_writer
+from .runs.batches import joined_runs
+from .runs.engine import RunEngine
+from .runs.finding import Runs, find_runs
+from .runs.report import run_column, run_fields
+from .settings import Asked, Settings
+from .tally import SquaredErrors, rms
+from .track import check_length, track_limit
+from .writing import Coded, Columns, Write, columns, estimates_writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,28 +47,18 @@ _UNUSED = {
     "stray": "jumped far ahead alone, and were ignored",
     "late": "came out of order; only later steps gain from them",
 }
-_UNSETTLED = (
-    "the smoother did not settle at {rows:,} rows, where the motion bends sharply or the filter "
-    "was far off; their smooth_sd may be too small"
-)
 
 
 class _Kept(NamedTuple):
-    """A whole filtered log, in memory."""
+    """A filtered log in memory, or some of its runs."""
 
-    estimated: Estimated
-    track: Track
-    words: list[tuple[str, ...]]  # for each code in `estimated.flags`
+    block: Progressed
+    words: list[tuple[str, ...]]  # for each code among the flags
+    smoothed: Hindsight | None = None
+    run: Coded | None = None  # of each estimate, if there are runs
 
-
-class _Settings(NamedTuple):
-    """The keywords of Runner."""
-
-    gate: float | str | None = None
-    patience: int = PATIENCE
-    table_only: bool = False
-    online: bool = False
-    infer_mode: bool = False
+    def columns(self, model: Model) -> Columns:
+        return columns(model, self.block.estimated, self.words, self.smoothed, self.run)
 
 
 class _Holding(NamedTuple):
@@ -86,11 +74,9 @@ class Replay:
 
     model: Model
     report: dict[str, Any]
-    smooth: Floats | None
-    smooth_sd: Floats | None
     _kept: _Kept | None
-    _new_runner: Callable[[], Runner]  # like the one that filtered the log
-    _chances: Callable[[_Kept], Floats | None]  # of the modes, for a plot
+    _source: Table | Model  # with the settings, for a filter like the one that took the log
+    _settings: Settings
 
     def __len__(self) -> int:
         return int(self.report["steps"])
@@ -104,50 +90,62 @@ class Replay:
         return self._kept
 
     @property
+    def run(self) -> NDArray[np.str_] | None:
+        """The name of each estimate's run, with `each` or `by`."""
+        run = self._arrays().run
+        return None if run is None else np.array(run.texts)[run.codes]
+
+    @property
+    def smooth(self) -> Floats | None:
+        return self._kept.smoothed.x if self._kept and self._kept.smoothed else None
+
+    @property
+    def smooth_sd(self) -> Floats | None:
+        return self._kept.smoothed.sd if self._kept and self._kept.smoothed else None
+
+    @property
     def k(self) -> Whole:
-        return self._arrays().estimated.k
+        return self._arrays().block.estimated.k
 
     @property
     def t(self) -> Floats:
-        return self._arrays().estimated.t
+        return self._arrays().block.estimated.t
 
     @property
     def modes(self) -> NDArray[np.str_]:
-        return np.array(self.model.modes)[self._arrays().estimated.mode]
+        return np.array(self.model.modes)[self._arrays().block.estimated.mode]
 
     @property
     def x(self) -> Floats:
-        return self._arrays().estimated.x
+        return self._arrays().block.estimated.x
 
     @property
     def x_next(self) -> Floats:
-        return self._arrays().estimated.x_next
+        return self._arrays().block.estimated.x_next
 
     @property
     def sd(self) -> Floats:
-        return self._arrays().estimated.sd
+        return self._arrays().block.estimated.sd
 
     @property
     def nis(self) -> Floats:
-        return self._arrays().estimated.nis
+        return self._arrays().block.estimated.nis
 
     @property
     def probabilities(self) -> Floats | None:
-        probabilities = self._arrays().estimated.probabilities
+        probabilities = self._arrays().block.estimated.probabilities
         return probabilities if probabilities.size else None
 
     @property
     def flags(self) -> list[tuple[str, ...]]:
         kept = self._arrays()
-        return [kept.words[code] for code in kept.estimated.flags.tolist()]
+        return [kept.words[code] for code in kept.block.estimated.flags.tolist()]
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with the columns that `output` gets."""
-        kept = self._arrays()
         names = []
         values = []
-        named = columns(self.model, kept.estimated, kept.words, self.smooth, self.smooth_sd)
-        for name, column in named:
+        for name, column in self._arrays().columns(self.model):
             names.append(name)
             if isinstance(column, Coded):
                 values.append(np.array(column.texts, object)[column.codes])
@@ -161,11 +159,14 @@ class Replay:
         xy: two states. The picture is then the path in their plane, with its error ellipses.
         """
         kept = self._arrays()
-        estimated = kept.estimated._replace(truth=self.model.wrapped(kept.estimated.truth))
-        drawn = (self.model, estimated, kept.track, self.smooth)
+        estimated, track = kept.block
+        estimated = estimated._replace(truth=self.model.wrapped(estimated.truth))
+        drawn = (self.model, estimated, track, self.smooth, kept.run)
         if xy is None:
-            return plots.draw("replay", path, *drawn, self._chances(kept))
-        covariances = partial(covariances_at, self._new_runner(), kept.track)
+            smoother = Smoother(self.model, self._settings)
+            chances = smoother.chances_to_draw(kept.block, kept.smoothed)
+            return plots.draw("replay", path, *drawn, chances)
+        covariances = partial(covariances_at, self._settings.runner(self._source), track)
         return plots.draw("replay_path", path, *drawn, _plane(self.model, xy), covariances)
 
 
@@ -182,6 +183,9 @@ def replay(
     plot: FilePath | None = None,
     plot_xy: Sequence[str] | None = None,
     keep: bool = True,
+    each: bool = False,
+    by: str | None = None,
+    executor: Executor | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Replay:
@@ -191,6 +195,9 @@ def replay(
     plot: draw them into this file.
     plot_xy: two states, in whose plane that picture shows the path.
     keep: hold them in memory. Without this, `smooth` and `plot`, memory stays flat.
+    each: each log is a run of its own.
+    by: each value of this column is a run of its own.
+    executor: filters the runs. It changes no result.
     The other arguments are the estimator's. They override those that a recording brings.
     """
     if isinstance(table, Table):
@@ -202,52 +209,106 @@ def replay(
         if not plot:
             raise InputError("--plot-xy needs --plot FILE, for the picture")
 
+    asked = Asked(gate, patience, table_only, online, infer_mode)
+    if table_only and options.get("sd"):
+        raise InputError("--sd needs exact steps, so it does not go with --table-only")
+
     with ExitStack() as closing:
-        reading = closing.enter_context(opened(given_model, logs, options, progress))
-        # A model may have been made again for the log's own rate.
-        source = table if isinstance(table, Table) else reading.model
-        settings = _recorded_settings(source, reading)
-        settings = _overridden(settings, gate, patience, table_only, online, infer_mode)
-        if settings.table_only and options.get("sd"):
-            raise InputError("--sd needs exact steps, so it does not go with --table-only")
-
-        new_runner = partial(Runner, source, **settings._asdict())
-        runner = new_runner()
-        model = runner.model
-        engine = Engine(runner, reading)
-        # The exact filter with the same gate, which takes every mode as known.
-        kalman = Runner(model, settings.gate, patience=settings.patience)
-        reporter = Reporter(engine, kalman, settings.gate)
-        write = closing.enter_context(estimates_writer(output, model)) if output else None
-
-        # A smoothed row can be written only once the whole log has been filtered.
-        holding = _holding(model, smooth, plot, keep)
-        kept = _filter(model, engine, reporter, holding, None if smooth else write)
-        if not reporter.steps:
-            raise InputError(f"{reading.name}: the log holds no measurement")
-        report = reporter.summary()
-
-        smooth_x = None
-        smooth_sd = None
-        smooth_chances = None
-        pairing = partial(_pairing_runner, model, settings) if runner.infers else None
-        if kept and smooth:
-            smoothed, smooth_chances = _smoothed(kalman, pairing, kept)
-            smooth_x, smooth_sd, unsettled = smoothed
-            if unsettled.any():
-                reading.notes.add(_UNSETTLED.format(rows=unsettled.sum()))
-            report["smooth_rms"] = rms(model, smooth_x - kept.estimated.truth)
-            if write:
-                write(columns(model, kept.estimated, kept.words, smooth_x, smooth_sd))
-        chances = partial(_chances_to_draw, pairing, smooth_chances)
-        result = Replay(model, report, smooth_x, smooth_sd, kept, new_runner, chances)
+        write = closing.enter_context(estimates_writer(output, given_model)) if output else None
+        if each or by:
+            runs = find_runs(table, logs, options, asked, each, by)
+            engine = RunEngine(runs, asked, smooth, executor, progress)
+            result = _replay_runs(runs, engine, _holding(given_model, plot, keep), write)
+        else:
+            reading = closing.enter_context(opened(given_model, logs, options, progress))
+            # A model may have been made again for the log's own rate.
+            source = table if isinstance(table, Table) else reading.model
+            settings = asked.settings_for(source, reading)
+            holding = _holding(given_model, plot, keep)
+            result = _replay_one(source, settings, reading, smooth, holding, write)
         if plot:  # before the output takes its place, so that a failure leaves neither
             result.plot(plot, plot_xy)
-
-    counters = engine.stream.counters
-    report["messages"] = {name: counters[name] for name in MESSAGE_COUNTERS}
-    report["notes"] = [*reading.notes, *_unused_notes(model, counters)]
     return result
+
+
+def _replay_one(
+    source: Table | Model,
+    settings: Settings,
+    reading: Reading,
+    smooth: bool,
+    holding: _Holding | None,
+    write: Write | None,
+) -> Replay:
+    """Take the log through the engine, and report, hold and write each block as it comes."""
+    model = model_of(source)
+    engine = Engine(settings.runner(source), reading)
+    smoother = Smoother(model, settings)
+    reporter = Reporter(engine, smoother.kalman, settings.gate)
+    if smooth:
+        holding = _Holding("--smooth", track_limit(model))
+
+    blocks = []
+    for block in engine.blocks():
+        reporter.add(block)
+        if holding:
+            check_length(reporter.steps, holding.limit, holding.purpose)
+            blocks.append(block)
+        if write and not smooth:  # A smoothed row waits until the whole log has been filtered.
+            write(_Kept(block, engine.words).columns(model))
+    if not reporter.steps:
+        raise InputError(f"{reading.name}: the log holds no measurement")
+    report = reporter.summary()
+
+    kept = _Kept(joined_blocks(blocks), engine.words) if blocks else None
+    if kept and smooth:
+        smoothed = smoother.smoothed(kept.block, reading.notes)
+        kept = kept._replace(smoothed=smoothed)
+        report["smooth_rms"] = rms(model, smoothed.x - kept.block.estimated.truth)
+        if write:
+            write(kept.columns(model))
+    report |= _closing_fields(model, engine, reading.notes)
+    return Replay(model, report, kept, source, settings)
+
+
+def _replay_runs(
+    runs: Runs, engine: RunEngine, holding: _Holding | None, write: Write | None
+) -> Replay:
+    """Likewise for runs, which come whole and smoothed already."""
+    model = model_of(runs.source)
+    reporter = Reporter(engine, runs.settings.kalman(model), runs.settings.gate)
+    smooth_errors = SquaredErrors(model)
+    by_run: dict[str, Any] = {}
+
+    parts = []
+    for part in engine.parts():
+        reporter.add(part.block)
+        by_run |= run_fields(model, part)
+        if part.smoothed:
+            smooth_errors.add(part.smoothed.x - part.block.estimated.truth)
+        if holding:
+            check_length(reporter.steps, holding.limit, holding.purpose)
+            parts.append(part)
+        if write:
+            write(_Kept(part.block, engine.words, part.smoothed, run_column(part)).columns(model))
+    report = reporter.summary()
+    if part.smoothed:
+        report["smooth_rms"] = smooth_errors.rms()
+    report |= {"runs": by_run, "failed_runs": engine.failures}
+    report |= _closing_fields(model, engine, [*engine.failure_notes(), *runs.notes])
+
+    kept = None
+    if parts:
+        whole = joined_runs(parts)
+        kept = _Kept(whole.block, engine.words, whole.smoothed, run_column(whole))
+    return Replay(model, report, kept, runs.source, runs.settings)
+
+
+def _closing_fields(model: Model, engine: Filtering, notes: Iterable[str]) -> dict[str, Any]:
+    counters = engine.counters
+    return {
+        "messages": {name: counters[name] for name in MESSAGE_COUNTERS},
+        "notes": [*notes, *_unused_notes(model, counters)],
+    }
 
 
 def _plane(model: Model, names: Sequence[str]) -> list[int]:
@@ -262,101 +323,12 @@ def _plane(model: Model, names: Sequence[str]) -> list[int]:
     return [model.states.index(name) for name in names]
 
 
-def _recorded_settings(source: Table | Model, reading: Reading) -> _Settings:
-    """Those of the node that made a recording. Any other log has the defaults."""
-    if not reading.recording:
-        return _Settings()
-    recorded = reading.recording.settings
-    if recorded["checksum"] != checksum(source):
-        reading.notes.add("the recording was made with another table, so the estimates may differ")
-    return _Settings(**{name: recorded[name] for name in _Settings._fields})
-
-
-def _overridden(
-    settings: _Settings,
-    gate: float | str | None,
-    patience: int | None,
-    table_only: bool,
-    online: bool,
-    infer_mode: bool,
-) -> _Settings:
-    """With each argument that the caller gave in place of the setting."""
-    if gate is not None:
-        settings = settings._replace(gate=gate)
-    if patience is not None:
-        settings = settings._replace(patience=patience)
-    if table_only or online:  # They exclude each other, so giving one overrides both.
-        settings = settings._replace(table_only=table_only, online=online)
-    if infer_mode:
-        settings = settings._replace(infer_mode=infer_mode)
-    return settings
-
-
-def _holding(model: Model, smooth: bool, plot: FilePath | None, keep: bool) -> _Holding | None:
-    if smooth:
-        return _Holding("--smooth", track_limit(model))
+def _holding(model: Model, plot: FilePath | None, keep: bool) -> _Holding | None:
     if plot:
         return _Holding("--plot", memory_limit(model))
     if keep:
         return _Holding("keep=True", memory_limit(model))
     return None
-
-
-def _filter(
-    model: Model,
-    engine: Engine,
-    reporter: Reporter,
-    holding: _Holding | None,
-    write: Callable[[Any], None] | None,
-) -> _Kept | None:
-    """Take the log through the engine, and report, hold and write each block as it comes."""
-    blocks = []
-    for block in engine.blocks():
-        reporter.add(block)
-        if holding:
-            check_length(reporter.steps, holding.limit, holding.purpose)
-            blocks.append(block)
-        if write:
-            write(columns(model, block.estimated, engine.words))
-    if not blocks:
-        return None
-    estimated = joined([block.estimated for block in blocks])
-    track = joined([block.track for block in blocks])
-    return _Kept(estimated, track, engine.words)
-
-
-def _pairing_runner(model: Model, settings: _Settings) -> Runner:
-    return Runner(
-        model, settings.gate, patience=settings.patience, infer_mode=True, every_pair=True
-    )
-
-
-def _has_hidden_modes(track: Track) -> bool:
-    return not track.told.all() or bool((track.idle_mode[track.waits > 0] == ANY_MODE).any())
-
-
-def _smoothed(
-    kalman: Runner, pairing: Callable[[], Runner] | None, kept: _Kept
-) -> tuple[Smoothed, Floats | None]:
-    """With the modes' probabilities, if any was inferred. Each has a row for each estimate."""
-    rows = rows_of(kept.track, kept.estimated.run, kept.estimated.k)
-    if pairing is None or len(kalman.model.modes) == 1 or not _has_hidden_modes(kept.track):
-        return pick(smooth_track(kalman, kept.track), rows), None
-    x, sd, probabilities = pick(smooth_modes(pairing(), kept.track), rows)
-    return Smoothed(x, sd, unsettled=np.zeros(len(x), np.bool_)), probabilities
-
-
-def _chances_to_draw(
-    pairing: Callable[[], Runner] | None, smoothed: Floats | None, kept: _Kept
-) -> Floats | None:
-    """The filter's own would hide a manoeuvre, since only the next measurement shows that."""
-    if pairing is None or smoothed is not None:
-        return smoothed
-    runner = pairing()
-    if not motion_numbers(runner.model).any():
-        return kept.estimated.probabilities
-    rows = rows_of(kept.track, kept.estimated.run, kept.estimated.k)
-    return in_hindsight(runner, kept.track)[rows]
 
 
 def _unused_notes(model: Model, counters: Mapping[str, int]) -> list[str]:

@@ -9,7 +9,7 @@ from ..gains_store.model import Model
 from ..node.estimator.off_table import by_cause
 from ..node.estimator.runner import Runner
 from .blocks import joined, pick, size
-from .engine import Engine
+from .engine import Filtering
 from .forward import ForwardPass, forward_pass
 from .misfits import Evidence, Whiteness, nis_is_off, verdict_on, whiteness_of
 from .published import Progressed
@@ -27,7 +27,7 @@ class Reporter:
     innovations and as a yardstick.
     """
 
-    def __init__(self, engine: Engine, kalman: Runner, gate: float | str | None) -> None:
+    def __init__(self, engine: Filtering, kalman: Runner, gate: float | str | None) -> None:
         model = kalman.model
         self._model = model
         self._engine = engine

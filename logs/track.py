@@ -135,6 +135,8 @@ def check_length(steps: int, limit: int, purpose: str) -> None:
 
 def rows_of(track: Track, run: Whole, k: Whole) -> Whole:
     """Where these steps stand in the track."""
+    if np.array_equal(track.k, k) and np.array_equal(track.run, run):
+        return np.arange(len(k))
     rows = np.zeros(len(k), np.int64)
     for steps in _slices(run):
         number = run[steps.start]

@@ -15,13 +15,13 @@ import pyarrow.compute as pc
 
 from ..gains_store.files import FilePath, atomic_writer
 from ..gains_store.model import Model
-from ..gains_store.riccati import Floats
 from ..gains_store.version import VERSION
 from ..node.estimator.frames import column_names
 from ..node.estimator.results import exact_source
 from . import arrow
 from .arrow import Coded as Coded
 from .csv_output import as_text
+from .hindsight import Hindsight
 from .published import Estimated
 
 _PIECE_CELLS = 2**17  # So many are turned into text at a time.
@@ -30,9 +30,10 @@ _THREADS = 2
 _SMALLEST_PLAIN = 1e-4
 _LARGEST_PLAIN = 1e10
 _LATEST_MCAP_TIME = 2**63  # nanoseconds
+_BETWEEN_RUNS = 10**9  # likewise
 
 Values = Any  # of one column: an array, or Coded
-Columns = list[tuple[str, Values]]  # each with its name; k and t come first
+Columns = list[tuple[str, Values]]  # each with its name; k and t come first, after any run
 Write = Callable[[Columns], None]
 
 
@@ -40,8 +41,8 @@ def columns(
     model: Model,
     estimated: Estimated,
     words: list[tuple[str, ...]],
-    smooth: Floats | None = None,
-    smooth_sd: Floats | None = None,
+    smoothed: Hindsight | None = None,
+    run: Coded | None = None,
 ) -> Columns:
     """`words` has the names of the flags for each code in `estimated.flags`."""
     infers_modes = estimated.probabilities.shape[1] > 0
@@ -58,10 +59,13 @@ def columns(
         Coded(estimated.flags, [" ".join(flags) for flags in words]),
         *estimated.probabilities.T,
     ]
-    if smooth is not None and smooth_sd is not None:
+    if smoothed is not None:
         names += [f"smooth_{state}" for state in model.states]
         names += [f"smooth_sd_{state}" for state in model.states]
-        values += [*smooth.T, *smooth_sd.T]
+        values += [*smoothed.x.T, *smoothed.sd.T]
+    if run is not None:
+        names.insert(0, "run")
+        values.insert(0, run)
     return list(zip(names, values, strict=True))
 
 
@@ -77,9 +81,9 @@ def estimates_writer(path: FilePath, model: Model) -> Iterator[Write]:
 
 def _pieces(block: Columns) -> Iterator[list[Values]]:
     """The values of the columns, some rows at a time."""
-    _, k = block[0]
+    _, numbers = block[1]
     piece_rows = max(_PIECE_CELLS // len(block), 1)
-    for start in range(0, len(k), piece_rows):
+    for start in range(0, len(numbers), piece_rows):
         rows = slice(start, start + piece_rows)
         yield [_only(values, rows) for _, values in block]
 
@@ -163,6 +167,7 @@ def _mcap_writer(file: BinaryIO, model: Model) -> Iterator[Write]:
     writer = Writer(file)
     writer.start(library=f"jumpfilter {VERSION}")
     channel: int | None = None
+    stamper = _Stamper()
 
     def write(block: Columns) -> None:
         nonlocal channel
@@ -171,10 +176,10 @@ def _mcap_writer(file: BinaryIO, model: Model) -> Iterator[Write]:
             schema_id = writer.register_schema("jumpfilter.Estimate", "jsonschema", schema)
             channel = writer.register_channel("/est", "json", schema_id)
         names = [name for name, _ in block]
+        has_runs = names[0] == "run"
         for piece in _pieces(block):
             for row in zip(*map(_listed, piece), strict=True):
-                k, t = row[:2]
-                time = _mcap_time(k, t)
+                time = stamper.stamp(*row[:3]) if has_runs else stamper.stamp("", *row[:2])
                 writer.add_message(channel, time, _json_message(names, row), time)
 
     yield write
@@ -195,10 +200,27 @@ def _listed(values: Values) -> Any:
     return values.tolist()
 
 
-def _mcap_time(k: int, t: float) -> int:
-    """Without a time, a step is a second. MCAP has no time before 0."""
-    seconds = k if isnan(t) else t
-    return min(max(round(seconds * 1e9), 0), _LATEST_MCAP_TIME)
+class _Stamper:
+    """Gives each message its time in an MCAP file, which has none before 0.
+
+    That is `t`, or without it `k` in seconds. A run that would begin before 0, or before the end of
+    the run before it, is moved as a whole.
+    """
+
+    def __init__(self) -> None:
+        self._run: str | None = None
+        self._shift = 0  # in nanoseconds, like the next
+        self._free = 0  # the earliest time at which another run may begin
+
+    def stamp(self, run: str, k: int, t: float) -> int:
+        seconds = k if isnan(t) else t
+        time = round(max(-_LATEST_MCAP_TIME, min(seconds * 1e9, _LATEST_MCAP_TIME)))
+        if run != self._run:
+            self._run = run
+            self._shift = max(self._free - time, 0)
+        time = min(max(time + self._shift, 0), _LATEST_MCAP_TIME)
+        self._free = max(self._free, time + _BETWEEN_RUNS)
+        return time
 
 
 def _json_message(names: list[str], row: tuple[Any, ...]) -> bytes:

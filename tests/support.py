@@ -38,6 +38,13 @@ MSGPACK_VALUES = st.recursive(
     max_leaves=5,
 )
 
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "protocol": "tcp://",
+    "dashboard_address": None,
+    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+}
+
 
 def long(*values):
     """One case of a parametrized test, which is left to `make test-long`."""

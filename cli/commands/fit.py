@@ -7,7 +7,7 @@ from typing import Any
 from ...gains_store.errors import InputError
 from ...gains_store.model.file import load_model, save_model
 from ...logs import fit
-from .. import options
+from .. import options, workers
 from ..terminal import aligned, note, number, print_json, progress
 
 
@@ -28,16 +28,17 @@ def configure(parser: ArgumentParser) -> None:
         help="also fit this constant, or SENSOR.delay; may be repeated",
     )
     options.add_infer(add, "learn from steps without a mode too, by inferring it")
+    workers.add_runs(parser)
     options.add_json(parser)
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.output], [arguments.model, *arguments.logs])
     if Path(arguments.output).suffix.lower() in (".mat", ".npz"):
         raise InputError("the fitted model is written as text; name it .toml or .json")
     model = load_model(arguments.model, dt=arguments.dt)
     reading = options.log_options(arguments)
-    with progress() as shown:
+    with workers.run_options(arguments) as runs, progress() as shown:
         result = fit(
             model,
             *arguments.logs,
@@ -45,6 +46,7 @@ def run(arguments: Namespace) -> None:
             infer_mode=arguments.infer_mode,
             free=arguments.free,
             progress=shown,
+            **runs,
             **reading,
         )
     save_model(result.model, arguments.output)
@@ -54,6 +56,7 @@ def run(arguments: Namespace) -> None:
         print_json(result.report)
     else:
         print(_describe(result.report))
+    return 1 if result.report.get("failed_runs") else 0
 
 
 def _describe(report: dict[str, Any]) -> str:

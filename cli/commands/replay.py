@@ -7,14 +7,17 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from ...gains_store.errors import InputError
 from ...gains_store.table.file import load_table_or_model
 from ...logs import replay
 from ...logs.loading import with_fixed_dt
 from ...logs.reading.reader import Reading, open_log
 from ...node.estimator.off_table import causes_text
-from .. import options, plots
+from .. import options, plots, workers
 from ..terminal import aligned, note, number, print_json, progress
 
+_LISTED_RUNS = 20
+_LISTED_STATES = 3  # whose errors stand beside each run
 _VERDICTS = {  # by the report's `fits`
     True: "The model fits this log.",
     False: "The model does not fit this log:",
@@ -38,18 +41,22 @@ def configure(parser: ArgumentParser) -> None:
         metavar="X",
         help="with --pub: times real time, or 0 for as fast as the node reads (default 1)",
     )
+    workers.add_runs(parser)
     options.add_json(parser)
     options.add_estimator(parser)
     options.add_security(parser)
 
 
-def run(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.output, arguments.plot], [arguments.table, *arguments.logs])
     plots.check(arguments.plot)
     table = load_table_or_model(arguments.table, dt=arguments.dt)
     logs = arguments.logs
     reading = options.log_options(arguments)
+    if arguments.pub and (arguments.each or arguments.by):
+        raise InputError("--pub plays one log, so it does not go with --each or --by")
     with ExitStack() as closing:
+        runs = closing.enter_context(workers.run_options(arguments))
         shown = closing.enter_context(progress())
         if arguments.pub:
             # The node has the model's own dt, so it is not made again for the log.
@@ -68,6 +75,7 @@ def run(arguments: Namespace) -> None:
             plot_xy=arguments.plot_xy,
             keep=False,
             progress=shown,
+            **runs,
             **reading,
         )
     for text in result.report["notes"]:
@@ -76,6 +84,7 @@ def run(arguments: Namespace) -> None:
         print_json(result.report)
     else:
         print(_describe(result.report, is_extended=result.model.equations is not None))
+    return 1 if result.report.get("failed_runs") else 0
 
 
 @contextmanager
@@ -100,6 +109,8 @@ def _describe(report: dict[str, Any], is_extended: bool) -> str:
         paragraphs.append(_whiteness(report["whiteness"]))
     if report["rms"]:
         paragraphs.append(_errors(report))
+    if "runs" in report:
+        paragraphs.append(_runs(report["runs"], list(report["rms"])[:_LISTED_STATES]))
     paragraphs.append(_bullets(_VERDICTS[report["fits"]], report["misfits"]))
     if report["advice"]:
         paragraphs.append(_bullets("What to try:", report["advice"]))
@@ -109,6 +120,9 @@ def _describe(report: dict[str, Any], is_extended: bool) -> str:
 def _overview(report: dict[str, Any], is_extended: bool) -> str:
     flags = ", ".join(f"{flag} {count:,}" for flag, count in report["flags"].items())
     rows = [("steps", f"{report['steps']:,}")]
+    if "runs" in report:
+        left_out = f", and {len(report['failed_runs']):,} left out" if report["failed_runs"] else ""
+        rows.append(("runs", f"{len(report['runs']):,}{left_out}"))
     if is_extended:
         rows.append(("filter", "extended, which is approximate"))
     else:
@@ -168,6 +182,23 @@ def _errors(report: dict[str, Any]) -> str:
         cells = [number(column.get(state), 4) for column in columns.values()]
         rows.append([state, *cells])
     return aligned(rows)
+
+
+def _runs(runs: dict[str, dict[str, Any]], states: list[str]) -> str:
+    names = list(runs)
+    ending = ""
+    if len(names) > _LISTED_RUNS:
+        names.sort(key=lambda name: runs[name]["nis"] or 0, reverse=True)
+        ending = f"\nThese have the highest NIS of the {len(names):,} runs; --json has all."
+    rows = [["run", "steps", "NIS per output", "outliers", *(f"RMS of {each}" for each in states)]]
+    for name in names[:_LISTED_RUNS]:
+        run = runs[name]
+        errors = [number(run["rms"].get(state), 4) for state in states]
+        label = name if name.isprintable() else repr(name)
+        rows.append(
+            [label, f"{run['steps']:,}", number(run["nis"], 3), f"{run['outliers']:,}", *errors]
+        )
+    return aligned(rows) + ending
 
 
 def _bullets(title: str, items: list[str]) -> str:

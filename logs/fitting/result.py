@@ -1,6 +1,7 @@
 """`fit` itself: from logs to a model and a report."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,12 +12,10 @@ from ...gains_store.model import Model
 from ...gains_store.progress import Progress, quiet
 from ...gains_store.table import Table
 from ...node.estimator.frames import frame
-from ...node.estimator.runner import Runner
 from .. import plots
-from ..blocks import joined, size
-from ..engine import Engine
-from ..loading import in_memory, model_of, opened
-from ..track import track_limit
+from ..blocks import size
+from ..loading import model_of
+from ..whole import whole_log
 from .finding import Choices, Found, find
 from .free import read_free
 from .reporting import delay_in_seconds, notes_of, report_of, warning_of
@@ -58,6 +57,9 @@ def fit(
     split_q: bool = False,
     infer_mode: bool = False,
     free: Sequence[str] = (),
+    each: bool = False,
+    by: str | None = None,
+    executor: Executor | None = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> Fit:
@@ -66,30 +68,30 @@ def fit(
     split_q: give each independent block of Q, as it is written, a level of its own.
     infer_mode: learn from steps without a mode too, by inferring it.
     free: constants to fit as well, and sensors' delays, as in "gps.delay".
+    each, by, executor: as for `replay`. One model is fitted to all the runs.
     """
     wanted = read_free(model_of(model), free)
-    with opened(model_of(model), logs, options | {"infer_mode": infer_mode}, progress) as reading:
-        # The stream core puts the log's rows in order. Its estimates are not used.
-        model = reading.model
-        runner = Runner(model, infer_mode=infer_mode)
-        engine = Engine(runner, reading)
-        tracks = (block.track for block in engine.blocks())
-        track = joined(in_memory(model, tracks, "fit", reading, track_limit(model)))
+    options["infer_mode"] = infer_mode
+    log = whole_log(model_of(model), logs, options, progress, each=each, by=by, executor=executor)
+    model = log.model
+    track = log.track
 
     sensors = [fitted_sensor(model, number, track) for number in range(len(model.sensors))]
     fitted_sensors = tuple(each.sensor for each in sensors)
     track = with_allowances(model, fitted_sensors, track)
-    infers = runner.infers and not track.told.all()
+    infers = infer_mode and not track.told.all()
     choices = Choices(split_q, infers, wanted)
     with np.errstate(all="ignore"):  # a wild candidate may overflow; it then simply loses
-        found = find(model, track, engine.sparse, choices, progress or quiet)
+        found = find(model, track, log.sparse, choices, progress or quiet)
         report = {"steps": size(track), **report_of(found, wanted)}
         for note in notes_of(found, report):
-            reading.notes.add(note)
-    if engine.undefined:
-        reading.notes.add(_UNDEFINED.format(expression=engine.undefined))
+            log.notes.add(note)
+    if log.undefined:
+        log.notes.add(_UNDEFINED.format(expression=log.undefined))
     report["sensors"] = {each.sensor.name: _sensor_fields(model, each) for each in sensors}
-    report["notes"] = [*warning_of(found), *reading.notes]
+    report["notes"] = [*warning_of(found), *log.notes]
+    if log.failed_runs is not None:
+        report["failed_runs"] = log.failed_runs
     return Fit(_fitted_model(found, sensors), report)
 
 

@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -16,6 +16,8 @@ from ...gains_store.riccati import Floats, Indices
 from . import format_of
 
 MOST_PANELS = 12
+MOST_NAMED_RUNS = 40
+_LONGEST_NAME = 24
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is a dollar sign
     "axes.grid": True,
@@ -91,6 +93,14 @@ def _draw_modes(
             )
     ax.set_yticks(lanes, model.modes)
     ax.set_ylim(len(lanes) - 0.5, -0.5)
+
+
+def short_names(runs: Sequence[str]) -> list[str]:
+    """Without the folder that they all share, and with only the end of a long one."""
+    folder = runs[0][: runs[0].rfind("/") + 1]
+    if not all(name.startswith(folder) for name in runs):
+        folder = ""
+    return [name.removeprefix(folder)[-_LONGEST_NAME:] for name in runs]
 
 
 def log_scale(axis: Any) -> None:

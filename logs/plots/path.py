@@ -11,7 +11,7 @@ from matplotlib.patches import Ellipse
 from ...gains_store.files import FilePath
 from ...gains_store.riccati import Floats, variances
 from ..blocks import Whole
-from .canvas import canvas
+from .canvas import MOST_NAMED_RUNS, canvas
 
 _ELLIPSES = 40
 _RADIUS = 2.448  # in sd: in a plane, 95% of the errors lie within it
@@ -35,6 +35,8 @@ class Scene(NamedTuple):
     measured: Floats = NO_POINTS  # reports that give a place
     rejected: Floats = NO_POINTS
     rejected_at: Floats = NO_POINTS  # the estimate, where any other report was rejected
+    starts: Floats | None = None  # of each run, if there are several
+    run_names: Sequence[str] = ()
 
 
 def draw(path: FilePath | None, scene: Scene) -> Figure:
@@ -59,7 +61,7 @@ def draw(path: FilePath | None, scene: Scene) -> Figure:
         _plot(ax, scene.estimate, "C0", "estimate", lw=1, zorder=3)
         _plot(ax, scene.smoothed, "C2", "smoothed", lw=1, zorder=3)
         _plot(ax, scene.truth, "k--", "truth", lw=0.8, zorder=4)
-        _plot(ax, scene.estimate[:1], "ko", "start", mfc="w", zorder=5)
+        _draw_starts(ax, scene)
         _draw_ellipses(ax, scene.estimate[chosen], covariances)
         _plot(ax, scene.measured, "C1.", "measured", ms=2, zorder=2, rasterized=True)
         on_view = scene.rejected.clip(low, high)  # What lies beyond it is drawn on its edge.
@@ -84,9 +86,18 @@ def _spread_along(xy: Floats) -> Whole:
     points = xy[rows]
     extent = np.ptp(points, axis=0)
     moves = np.diff(points, axis=0, prepend=points[:1]) / np.where(extent > 0, extent, 1)
+    moves[1:][np.diff(rows) > 1] = 0  # from one run to the next
     way = np.linalg.norm(moves, axis=1).cumsum()
     marks = np.linspace(0, way[-1], _ELLIPSES + 1)[1:]
     return np.unique(rows[way.searchsorted(marks)])
+
+
+def _draw_starts(ax: Axes, scene: Scene) -> None:
+    starts = scene.estimate[:1] if scene.starts is None else scene.starts
+    _plot(ax, starts, "ko", "start", mfc="w", zorder=5)
+    if len(scene.run_names) <= MOST_NAMED_RUNS:
+        for name, start in zip(scene.run_names, starts, strict=False):
+            ax.annotate(name, start, (4, 4), textcoords="offset points", size="small", zorder=6)
 
 
 def _draw_ellipses(ax: Axes, centres: Floats, covariances: Floats) -> None:

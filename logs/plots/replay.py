@@ -10,13 +10,16 @@ from matplotlib.figure import Figure
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats
+from ..arrow import Coded
 from ..published import Estimated
 from ..track import Track, rows_of
-from .canvas import MOST_PANELS, canvas, panels_over_modes
+from .canvas import MOST_NAMED_RUNS, MOST_PANELS, canvas, panels_over_modes, short_names
 from .outputs import expected_outputs, state_read
 
 _MOST_OUTPUT_PANELS = MOST_PANELS // 3
 _MARGIN = 0.05  # of a panel's range, which is left free above and below
+_MOST_SHADED = 200  # runs; more would be too thin to see
+_LETTERS_ACROSS = 100  # of the names of runs, beyond which they stand upright
 
 
 class _Output(NamedTuple):
@@ -37,6 +40,7 @@ def draw(
     estimated: Estimated,
     track: Track,
     smoothed: Floats | None,
+    run: Coded | None,
     chances: Floats | None,
 ) -> Figure:
     """`chances` are those of the modes, where they were inferred."""
@@ -69,6 +73,8 @@ def draw(
             ax.plot(time, fitted[:, i], lw=1, label="estimate")
             ax.set_ylabel(model.outputs[i])
             _draw_measurements(ax, track_time, outputs[i])
+        if run is not None:
+            _mark_runs(figure.axes, time, run)
         _draw_legend(figure, axes)
     return figure
 
@@ -110,6 +116,25 @@ def _draw_measurements(ax: Axes, time: Floats, output: _Output) -> None:
         low, high = ax.set_ylim(ax.get_ylim())
         clipped = np.clip(output.y[output.rejected], low, high)
         ax.plot(time[output.rejected], clipped, "C3x", ms=4, label="rejected", clip_on=False)
+
+
+def _mark_runs(axes: list[Axes], time: Floats, run: Coded) -> None:
+    """With every other one shaded, and its name above it, as far as there is room."""
+    axes[-1].set_xlabel(f"{axes[-1].get_xlabel()}, with {len(run.texts):,} runs end to end")
+    if len(run.texts) > _MOST_SHADED:
+        return
+    starts = time[np.flatnonzero(np.diff(run.codes, prepend=-1))]
+    ends = np.append(starts[1:], time[-1])
+    for ax in axes:
+        for start, end in zip(starts[1::2], ends[1::2], strict=True):
+            ax.axvspan(start, end, color="k", alpha=0.06, lw=0, zorder=0)
+    named = slice(None, None, -(-len(starts) // MOST_NAMED_RUNS))
+    names = short_names(run.texts)[named]
+    fits_across = len(names) * max(map(len, names)) <= _LETTERS_ACROSS
+    above = axes[0].secondary_xaxis("top")
+    above.set_xticks(((starts + ends) / 2)[named], names, rotation=0 if fits_across else 90)
+    above.tick_params(length=0, labelsize="small")
+    above.spines["top"].set_visible(False)
 
 
 def _draw_legend(figure: Figure, axes: list[Axes]) -> None:

@@ -9,9 +9,11 @@ from matplotlib.figure import Figure
 from ...gains_store.files import FilePath
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats
+from ..arrow import Coded
 from ..blocks import Whole
 from ..published import Estimated
 from ..track import Track, rows_of
+from .canvas import short_names
 from .outputs import state_read
 from .path import NO_POINTS, Scene
 from .path import draw as draw_scene
@@ -31,6 +33,7 @@ def draw(
     estimated: Estimated,
     track: Track,
     smoothed: Floats | None,
+    run: Coded | None,
     plane: list[int],
     covariances_at: Callable[[Whole], Floats],
 ) -> Figure:
@@ -48,15 +51,20 @@ def draw(
         track_rows = np.insert(rows, restarts, -1)[chosen]
         return covariances_at(track_rows)[:, plane][:, :, plane]
 
+    known = np.isfinite(truth).all(axis=1)
+    known_restarts = np.flatnonzero(np.diff(estimated.run[known])) + 1
     scene = Scene(
         title=model.name,
         axis_names=[model.states[state] for state in plane],
         estimate=broken(xy),
         covariances_at=in_plane,
-        truth=truth[np.isfinite(truth).all(axis=1)],
+        truth=np.insert(truth[known], known_restarts, np.nan, axis=0),
         smoothed=NO_POINTS if smoothed is None else broken(smoothed[:, plane]),
         **_reports(model, track, plane, _at_each_step(xy, rows, len(track.k)))._asdict(),
     )
+    if run is not None:
+        firsts = np.flatnonzero(np.diff(run.codes, prepend=-1))
+        scene = scene._replace(starts=xy[firsts], run_names=short_names(run.texts))
     return draw_scene(path, scene)
 
 

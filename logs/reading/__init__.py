@@ -7,4 +7,7 @@ rows       their cells as `quantities`, with the time in seconds from `clock`. H
 merge      all sources in order of time
 grid       each row's step, on the grid that `grid_choice` finds
 steps      one row for each step
+truth      the truth at each step, where it has its own clock
+
+With --by, `sorting` puts the cells in order of their runs, and `runs` takes each from `merge` on.
 """

@@ -79,6 +79,7 @@ class Clock(ABC):
         self.heading = heading
         self.scale = next((_SCALES[word] for word in heading.words if word in _SCALES), None)
         self.offset = Fraction(0)  # from its own stamps to the log's time scale
+        self.since = Fraction(0)  # from its first stamp to that of the run for which it stands
         self._notes = notes
         self._lenient = lenient
         self._jumps = JumpMender(notes)
@@ -97,7 +98,7 @@ class Clock(ABC):
     @property
     def start(self) -> Fraction:
         """The first stamp, on the log's time scale."""
-        return self.origin + self.offset
+        return self.origin + self.offset + self.since
 
     def summer_shift(self, others: Iterable["Clock"]) -> int:
         """For the changes of summer time that they have met before this clock's first stamp."""

@@ -37,6 +37,7 @@ class Options:
     dt: float | None = None
     ros_distro: str | None = None
     infer_mode: bool = False
+    by: str | None = None  # only for `read_runs`
 
 
 def checked_options(keywords: Mapping[str, Any]) -> Options:

@@ -18,21 +18,23 @@ from ...gains_store.model.keys import with_dt
 from ...gains_store.progress import Progress
 from ..blocks import at_least, joined, pick, size
 from ..record import Steps
-from .columns import File, bind
+from .columns import Binding, File, bind
 from .formats import MCAP_MAGIC, Opened, read_sources
 from .formats.arrays import of_frame
 from .geodetic import LocalFrame
 from .grid import Grid
 from .grid_choice import choose_grid
 from .merge import merged
-from .opening import open_file, parts_of, watched
+from .opening import Part, open_file, parts_of, watched
 from .options import Options, checked_options
 from .plan import Plan
-from .roles import quantities
+from .roles import layout_of, quantities
 from .rows import RowReader, Rows, settle
 from .source import Notes
 from .spacing import SEVERAL_STEPS, quantile
 from .steps import Joiner, Placed, outputs_spoken_for
+from .trials import ONE_RUN_EACH, look_like_trials
+from .truth import TruthFollower
 
 if TYPE_CHECKING:
     from .recorded import Recording
@@ -59,14 +61,15 @@ def open_log(
 ) -> Iterator[Reading]:
     """`logs` are paths and DataFrames, and `keywords` the fields of Options."""
     options = checked_options(keywords)
+    if options.by:
+        raise InputError(
+            "a Log is one run; give by= to `replay` or `fit`, or choose one with where="
+        )
     if options.dt is not None:
         model = with_dt(model, options.dt)
-    parts = list(islice(chain.from_iterable(map(parts_of, logs)), MAX_FILES + 1))
-    if not 1 <= len(parts) <= MAX_FILES:
-        found = f"over {MAX_FILES}" if len(parts) > len(logs) else len(logs)
-        raise InputError(f"give 1 to {MAX_FILES} logs, found {found}")
+    parts = _parts(logs)
     logs = [part.log for part in parts]
-    names = [_name(log, number, len(logs)) for number, log in enumerate(logs, 1)]
+    names = [log_name(log, number, len(logs)) for number, log in enumerate(logs, 1)]
     notes = Notes()
 
     recording = _recording(model, logs, options, notes, progress)
@@ -75,10 +78,44 @@ def open_log(
         return
 
     plan = Plan(model, options, names)
+    with _opened_files(plan, parts, names, notes) as (files, seekable):
+        reading = Pipeline(plan, ", ".join(names), bind(plan, files, notes), notes).start()
+        reading.steps = watched(reading.steps, seekable, progress, every=1)
+        yield reading
+
+
+@contextmanager
+def open_sources(
+    model: Model, logs: Sequence[Any], keywords: Mapping[str, Any], notes: Notes
+) -> Iterator[tuple[Plan, str, list[Binding]]]:
+    """What a Pipeline is made from, for a caller that takes the cells itself."""
+    options = checked_options(keywords)
+    if options.dt is not None:
+        model = with_dt(model, options.dt)
+    parts = _parts(logs)
+    names = [log_name(part.log, number, len(parts)) for number, part in enumerate(parts, 1)]
+    plan = Plan(model, options, names)
+    with _opened_files(plan, parts, names, notes) as (files, _):
+        yield plan, ", ".join(names), bind(plan, files, notes)
+
+
+def _parts(logs: Sequence[Any]) -> list[Part]:
+    parts = list(islice(chain.from_iterable(map(parts_of, logs)), MAX_FILES + 1))
+    if not 1 <= len(parts) <= MAX_FILES:
+        found = f"over {MAX_FILES}" if len(parts) > len(logs) else len(logs)
+        raise InputError(f"give 1 to {MAX_FILES} logs, found {found}")
+    return parts
+
+
+@contextmanager
+def _opened_files(
+    plan: Plan, parts: list[Part], names: list[str], notes: Notes
+) -> Iterator[tuple[list[File], list[io.BufferedReader]]]:
+    """With those that are seekable, since only they can tell how far they have been read."""
     files: list[File] = []
-    seekable: list[io.BufferedReader] = []  # Only these can tell how far they have been read.
+    seekable: list[io.BufferedReader] = []
     with ExitStack() as closing:
-        for number, (log, name) in enumerate(zip(logs, names, strict=True)):
+        for number, ((log, partition), name) in enumerate(zip(parts, names, strict=True)):
             with located(name):
                 if not _is_path(log):
                     files.append(File(name, [of_frame(log)], problems=[]))
@@ -87,28 +124,26 @@ def open_log(
                 if file is not None and file.seekable():
                     seekable.append(file)
                 wanted = plan.wanted(number)
-                partition = parts[number].partition
-                opened = Opened(Path(log), file, wanted, options, notes, [], partition, closing)
+                opened = Opened(
+                    Path(log), file, wanted, plan.options, notes, [], partition, closing
+                )
                 files.append(File(name, read_sources(opened), opened.problems))
-        reading = _Pipeline(plan, files, notes).start()
-        reading.steps = watched(reading.steps, seekable, progress, every=1)
-        yield reading
+        yield files, seekable
 
 
-class _Pipeline:
+class Pipeline:
     """Joins up the stages from open files to steps.
 
     It reads the first rows at once, to choose the grid, and the rest as steps are asked for.
     """
 
-    def __init__(self, plan: Plan, files: list[File], notes: Notes) -> None:
-        self._model = plan.model
+    def __init__(self, plan: Plan, name: str, bindings: list[Binding], notes: Notes) -> None:
+        self.model = plan.model
         self._options = plan.options
         self._notes = notes
-        self._name = ", ".join(file.name for file in files)
+        self._name = name
         self._frame = LocalFrame(plan.options.origin)
-        bindings = bind(plan, files, notes)
-        self._all_readers = [
+        self.all_readers = [
             RowReader(plan, binding, number, self._frame, notes, among_others=len(bindings) > 1)
             for number, binding in enumerate(bindings)
         ]
@@ -121,53 +156,77 @@ class _Pipeline:
             if binding.source.hint and binding.goes_by_default_clock
         ]
 
-    def start(self) -> Reading:
-        model = self._model
-        blocks = merged(model, self._readers, self._notes)
+    def start(self, readers: list[RowReader] | None = None) -> Reading:
+        """`readers` stand in for its own, where a log holds several runs."""
+        readers = readers or self._readers
+        blocks = merged(self.model, readers, self._notes)
         first_blocks = at_least(blocks, _SAMPLE_ROWS)
         sample = pick(joined(first_blocks), slice(_SAMPLE_ROWS))
+        if not self._options.by and look_like_trials(self.model, readers, sample):
+            self._clock_hints.append(ONE_RUN_EACH)
 
-        # Where every row names its mode, a row without outputs is a step whose packet was lost.
-        blank_is_step = bool((sample.mode >= 0).all()) and not model.sensors
+        blank_is_step = self._blank_is_step(sample)
         grid = self._grid(sample, blank_is_step)
         for hint in self._clock_hints:
             self._notes.add(hint)
 
-        has_mode_column = any("mode" in reader.binding.roles for reader in self._readers)
-        joiner = Joiner(
-            model,
-            self._notes,
-            self._place,
-            blank_is_step=blank_is_step,
-            needs_modes=not (self._options.infer_mode or has_mode_column),
-            fine_grid=grid is not None and grid.fixed,
-        )
         placed = self._placed(chain(first_blocks, blocks), grid, blank_is_step)
         return Reading(
-            model if grid is None else grid.model,
+            self.model if grid is None else grid.model,
             self._name,
             self._notes,
-            joiner.steps(placed),
+            self._steps(placed, grid, blank_is_step),
             sparse=self._is_sparse(sample, grid),
         )
 
+    def one_step_each(self, rows: Rows) -> Steps:
+        """For rows that are known to be one step after another. They are numbered from 0."""
+        placed = Placed(rows._replace(k=np.arange(size(rows))), np.zeros(size(rows)))
+        self._note_origin()
+        return joined(list(self._steps([placed], None, self._blank_is_step(rows))))
+
+    def _blank_is_step(self, sample: Rows) -> bool:
+        """Where every row names its mode, a row without outputs is a step whose packet was lost."""
+        return bool((sample.mode >= 0).all()) and not self.model.sensors
+
+    def _steps(
+        self, placed: Iterable[Placed], grid: Grid | None, blank_is_step: bool
+    ) -> Iterator[Steps]:
+        held = [reader.binding.roles.keys() - {"t"} for reader in self.all_readers]
+        fine_grid = grid is not None and grid.fixed
+        joiner = Joiner(
+            self.model,
+            self._notes,
+            self._place,
+            blank_is_step=blank_is_step,
+            needs_modes=not (self._options.infer_mode or any("mode" in each for each in held)),
+            fine_grid=fine_grid,
+        )
+        truths = set(quantities(self.model)[layout_of(self.model).truth])
+        apart = [number for number, roles in enumerate(held) if roles <= truths]
+        has_truth = any(roles & truths for roles in held)
+        if grid is None or not (apart or (fine_grid and has_truth)):
+            return joiner.steps(placed)
+        follower = TruthFollower(self.model, apart, fine_grid)
+        return follower.filling(joiner.steps(follower.sampling(placed)))
+
     def _check_names_are_used(self) -> None:
-        readers = [reader.quantities for reader in self._all_readers]
-        known = [role for role in quantities(self._model) if not role.startswith("--")]
+        readers = [reader.quantities for reader in self.all_readers]
+        known = [role for role in quantities(self.model) if not role.startswith("--")]
         for name in self._options.scale:
             if not any(name in reader.scales_used for reader in readers):
                 raise unknown("name in --scale", name, known)
         for named, _ in self._options.absent:
             if named is not None and not any(named in reader.absent_used for reader in readers):
-                held = [role for reader in self._all_readers for role in reader.binding.roles]
+                held = [role for reader in self.all_readers for role in reader.binding.roles]
                 known = [role for role in known if role in held]
                 raise unknown("name in --absent", named, [*known, *self._options.geodetic])
 
     def _readers_with_rows(self) -> list[RowReader]:
         """A source may be empty if others hold its quantities, as the parts of one log do."""
-        readers = [reader for reader in self._all_readers if not reader.is_empty]
+        readers = [reader for reader in self.all_readers if not reader.is_empty]
         held = {role for reader in readers for role in reader.binding.roles}
-        for reader in self._all_readers:
+        for reader in self.all_readers:
             binding = reader.binding
             if reader.is_empty:
                 problem = "no row passes --where" if binding.where else "it has no rows"
@@ -180,13 +239,13 @@ class _Pipeline:
         """A log that numbers its own steps needs none."""
         if self._readers[0].numbered:
             return None
-        outputs = outputs_spoken_for(self._model, sample, blank_is_step)
+        outputs = outputs_spoken_for(self.model, sample, blank_is_step)
         dt_is_given = self._options.dt is not None
         with self._clock_errors():
-            return choose_grid(self._model, sample.time, outputs, dt_is_given, self._notes)
+            return choose_grid(self.model, sample.time, outputs, dt_is_given, self._notes)
 
     def _is_sparse(self, sample: Rows, grid: Grid | None) -> bool:
-        if self._model.sensors:
+        if self.model.sensors:
             return True
         if grid is not None:
             return grid.fixed
@@ -202,7 +261,7 @@ class _Pipeline:
                 if grid is None:
                     offsets = np.zeros(size(rows))
                 else:
-                    outputs = outputs_spoken_for(self._model, rows, blank_is_step)
+                    outputs = outputs_spoken_for(self.model, rows, blank_is_step)
                     k, offsets = grid.place(rows.time, outputs)
                     rows = rows._replace(k=k)
                 self._check_none_is_early(rows)
@@ -214,7 +273,8 @@ class _Pipeline:
         if early.any():
             raise InputError(
                 f"{self._place(rows, int(early.argmax()))}: the time goes back "
-                "to before the log's first row; split the log where its clock was reset"
+                "to before the log's first row; split the log where its clock was reset, "
+                "and give --each, or name a column of the runs with --by"
             )
 
     def _note_origin(self) -> None:
@@ -227,7 +287,7 @@ class _Pipeline:
 
     def _place(self, rows: Rows, row: int) -> str:
         """Where one of these rows stands in its file."""
-        reader: RowReader = self._all_readers[rows.source[row]]
+        reader: RowReader = self.all_readers[rows.source[row]]
         return reader.place(rows.place[row])
 
     @contextmanager
@@ -244,7 +304,7 @@ def _is_path(log: Any) -> bool:
     return isinstance(log, str | os.PathLike)
 
 
-def _name(log: Any, number: int, count: int) -> str:
+def log_name(log: Any, number: int, count: int) -> str:
     if _is_path(log):
         return os.fsdecode(log)
     # pandas is slow to import, and whoever holds a DataFrame has imported it already.
@@ -258,7 +318,7 @@ def _recording(
     model: Model, logs: Sequence[Any], options: Options, notes: Notes, progress: Progress | None
 ) -> "Recording | None":
     """The node's recording that these logs are, if any. With --column, it is any MCAP file."""
-    if options.columns or not all(map(_may_be_recorded, logs)):
+    if options.columns or not all(map(may_be_recorded, logs)):
         return None
     from .recorded import open_recording
 
@@ -269,7 +329,7 @@ def _recording(
     return recording
 
 
-def _may_be_recorded(log: Any) -> bool:
+def may_be_recorded(log: Any) -> bool:
     if not _is_path(log):
         return False
     if not os.path.isfile(log):

@@ -73,7 +73,7 @@ class RowReader:
         self._among_others = among_others
 
         names = binding.source.names
-        self._used_columns = _used_columns(binding)
+        self._used_columns = used_columns(binding)
         self._number_readers = {
             role: NumberReader(names[i] or f"#{i + 1}", plan.options.decimal)
             for role, i in binding.roles.items()
@@ -83,6 +83,7 @@ class RowReader:
         self.quantities = QuantityReader(plan, binding, self._number_readers, frame)
         self._repeats = RepeatFinder(plan)
         self._rows_read = 0
+        self.read_already: Rows | None = None  # in a copy that stands for one run of the source
         self._ros_frames: dict[str, None] = {}  # a set that keeps its order
 
         self._blocks = self._filtered_blocks()
@@ -127,6 +128,9 @@ class RowReader:
 
     def blocks(self) -> Iterator[Rows]:
         """At least one block, and none that is empty."""
+        if self.read_already is not None:
+            yield self.read_already
+            return
         with located(self.binding.title):
             for block in chain([self._first_block], self._blocks):
                 self._collect_ros_frames(block)
@@ -352,7 +356,7 @@ def settle(readers: Sequence[RowReader], plan: Plan, notes: Notes) -> None:
     timebase.settle({reader.clock: reader for reader in readers if reader.clock})
 
 
-def _used_columns(binding: Binding) -> list[int]:
+def used_columns(binding: Binding) -> list[int]:
     columns = [*binding.roles.values(), *binding.where, *binding.statuses.values()]
     columns += [column for column in (binding.frame, binding.date) if column is not None]
     return list(dict.fromkeys(columns))

@@ -74,6 +74,15 @@ class Notes:
         occurrences = self._by_text.setdefault(text, _Occurrences(place))
         occurrences.count += count
 
+    def take_over(self, other: "Notes", whose: str = "") -> None:
+        """Add all of another's. `whose` names the run of which they speak."""
+        for text, occurrences in other._by_text.items():
+            place = occurrences.first_place
+            count = occurrences.count if place else 1
+            if whose:
+                place = f"{whose}, {place}" if place else whose
+            self.add(text, place, count)
+
     def __iter__(self) -> Iterator[str]:
         for text, occurrences in self._by_text.items():
             if occurrences.first_place is None:

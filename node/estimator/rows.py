@@ -1,6 +1,6 @@
 """What a run of many steps is given."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ...gains_store.riccati import Floats, Indices
 
 ANY_MODE = -1  # in place of a mode's number, where it is to be inferred
+Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
 class Rows(NamedTuple):
@@ -21,3 +22,11 @@ class Rows(NamedTuple):
     waits: NDArray[np.int64] | None = None  # idle steps before each row, with the input held
     idle_modes: Indices | None = None  # of those steps
     held_variances: Floats | None = None  # for `Runner.allow_for_held`, just before each row's step
+    # Where the rows are of several runs: the Prior of each, by its first row, from row 0 on.
+    priors: dict[int, Any] | None = None
+
+
+def part_of(record: Record, rows: slice) -> Record:
+    """These rows of each of its arrays. Any other field is left out."""
+    fields: list[Any] = [each[rows] if isinstance(each, np.ndarray) else None for each in record]
+    return type(record)(*fields)

@@ -21,7 +21,7 @@ from .moves import Moves, Starts, contiguous, room_for
 from .reference.equations import undefined_expression
 from .reference.history import reasons_for_doubt
 from .results import Columns, Details
-from .rows import ANY_MODE, Rows
+from .rows import ANY_MODE, Rows, part_of
 
 _BLOCK = 2**22  # numbers that a run reserves at a time, for the details of its exact steps
 
@@ -140,11 +140,22 @@ class Runner:
         return Estimates(self.model, self._design.format, rows.modes, columns, blocks, None)
 
     def _take_rows(self, rows: Rows, **requested: Any) -> tuple[Columns, list[Details]]:
-        format = self._design.format
         steps = len(rows.modes)
-        columns = format.columns(steps)
+        columns = self._design.format.columns(steps)
         if requested:
             columns = columns._replace(**requested)
+        if rows.priors is None:
+            return columns, self._take_one_run(rows, columns)
+        blocks = []
+        for (first, prior), end in zip(rows.priors.items(), [*rows.priors, steps][1:], strict=True):
+            self.start(prior)
+            run = slice(first, end)
+            blocks += self._take_one_run(part_of(rows, run), part_of(columns, run))
+        return columns, blocks
+
+    def _take_one_run(self, rows: Rows, columns: Columns) -> list[Details]:
+        format = self._design.format
+        steps = len(rows.modes)
         blocks: list[Details] = []
         done = 0
         while True:  # even a run of no steps has one block
@@ -153,7 +164,7 @@ class Runner:
             done, used = self._stepper.run(rows, columns, details, done)
             blocks.append(_first_rows(details, used))
             if done == steps:
-                return columns, blocks
+                return blocks
             block_is_full = used == room
             if not block_is_full:  # and so there is only one other reason to have stopped
                 raise self._ended()

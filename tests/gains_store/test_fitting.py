@@ -15,6 +15,7 @@ from jumpfilter.node import Estimator
 from support import (
     CONSTANT_VELOCITY,
     EXAMPLES,
+    LOOPBACK,
     example,
     long,
     packet_loss,
@@ -27,12 +28,6 @@ pytestmark = pytest.mark.once
 # The Kalman limit and its own uncertainty, computed apart from the product.
 LIMITS = {"paper_scaled": (5447.0, 0.1), "burst": (0.98331, 5e-5), "gnss": (1.542, 0.001)}
 SCALED = EXAMPLES / "paper_scaled.toml"
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "protocol": "tcp://",
-    "dashboard_address": None,
-    "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-}
 
 
 @cache

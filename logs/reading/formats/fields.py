@@ -59,6 +59,8 @@ class Field(NamedTuple):
 def named_places(opened: Opened) -> set[int] | None:
     """The places in lists that the wanted names may mean. None if they count the columns."""
     names = [*(name for each in opened.wanted.values() for name in each), *opened.options.where]
+    if opened.options.by:
+        names.append(opened.options.by)
     if any(position(name) is not None for name in names):
         return None
     return {int(digits) for name in names for digits in re.findall(r"\d{1,9}", name)}
