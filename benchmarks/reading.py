@@ -1,9 +1,14 @@
-"""How the time to read a log grows with its columns and its files."""
+"""How the time to read a log grows with its columns and its files, and what a refusal costs."""
 
+import gc
+import gzip
 import json
 import struct
+import subprocess
+import sys
 import tempfile
 import time
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -22,7 +27,9 @@ ROWS = 50  # in each file
 COLUMNS = 300
 FILES = 20
 MOST_GROWTH = 12
-ROUNDS = 5
+ROUNDS = 3
+TOO_MANY_COLUMNS = 12_000
+MEMORY_CAP = 2**30  # bytes of data
 
 Write = Callable[[pd.DataFrame, Path], object]
 
@@ -112,27 +119,79 @@ def written(folder: Path, kind: str, columns: int, files: int) -> list[Path]:
 
 
 def seconds(paths: list[Path]) -> float:
-    """Of the processor, in the best of some rounds."""
-    times = []
-    for _ in range(ROUNDS):
-        start = time.process_time()
-        log = read_log(MODEL, *paths)
-        times.append(time.process_time() - start)
-        if len(log) != ROWS * len(paths):
-            raise SystemExit(f"{paths[0].name} was not read whole")
-    return min(times)
+    """Of the processor."""
+    gc.collect()
+    start = time.process_time()
+    log = read_log(MODEL, *paths)
+    if len(log) != ROWS * len(paths):
+        raise SystemExit(f"{paths[0].name} was not read whole")
+    return time.process_time() - start
 
 
 def growth(few: list[Path], many: list[Path]) -> list[str]:
-    less = seconds(few)
-    more = seconds(many)
+    """The best of some rounds, in which the two take turns."""
+    less, more = np.min([[seconds(few), seconds(many)] for _ in range(ROUNDS)], axis=0)
     return [f"{more:.2f}", against(more / less, MOST_GROWTH, at_most=True)]
+
+
+# The peak memory of a process starts at its parent's, but not once it has called exec.
+REFUSE = f"""import re, resource, sys, time
+resource.setrlimit(resource.RLIMIT_DATA, ({MEMORY_CAP}, {MEMORY_CAP}))
+from jumpfilter.gains_store import InputError, make_model
+from jumpfilter.logs import read_log
+try:
+    read_log(make_model(A=1, C=1, Q=1, R=1, initial_covariance=1, dt=1, outputs=["z"]), sys.argv[1])
+except InputError as error:
+    peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+    print(f"{{time.process_time():.1f}}|{{int(peak) // 1024}}|{{'limit' in str(error)}}")
+"""
+
+
+def past_limits(folder: Path) -> dict[str, Path]:
+    paths = {}
+
+    def new(title: str, suffix: str) -> Path:
+        paths[title] = folder / f"past{len(paths)}.{suffix}"
+        return paths[title]
+
+    wide = frame_of(TOO_MANY_COLUMNS)
+    for kind in ("csv", "jsonl", "parquet", "xlsx", "mat", "npz"):
+        rows = wide[:3] if kind == "xlsx" else wide  # which is slow to write
+        FORMATS[kind](rows, new(f"{TOO_MANY_COLUMNS:,} columns of {kind}", kind))
+    with open(new(f"a topic of {TOO_MANY_COLUMNS:,} fields", "mcap"), "wb") as file:
+        writer = Writer(file)
+        writer.start()
+        channel = writer.register_channel("/wide", "json", 0)
+        for record in wide.to_dict("records"):
+            writer.add_message(channel, int(record["t"] * 1e9), json.dumps(record).encode(), 0)
+        writer.finish()
+    new("a line of 50 MB", "csv").write_text("t,z\n" + "1" * 50_000_000)
+    new("a JSON record of 50 MB", "json").write_text('{"z": [' + "1.25," * 10_000_000 + "1]}")
+    padding = gzip.compress((b"#" * 9999 + b"\n") * 1000)
+    new("gzip of 2 GB", "gz").write_bytes(gzip.compress(b"t,z\n") + padding * 200)
+    with zipfile.ZipFile(new("npz of 2 GB", "npz"), "w") as archive:
+        archive.writestr("z.npy", b"")
+        archive.filelist[0].file_size = 2**31 - 1
+    with open(new("a file of 17 GiB", "csv"), "wb") as file:
+        file.truncate(17 * 2**30)
+    return paths
+
+
+def refusals(folder: Path) -> None:
+    rows = []
+    for title, path in past_limits(folder).items():
+        output = subprocess.check_output([sys.executable, "-c", REFUSE, path], text=True)
+        if not output.endswith("True\n"):
+            raise SystemExit(f"{title} was not refused for its limit")
+        rows.append([title, *output.split("|")[:2]])
+    table("A log past a limit, under a cap of 1 GiB", ["", "seconds to refuse", "peak MiB"], rows)
 
 
 def main() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
+        refusals(folder)
         for kind in FORMATS:
             wide = growth(written(folder, kind, COLUMNS, 1), written(folder, kind, 10 * COLUMNS, 1))
             parts = written(folder, kind, 10, 10 * FILES)

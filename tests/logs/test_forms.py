@@ -154,6 +154,32 @@ def test_cells_that_may_have_moved_the_columns_are_refused(read, content):
         read(content)
 
 
+WIDE = {
+    "csv": lambda frame, path: frame.to_csv(path),
+    "jsonl": lambda frame, path: frame.to_json(path, orient="records", lines=True),
+    "parquet": pd.DataFrame.to_parquet,
+    "xlsx": pd.DataFrame.to_excel,
+    "mat": lambda frame, path: scipy.io.savemat(path, frame.to_dict("list")),
+    "npz": lambda frame, path: np.savez(path, **frame),
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("kind", WIDE)
+def test_more_columns_than_the_limit_are_refused(tmp_path, kind):
+    names = ["t", "z", *(f"other{i}" for i in range(10_000))]
+    WIDE[kind](pd.DataFrame(np.ones((2, len(names))), columns=names), tmp_path / f"log.{kind}")
+    with pytest.raises(InputError, match="more columns than the limit of 10,000"):
+        case("z1", tmp_path / f"log.{kind}")
+
+
+def test_a_json_record_past_the_limit_is_refused(read, monkeypatch):
+    monkeypatch.setattr(text, "_CHUNK", 100)
+    monkeypatch.setattr(json_text, "MAX_RECORD", 500)
+    with pytest.raises(InputError, match="limit of 500 bytes; write the log as JSON Lines"):
+        read(JSON["wrapped"])
+
+
 def gga(time, quality=1):
     body = f"GPGGA,{time},4807.038,N,01131.000,E,{quality},08,0.9,545.4,M,46.9,M,,"
     return f"${body}*{reduce(xor, body.encode()):02X}\r\n"

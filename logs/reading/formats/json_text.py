@@ -15,7 +15,7 @@ from .arrays import column_of
 from .fields import fields_in, named_places
 from .splitting import MAX_LINE
 
-MAX_RECORD = 32 * 2**20  # characters
+MAX_RECORD = 16 * 2**20  # characters
 _BLOCK_RECORDS = 4096  # Those of the first block are searched for fields.
 _BLOCK_CHARACTERS = 4 * 2**20
 
@@ -55,8 +55,9 @@ def source(first: str, rest: Iterator[str], opened: Opened) -> Source:
     if len(first_batch) == 1 and not is_array:
         first_batch += next(batches, [])
         if len(first_batch) == 1:
-            first_batch = _records_within(first_batch[0])
-    fields = fields_in(first_batch[:_BLOCK_RECORDS], named_places(opened))
+            batches = _in_batches(_records_within(first_batch[0]))
+            first_batch = next(batches, [])
+    fields = fields_in(first_batch, named_places(opened))
     check_width(len(fields))
 
     def blocks(used: list[int], _: list[int]) -> Iterator[Cells]:
@@ -108,16 +109,13 @@ class _Parser:
                     self._end(error)
                     return
             else:
+                _check_length(self._position - start)
                 yield record, self._position - start
 
     def _read_on(self) -> bool:
         """At least double what is left of the text, so that a long record is parsed few times."""
         left = self._text[self._position :]
-        if len(left) > MAX_RECORD:
-            raise InputError(
-                f"a JSON record is longer than the limit of {size_text(MAX_RECORD)}; write the "
-                "log as JSON Lines, or as an array of records"
-            )
+        _check_length(len(left))
         chunks = list(islice(self._rest, 1 + len(left) // MAX_LINE))
         if chunks:
             self._lines_before += self._text.count("\n", 0, self._position)
@@ -134,11 +132,25 @@ class _Parser:
         self._notes.add("the last row is cut short, and was left out", place)
 
 
-def _records_within(document: dict[str, Any]) -> list[Any]:
+def _check_length(characters: int) -> None:
+    if characters > MAX_RECORD:
+        raise InputError(
+            f"a JSON record is longer than the limit of {size_text(MAX_RECORD)}; write the log as "
+            "JSON Lines, or as an array of records"
+        )
+
+
+def _in_batches(records: Iterable[Any]) -> Iterator[list[Any]]:
+    remaining = iter(records)
+    with reading("JSON"):
+        while batch := list(islice(remaining, _BLOCK_RECORDS)):
+            yield batch
+
+
+def _records_within(document: dict[str, Any]) -> Iterable[Any]:
     """A file that is one object holds a list of records, or its columns, as pandas writes them."""
     if isinstance(document.get("columns"), list) and isinstance(document.get("data"), list):
-        with reading("JSON"):
-            return _by_row(document["columns"], document["data"])
+        return _by_row(document["columns"], document["data"])
     lists = {name: items for name, value in document.items() if (items := _as_list(value))}
     longest = max(lists.values(), key=len, default=[])
     if not longest:
@@ -149,8 +161,8 @@ def _records_within(document: dict[str, Any]) -> list[Any]:
     return _by_row(columns, zip(*columns.values(), strict=True))
 
 
-def _by_row(names: Iterable[str], rows: Iterable[tuple[Any, ...]]) -> list[dict[str, Any]]:
-    return [dict(zip(names, row, strict=True)) for row in rows]
+def _by_row(names: Iterable[str], rows: Iterable[tuple[Any, ...]]) -> Iterator[dict[str, Any]]:
+    return (dict(zip(names, row, strict=True)) for row in rows)
 
 
 def _as_list(value: Any) -> list[Any]:

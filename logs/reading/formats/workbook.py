@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime, timedelta
 from functools import cache
-from itertools import islice
 from typing import Any
 
 from ....gains_store.errors import InputError, extra, reading
 from ..numerals import UNSTORED_FORMULA
-from ..source import Source
+from ..source import Source, check_width
 from . import Opened
 from .delimited import delimited
 
 _CHUNK_ROWS = 4096
+_CHUNK_CELLS = 2**20  # so that a wide sheet has fewer rows in memory
 # What would end a cell or a line, or open a quote, in the text that a sheet becomes.
 _TO_BLANKS = str.maketrans('\t\n\r"\0', "     ")
 _DAY_ZERO = datetime(1899, 12, 31)  # A time of day that passes 24:00 becomes a date after it.
@@ -55,11 +55,20 @@ def _sheets(file: io.BufferedReader, formulas: bool) -> list[Any]:
 def _chunks(sheet: Any, formula_sheets: Callable[[], dict[str, Any]]) -> Iterator[str]:
     """The sheet as lines of cells between tabs."""
     with reading("an .xlsx spreadsheet"):
-        rows = _rows(sheet, formula_sheets)
+        batch = []
         width = 0
-        while batch := list(islice(rows, _CHUNK_ROWS)):
-            width = max(width, *map(len, batch))
-            yield "".join("\t".join(row + [""] * (width - len(row))) + "\n" for row in batch)
+        for row in _rows(sheet, formula_sheets):
+            batch.append(row)
+            width = max(width, len(row))
+            check_width(width)
+            if len(batch) == _CHUNK_ROWS or len(batch) * width > _CHUNK_CELLS:
+                yield _lines(batch, width)
+                batch = []
+        yield _lines(batch, width)
+
+
+def _lines(rows: list[list[str]], width: int) -> str:
+    return "".join("\t".join(row + [""] * (width - len(row))) + "\n" for row in rows)
 
 
 def _rows(sheet: Any, formula_sheets: Callable[[], dict[str, Any]]) -> Iterator[list[str]]:
