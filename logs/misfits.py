@@ -14,19 +14,24 @@ from ..gains_store.riccati import Floats
 from ..node.estimator.flags import Flag
 from ..node.estimator.gate import chi_square_tail, make_gate
 from ..node.stream.transitions import transitions_misfit
-from .tally import NisSums, Tally
+from . import causes
+from .outliers import FAILING
+from .published import Progressed
+from .tally import NisSums, Tally, in_sds
 
 # What is beyond chance.
 _SIGMAS = 4.0
 _FEW = 50  # measurements, below which nothing is called white, and no model is said to fit
 _FEW_IN_MODE = 20  # reports of one sensor in one mode, below which their NIS is not judged
 _FEW_OUTLIERS = 5  # so many are no misfit, however short the log
+_RARE = 1e-4  # a chance
 _FEW_HELD_MODES = 10  # so many steps without a mode get no advice
 
 # What is large enough to matter.
 _LOWEST_NIS = 0.7
 _HIGHEST_NIS = 1.4
 _CORRELATION = 0.1
+_HIGHEST_ERROR = 2  # times the sd
 _OUTLIER_SHARE = 0.05
 _HELD_MODE_SHARE = 0.05
 _UNDEFINED_SHARE = 0.05
@@ -39,6 +44,7 @@ _WILD_SHARE = 0.002  # of outliers, above which they may be what raises the NIS
 
 _LAGS = 10  # at which the innovations' correlation is taken
 _LARGEST_INNOVATION = 5  # standard deviations, so that a wild value does not decide the correlation
+_LARGEST_SCORE = 1e6  # likewise of an error, so that no sum overflows
 
 _FIT = "`jumpfilter fit` finds the noise levels and the transitions that this log has"
 _GATE_OR_FIT = "give --gate 5 to leave out wild values; if the misfit stays, run `jumpfilter fit`"
@@ -56,8 +62,28 @@ _BIASED = (
     "unit and delay"
 )
 _COLOURED = (
-    "if the innovations stay correlated after `jumpfilter fit`, add a state for the slow part of "
-    "the error, such as a bias"
+    "if the innovations stay correlated after `jumpfilter fit`, the error of {output!r} is not "
+    "white; add a state for its slow part, such as a bias"
+)
+_UNSEEN = (
+    "the innovations do not show this error, so no noise level mends it: a sensor's error is not "
+    "white, and needs a state for its slow part, such as a bias; or else the truth is off"
+)
+_LAGGING = (
+    "{state!r} is {lag:.2g} {unit} {side} the truth; if that is a sensor's delay, give it in "
+    "[[sensor]], or find it with `jumpfilter fit --free SENSOR.delay`"
+)
+_DELAYED = (
+    "give sensor {sensor!r} a delay of about {delay:.3g} s, or find it with `jumpfilter fit --free "
+    "{sensor}.delay`"
+)
+_MANOEUVRE = (
+    "a manoeuvre needs more Q, which `jumpfilter fit` finds; or give it a mode with more Q, and "
+    "use --infer-mode"
+)
+_WRONG_PRIOR = (
+    "the log starts so far from the prior that a gate rejects its first measurements; correct "
+    "initial_state, or widen initial_covariance"
 )
 _INFER = (
     "{share:.0%} of the steps had no mode, and held the last; --infer-mode estimates it instead"
@@ -93,7 +119,8 @@ class Evidence(NamedTuple):
     flags: dict[str, int]
     whiteness: dict[str, Whiteness]  # of the outputs that have enough innovations
     undefined: str | None  # the latest expression that was not finite
-    y: Floats  # of the first steps
+    opening: Progressed  # the first steps
+    infers: bool
 
 
 class Misfit(NamedTuple):
@@ -101,6 +128,7 @@ class Misfit(NamedTuple):
 
     text: str
     advice: str
+    is_guess: bool = False  # the advice, which then gives way to that for a cause that was found
 
 
 class Verdict(NamedTuple):
@@ -112,19 +140,27 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(evidence: Evidence) -> Verdict:
-    misfits = [
+    """Causes take further passes over the log, so they are looked for only if there are signs."""
+    signs = [
         *_undefined_misfits(evidence),
         *_noise_misfits(evidence),
         *_whiteness_misfits(evidence),
         *_outlier_misfits(evidence),
         *_transition_misfits(evidence),
     ]
+    untrue = list(_truth_misfits(evidence))
+    found = []
+    if signs or untrue or evidence.tally.outliers.sum() >= FAILING:
+        found = list(_found_causes(evidence))
+    misfits = [*signs, *untrue, *found]
+    advised = [*found, *(each for each in signs if not (found and each.is_guess))] or untrue
+
     fits = None
     if misfits:
         fits = False
     elif evidence.tally.reports.sum() >= _FEW:
         fits = True
-    advice = [*_false_solution_advice(evidence), *(misfit.advice for misfit in misfits)]
+    advice = [*_false_solution_advice(evidence), *(misfit.advice for misfit in advised)]
     if misfits:
         advice[:0] = _filler_advice(evidence)
     advice.extend(_held_mode_advice(evidence))
@@ -166,6 +202,66 @@ def whiteness_of(innovations: Floats, y: Floats) -> Whiteness | None:
     )
 
 
+def _found_causes(evidence: Evidence) -> Iterator[Misfit]:
+    """A delay shows most in manoeuvres, so it would pass for one."""
+    model = evidence.model
+    track = evidence.opening.track
+    if delay := causes.delay(model, track, evidence.infers):
+        name = delay.sensor.name
+        side = "late" if delay.seconds > 0 else "early"
+        text = f"sensor {name!r} is {abs(delay.seconds):.3g} s {side} beside the rest of the log"
+        yield Misfit(text, _DELAYED.format(sensor=name, delay=delay.sensor.delay + delay.seconds))
+        return
+    lapses = causes.lapses(model, track, evidence.infers)
+    if lapses.has_wrong_prior:
+        yield Misfit("the first measurements contradict the prior", _WRONG_PRIOR)
+    if lapses.first_manoeuvre is not None:
+        k = track.k[lapses.first_manoeuvre]
+        text = f"the filter falls behind in a manoeuvre, first at step {k:,}"
+        yield Misfit(text, _MANOEUVRE)
+
+
+def _truth_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    """An error that lasts is one draw, however many steps it has."""
+    model = evidence.model
+    tally = evidence.tally
+    estimated = evidence.opening.estimated
+    ratios = tally.consistency.ratios(tally.errors.rms())
+    for state, score in tally.consistency.scores().items():
+        ratio = ratios[state] if ratios[state] > _HIGHEST_ERROR else score
+        if ratio <= _HIGHEST_ERROR:
+            continue
+        column = model.states.index(state)
+        scores = in_sds(model, estimated.x - estimated.truth, estimated.sd)[:, column]
+        draws = _independent_draws(scores[np.isfinite(scores)])
+        if chi_square_tail(draws * ratio * ratio, draws) < _RARE:
+            text = f"the error of {state!r} against the truth is {ratio:.3g} times its sd"
+            yield Misfit(text, _truth_advice(evidence, column))
+
+
+def _independent_draws(scores: Floats) -> int:
+    """How many would give a mean square that scatters as much: n over the sum of correlations²."""
+    scores = scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
+    if not scores.any():
+        return 1
+    covariances = np.fft.irfft(np.abs(np.fft.rfft(scores, 2 * len(scores))) ** 2)
+    return max(int(len(scores) / np.sum((covariances / covariances[0]) ** 2)), 1)
+
+
+def _truth_advice(evidence: Evidence, column: int) -> str:
+    """For where nothing else is amiss."""
+    model = evidence.model
+    lag = causes.lag_behind_truth(model, evidence.opening.estimated, column)
+    if lag is None:
+        return _UNSEEN
+    return _LAGGING.format(
+        state=model.states[column],
+        lag=abs(lag) * (model.dt or 1),
+        unit="s" if model.dt else "steps",
+        side="behind" if lag > 0 else "ahead of",
+    )
+
+
 def _undefined_misfits(evidence: Evidence) -> Iterator[Misfit]:
     """A few such steps are usual, as when a prior stands at a beacon."""
     share = evidence.flags.get(Flag.UNDEFINED.word, 0) / evidence.tally.steps
@@ -190,7 +286,7 @@ def _noise_misfits(evidence: Evidence) -> Iterator[Misfit]:
         )
         has_wild_values = tally.outliers[sensor] > _WILD_SHARE * tally.reports[sensor]
         gate_may_help = too_small and has_wild_values and evidence.gate is None
-        yield Misfit(text, _GATE_OR_FIT if gate_may_help else _FIT)
+        yield Misfit(text, _GATE_OR_FIT if gate_may_help else _FIT, is_guess=too_small)
 
 
 def _whiteness_misfits(evidence: Evidence) -> Iterator[Misfit]:
@@ -203,7 +299,8 @@ def _whiteness_misfits(evidence: Evidence) -> Iterator[Misfit]:
             f"the innovations of {output!r}{_of_sensor(model, sensor)} are not white: their "
             f"correlation at lag {whiteness.worst_lag} is {whiteness.worst:.2f}"
         )
-        yield Misfit(text, _whiteness_advice(output, whiteness))
+        is_held = whiteness.repeats > _REPEATS
+        yield Misfit(text, _whiteness_advice(output, whiteness), is_guess=not is_held)
 
 
 def _whiteness_advice(output: str, whiteness: Whiteness) -> str:
@@ -211,7 +308,7 @@ def _whiteness_advice(output: str, whiteness: Whiteness) -> str:
         return _HELD.format(output=output, repeats=whiteness.repeats)
     if abs(whiteness.mean) > max(_BIAS, whiteness.limit):
         return _BIASED.format(output=output, mean=whiteness.mean)
-    return _COLOURED
+    return _COLOURED.format(output=output)
 
 
 def _outlier_misfits(evidence: Evidence) -> Iterator[Misfit]:
@@ -225,7 +322,7 @@ def _outlier_misfits(evidence: Evidence) -> Iterator[Misfit]:
         if outliers > max(allowed_share * reports, _FEW_OUTLIERS):
             share = outliers / reports
             text = f"{share:.0%} of the measurements{_of_sensor(model, sensor)} are outliers"
-            yield Misfit(text, _GATE_OR_FIT if gate is None else _FIT_OR_FAULT)
+            yield Misfit(text, _GATE_OR_FIT if gate is None else _FIT_OR_FAULT, is_guess=True)
 
 
 def _rejected_by_chance(model: Model, sensor: int, gate: float | str | None) -> float:
@@ -254,7 +351,7 @@ def _false_solution_advice(evidence: Evidence) -> Iterator[str]:
 
 def _filler_advice(evidence: Evidence) -> Iterator[str]:
     """A logger may write a value such as 0 in each row for which a sensor has no report."""
-    for output, column in zip(evidence.model.outputs, evidence.y.T, strict=True):
+    for output, column in zip(evidence.model.outputs, evidence.opening.track.y.T, strict=True):
         values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
         if counts.sum() < _FEW_IN_MODE:
             continue

@@ -73,6 +73,15 @@ def rejections(runner: Runner, track: Track) -> Rejections:
     return found._replace(reported=reported, outliers=found.outliers | left_out)
 
 
+def lost_from_the_start(model: Model, track: Track, found: Rejections) -> list[LostRun]:
+    """The lost runs that begin before their sensor can have taught the filter its states."""
+    earlier_reports: Whole = np.cumsum(found.reported, axis=0) - found.reported
+    first_rows = track.run.searchsorted(track.run)
+    earlier_in_run = earlier_reports - earlier_reports[first_rows]
+    few = len(model.states) + FAILING
+    return [run for run in found.failures() if earlier_in_run[run.rows[0], run.sensor] < few]
+
+
 def _sorted(runner: Runner, track: Track) -> Rejections:
     model = runner.model
     filtered = Pass(runner, track)

@@ -58,7 +58,8 @@ class Reporter:
         kalman = forward_pass(self._kalman, opening.track)
         whiteness = _whiteness(model, kalman, opening.track)
         undefined = self._engine.undefined
-        evidence = Evidence(model, self._gate, tally, flags, whiteness, undefined, opening.track.y)
+        infers = bool(opening.estimated.probabilities.size)
+        evidence = Evidence(model, self._gate, tally, flags, whiteness, undefined, opening, infers)
         verdict = verdict_on(evidence)
         return {
             "steps": tally.steps,
@@ -72,6 +73,7 @@ class Reporter:
             "sensors": self._sensor_fields(),
             "whiteness": {output: fields._asdict() for output, fields in whiteness.items()},
             "rms": tally.errors.rms(),
+            "consistency": tally.consistency.ratios(tally.errors.rms()),
             "beside_kalman": _beside_kalman(model, kalman, opening),
             "fits": verdict.fits,
             "misfits": verdict.misfits,

@@ -1,6 +1,7 @@
 """The counts and sums of a replay, taken block by block in bounded memory. Nothing here judges."""
 
 from collections import Counter
+from dataclasses import replace
 from math import sqrt
 
 import numpy as np
@@ -36,6 +37,33 @@ class SquaredErrors:
         states = self._model.states
         by_state = zip(states, self._counts.tolist(), self._sums.tolist(), strict=True)
         return {state: sqrt(total / count) for state, count, total in by_state if count}
+
+
+class Consistency:
+    """Each state's errors beside the sd that was published with them."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._sds = SquaredErrors(replace(model, angle_states=()))
+        self._scores = SquaredErrors(replace(model, angle_states=()))
+
+    def add(self, errors: Floats, sd: Floats) -> None:
+        self._sds.add(np.where(np.isfinite(errors), sd, np.nan))
+        self._scores.add(in_sds(self._model, errors, sd))
+
+    def ratios(self, rms_errors: dict[str, float]) -> dict[str, float]:
+        """The RMS error over the RMS sd. A state whose sd is always 0 is left out."""
+        return {state: rms_errors[state] / sd for state, sd in self._sds.rms().items() if sd}
+
+    def scores(self) -> dict[str, float]:
+        """The RMS of each error over its own sd, which a wide prior or a gap does not dilute."""
+        return self._scores.rms()
+
+
+@np.errstate(all="ignore")
+def in_sds(model: Model, errors: Floats, sd: Floats) -> Floats:
+    """NaN where there is no truth, or the sd is 0."""
+    return np.where(sd > 0, model.wrapped(errors) / sd, np.nan)
 
 
 def rms(model: Model, errors: Floats) -> dict[str, float]:
@@ -80,6 +108,7 @@ class Tally:
         self.mode_steps = np.zeros(modes, int)
         self.off_table = Counter[int]()  # the exact steps, by their hindrances
         self.errors = SquaredErrors(model)
+        self.consistency = Consistency(model)
         self._flag_codes = Counter[int]()
 
         # Of the track.
@@ -105,7 +134,10 @@ class Tally:
         self.mode_steps += np.bincount(estimated.mode, minlength=len(self.mode_steps))
         kinds, counts = np.unique(estimated.hindrances[estimated.online], return_counts=True)
         self.off_table.update(dict(zip(kinds.tolist(), counts.tolist(), strict=True)))
-        self.errors.add(estimated.x - estimated.truth)
+        if np.isfinite(estimated.truth).any():
+            errors = estimated.x - estimated.truth
+            self.errors.add(errors)
+            self.consistency.add(errors, estimated.sd)
         for code, count in enumerate(np.bincount(estimated.flags).tolist()):
             self._flag_codes[code] += count
 

@@ -1,4 +1,4 @@
-"""Random plants and their logs, each with a model whose noise levels are up to 100 times wrong."""
+"""Logs that mislead a fit: a ferry's, and those of random plants whose noise is badly guessed."""
 
 from typing import NamedTuple
 
@@ -27,6 +27,23 @@ class Outcome(NamedTuple):
     error_ratio: float  # of the RMS errors with gate 5: the fitted model's over the guess's
     misses: list  # of the true levels, in standard errors, if the form is right
     kept_given: bool
+
+
+def ship(q=0.5, r=9, **more):
+    line = {"continuous": True, "dt": 1, "A": [[0, 1], [0, 0]], "C": [[1, 0]], "outputs": ["z"]}
+    noise = {"Q": np.diag([0, q]), "R": r, "initial_covariance": 100 * np.eye(2)}
+    return make_model(**line | noise | more, states=["x", "v"])
+
+
+def crossing(starts, steps=1200, seed=0):
+    """A ferry that lies still, but for crossings of 160 s at 10 m/s."""
+    acceleration = np.zeros(steps)
+    for start in starts:
+        acceleration[start : start + 10] = 1
+        acceleration[start + 150 : start + 160] = -1
+    x = np.cumsum(np.cumsum(acceleration))
+    z = x + 3 * np.random.default_rng(seed).normal(size=steps)
+    return pd.DataFrame({"t": np.arange(steps), "z": z, "true_x": x})
 
 
 def dynamics(random):

@@ -168,7 +168,7 @@ def _whiteness(by_output: dict[str, dict[str, Any]]) -> str:
 
 def _errors(report: dict[str, Any]) -> str:
     """Each state's RMS error against the log's truth, beside the other filters'."""
-    columns = {"RMS error": report["rms"]}
+    columns = {"RMS error": report["rms"], "over RMS sd": report["consistency"]}
     comparison = report["beside_kalman"]
     if comparison:
         if comparison["steps"] < report["steps"]:

@@ -13,6 +13,7 @@ import numpy as np
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats
 from ...node.estimator.runner import Runner
+from ..gated import gated_terms, runner_in_use
 from ..outliers import without
 from ..passes import Pass
 from ..track import Track
@@ -20,10 +21,6 @@ from . import likelihood
 from .climbing import bounded
 from .search import Maximum
 from .unknowns import Unknowns
-
-_GATE = 5
-_FEW_OUTPUTS = 4  # in one report; for more, that gate is too strict, and the next is used
-_WIDE_GATE = "99.9999%"
 
 _SIGMAS = 3  # of a difference between two models, beyond which it is no chance
 _MATTERS = 1.02  # times the other's squared innovations
@@ -60,20 +57,13 @@ class Judge:
 
     def performance(self, model: Model, track: Track) -> Performance:
         filtered = Pass(runner_in_use(model, self._infers), track)
-        terms = likelihood.gated_terms(model, filtered)
+        terms = gated_terms(model, filtered)
         return Performance(terms, self.squares(filtered))
 
     def squares(self, filtered: Pass) -> Floats:
         e = np.nan_to_num(filtered.innovation)
         squares: Floats = np.einsum("km,km,km->k", self._weights, e, e)
         return squares
-
-
-def runner_in_use(model: Model, infers: bool) -> Runner:
-    """A sensor that has a gate of its own keeps it."""
-    largest_report = np.bincount(model.owners).max()
-    gate = _GATE if largest_report <= _FEW_OUTPUTS else _WIDE_GATE
-    return Runner(model, gate, infer_mode=infers)
 
 
 def following(unknowns: Unknowns, best: Maximum, track: Track) -> Floats:

@@ -9,10 +9,11 @@ from ...gains_store.progress import Progress
 from ...gains_store.riccati import Floats
 from ..blocks import pick, size
 from ..delays import Delay
-from ..outliers import rejections
+from ..gated import runner_in_use
+from ..outliers import lost_from_the_start, rejections
 from ..track import Track, transition_counts
 from . import determining, priors
-from .checking import Judge, Performance, following, runner_in_use
+from .checking import Judge, Performance, following
 from .free import Free
 from .search import Maximum, maximum, opening, rough_start
 from .transitions import (
@@ -102,7 +103,7 @@ def find(model: Model, track: Track, sparse: bool, choices: Choices, progress: P
 def _starts_astray(model: Model, track: Track, infers: bool) -> bool:
     """Whether the prior makes the gate reject good reports."""
     found = rejections(runner_in_use(model, infers), track)
-    return bool(priors.lost_from_the_start(model, track, found))
+    return bool(lost_from_the_start(model, track, found))
 
 
 def _held_out(

@@ -6,7 +6,7 @@ from ...gains_store.model import Model
 from ...gains_store.riccati import Bools
 from ...node.estimator.design import prepare
 from ...node.estimator.runner import MIDSTREAM, Prior, Runner
-from ..blocks import Whole, pick
+from ..blocks import pick
 from ..outliers import FAILING, LostRun, Rejections
 from ..passes import Pass
 from ..track import Track
@@ -50,15 +50,6 @@ def rows_of_the_prior(model: Model, track: Track) -> Bools:
     pivots = Pass(Runner(model), track).pivots
     wider = Pass(Runner(model), track._replace(prior=priors)).pivots
     return np.asarray((wider > (1 + _PRIORS_SHARE) * pivots).any(axis=1))
-
-
-def lost_from_the_start(model: Model, track: Track, found: Rejections) -> list[LostRun]:
-    """The lost runs that begin before their sensor can have taught the filter its states."""
-    earlier_reports: Whole = np.cumsum(found.reported, axis=0) - found.reported
-    first_rows = track.run.searchsorted(track.run)
-    earlier_in_run = earlier_reports - earlier_reports[first_rows]
-    few = len(model.states) + FAILING
-    return [run for run in found.failures() if earlier_in_run[run.rows[0], run.sensor] < few]
 
 
 def restarted(track: Track, found: Rejections, lost: list[LostRun]) -> Track:

@@ -8,7 +8,8 @@ from ...gains_store.errors import InputError
 from ...gains_store.progress import Progress
 from ...gains_store.riccati import Bools, Floats
 from ..blocks import pick, size
-from ..outliers import LostRun, rejections, without
+from ..gated import gated_terms
+from ..outliers import LostRun, lost_from_the_start, rejections, without
 from ..passes import Pass
 from ..track import Track
 from . import likelihood, priors
@@ -55,7 +56,7 @@ def robust_total(unknowns: Unknowns, vector: Floats, track: Track) -> float:
     if not unknowns.has_outliers:
         return float(likelihood.terms(model, track, unknowns.infers).sum())
     filtered = Pass(likelihood.impatient_runner(model, unknowns.infers), track)
-    return float(likelihood.gated_terms(model, filtered).sum())
+    return float(gated_terms(model, filtered).sum())
 
 
 def opening(track: Track, rows: int = _LEAP_ROWS) -> Track:
@@ -147,7 +148,7 @@ def screened(unknowns: Unknowns, vector: Floats, track: Track) -> Screening:
     manoeuvres = found.failures()
     # A constant that is still wrong looks like a wrong prior, and a restart would hide it.
     if priors.needs_its_prior(model) and not unknowns.constants:
-        astray = priors.lost_from_the_start(model, track, found)
+        astray = lost_from_the_start(model, track, found)
         cleaned = priors.restarted(cleaned, found, astray)
         manoeuvres = [run for run in manoeuvres if not any(run is other for other in astray)]
     share = float(outliers.sum() / max(found.reported.sum(), 1))

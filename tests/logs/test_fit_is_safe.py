@@ -6,28 +6,11 @@ import pytest
 from curved import cart, cart_log, frame_of
 from jumpfilter.gains_store import load_model, make_model, save_model
 from jumpfilter.logs import fit, replay
-from misjudged import MOST_WORSE, tried
+from misjudged import MOST_WORSE, crossing, ship, tried
 
 pytestmark = pytest.mark.once
 
 WALK = {"A": 1, "C": 1, "outputs": ["z"], "initial_covariance": 1}
-
-
-def ship(q=0.5, r=9, **more):
-    line = {"continuous": True, "dt": 1, "A": [[0, 1], [0, 0]], "C": [[1, 0]], "outputs": ["z"]}
-    noise = {"Q": np.diag([0, q]), "R": r, "initial_covariance": 100 * np.eye(2)}
-    return make_model(**line | noise | more, states=["x", "v"])
-
-
-def crossing(starts, steps=1200, seed=0):
-    """A ferry that lies still, but for crossings of 160 s at 10 m/s."""
-    acceleration = np.zeros(steps)
-    for start in starts:
-        acceleration[start : start + 10] = 1
-        acceleration[start + 150 : start + 160] = -1
-    x = np.cumsum(np.cumsum(acceleration))
-    z = x + 3 * np.random.default_rng(seed).normal(size=steps)
-    return pd.DataFrame({"t": np.arange(steps), "z": z, "true_x": x})
 
 
 def error(model, log, state="x"):
