@@ -5,11 +5,9 @@ so its own error shows as innovations that change smoothly, and that go on into 
 which it uses. A run of outliers may agree too, but it ends with a leap back to what was predicted.
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..gains_store.model import Model
 from ..gains_store.riccati import Bools, Floats
@@ -30,6 +28,7 @@ _ON_LINE = 0.25  # of the NIS of a leap, by which a line may miss it
 
 _ROUNDS = 3  # of looking for outliers that misled, since one lost run may hide the next
 _WIDE = 4  # times its usual variance: such an innovation lets an outlier through the gate
+_FAR_NIS = 50  # in a lost run, below which whatever caused it does little harm
 _SUSPECTS = 3  # of each sensor's reports before a run, that may have misled the filter
 _CURED_SHARE = 0.25  # of a run, that may still be rejected once its cause is left out
 
@@ -88,7 +87,7 @@ def _sorted(runner: Runner, track: Track) -> Rejections:
     verdicts = filtered.verdicts()
     reported = verdicts.nis >= 0
     outliers = verdicts.rejected.copy()
-    lost = []
+    lost: list[LostRun] = []
     for sensor in np.flatnonzero(outliers.any(axis=0)).tolist():
         rows = np.flatnonzero(reported[:, sensor])
         outputs = model.owners == sensor
@@ -101,13 +100,18 @@ def _sorted(runner: Runner, track: Track) -> Rejections:
             rejected=verdicts.rejected[rows, sensor],
             believed=filtered.flagged(Flag.REACQUIRED)[rows],
         )
-        for run in _runs_that_go_on(reports):
-            agrees = _agreeing(reports, run)
-            if 2 * agrees.sum() > len(agrees):
-                lost.append(LostRun(sensor, rows[run][agrees]))
-                outliers[lost[-1].rows, sensor] = False
-            elif _is_followed(reports, run) and reports.believed[run.stop]:
-                outliers[rows[run.stop], sensor] = True  # Only the gate's patience let it in.
+        runs = _runs_that_go_on(reports)
+        members, agrees = _agreeing(reports, runs)
+        is_lost = 2 * np.bincount(members.run, agrees) > runs.lasts + 1 - runs.firsts
+        kept = agrees & is_lost[members.run]
+        kept_rows = rows[members.report[kept]]
+        outliers[kept_rows, sensor] = False
+        if kept.any():
+            ends = np.flatnonzero(np.diff(members.run[kept])) + 1
+            lost.extend(LostRun(sensor, each) for each in np.split(kept_rows, ends))
+        # After a run that disagrees, only the gate's patience lets a report in.
+        following = runs.lasts[runs.is_followed & ~is_lost] + 1
+        outliers[rows[following[reports.believed[following]]], sensor] = True
     return Rejections(filtered, reported, outliers, lost)
 
 
@@ -123,7 +127,22 @@ class _Reports(NamedTuple):
     believed: Bools  # though it was beyond the gate
 
 
-def _runs_that_go_on(reports: _Reports) -> Iterator[slice]:
+class _Runs(NamedTuple):
+    """One row for each run of rejected reports."""
+
+    firsts: Whole
+    lasts: Whole
+    is_followed: Bools  # by a report that was used
+
+
+class _Members(NamedTuple):
+    """One row for each report of those runs."""
+
+    report: Whole
+    run: Whole
+
+
+def _runs_that_go_on(reports: _Reports) -> _Runs:
     """The runs of rejections that do not end with a leap back to the prediction."""
     rejected = reports.rejected
     same_run = np.append(np.diff(reports.run) == 0, False)  # as the next report
@@ -147,25 +166,28 @@ def _runs_that_go_on(reports: _Reports) -> Iterator[slice]:
     # Where the log ends first, only a sensor that is rejected for good is taken to be at fault.
     may_go_on = (lengths >= FAILING) & (lengths <= PATIENCE)
     chosen = np.where(same_run[lasts], goes_on, may_go_on)
-    return map(slice, firsts[chosen].tolist(), (lasts[chosen] + 1).tolist())
+    return _Runs(firsts[chosen], lasts[chosen], same_run[lasts[chosen]])
 
 
-def _is_followed(reports: _Reports, run: slice) -> bool:
-    return run.stop < len(reports.run) and bool(reports.run[run.stop] == reports.run[run.start])
+def _agreeing(reports: _Reports, runs: _Runs) -> tuple[_Members, Bools]:
+    """Whether each member is near its neighbours. One that only repeats the last is not counted.
 
+    The neighbours before a run are taken to be 0, and those after it to be the next report.
+    """
+    lengths = runs.lasts + 1 - runs.firsts
+    run = np.repeat(np.arange(len(lengths)), lengths)
+    first = runs.firsts[run]
+    report = first + np.arange(len(run)) - (np.cumsum(lengths) - lengths)[run]
 
-def _agreeing(reports: _Reports, run: slice) -> Bools:
-    """For each report of the run. One that only repeats the last vouches for nothing."""
-    e = reports.innovation[run]
-    after = reports.innovation[run.stop] if _is_followed(reports, run) else e[-1]
-    padded = np.vstack([*[np.zeros_like(after)] * _NEIGHBOURS, e, *[after] * _NEIGHBOURS])
-    windows = sliding_window_view(padded, 2 * _NEIGHBOURS + 1, axis=0)
-    median = np.sort(windows, axis=-1)[..., _NEIGHBOURS]
-    variances = reports.variances[run.start]
+    near = report + np.arange(-_NEIGHBOURS, _NEIGHBOURS + 1)[:, None]
+    within = near.clip(first, (runs.lasts + runs.is_followed)[run])
+    neighbours = np.where((near >= first)[..., None], reports.innovation[within], 0)
+    median = np.sort(neighbours, axis=0)[_NEIGHBOURS]
+    variances = reports.variances[first]
+    miss = _nis(reports.innovation[report] - median, variances)
     allowed = _AGREEMENT_NIS + _AGREEMENT_SHARE * _nis(median, variances)
-    repeats = np.append(False, (np.diff(reports.y[run], axis=0) == 0).all(axis=1))
-    agrees: Bools = (_nis(e - median, variances) <= allowed) & ~repeats
-    return agrees
+    repeats = (report > first) & (reports.y[report] == reports.y[report - 1]).all(axis=1)
+    return _Members(report, run), (miss <= allowed) & ~repeats
 
 
 def _nis(innovation: Floats, variances: Floats) -> Floats:
@@ -179,10 +201,13 @@ def _misleading(runner: Runner, track: Track, found: Rejections) -> Bools:
     Each pass leaves out one suspect of every run that is not explained yet.
     """
     misleading = np.zeros_like(found.outliers)
-    if not found.lost:
+    nis = found.filtered.verdicts().nis
+    far = [run for run in found.lost if nis[run.rows, run.sensor].max() > _FAR_NIS]
+    if not far:
         return misleading
     wide = _through_a_wide_gate(runner.model, found)
-    cases = [(run, _suspects(track, found, wide, run)) for run in found.lost]
+    reports = [np.flatnonzero(column) for column in found.reported.T]
+    cases = [(run, _suspects(track, reports[run.sensor], wide, run.rows[0])) for run in far]
     while cases := [(run, suspects) for run, suspects in cases if suspects]:
         left_out = misleading.copy()
         for _, suspects in cases:
@@ -206,11 +231,10 @@ def _through_a_wide_gate(model: Model, found: Rejections) -> Bools:
     return wide & ~found.filtered.verdicts().rejected
 
 
-def _suspects(track: Track, found: Rejections, wide: Bools, run: LostRun) -> list[tuple[int, int]]:
-    """The row and the sensor of each, with the latest last."""
-    end = run.rows[0]
+def _suspects(track: Track, reports: Whole, wide: Bools, end: int) -> list[tuple[int, int]]:
+    """The row and the sensor of each, the latest last. `reports` are the lost sensor's rows."""
+    earlier = int(reports.searchsorted(end)) - _SUSPECTS
     first_of_run = int(track.run.searchsorted(track.run[end]))
-    own = first_of_run + np.flatnonzero(found.reported[first_of_run:end, run.sensor])
-    start = own[-_SUSPECTS] if len(own) >= _SUSPECTS else first_of_run
+    start = max(int(reports[earlier]) if earlier >= 0 else 0, first_of_run)
     places = np.argwhere(wide[start:end])[-2 * _SUSPECTS :]
     return [(start + row, sensor) for row, sensor in places.tolist()]
