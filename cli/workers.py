@@ -6,11 +6,13 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..gains_store.errors import InputError, extra
-from ..gains_store.recursion import Mapper
 from .options import bounded
+
+if TYPE_CHECKING:  # The package imports scipy, which `replay` and `fit` are spared.
+    from ..gains_store.recursion import Mapper
 
 _CONNECT_SECONDS = 10
 
@@ -61,7 +63,7 @@ def executor(arguments: Namespace) -> Iterator[Executor | None]:
         yield None
 
 
-def mapper(workers: Executor | None) -> Mapper:
+def mapper(workers: Executor | None) -> "Mapper":
     return map if workers is None else workers.map
 
 

@@ -4,15 +4,18 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from functools import partial
+from typing import TYPE_CHECKING
 
 from ...gains_store.errors import InputError
 from ...gains_store.progress import Progress, quiet
-from ...gains_store.recursion import Mapper
 from ..loading import model_of
 from ..published import FlagCodes, Progressed
 from ..settings import Asked
 from .batches import Filtered, Job, filter_batch, in_batches
 from .finding import Runs
+
+if TYPE_CHECKING:  # The package imports scipy, which a replay is spared.
+    from ...gains_store.recursion import Mapper
 
 _LISTED_FAILURES = 20  # in the notes; the report has all
 
