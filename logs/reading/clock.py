@@ -75,8 +75,9 @@ class Clock(ABC):
     is_local = False  # They have no zone, so they may follow summer time.
     period: int | None = None  # the seconds after which they begin again, as times of day do
 
-    def __init__(self, heading: Heading, notes: Notes, lenient: bool) -> None:
+    def __init__(self, heading: Heading, first_rows: int, notes: Notes, lenient: bool) -> None:
         self.heading = heading
+        self.first_rows = first_rows  # in its first block
         self.scale = next((_SCALES[word] for word in heading.words if word in _SCALES), None)
         self.offset = Fraction(0)  # from its own stamps to the log's time scale
         self.since = Fraction(0)  # from its first stamp to that of the run for which it stands
@@ -128,7 +129,7 @@ class CountingClock(Clock):
     def __init__(
         self, heading: Heading, first: Column, numbers: NumberReader, notes: Notes, lenient: bool
     ) -> None:
-        super().__init__(heading, notes, lenient)
+        super().__init__(heading, len(first), notes, lenient)
         self._counts = CountReader(numbers)
         self._sample = self._counts.read(first)
         self._unpacker = Unpacker()
@@ -223,7 +224,7 @@ class DatedClock(Clock):
         notes: Notes,
         lenient: bool,
     ) -> None:
-        super().__init__(heading, notes, lenient)
+        super().__init__(heading, len(first.times), notes, lenient)
         self._packed = packed
         self._unpacker = Unpacker()
         self._short_is_in_hours = False

@@ -13,7 +13,7 @@ import numpy as np
 from .. import arrow
 from .moments import WEEK_AND_SECOND
 from .numerals import NumberReader, decimal_mark
-from .source import Column, Source
+from .source import Column, Notes, Source
 
 _FIRST_CELLS = 20  # These nearly always tell, which saves a search of the whole block.
 _SAMPLE = 2000  # A column's first cells with a point or a comma are searched for its mark.
@@ -26,7 +26,7 @@ class Numeric(NamedTuple):
     columns: Mapping[NumberReader, Column]
 
 
-def choose_marks(sources: Sequence[Numeric]) -> None:
+def choose_marks(sources: Sequence[Numeric], notes: Notes) -> None:
     shown = {reader: _shown_by(cells) for each in sources for reader, cells in each.columns.items()}
     by_source = [_agreed(shown[reader] for reader in each.columns) for each in sources]
     by_header: dict[tuple[str, ...], list[str | None]] = {}
@@ -39,7 +39,12 @@ def choose_marks(sources: Sequence[Numeric]) -> None:
         mark = mark or source.decimal or _agreed(by_header[tuple(source.names)])
         hint = _agreed(by_separator[source.separator]) or source.unused_mark()
         usual = "." if source.separator == "," else ","  # where cells hold commas at all
-        for reader in columns:
+        for reader, cells in columns.items():
+            if hint == usual == "," and not (shown[reader] or mark) and _has_points(cells):
+                notes.add(
+                    "points as in 1.234 were read as decimal, though other cells have decimal "
+                    "commas; --decimal , says otherwise"
+                )
             reader.settle(shown[reader] or mark, hint if hint == usual else None)
 
 
@@ -54,6 +59,12 @@ def _shown_by(column: Column) -> str | None:
         if mark:
             return mark
     return None
+
+
+def _has_points(column: Column) -> bool:
+    return not isinstance(column, np.ndarray) and bool(
+        arrow.matching(column, r"^[-\d]+\.\d+$").any()
+    )
 
 
 def _agreed(marks: Iterable[str | None]) -> str | None:

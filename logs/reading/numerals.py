@@ -110,7 +110,7 @@ class NumberReader:
 
     def settle(self, mark: str | None, hint: str | None) -> None:
         """`hint` is the mark for a cell such as 1,234, if that comes before any that tells."""
-        self._mark = self._mark or mark
+        self._mark = mark
         self._hint = hint
 
     def floats(self, column: Column) -> Floats:

@@ -349,7 +349,8 @@ class RowReader:
 
 def settle(readers: Sequence[RowReader], plan: Plan, notes: Notes) -> None:
     """Make each guess about how the log is written, once, from the first block of every source."""
-    choose_marks([reader.numeric() for reader in readers])
+    if plan.options.decimal is None:
+        choose_marks([reader.numeric() for reader in readers], notes)
     for reader in readers:
         reader.begin_clock()
     timebase = Timebase(plan.options, plan.model.dt, notes, lenient=readers[0].numbered)

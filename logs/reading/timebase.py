@@ -166,12 +166,15 @@ def _choose_epochs(clocks: Sequence[Clock]) -> None:
     counts = [clock for clock in clocks if isinstance(clock, CountingClock)]
     sure = [clock for clock in clocks if clock.dated or clock.offset]
     sure = sure or [clock for clock in counts if clock.scale != GPS]
-    for clock in counts:
-        if clock.offset:
-            continue
-        is_gps = not sure or abs(clock.origin + GPS_EPOCH - sure[0].start) < _MAX_APART
-        clock.offset = Fraction(GPS_EPOCH if is_gps else 0)
-        clock.scale = clock.scale or (GPS if is_gps else UTC)
+    unplaced = [clock for clock in counts if not clock.offset]
+    for clock in unplaced:
+        if not sure or abs(clock.origin + GPS_EPOCH - sure[0].start) < _MAX_APART:
+            clock.offset = Fraction(GPS_EPOCH)
+            clock.scale = clock.scale or GPS
+    # Beside GPS time that counts from the same zero, a count need not be Unix time.
+    if not any(clock.scale == GPS and not clock.offset for clock in unplaced):
+        for clock in unplaced:
+            clock.scale = clock.scale or UTC
 
 
 def _check_are_near(clocks: Sequence[Clock]) -> None:

@@ -8,11 +8,12 @@ import numpy as np
 from ...gains_store.errors import InputError
 from .clock import Clock, CountingClock, DatedClock
 from .source import Notes
-from .spacing import Span, gaps_between, typical_step
+from .spacing import Span, typical_step
 from .units import GUESSED_UNITS, MIN_STEP_OVER_DT, SECONDS, Ground, Guess
 
 # A slip of the unit changes a length a thousandfold. This is halfway there, on a log scale.
 _DECISIVE = 30
+_FULL_BLOCK = 1000  # A first block of fewer rows is all that its source has.
 _UNRELATED = 1e-6  # a likeness so small that the clocks must count from different zeros
 _LAST_HOUR_AS_MINUTE = 24 * 60  # A later stamp such as 25:00 can only be minutes and seconds.
 
@@ -36,7 +37,7 @@ def choose_units(
         return
     leader: Clock
     if known:
-        leader = known[0]
+        leader = max(known, key=lambda clock: clock.span.length)
     else:
         best = max(guesses, key=lambda clock: _rank(guesses[clock]))
         _take(best, guesses[best], notes, lenient)
@@ -69,8 +70,9 @@ def _beside(leader: Clock, clock: CountingClock, guess: Guess) -> Guess:
         return guess
     if likeness[best] > _DECISIVE * likeness[second]:
         return Guess(best, Ground.OTHER_CLOCK)
-    # The leader may go on far beyond its first block, so any reading that overlaps it remains.
-    if best == guess.unit and gaps_between([leader.span, clock.span_in(SECONDS[second])]) != [0]:
+    # The leader may go on far beyond its first block, and so cover a longer reading after all.
+    may_be_longer = leader.first_rows >= _FULL_BLOCK and SECONDS[second] > SECONDS[best]
+    if best == guess.unit and not may_be_longer:
         return guess
     return Guess(best, guess.ground, rival=second, in_doubt=True)
 

@@ -270,6 +270,18 @@ def test_the_parts_of_a_log_share_their_decimal_mark(read):
     assert read(model_of(1), "k;z;other\n0;1,234;0,5\n").y[0, 0] == 1.234
 
 
+def test_a_point_beside_unused_decimal_commas_gets_a_note(read):
+    log = read(model_of(1), "k;z;other\n0;10.340;20,5\n")
+    assert (log.y[0, 0], "--decimal ," in log.notes[0]) == (10.34, True)
+
+
+def test_a_count_from_the_same_zero_as_gps_time_is_not_moved(read):
+    log = read(
+        model_of(1, "ab"), IN_GPS_TIME["seconds"], IN_GPS_TIME["seconds"].replace("GPST,a", "t,b")
+    )
+    assert log.y.T.tolist() == [list(SECONDS)] * 2
+
+
 def test_an_empty_list_of_names_is_refused(read):
     with pytest.raises(InputError, match="is empty"):
         read(model_of(1), "k,z\n0,1\n", columns={"z": []})
