@@ -94,12 +94,12 @@ def commands(folder: str) -> None:
     script = {name: (sys.executable, "-c", text, log) for name, text in SCRIPTS.items()}
     fit = ("fit", model, "-o", f"{folder}/fitted.toml")
     rows = [
-        race("`replay`, against pandas and filterpy", replay, (*script["replay"], out), 5),
+        race("`replay`, against pandas and filterpy", replay, (*script["replay"], out), 15),
         race(
             "`replay --smooth`, against filterpy",
             (*replay, "--smooth"),
             (*script["smooth"], out),
-            5,
+            15,
         ),
         race("`fit`, against statsmodels", (*COMMAND, *fit, log), (*script["fit"], 100_000), 1),
         race(

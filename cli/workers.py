@@ -1,17 +1,16 @@
 """Where searches and many runs do their work: here, in processes, or on a Dask cluster."""
 
-import multiprocessing
 import signal
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 from ..gains_store.errors import InputError, extra
 from .options import bounded
 
-if TYPE_CHECKING:  # The package imports scipy, which `replay` and `fit` are spared.
+if TYPE_CHECKING:  # That module needs scipy, which `replay` starts sooner without.
     from ..gains_store.recursion import Mapper
 
 _CONNECT_SECONDS = 10
@@ -53,7 +52,10 @@ def executor(arguments: Namespace) -> Iterator[Executor | None]:
         with client:
             yield client.get_executor(pure=False)
     elif arguments.jobs > 1:
-        context = multiprocessing.get_context("spawn")
+        from concurrent.futures import ProcessPoolExecutor
+        from multiprocessing import get_context
+
+        context = get_context("spawn")
         pool = ProcessPoolExecutor(arguments.jobs, context, _ignore_interrupts)
         try:
             yield pool

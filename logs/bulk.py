@@ -230,8 +230,9 @@ class _Kinds(NamedTuple):
 def _kinds(numbers: Any, marks: list[Bools]) -> _Kinds:
     """What np.unique gives for these columns, but without sorting the rows."""
     keys = numbers.astype(np.int64)
-    for mark in marks:  # each takes one more bit
-        keys = 2 * keys + mark
+    for mark in marks:
+        if mark.any() and not mark.all():  # It tells rows apart, and takes one more bit.
+            keys = 2 * keys + mark
     distinct = np.flatnonzero(np.bincount(keys))
     of_each_row = distinct.searchsorted(keys).astype(np.int32)
     example_rows = np.empty(len(distinct), np.int32)

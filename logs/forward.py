@@ -13,6 +13,7 @@ from ..node.estimator.flags import Flag
 from ..node.estimator.runner import Runner
 from .moving import follow_motion
 from .passes import Pass, known_idle_modes
+from .stacks import carried
 from .track import Track
 
 
@@ -33,6 +34,9 @@ class ForwardPass(NamedTuple):
 
     def whitened(self) -> Floats:
         """Innovations that are independent and standard normal if the model is right."""
+        if self.e.shape[1] == 1:  # LAPACK would take 20 times as long
+            variance = np.where(self.Phi[:, 0] > 0, self.Phi[:, 0], np.inf)
+            return np.where(self.used, self.e / np.sqrt(variance), np.nan)
         values, vectors = np.linalg.eigh(self.Phi)
         scale = np.sqrt(np.where(values > 0, values, np.inf))
         root = (vectors / scale[:, None, :]) @ vectors.mT
@@ -71,9 +75,9 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
     used[afresh] = False
     R[afresh] = np.eye(R.shape[-1])
 
-    P_prior = np.roll(F @ P @ F.mT + Q, 1, axis=0)
+    P_prior = np.roll(carried(F, P, Q), 1, axis=0)
     C = C * used[..., None]
-    Phi = C @ P_prior @ C.mT + R
+    Phi = carried(C, P_prior, R)
     e = np.where(used, e, 0)
     if model.angles:
         _turn_as_the_update_did(model, e, Phi)
@@ -82,7 +86,12 @@ def forward_pass(runner: Runner, track: Track) -> ForwardPass:
 
 def row_systems(model: Model, track: Track) -> System:
     """Each row's matrices. An output with its own sd has a noise that no other shares."""
-    system = System(model.A, model.C, model.Q, model.R, model.S).mode(track.mode)
+    system = System(
+        *(
+            matrix.take(track.mode, axis=0)
+            for matrix in (model.A, model.C, model.Q, model.R, model.S)
+        )
+    )
     has_sd = np.isfinite(track.sd)
     if not has_sd.any():
         return system

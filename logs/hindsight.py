@@ -8,7 +8,7 @@ from ..gains_store.riccati import Floats
 from ..node.estimator.design import motion_numbers
 from ..node.estimator.rows import ANY_MODE
 from ..node.estimator.runner import Runner
-from .blocks import pick
+from .blocks import Whole, pick, size
 from .mode_smoother import smooth_modes
 from .pair_pass import in_hindsight
 from .published import Progressed
@@ -48,7 +48,9 @@ class Smoother:
 
     def smoothed(self, whole: Progressed, notes: Notes) -> Hindsight:
         estimated, track = whole
-        rows = rows_of(track, estimated.run, estimated.k)
+        rows: Whole | slice = slice(None)
+        if size(estimated) != size(track):  # Late reports have steps, but no estimates.
+            rows = rows_of(track, estimated.run, estimated.k)
         if self._settings.infer_mode and len(self._model.modes) > 1 and _has_hidden_modes(track):
             return Hindsight(*pick(smooth_modes(self._pairing, track), rows))
         x, sd, unsettled = pick(smooth(self.kalman, track), rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gains_store.riccati import Bools, Floats, Indices
 from ..node.estimator.estimates import Verdicts
-from ..node.estimator.rows import ANY_MODE, Rows, part_of
+from ..node.estimator.rows import ANY_MODE, Rows
 from ..node.estimator.runner import Runner
 from .blocks import Whole, pick
 from .track import Track
@@ -82,8 +82,8 @@ def covariances_at(runner: Runner, track: Track, chosen: Whole) -> Floats:
         ends = chosen[(chosen >= run.start) & (chosen < run.stop)] - run.start + 1
         for start, end in pairwise([0, *ends.tolist()]):
             if end - start > 1:
-                runner.run(part_of(rows, slice(start, end - 1)))
-            found.append(runner.run(part_of(rows, slice(end - 1, end))).cov[0])
+                runner.run(_part(rows, slice(start, end - 1)))
+            found.append(runner.run(_part(rows, slice(end - 1, end))).cov[0])
     return np.array(found)
 
 
@@ -91,6 +91,10 @@ def _with_modes_for(runner: Runner, track: Track) -> Track:
     if runner.infers:
         return track._replace(mode=np.where(track.told, track.mode, np.int32(ANY_MODE)))
     return track._replace(idle_mode=known_idle_modes(track))
+
+
+def _part(rows: Rows, part: slice) -> Rows:
+    return Rows._make(field[part] if isinstance(field, np.ndarray) else None for field in rows)
 
 
 def known_idle_modes(track: Track) -> Indices:

@@ -27,6 +27,8 @@ class SquaredErrors:
 
     def add(self, errors: Floats) -> None:
         known = np.isfinite(errors)
+        if not known.any():
+            return
         wrapped = self._model.wrapped(np.where(known, errors, 0))
         bounded = wrapped.clip(-_LARGEST_ERROR, _LARGEST_ERROR)
         self._counts += known.sum(axis=0)

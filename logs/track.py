@@ -44,7 +44,9 @@ class Track(NamedTuple):
     @property
     def starts(self) -> Bools:
         """Whether each row is the first of its run."""
-        return np.diff(self.run, prepend=-1).astype(np.bool_)
+        starts = np.ones(len(self.run), np.bool_)
+        starts[1:] = self.run[1:] != self.run[:-1]
+        return starts
 
     @property
     def waits(self) -> Whole:

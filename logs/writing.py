@@ -4,8 +4,9 @@ import csv
 import io
 import json
 import os
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from math import isfinite, isnan
 from typing import Any, BinaryIO
@@ -26,6 +27,7 @@ from .published import Estimated
 
 _PIECE_CELLS = 2**17  # So many are turned into text at a time.
 _THREADS = 2
+_MOST_PENDING = 6  # pieces, so that the memory stays flat
 # Between these sizes, Arrow and Python both write a float without an exponent.
 _SMALLEST_PLAIN = 1e-4
 _LARGEST_PLAIN = 1e10
@@ -96,8 +98,13 @@ def _only(values: Values, rows: slice) -> Values:
 
 @contextmanager
 def _csv_writer(file: BinaryIO) -> Iterator[Write]:
-    """Writing floats is much of a replay's work, and Arrow lets two threads share it."""
+    """Writing floats is much of a replay's work. Arrow lets two threads do it beside the rest."""
     has_header = False
+    pending = deque[Future[Any]]()
+
+    def catch_up(most_pending: int) -> None:
+        while pending and (len(pending) > most_pending or pending[0].done()):
+            file.write(pending.popleft().result())
 
     def write(block: Columns) -> None:
         nonlocal has_header
@@ -105,10 +112,13 @@ def _csv_writer(file: BinaryIO) -> Iterator[Write]:
             header = ",".join(_csv_cell(name) for name, _ in block)
             file.write(f"{header}\n".encode())
             has_header = True
-        file.writelines(threads.map(_csv_lines, _pieces(block)))
+        for piece in _pieces(block):
+            pending.append(threads.submit(_csv_lines, piece))
+            catch_up(_MOST_PENDING)
 
     with ThreadPoolExecutor(_THREADS) as threads:
         yield write
+        catch_up(0)
 
 
 def _csv_cell(text: str) -> str:

@@ -54,6 +54,8 @@ class PackingDetector:
     def check(self, stamps: Floats) -> None:
         for ticks in tuple(self._possible_ticks):
             packed = stamps[np.isfinite(stamps)] / ticks
+            if not len(packed) or 0 <= packed.min() <= packed.max() < 60:  # all in one minute
+                continue
             if _is_clock(packed).all():
                 _refuse_leaps(packed)
             else:

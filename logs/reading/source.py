@@ -68,15 +68,15 @@ class Notes:
     """What the user should know about how a log was read, each kind of thing said once."""
 
     def __init__(self) -> None:
-        self._by_text: dict[str, _Occurrences] = {}
+        self.by_text: dict[str, _Occurrences] = {}
 
     def add(self, text: str, place: str | None = None, count: int = 1) -> None:
-        occurrences = self._by_text.setdefault(text, _Occurrences(place))
+        occurrences = self.by_text.setdefault(text, _Occurrences(place))
         occurrences.count += count
 
     def take_over(self, other: "Notes", whose: str = "") -> None:
         """Add all of another's. `whose` names the run of which they speak."""
-        for text, occurrences in other._by_text.items():
+        for text, occurrences in other.by_text.items():
             place = occurrences.first_place
             count = occurrences.count if place else 1
             if whose:
@@ -84,7 +84,7 @@ class Notes:
             self.add(text, place, count)
 
     def __iter__(self) -> Iterator[str]:
-        for text, occurrences in self._by_text.items():
+        for text, occurrences in self.by_text.items():
             if occurrences.first_place is None:
                 yield text
             elif occurrences.count > 1:

@@ -1,21 +1,17 @@
 """All the runs in order, as though they were one log whose sender restarts."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
-from typing import TYPE_CHECKING
 
 from ...gains_store.errors import InputError
 from ...gains_store.progress import Progress, quiet
 from ..loading import model_of
 from ..published import FlagCodes, Progressed
 from ..settings import Asked
-from .batches import Filtered, Job, filter_batch, in_batches
+from .batches import Filtered, Job, Outcome, filter_batch, in_batches
 from .finding import Runs
-
-if TYPE_CHECKING:  # The package imports scipy, which a replay is spared.
-    from ...gains_store.recursion import Mapper
 
 _LISTED_FAILURES = 20  # in the notes; the report has all
 
@@ -33,7 +29,7 @@ class RunEngine:
     ) -> None:
         self._runs = runs
         self._job = Job(runs.source, runs.settings, asked, runs.options, smooth)
-        self._mapper: Mapper = map if executor is None else executor.map
+        self._mapper: Callable[..., Iterator[Outcome]] = map if executor is None else executor.map
         self._progress = progress or quiet
         self._codes = FlagCodes()
         self.words = self._codes.words

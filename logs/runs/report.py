@@ -16,7 +16,8 @@ _LARGEST_ERROR = 1e150  # so that its square does not overflow
 
 def _numbers_of(part: Filtered, run: Whole) -> Indices:
     """For each value of a block's `run`, the place of its name."""
-    return (np.searchsorted(part.firsts, run, "right") - 1).astype(np.int32)
+    counts = np.diff(run.searchsorted(part.firsts), append=len(run))
+    return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
 
 
 def run_column(part: Filtered) -> Coded:
@@ -58,6 +59,8 @@ def run_fields(model: Model, part: Filtered) -> dict[str, dict[str, Any]]:
 
 def _rms(model: Model, errors: Floats, runs: Indices, count: int) -> list[dict[str, float]]:
     by_run: list[dict[str, float]] = [{} for _ in range(count)]
+    if np.isnan(errors).all():
+        return by_run
     for state, column in zip(model.states, model.wrapped(errors).T, strict=True):
         known = np.isfinite(column)
         rows = np.bincount(runs[known], minlength=count)

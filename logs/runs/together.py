@@ -27,8 +27,8 @@ def can_go_together(runner: Runner, log: Any) -> bool:
         return False
     steps = log.steps
     return bool(
-        (steps.k == np.arange(len(steps.k))).all()
-        and not steps.repeats.any()
+        not np.count_nonzero(steps.k - np.arange(len(steps.k)))
+        and not np.count_nonzero(steps.repeats)
         and (runner.infers or steps.mode[0] >= 0)
         and (not model.inputs or np.isfinite(steps.u).all())
     )

@@ -7,7 +7,7 @@ import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__all__ = ["KERNEL", "Stepper"]
+__all__ = ["EXTENSION", "KERNEL", "Stepper"]
 
 
 def _extension() -> Any:
@@ -19,9 +19,9 @@ def _extension() -> Any:
         return None
 
 
-_kernel = _extension()
-KERNEL = "c" if _kernel else "numpy"
-if TYPE_CHECKING or not _kernel:
+EXTENSION = _extension()
+KERNEL = "c" if EXTENSION else "numpy"
+if TYPE_CHECKING or not EXTENSION:
     from .reference.stepper import Stepper
 else:
-    Stepper = _kernel.Stepper
+    Stepper = EXTENSION.Stepper

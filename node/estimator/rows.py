@@ -1,6 +1,6 @@
 """What a run of many steps is given."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ...gains_store.riccati import Floats, Indices
 
 ANY_MODE = -1  # in place of a mode's number, where it is to be inferred
-Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
 class Rows(NamedTuple):
@@ -24,9 +23,3 @@ class Rows(NamedTuple):
     held_variances: Floats | None = None  # for `Runner.allow_for_held`, just before each row's step
     # Where the rows are of several runs: the Prior of each, by its first row, from row 0 on.
     priors: dict[int, Any] | None = None
-
-
-def part_of(record: Record, rows: slice) -> Record:
-    """These rows of each of its arrays. Any other field is left out."""
-    fields: list[Any] = [each[rows] if isinstance(each, np.ndarray) else None for each in record]
-    return type(record)(*fields)

@@ -1,5 +1,6 @@
 """One filter, as the rest of the package drives it. Users meet it through Estimator or a stream."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from .moves import Moves, Starts, contiguous, room_for
 from .reference.equations import undefined_expression
 from .reference.history import reasons_for_doubt
 from .results import Columns, Details
-from .rows import ANY_MODE, Rows, part_of
+from .rows import ANY_MODE, Rows
 
 _BLOCK = 2**22  # numbers that a run reserves at a time, for the details of its exact steps
 
@@ -140,34 +141,42 @@ class Runner:
         return Estimates(self.model, self._design.format, rows.modes, columns, blocks, None)
 
     def _take_rows(self, rows: Rows, **requested: Any) -> tuple[Columns, list[Details]]:
-        steps = len(rows.modes)
-        columns = self._design.format.columns(steps)
-        if requested:
-            columns = columns._replace(**requested)
-        if rows.priors is None:
-            return columns, self._take_one_run(rows, columns)
-        blocks = []
-        for (first, prior), end in zip(rows.priors.items(), [*rows.priors, steps][1:], strict=True):
-            self.start(prior)
-            run = slice(first, end)
-            blocks += self._take_one_run(part_of(rows, run), part_of(columns, run))
-        return columns, blocks
-
-    def _take_one_run(self, rows: Rows, columns: Columns) -> list[Details]:
         format = self._design.format
         steps = len(rows.modes)
+        columns = format.columns(steps)
+        if requested:
+            columns = columns._replace(**requested)
         blocks: list[Details] = []
+        stops = iter(()) if rows.priors is None else self._starting(rows.priors, steps)
+        stop = next(stops, steps)
         done = 0
         while True:  # even a run of no steps has one block
             room = min(steps - done, _BLOCK // format.detail_size)
             details = format.details(room)
-            done, used = self._stepper.run(rows, columns, details, done)
+            done, used = self._stepper.run(rows, columns, details, done, stop)
+            while done == stop < steps:
+                stop = next(stops)
+                free = Details(details.pivots[used:], details.covariances[used:])
+                done, more = self._stepper.run(rows, columns, free, done, stop)
+                used += more
             blocks.append(_first_rows(details, used))
             if done == steps:
-                return blocks
+                return columns, blocks
             block_is_full = used == room
             if not block_is_full:  # and so there is only one other reason to have stopped
                 raise self._ended()
+
+    def _starting(self, priors: dict[int, Prior], steps: int) -> Iterator[int]:
+        """Start each run in turn, and give the row before which it ends."""
+        latest = None
+        for prior, end in zip(priors.values(), [*priors, steps][1:], strict=True):
+            if prior is not latest:  # Most runs share one, and to restore it is quicker.
+                self.start(prior)
+                latest = prior
+                started = self.checkpoint()
+            else:
+                self.restore(started)
+            yield end
 
     def skip(self, mode: int, steps: int) -> None:
         """Pass over steps in which nothing was measured, in a time that grows with log(steps)."""

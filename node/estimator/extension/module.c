@@ -18,6 +18,7 @@
 #include "modes.h"
 #include "moves.h"
 #include "records.h"
+#include "smoothing.h"
 
 #include "programs.h"
 
@@ -309,7 +310,9 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
 {
     PyObject *rows, *columns, *details;
     Stretch stretch = {0};
-    if (!PyArg_ParseTuple(args, "OOOn", &rows, &columns, &details, &stretch.next)) return NULL;
+    npy_intp end = NPY_MAX_INTP;
+    if (!PyArg_ParseTuple(args, "OOOn|n", &rows, &columns, &details, &stretch.next, &end))
+        return NULL;
     if (!recall(self)) return NULL;
 
     const jf_design *design = &self->filter.design;
@@ -318,6 +321,7 @@ static PyObject *stepper_run(Stepper *self, PyObject *args)
     read_rows(rows, design, &stretch, &held);
     read_columns(columns, design, &stretch, &held);
     read_details(details, design, &stretch, &held);
+    stretch.end = Py_MIN(stretch.end, end);
     if (!PyErr_Occurred() && (stretch.next < 0 || stretch.next > stretch.end))
         refuse("start is out of range");
     if (!PyErr_Occurred() && stretch.rows.waits) find_record(self); /* for the idle steps */
@@ -494,9 +498,10 @@ static PyTypeObject stepper_type = {
 
 PyMODINIT_FUNC PyInit__kernel(void)
 {
-    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1};
+    static PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, stack_functions};
     import_array();
     PyObject *module = find_estimate() ? PyModule_Create(&definition) : NULL;
     if (module && PyModule_AddType(module, &stepper_type) < 0) Py_CLEAR(module);
+    if (module && PyModule_AddIntMacro(module, SMALL) < 0) Py_CLEAR(module);
     return module;
 }

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from math import nan
+from sys import maxsize
 from typing import Any
 
 import numpy as np
@@ -81,13 +82,16 @@ class Stepper:
         format = self._design.format
         return Estimate(result.x, result.x_next, result.nis, flags, entry, block.tobytes(), format)
 
-    def run(self, rows: Rows, columns: Columns, details: Details, start: int) -> tuple[int, int]:
-        """Take the rows from `start` on, while `details` has room.
+    def run(
+        self, rows: Rows, columns: Columns, details: Details, start: int, end: int = maxsize
+    ) -> tuple[int, int]:
+        """Take the rows from `start` to before `end`, while `details` has room.
 
         Returns the next row, and how many rows of details were written.
         """
         written = 0
-        for k in range(start, len(rows.modes)):
+        end = min(end, len(rows.modes))
+        for k in range(start, end):
             if written == len(details.pivots):
                 return k, written
             self._wait_for(rows, k)
@@ -112,7 +116,7 @@ class Stepper:
             if result.covariance is not None:
                 _write_details(result, details, written)
                 written += 1
-        return len(rows.modes), written
+        return end, written
 
     def skip(self, mode: int, steps: int) -> None:
         """As Runner.skip."""
