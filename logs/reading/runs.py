@@ -16,7 +16,7 @@ import numpy as np
 
 from ...gains_store.errors import InputError
 from ...gains_store.model import Model
-from ...gains_store.riccati import Bools
+from ...gains_store.riccati import Bools, Floats
 from ..blocks import Whole, joined, pick, size
 from ..record import Log
 from .plan import Plan
@@ -27,14 +27,16 @@ from .rows import RowReader, Rows
 from .sorting import Sorted, sorted_by_run
 from .source import Notes
 
-_ON_STEP = 0.01  # of a step, by which the stamp of a regular run may be off
-_MEASURED_SHARE = 0.8  # of a regular run's rows; with fewer, the grid may be chosen another way
+# A regular run is one for which the choice of a grid is in no doubt.
+_ON_STEP = 0.1  # of a step, by which a stamp may be off
+_ON_RATE = 0.01  # the same, as a share of the run's length
+_MEASURED_SHARE = 0.8  # of its steps
 
 
 class Split(NamedTuple):
     """The runs of a log, in the order of their first rows."""
 
-    model: Model  # for the dt of the first that could be read
+    model: Model  # for the dt that they share
     logs: dict[str, Log]
     failures: dict[str, str]  # why each of the others could not be
 
@@ -58,7 +60,7 @@ def read_runs(
         return _read(plan, name, sources, np.isin(np.arange(len(names)), runs), notes)
 
     runs = range(len(names))
-    failures = {}
+    failures: dict[int, str] = {}
     found_notes = Notes()
     try:
         pipeline, tables = read(runs, found_notes)
@@ -69,16 +71,7 @@ def read_runs(
         found_notes = Notes()
         pipeline, tables = read([run for run in runs if run not in failures], found_notes)
 
-    logs = _regular_logs(plan, pipeline, tables)
-    for run in runs:
-        if run in logs or run in failures:
-            continue
-        if logs and pipeline.model.continuous_keys:  # The first run has settled dt for all.
-            pipeline.model = replace(next(iter(logs.values())).model)
-        try:
-            logs[run] = _log_of(plan, pipeline, tables, run)
-        except InputError as error:
-            failures[run] = str(error)
+    logs = _logs(plan, pipeline, tables, failures)
     notes.take_over(found_notes)
     return Split(
         next((log.model for log in logs.values()), plan.model),
@@ -115,6 +108,31 @@ def _unreadable(
         yield from _unreadable(read, runs[half:])
 
 
+def _logs(
+    plan: Plan, pipeline: Pipeline, tables: list[_Table], failures: dict[int, str]
+) -> dict[int, Log]:
+    """Of the runs that have not failed. Those that fail now are added to `failures`.
+
+    The longest shows the rate best, so it comes first, and settles dt for all.
+    """
+    regular = _regular_logs(plan, pipeline, tables)
+    lengths = np.sum([np.diff(table.bounds) for table in tables], axis=0)
+    logs: dict[int, Log] = {}
+    for run in np.argsort(-lengths, kind="stable").tolist():
+        if run in failures:
+            continue
+        try:
+            logs[run] = regular[run] if run in regular else _log_of(plan, pipeline, tables, run)
+        except InputError as error:
+            failures[run] = str(error)
+            continue
+        if pipeline.model.continuous_keys:
+            pipeline.model = replace(logs[run].model)  # which cannot be made again
+            if pipeline.model.dt != plan.model.dt:
+                regular = {}
+    return logs
+
+
 def _log_of(plan: Plan, pipeline: Pipeline, tables: list[_Table], run: int) -> Log:
     readers: list[RowReader] = []
     for table in tables:
@@ -148,7 +166,7 @@ def _reader_of(plan: Plan, whole: RowReader, rows: Rows, beside: list[RowReader]
 
 
 def _regular_logs(plan: Plan, pipeline: Pipeline, tables: list[_Table]) -> dict[int, Log]:
-    """A short cut for the runs that have a row at each step, and so need no grid of their own.
+    """A short cut for the regular runs, which need no grid of their own.
 
     A test holds it to the results of `_log_of`.
     """
@@ -159,15 +177,15 @@ def _regular_logs(plan: Plan, pipeline: Pipeline, tables: list[_Table]) -> dict[
     runs = np.flatnonzero(np.diff(bounds))
     firsts = bounds[runs]
     counts = np.diff(bounds)[runs]
-    k = np.arange(size(rows)) - np.repeat(firsts, counts)
     time = rows.time - np.repeat(rows.time[firsts], counts)
-    if reader.numbered:
-        on_step = (rows.k == k) | reader.binding.counted
+    places: Any
+    if reader.binding.counted:
+        places = rows.k - np.repeat(rows.k[firsts], counts)
     else:
-        on_step = abs(time / (model.dt or np.nan) - k) < _ON_STEP
-    measured = np.isfinite(rows.values[:, layout_of(model).y]).any(axis=1)
-    is_regular = np.logical_and.reduceat(on_step, firsts)
-    is_regular &= np.add.reduceat(measured, firsts) >= _MEASURED_SHARE * counts
+        places = rows.k if reader.numbered else time / (model.dt or np.nan)
+    k = np.rint(places)
+    measured = np.asarray(np.isfinite(rows.values[:, layout_of(model).y]).any(axis=1))
+    is_regular = _are_regular(k, abs(places - k), measured, firsts)
     if reader.clock and reader.clock.dated:
         rows = rows._replace(t=time)
     if not is_regular.all():
@@ -178,8 +196,19 @@ def _regular_logs(plan: Plan, pipeline: Pipeline, tables: list[_Table]) -> dict[
     logs = {}
     if size(rows):
         with suppress(InputError):  # It is raised again, for the run that has the fault.
-            steps = pipeline.one_step_each(rows)._replace(k=k)
+            steps = pipeline.one_step_each(rows)._replace(k=k.astype(np.int64))
             ends = np.cumsum(counts[is_regular]).tolist()
             for run, span in zip(runs[is_regular].tolist(), pairwise([0, *ends]), strict=True):
                 logs[run] = Log(model, pick(steps, slice(*span)))
     return logs
+
+
+def _are_regular(k: Floats, offsets: Floats, measured: Bools, firsts: Whole) -> Bools:
+    """For each run. The other arguments have an item for each row."""
+    goes_on = np.diff(k, prepend=0) > 0
+    goes_on[firsts] = k[firsts] == 0
+    last_k = np.maximum.reduceat(k, firsts)
+    is_regular: Bools = np.logical_and.reduceat(goes_on, firsts)
+    is_regular &= np.maximum.reduceat(offsets, firsts) <= np.minimum(_ON_STEP, _ON_RATE * last_k)
+    is_regular &= np.add.reduceat(measured, firsts) >= _MEASURED_SHARE * (last_k + 1)
+    return is_regular

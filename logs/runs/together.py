@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...node.estimator.runner import MODELS_PRIOR, Runner
-from ...node.stream import Stream
+from ...node.stream import MAX_GAP, Stream
 from ..blocks import joined, size
 from ..bulk import Bulk
 from ..engine import LOG_RULES
@@ -19,18 +19,22 @@ from ..row_inputs import HeldCommands
 
 
 def can_go_together(runner: Runner, log: Any) -> bool:
-    """Whether a run has all its steps from 0, and holds nothing over from the run before."""
+    """Whether a run goes forward from step 0, and holds nothing over from the run before."""
     model = runner.model
     if not isinstance(log, Log) or log.sparse or model.equations:
         return False
     if log.model is not model and not _is_alike(log, runner):
         return False
     steps = log.steps
-    return bool(
-        not np.count_nonzero(steps.k - np.arange(len(steps.k)))
-        and not np.count_nonzero(steps.repeats)
-        and (runner.infers or steps.mode[0] >= 0)
-        and (not model.inputs or np.isfinite(steps.u).all())
+    k = steps.k
+    lost = int(k[-1]) + 1 - len(k)
+    if model.inputs and (lost or not np.isfinite(steps.u).all()):
+        return False  # The stream would judge a held input by the rhythm of other runs.
+    goes_forward = k[0] == 0 and not np.count_nonzero(k[1:] <= k[:-1])
+    tells_first_mode = runner.infers or steps.mode[0] >= 0
+    has_few_lost = lost <= min(len(k), MAX_GAP)
+    return (
+        goes_forward and tells_first_mode and has_few_lost and not np.count_nonzero(steps.repeats)
     )
 
 
@@ -44,11 +48,13 @@ class Together:
 
     def __init__(self, runner: Runner, runs: list[Steps]) -> None:
         steps = joined(runs)
-        k = steps.k
-        is_first = k == 0
-        firsts = np.flatnonzero(is_first)
-        unstamped = is_first & np.isnan(steps.t)  # Its time would count on from the run before.
-        as_one = steps._replace(k=np.arange(size(steps)), t=np.where(unstamped, 0.0, steps.t))
+        lengths = np.array([run.k[-1] + 1 for run in runs])  # with the steps that were lost
+        firsts = np.cumsum(lengths) - lengths
+        unstamped = (steps.k == 0) & np.isnan(steps.t)  # Its time would count on from another run.
+        as_one = steps._replace(
+            k=steps.k + np.repeat(firsts, [size(run) for run in runs]),
+            t=np.where(unstamped, 0.0, steps.t),
+        )
 
         stream = Stream(runner, LOG_RULES)
         codes = FlagCodes()
@@ -57,11 +63,12 @@ class Together:
         estimated, track = bulk.take(modes_hold=False, codes=codes, priors=priors)
 
         if runner.model.dt is None:
-            estimated.t[unstamped] = np.nan
+            estimated.t[as_one.k[unstamped]] = np.nan
         for first in priors:
             track.prior[first] = MODELS_PRIOR
         track.u_prev[firsts] = 0
-        run = np.cumsum(is_first) - 1
+        run = np.repeat(np.arange(len(runs)), lengths)
+        k = track.k - firsts[run]
         self.block = Progressed(estimated._replace(run=run, k=k), track._replace(run=run, k=k))
         self.words = codes.words
         self.counters = stream.counters

@@ -139,7 +139,7 @@ def test_files_may_each_hold_several_runs():
 
 
 @pytest.mark.parametrize("how", ["each", "by"])
-def test_the_first_run_settles_the_step_of_a_continuous_model(how):
+def test_one_run_settles_the_step_of_a_continuous_model(how):
     model = make_model(
         continuous=True, A=0, C=1, Q=1, R=1, dt=0.09, outputs=["z"], initial_covariance=9
     )
@@ -286,3 +286,33 @@ def test_the_plots_name_the_runs():
     (above,) = result.plot().axes[0].child_axes
     assert [label.get_text() for label in above.get_xticklabels()] == names
     assert [text.get_text() for text in result.plot(xy=["x", "y"]).axes[0].texts] == names
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(12))
+def test_the_short_cuts_change_nothing(seed):
+    """On runs that lie on both sides of their conditions."""
+    random = np.random.default_rng(seed)
+    model = [example("uwb"), random_model(seed, dt=0.1), switching(), WALK][seed % 4]
+    trials = []
+    for run in range(8):
+        trial = simulate(model, int(random.integers(1, 90)), seed=run).to_frame()
+        trial["t"] += 50 * run + random.choice([0, 0.004, 0.012]) * random.random(len(trial))
+        trial.loc[random.random(len(trial)) < random.choice([0, 0.1]), model.outputs[0]] = np.nan
+        kept = random.random(len(trial)) >= random.choice([0, 0.05, 0.3])
+        kept[0] = True
+        trials.append(trial[kept].drop(columns=[[], ["t"], ["k"]][seed % 3]))
+    options = {"smooth": True, "gate": 2.5}
+    together = replay(model, in_one(trials), by="trial", **options)
+    assert_as_alone(model, together, trials, **options)
+    apart = replay(model, *trials, each=True, **options).report
+    for field in ("flags", "messages", "modes", "misfits"):
+        assert together.report[field] == apart[field]
+
+
+def test_a_short_run_does_not_settle_the_step():
+    keys = {"A": 0, "C": 1, "Q": 1, "R": 1, "initial_covariance": 9}
+    model = make_model(continuous=True, dt=0.09, outputs=["z"], **keys)
+    result = replay(model, in_one(walks([1, 30, 30])), by="trial")
+    assert result.model.dt == 0.1
+    assert len(result) == 61
