@@ -36,7 +36,7 @@ class Scene(NamedTuple):
     rejected: Floats = NO_POINTS
     rejected_at: Floats = NO_POINTS  # the estimate, where any other report was rejected
     starts: Floats | None = None  # of each run, if there are several
-    run_names: Sequence[str] = ()
+    labels: Sequence[tuple[str, Floats]] = ()  # each run's name and end; they may all start alike
 
 
 def draw(path: FilePath | None, scene: Scene) -> Figure:
@@ -61,7 +61,7 @@ def draw(path: FilePath | None, scene: Scene) -> Figure:
         _plot(ax, scene.estimate, "C0", "estimate", lw=1, zorder=3)
         _plot(ax, scene.smoothed, "C2", "smoothed", lw=1, zorder=3)
         _plot(ax, scene.truth, "k--", "truth", lw=0.8, zorder=4)
-        _draw_starts(ax, scene)
+        _draw_runs(ax, scene)
         _draw_ellipses(ax, scene.estimate[chosen], covariances)
         _plot(ax, scene.measured, "C1.", "measured", ms=2, zorder=2, rasterized=True)
         on_view = scene.rejected.clip(low, high)  # What lies beyond it is drawn on its edge.
@@ -92,12 +92,12 @@ def _spread_along(xy: Floats) -> Whole:
     return np.unique(rows[way.searchsorted(marks)])
 
 
-def _draw_starts(ax: Axes, scene: Scene) -> None:
+def _draw_runs(ax: Axes, scene: Scene) -> None:
     starts = scene.estimate[:1] if scene.starts is None else scene.starts
     _plot(ax, starts, "ko", "start", mfc="w", zorder=5)
-    if len(scene.run_names) <= MOST_NAMED_RUNS:
-        for name, start in zip(scene.run_names, starts, strict=False):
-            ax.annotate(name, start, (4, 4), textcoords="offset points", size="small", zorder=6)
+    if len(scene.labels) <= MOST_NAMED_RUNS:
+        for name, (x, y) in scene.labels:
+            ax.annotate(name, (x, y), (4, 4), textcoords="offset points", size="small", zorder=6)
 
 
 def _draw_ellipses(ax: Axes, centres: Floats, covariances: Floats) -> None:

@@ -11,6 +11,7 @@ from ...gains_store.files import FilePath
 from ...gains_store.model import Model
 from ...gains_store.riccati import Bools, Floats
 from ..arrow import Coded
+from ..blocks import Whole
 from ..published import Estimated
 from ..track import Track, rows_of
 from .canvas import MOST_NAMED_RUNS, MOST_PANELS, canvas, panels_over_modes, short_names
@@ -70,7 +71,7 @@ def draw(
             for output in readers:
                 _draw_measurements(ax, track_time, output)
         for i, ax in zip(apart, axes[state_panels:], strict=True):
-            ax.plot(time, fitted[:, i], lw=1, label="estimate")
+            ax.plot(*_broken(estimated.run, time, fitted[:, i]), lw=1, label="estimate")
             ax.set_ylabel(model.outputs[i])
             _draw_measurements(ax, track_time, outputs[i])
         if run is not None:
@@ -85,13 +86,24 @@ def _draw_state(
     x = estimated.x[:, state]
     band = 2 * estimated.sd[:, state]
     truth = estimated.truth[:, state]
-    ax.fill_between(time, x - band, x + band, alpha=0.25, lw=0, label="2 sd", rasterized=True)
-    ax.plot(time, x, lw=1, label="estimate", zorder=3)
+    time_line, line, band = _broken(estimated.run, time, x, band)
+    low = line - band
+    high = line + band
+    ax.fill_between(time_line, low, high, alpha=0.25, lw=0, label="2 sd", rasterized=True)
+    ax.plot(time_line, line, lw=1, label="estimate", zorder=3)
     if smoothed is not None:
-        ax.plot(time, smoothed[:, state], "C2", lw=1, label="smoothed", zorder=3)
+        lines = _broken(estimated.run, time, smoothed[:, state])
+        ax.plot(*lines, "C2", lw=1, label="smoothed", zorder=3)
     known = np.isfinite(truth)  # which may be at only some of the steps
     if known.any():
-        ax.plot(time[known], truth[known], "k--", lw=0.8, label="truth", zorder=4)
+        lines = _broken(estimated.run[known], time[known], truth[known])
+        ax.plot(*lines, "k--", lw=0.8, label="truth", zorder=4)
+
+
+def _broken(run: Whole, *lines: Floats) -> list[Floats]:
+    """So that none joins two runs."""
+    restarts = np.flatnonzero(np.diff(run)) + 1
+    return [np.insert(line, restarts, np.nan) for line in lines]
 
 
 def _set_range(ax: Axes, estimated: Estimated, state: int, outputs: list[_Output]) -> None:

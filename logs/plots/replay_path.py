@@ -64,7 +64,9 @@ def draw(
     )
     if run is not None:
         firsts = np.flatnonzero(np.diff(run.codes, prepend=-1))
-        scene = scene._replace(starts=xy[firsts], run_names=short_names(run.texts))
+        ends = xy[np.append(firsts[1:], len(xy)) - 1]
+        labels = list(zip(short_names(run.texts), ends, strict=True))
+        scene = scene._replace(starts=xy[firsts], labels=labels)
     return draw_scene(path, scene)
 
 

@@ -33,7 +33,7 @@ from .rows import RowReader, Rows, settle
 from .source import Notes
 from .spacing import SEVERAL_STEPS, quantile
 from .steps import Joiner, Placed, outputs_spoken_for
-from .trials import ONE_RUN_EACH, look_like_trials
+from .trials import advice_on_runs
 from .truth import TruthFollower
 
 if TYPE_CHECKING:
@@ -162,8 +162,8 @@ class Pipeline:
         blocks = merged(self.model, readers, self._notes)
         first_blocks = at_least(blocks, _SAMPLE_ROWS)
         sample = pick(joined(first_blocks), slice(_SAMPLE_ROWS))
-        if not self._options.by and look_like_trials(self.model, readers, sample):
-            self._clock_hints.append(ONE_RUN_EACH)
+        if not self._options.by:
+            self._clock_hints += advice_on_runs(self.model, readers, sample)
 
         blank_is_step = self._blank_is_step(sample)
         grid = self._grid(sample, blank_is_step)

@@ -1,4 +1,4 @@
-"""Telling files that are trials of their own from the parts of one log."""
+"""Signs that what is being read as one log is really several runs."""
 
 from collections.abc import Sequence
 
@@ -8,15 +8,36 @@ from ...gains_store.model import Model
 from .roles import layout_of
 from .rows import RowReader, Rows
 
-ONE_RUN_EACH = (
+_ONE_RUN_EACH = (
     "files start together and fill the same columns, and were merged as one log; if each is a run "
     "of its own, give --each"
 )
+_RUNS_IN_A_COLUMN = (
+    "many rows share their time with another that has the same outputs; if a column tells ships, "
+    "trials or the like apart, name it with --by"
+)
 _TOGETHER = 0.1  # of the shorter one's length, by which two files that start together may differ
+_MIXED_SHARE = 0.4  # of the rows; two runs in step give a half
 
 
-def look_like_trials(model: Model, readers: Sequence[RowReader], sample: Rows) -> bool:
-    """Whether two files that fill the same outputs start together, by the log's first rows."""
+def advice_on_runs(model: Model, readers: Sequence[RowReader], sample: Rows) -> list[str]:
+    """From the log's first rows."""
+    if _look_like_trials(model, readers, sample):
+        return [_ONE_RUN_EACH]
+    return [_RUNS_IN_A_COLUMN] if _are_mixed(model, readers, sample) else []
+
+
+def _are_mixed(model: Model, readers: Sequence[RowReader], sample: Rows) -> bool:
+    """Whether the first output mostly has another value at the same time, in the next row."""
+    y = sample.values[:, layout_of(model).y.start]
+    given = np.isfinite(y)
+    clock = sample.k if readers[0].numbered else sample.time
+    clashes = (np.diff(clock[given]) == 0) & (np.diff(y[given]) != 0)
+    return bool(np.count_nonzero(clashes) > _MIXED_SHARE * np.count_nonzero(given))
+
+
+def _look_like_trials(model: Model, readers: Sequence[RowReader], sample: Rows) -> bool:
+    """Whether two files that fill the same outputs start together."""
     if len({reader.binding.file for reader in readers}) == 1:
         return False
     clock = sample.k if readers[0].numbered else sample.time

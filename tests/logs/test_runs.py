@@ -316,3 +316,20 @@ def test_a_short_run_does_not_settle_the_step():
     result = replay(model, in_one(walks([1, 30, 30])), by="trial")
     assert result.model.dt == 0.1
     assert len(result) == 61
+
+
+def test_runs_that_are_mixed_in_one_file_get_a_note():
+    mixed = in_one(walks([30, 30])).sort_values("t")
+    assert any("--by" in note for note in replay(WALK, mixed, dt=0.1).report["notes"])
+    assert replay(WALK, mixed, by="trial").report["notes"] == []
+
+
+@pytest.mark.parametrize("states", [2, 9])
+def test_wild_values_in_one_run_leave_the_others_as_they_are(states):
+    model = random_model(1, modes=1, n=states, m=1, dt=0.1)
+    trials = [simulate(model, 30, seed=seed).to_frame() for seed in range(3)]
+    trials[1].loc[5:9, model.outputs[0]] = [1e308, -1e308, 1e308, -1e308, 1e308]
+    result = replay(model, in_one(trials), by="trial", smooth=True)
+    for run in (0, 2):
+        alone = replay(model, trials[run], smooth=True)
+        np.testing.assert_allclose(result.smooth[result.run == str(run)], alone.smooth, atol=1e-9)
