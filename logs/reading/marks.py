@@ -39,13 +39,21 @@ def choose_marks(sources: Sequence[Numeric], notes: Notes) -> None:
         mark = mark or source.decimal or _agreed(by_header[tuple(source.names)])
         hint = _agreed(by_separator[source.separator]) or source.unused_mark()
         usual = "." if source.separator == "," else ","  # where cells hold commas at all
+        if hint != usual:
+            hint = None
         for reader, cells in columns.items():
-            if hint == usual == "," and not (shown[reader] or mark) and _has_points(cells):
-                notes.add(
-                    "points as in 1.234 were read as decimal, though other cells have decimal "
-                    "commas; --decimal , says otherwise"
-                )
-            reader.settle(shown[reader] or mark, hint if hint == usual else None)
+            _settle(reader, cells, shown[reader] or mark, hint, notes)
+
+
+def _settle(
+    reader: NumberReader, cells: Column, mark: str | None, hint: str | None, notes: Notes
+) -> None:
+    reader.settle(mark, hint)
+    if mark is None and hint == "," and _has_points(cells):
+        notes.add(
+            "points as in 1.234 were read as decimal, though other cells have decimal commas; "
+            "--decimal , says otherwise"
+        )
 
 
 def _shown_by(column: Column) -> str | None:

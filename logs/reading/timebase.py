@@ -67,20 +67,25 @@ class Timebase:
         # Unix time helps to read doubtful dates, and dates then help to find doubtful units.
         choose_units(sure_dates(guesses), [], notes, self._lenient)
         choose_short_form(dated, options.time_unit, self._dt, notes, self._lenient)
-        calendar = Calendar(options.date_order, self._dt, notes, self._lenient)
-        for clock in dated:
-            with clocks[clock].placing_faults():
-                clock.begin(calendar)
         in_seconds = [clock for clock in counting if clock.unit]
-        absolute = filter(_is_absolute, in_seconds)
-        with located(", ".join(clock.heading.title for clock in dated)):
-            calendar.settle(clock.span.moved(float(clock.offset)) for clock in absolute)
+        self._settle_dates({clock: clocks[clock] for clock in dated}, in_seconds)
         known = [clock for clock in (*in_seconds, *dated) if clock.period is None]
         doubtful = {clock: guess for clock, guess in guesses.items() if clock.unit is None}
         choose_units(doubtful, known, notes, self._lenient)
 
         if len(clocks) > 1 and not self._lenient:
             self._align(list(clocks))
+
+    def _settle_dates(
+        self, dated: Mapping[DatedClock, FirstBlock], others: Sequence[Clock]
+    ) -> None:
+        calendar = Calendar(self._options.date_order, self._dt, self._notes, self._lenient)
+        for clock, first_block in dated.items():
+            with first_block.placing_faults():
+                clock.begin(calendar)
+        spans = [clock.span.moved(float(clock.offset)) for clock in others if _is_absolute(clock)]
+        with located(", ".join(clock.heading.title for clock in dated)):
+            calendar.settle(spans)
 
     def _align(self, clocks: Sequence[Clock]) -> None:
         """Give each clock its offset."""
@@ -171,9 +176,13 @@ def _choose_epochs(clocks: Sequence[Clock]) -> None:
         if not sure or abs(clock.origin + GPS_EPOCH - sure[0].start) < _MAX_APART:
             clock.offset = Fraction(GPS_EPOCH)
             clock.scale = clock.scale or GPS
-    # Beside GPS time that counts from the same zero, a count need not be Unix time.
-    if not any(clock.scale == GPS and not clock.offset for clock in unplaced):
-        for clock in unplaced:
+    _name_unix_time([clock for clock in unplaced if not clock.offset])
+
+
+def _name_unix_time(clocks: Sequence[Clock]) -> None:
+    """Beside GPS time that counts from the same zero, a count need not be Unix time."""
+    if all(clock.scale != GPS for clock in clocks):
+        for clock in clocks:
             clock.scale = clock.scale or UTC
 
 

@@ -127,21 +127,26 @@ def implied_unit(counts: Counts, dt: float | None, dt_is_given: bool) -> Guess:
         by_date = None  # 1,700,000,000 is also 28 minutes of a board's microseconds.
     if by_date and by_dt in (None, by_date):
         return Guess(by_date, Ground.DATE)
-    if by_dt:
-        fits_closely = abs(step * SECONDS[by_dt] / dt - 1) < RATE_TOLERANCE
+    if by_dt is None:
+        return _without_a_fit(counts, step / dt, short_step / dt)
+
+    fits_closely = abs(step * SECONDS[by_dt] / dt - 1) < RATE_TOLERANCE
+    if by_date:
         is_counter = counts.are_whole and fits_closely
-        if by_date:
-            return _date_or_counter(counts, by_date, by_dt, is_counter, step, dt)
-        # A dt that was set for this log may be meant to be much finer than its seconds.
-        is_chance = not fits_closely or (not counts.are_whole and step < _SLOWEST_ROUND_STEP)
-        if by_dt != "s" and dt_is_given and is_chance:
-            return Guess("s", Ground.CUSTOM, rival=by_dt, in_doubt=True)
-        return Guess(by_dt, Ground.DT)
-    if is_serial_day(counts.first) and MIN_STEP_OVER_DT < step * DAY / dt < _MAX_STEP_OVER_DT:
+        return _date_or_counter(counts, by_date, by_dt, is_counter, step, dt)
+    # A dt that was set for this log may be meant to be much finer than its seconds.
+    is_chance = not fits_closely or (not counts.are_whole and step < _SLOWEST_ROUND_STEP)
+    if by_dt != "s" and dt_is_given and is_chance:
+        return Guess("s", Ground.CUSTOM, rival=by_dt, in_doubt=True)
+    return Guess(by_dt, Ground.DT)
+
+
+def _without_a_fit(counts: Counts, step_over_dt: float, short_step_over_dt: float) -> Guess:
+    if is_serial_day(counts.first) and MIN_STEP_OVER_DT < step_over_dt * DAY < _MAX_STEP_OVER_DT:
         return Guess("d", Ground.DATE)
     if counts.are_whole:
         for unit in reversed(GUESSED_UNITS):
-            if short_step * SECONDS[unit] > _TOO_CLOSE * dt:
+            if short_step_over_dt * SECONDS[unit] > _TOO_CLOSE:
                 return Guess(unit, Ground.CUSTOM)
     return Guess("s", Ground.CUSTOM)
 

@@ -156,7 +156,7 @@ def refusal_of(seed, folder):
     return None
 
 
-@pytest.mark.parametrize("seeds", [range(6), long(range(6, 200))], ids=["few", "many"])
+@pytest.mark.parametrize("seeds", [range(3), long(range(3, 200))], ids=["few", "many"])
 def test_no_form_gives_other_numbers(tmp_path, seeds):
     refusals = {seed: text for seed in seeds if (text := refusal_of(seed, tmp_path))}
     for seed, text in refusals.items():
