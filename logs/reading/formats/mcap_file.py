@@ -1,10 +1,8 @@
 """The messages of an MCAP file, whether or not its writer lived to finish it."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import partial
-from itertools import islice, starmap
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -18,15 +16,13 @@ from ....gains_store.errors import InputError
 from ..source import Notes, Source
 from . import Opened
 from .decoders import decoder
-from .packets import Decoder, MessageType, Packet, Topic
-from .topics import SAMPLE_MESSAGES, of_topics
+from .packets import Decoder, MessageType, Packet, Topic, topics_in
+from .topics import of_topics
 
 MAX_RECORD_BYTES = 256 * 2**20
-_HEAD_BYTES = 2**24  # of the messages that are read for all topics at once
 _NO_SCHEMA = 0  # the schema id of a channel that has none
 
-Stored = tuple[Schema | None, Channel, Message]  # as the library gives them
-Messages = Iterator[Stored]
+Messages = Iterator[tuple[Schema | None, Channel, Message]]  # as the library gives them
 
 
 class _Index(NamedTuple):
@@ -43,39 +39,16 @@ def sources(opened: Opened) -> list[Source]:
 def topics(path: Path, notes: Notes, distro: str | None) -> list[Topic]:
     decoders: dict[int, Decoder] = {}
 
-    def as_packet(schema: Schema | None, channel: Channel, message: Message) -> Packet:
-        if channel.id not in decoders:
-            decoders[channel.id] = decoder(_message_type(channel, schema), distro)
-        return Packet(message.log_time, message.data, decoders[channel.id])
-
-    def packets(topic: str) -> Iterator[Packet]:
-        yield from starmap(as_packet, heads[topic])
-        if len(heads[topic]) == counts[topic] and is_all_read:
-            return
+    def store(topic: str | None) -> Iterator[tuple[str, Packet]]:
         with open(path, "rb") as file:  # Each topic is read from its own place in the file.
-            rest = islice(messages(file, notes, topic), len(heads[topic]), None)
-            yield from starmap(as_packet, rest)
+            for schema, channel, message in messages(file, notes, topic):
+                if channel.id not in decoders:
+                    decoders[channel.id] = decoder(_message_type(channel, schema), distro)
+                yield channel.topic, Packet(message.log_time, message.data, decoders[channel.id])
 
     with open(path, "rb") as file:
         counts = _message_counts(file, notes)
-        heads, is_all_read = _heads(messages(file, notes), len(counts))
-    return [Topic(name, partial(packets, name), count) for name, count in counts.items() if count]
-
-
-def _heads(stored: Messages, topic_count: int) -> tuple[dict[str, list[Stored]], bool]:
-    """The first messages of each topic, and whether the file has no more.
-
-    One pass finds them for all the busy topics. A pass for each would take the same chunks apart.
-    """
-    heads = defaultdict[str, list[Stored]](list)
-    size = 0
-    for count, (schema, channel, message) in enumerate(stored):
-        if len(heads[channel.topic]) < SAMPLE_MESSAGES:
-            heads[channel.topic].append((schema, channel, message))
-        size += len(message.data)
-        if count > 2 * SAMPLE_MESSAGES * topic_count or size > _HEAD_BYTES:
-            return heads, False
-    return heads, True
+    return topics_in(store, {name: count for name, count in counts.items() if count})
 
 
 def messages(file: BinaryIO, notes: Notes, topic: str | None = None) -> Messages:

@@ -16,7 +16,7 @@ from ..opening import MAX_LOG_BYTES, unpacked_limit
 from ..source import Source
 from . import Opened, mcap_file
 from .decoders import decoder
-from .packets import Decoder, MessageType, Packet, Topic
+from .packets import Decoder, MessageType, Packet, Topic, topics_in
 from .topics import of_topics
 
 
@@ -74,28 +74,26 @@ def _db3_topics(path: Path, opened: Opened, distro: str | None) -> list[Topic]:
         )
         definitions = {type_name: (language, text) for type_name, language, text in rows}
 
-    def decoders_by_id(topic: str) -> dict[int, Decoder]:
-        decoders = {}
-        rows = query("SELECT id, type, serialization_format FROM topics WHERE name = ?", [topic])
-        for topic_id, type_name, encoding in rows:
-            language, definition = definitions.get(type_name, ("", ""))
-            message_type = MessageType(encoding, type_name, language, definition)
-            decoders[topic_id] = decoder(message_type, distro)
-        return decoders
+    names: dict[int, str] = {}
+    decoders: dict[int, Decoder] = {}
+    for topic_id, name, type_name, encoding in query(
+        "SELECT id, name, type, serialization_format FROM topics"
+    ):
+        language, definition = definitions.get(type_name, ("", ""))
+        names[topic_id] = name
+        decoders[topic_id] = decoder(MessageType(encoding, type_name, language, definition), distro)
 
-    def packets(topic: str) -> Iterator[Packet]:
+    def store(topic: str | None) -> Iterator[tuple[str, Packet]]:
         with reading("a ROS bag"):
-            decoders = decoders_by_id(topic)
-            ids = ", ".join(str(int(topic_id)) for topic_id in decoders)
+            ids = ", ".join(str(int(each)) for each in names if topic in (None, names[each]))
             rows = query(
                 f"SELECT topic_id, timestamp, data FROM messages WHERE topic_id IN ({ids}) "
-                "ORDER BY timestamp"
+                "ORDER BY timestamp, rowid"
             )
             for topic_id, log_time, data in rows:
-                yield Packet(log_time, data, decoders[topic_id])
+                yield names[topic_id], Packet(log_time, data, decoders[topic_id])
 
-    names = dict.fromkeys(name for (name,) in query("SELECT name FROM topics"))
-    return [Topic(name, partial(packets, name)) for name in names]
+    return topics_in(store, dict.fromkeys(names.values()))
 
 
 def _connect(path: Path) -> sqlite3.Connection:

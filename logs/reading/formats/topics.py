@@ -12,10 +12,9 @@ from ..source import MAX_COLUMNS, Cells, Notes, Source
 from . import Opened
 from .arrays import column_of
 from .fields import Field, fields_in, list_around, named_places
-from .packets import Packet, Topic
+from .packets import SAMPLE_MESSAGES, Packet, Topic
 
 LOG_TIME = "log_time"  # the last column of every topic
-SAMPLE_MESSAGES = 50  # The first of each topic are searched for fields.
 _SAMPLE_BYTES = 2**18  # Of large messages, such as paths and images, fewer are.
 _MAX_FIELDS = 100_000  # in all the topics of a file
 _BLOCK_MESSAGES = 1024
