@@ -43,7 +43,7 @@ campaign: .venv/installed
 	PYTHONPATH=tests $(BIN)/python -m campaign $(SEEDS)
 
 bench: .venv/installed-bench
-	set -e; for part in steps extended fusing real_log serving offline many_runs fitting reading inference honesty build latency scaling accuracy compiling; do $(BIN)/python benchmarks/$$part.py; done
+	set -e; for part in steps extended fusing real_log serving offline many_runs fitting reading inference honesty build latency scaling accuracy compiling closing; do $(BIN)/python benchmarks/$$part.py; done
 
 soak: .venv/installed
 	$(BIN)/python benchmarks/soak.py

@@ -20,6 +20,7 @@ COMMANDS = {
     "inspect": "describe a gain table",
     "clusters": "rank the ways to cluster a model's modes",
     "verify": "check a table's predictions and the estimator's sd by Monte Carlo",
+    "loop": "find a controller's gains, and tell whether the closed loop will hold",
     "node": "serve estimates over ZeroMQ",
     "monitor": "show a node's health, live",
     "sim": "play the plant, over ZeroMQ or into a log",

@@ -283,3 +283,41 @@ def over_all_paths(model, ys):
     merged = [_merged(weights, np.array(xs)[:, k], np.array(Ps)[:, k]) for k in range(len(ys))]
     x, P = (np.array(field) for field in zip(*merged, strict=True))
     return x, P, np.einsum("p,pkj->kj", weights, np.eye(len(model.modes))[paths])
+
+
+def closed_loop(table, F, plant=None, steps=600):
+    """The mean squares of the states and the inputs, by a recursion on [state, prior, 1].
+
+    The table has no sensors. F has a gain for each mode, or for each run of as many phases.
+    """
+    model = plant or table.model
+    N, _, n = model.C.shape
+    F = np.repeat(F, N // len(F), axis=0)
+    first = table.trie_states
+    successors, Ks, Ms = table.next[first:] - first, table.K[first:], table.M[first:]
+    moments = np.zeros((*successors.shape, 2 * n + 1, 2 * n + 1))
+    moments[0, :, -1, -1] = model.initial_mode
+    history = []
+    for _ in range(steps):
+        onward, squares = np.zeros_like(moments), 0
+        for s, j in np.argwhere(moments[..., -1, -1] > 0):
+            A, B, C, K, M = model.A[j], model.B[j], model.C[j], Ks[s, j], Ms[s, j]
+            offset = model.state_offset[j][:, None]
+            noise = np.block([[model.Q[j], model.S[j]], [model.S[j].T, model.R[j]]])
+            # Each of these is a row on [state, prior, 1, w, v].
+            state, prior, one, w, v = np.split(np.eye(3 * n + 1 + len(C)), np.cumsum([n, n, 1, n]))
+            innovation = C @ (state - prior) + v
+            u = -F[j] @ (prior + K @ innovation)
+            push = B @ u + offset @ one
+            step = np.vstack([A @ state + push + w, A @ prior + push + M @ innovation, one])
+            joint = np.zeros((len(step.T),) * 2)
+            joint[: 2 * n + 1, : 2 * n + 1] = moments[s, j]
+            joint[2 * n + 1 :, 2 * n + 1 :] = moments[s, j, -1, -1] * noise
+            seen = np.vstack([state, u])
+            squares = squares + np.diag(seen @ joint @ seen.T)
+            onward[successors[s, j]] += model.transition[j][:, None, None] * (step @ joint @ step.T)
+        moments = onward
+        history.append(squares)
+        if len(history) > 24 and np.allclose(history[-1], history[-13], 1e-10, 0):
+            break
+    return np.mean(history[-12:], axis=0)  # a sensor's beat is periodic

@@ -4,12 +4,12 @@ from argparse import ArgumentParser, Namespace
 from importlib.resources import files
 
 from .. import options, plots
-from ..demos import drone, plant, rover
+from ..demos import drone, loop, plant, rover
 from ..options import bounded
 from ..terminal import print_json
 
-_EXAMPLES = ("burst", "drone", "gnss", "paper", "rover", "uwb")
-_WITH_SENSORS = {"drone": drone, "rover": rover}
+_EXAMPLES = ("burst", "drone", "gnss", "loop", "paper", "rover", "uwb")
+_OF_THEIR_OWN = {"drone": drone, "loop": loop, "rover": rover}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -17,7 +17,7 @@ def configure(parser: ArgumentParser) -> None:
     add("example", nargs="?", choices=_EXAMPLES, default="burst", help="default %(default)s")
     add("--steps", type=bounded(int, 200, 200_000), metavar="N", help="of the plant")
     add("--rate", type=bounded(float, 1), metavar="HZ", help="steps a second")
-    add("--plot", metavar="FILE", help="draw the errors, or the rover's path")
+    add("--plot", metavar="FILE", help="draw the errors, the rover's path or the loop's states")
     options.add_seed(parser)
     options.add_json(parser)
 
@@ -25,8 +25,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     options.check_outputs([arguments.plot], [])
     plots.check(arguments.plot)
-    demo = _WITH_SENSORS.get(arguments.example, plant)
-    model_path = files("jumpfilter.examples") / f"{arguments.example}.toml"
+    demo = _OF_THEIR_OWN.get(arguments.example, plant)
+    name = loop.MODEL if demo is loop else arguments.example
+    model_path = files("jumpfilter.examples") / f"{name}.toml"
     report = demo.run(arguments, str(model_path))
     if arguments.json:
         print_json(report)

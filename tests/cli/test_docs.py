@@ -85,6 +85,13 @@ def test_the_sensors_page(follow):
     assert float(program) == pytest.approx(2 * 4.95, abs=0.05)
 
 
+@pytest.mark.long
+def test_the_loop_page(follow):
+    _, best, plain = follow("docs/loop.md")
+    assert best.strip() in (ROOT / "docs" / "loop.md").read_text()
+    assert plain == "stable, with an RMS angle of 0.0224\n"
+
+
 def test_the_inference_page(follow):
     *_, program = follow("docs/inference.md")
     assert program.split()[0] == "single"

@@ -117,12 +117,12 @@ def test_in_real_time_the_newest_input_is_held(rig):
     assert sim.wait() == 0
 
 
-def closed_loop(rig, table_file, steps, input_timeout):
+def closed_loop(rig, table_file, steps, input_timeout, *faults):
     plant, inputs = rig.address(), rig.address()
     node = rig.node(table_file("pendulum"), sub=plant)
     rig.start(
         *("sim", EXAMPLES / "pendulum.toml", "--pub", plant, "--sub", inputs, "--lockstep"),
-        *("--steps", steps, "--subscribers", 2, "--input-timeout", input_timeout),
+        *("--steps", steps, "--subscribers", 2, "--input-timeout", input_timeout, *faults),
     )
     truth = rig.reader(plant, "meas", "truth")
     rig.start(
@@ -136,6 +136,14 @@ def closed_loop(rig, table_file, steps, input_timeout):
 def test_the_closed_loop_stays_up_with_the_node(rig, table_file):
     _, angles = closed_loop(rig, table_file, 2000, input_timeout=30)
     assert max(angles) < 0.2
+
+
+@pytest.mark.long
+@pytest.mark.once
+def test_the_closed_loop_stays_up_although_messages_are_lost(rig, table_file):
+    """No estimate comes for a lost message, so the plant then waits out its timeout."""
+    _, angles = closed_loop(rig, table_file, 10_000, 0.05, "--loss", 0.05)
+    assert max(angles) < 0.3
 
 
 @pytest.mark.once

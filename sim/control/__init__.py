@@ -1,0 +1,1 @@
+"""The closed loop: a plant, its estimator, and a gain for each mode."""
