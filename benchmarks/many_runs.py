@@ -14,8 +14,8 @@ from measure import COMMAND, against, example, example_path, interleaved, table,
 
 RUNS = 1000
 STEPS = 200
-DRIVES = 16
-DRIVE_STEPS = 12_000
+DRIVES = 24
+DRIVE_STEPS = 6000
 
 A = np.array([[1, 0.1], [0, 1]])
 C = np.array([[1.0, 0]])
@@ -48,8 +48,7 @@ def beside_simdkalman() -> None:
 
     if not np.allclose(ours().smooth, theirs(), atol=1e-8):
         raise SystemExit("the smoothers disagree")
-    times = interleaved({"ours": ours, "theirs": theirs}, 7)
-    times |= interleaved({"lossy": lossy}, 1)
+    times = interleaved({"ours": ours, "lossy": lossy, "theirs": theirs}, 7)
     seconds = {name: f"{time:.3f}" for name, time in times.items()}
     ratio = times["theirs"] / times["ours"]
     lossy_ratio = f"{times['theirs'] / times['lossy']:.3g}x"
@@ -81,9 +80,10 @@ def ten_times(folder: str) -> None:
 
 
 def two_workers(folder: str) -> None:
-    paths = [f"{folder}/drive{seed}.csv" for seed in range(DRIVES)]
-    for seed, path in enumerate(paths):
-        simulate(example("rover"), DRIVE_STEPS, seed=seed).to_frame().to_csv(path, index=False)
+    paths = [f"{folder}/drive{number}.csv" for number in range(DRIVES)]
+    drive = simulate(example("rover"), DRIVE_STEPS).to_frame().to_csv(index=False)
+    for path in paths:  # Making each anew would take longer than what is measured.
+        Path(path).write_text(drive)
     command = (*COMMAND, "replay", example_path("rover"), *paths, "--each", "--smooth", "--gate", 5)
     outputs = {jobs: Path(folder, f"jobs{jobs}.csv") for jobs in "12"}
     runs = {n: partial(usage, *command, "--jobs", n, "-o", path) for n, path in outputs.items()}

@@ -19,21 +19,21 @@ from ..gains_store.table import Table
 from ..node.estimator.frames import frame
 from ..node.stream import MESSAGE_COUNTERS
 from . import plots
-from .blocks import Whole
+from .blocks import Whole, joined
 from .engine import Engine, Filtering
 from .hindsight import Hindsight, Smoother
 from .loading import memory_limit, model_of, opened, with_fixed_dt
 from .passes import covariances_at
-from .published import Progressed, joined_blocks
+from .published import Estimated, Progressed
 from .reading.reader import Reading
 from .report import Reporter
-from .runs.batches import joined_runs
+from .runs.batches import Filtered
 from .runs.engine import RunEngine
 from .runs.finding import Runs, find_runs
-from .runs.report import run_column, run_fields
+from .runs.report import run_fields, run_numbers
 from .settings import Asked, Settings
 from .tally import SquaredErrors, rms
-from .track import check_length, track_limit
+from .track import Track, check_length, track_limit
 from .writing import Coded, Columns, Write, columns, estimates_writer
 
 if TYPE_CHECKING:
@@ -52,13 +52,18 @@ _UNUSED = {
 class _Kept(NamedTuple):
     """A filtered log in memory, or some of its runs."""
 
-    block: Progressed
+    estimated: Estimated
+    tracks: list[Track]  # which are joined only for a plot
     words: list[tuple[str, ...]]  # for each code among the flags
     smoothed: Hindsight | None = None
     run: Coded | None = None  # of each estimate, if there are runs
 
+    @property
+    def block(self) -> Progressed:
+        return Progressed(self.estimated, joined(self.tracks))
+
     def columns(self, model: Model) -> Columns:
-        return columns(model, self.block.estimated, self.words, self.smoothed, self.run)
+        return columns(model, self.estimated, self.words, self.smoothed, self.run)
 
 
 class _Holding(NamedTuple):
@@ -105,41 +110,41 @@ class Replay:
 
     @property
     def k(self) -> Whole:
-        return self._arrays().block.estimated.k
+        return self._arrays().estimated.k
 
     @property
     def t(self) -> Floats:
-        return self._arrays().block.estimated.t
+        return self._arrays().estimated.t
 
     @property
     def modes(self) -> NDArray[np.str_]:
-        return np.array(self.model.modes)[self._arrays().block.estimated.mode]
+        return np.array(self.model.modes)[self._arrays().estimated.mode]
 
     @property
     def x(self) -> Floats:
-        return self._arrays().block.estimated.x
+        return self._arrays().estimated.x
 
     @property
     def x_next(self) -> Floats:
-        return self._arrays().block.estimated.x_next
+        return self._arrays().estimated.x_next
 
     @property
     def sd(self) -> Floats:
-        return self._arrays().block.estimated.sd
+        return self._arrays().estimated.sd
 
     @property
     def nis(self) -> Floats:
-        return self._arrays().block.estimated.nis
+        return self._arrays().estimated.nis
 
     @property
     def probabilities(self) -> Floats | None:
-        probabilities = self._arrays().block.estimated.probabilities
+        probabilities = self._arrays().estimated.probabilities
         return probabilities if probabilities.size else None
 
     @property
     def flags(self) -> list[tuple[str, ...]]:
         kept = self._arrays()
-        return [kept.words[code] for code in kept.block.estimated.flags.tolist()]
+        return [kept.words[code] for code in kept.estimated.flags.tolist()]
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with the columns that `output` gets."""
@@ -159,12 +164,13 @@ class Replay:
         xy: two states. The picture is then the path in their plane, with its error ellipses.
         """
         kept = self._arrays()
-        estimated, track = kept.block
+        block = kept.block
+        estimated, track = block
         estimated = estimated._replace(truth=self.model.wrapped(estimated.truth))
         drawn = (self.model, estimated, track, self.smooth, kept.run)
         if xy is None:
             smoother = Smoother(self.model, self._settings)
-            chances = smoother.chances_to_draw(kept.block, kept.smoothed)
+            chances = smoother.chances_to_draw(block, kept.smoothed)
             return plots.draw("replay", path, *drawn, chances)
         covariances = partial(covariances_at, self._settings.runner(self._source), track)
         return plots.draw("replay_path", path, *drawn, _plane(self.model, xy), covariances)
@@ -254,16 +260,16 @@ def _replay_one(
             check_length(reporter.steps, holding.limit, holding.purpose)
             blocks.append(block)
         if write and not smooth:  # A smoothed row waits until the whole log has been filtered.
-            write(_Kept(block, engine.words).columns(model))
+            write(columns(model, block.estimated, engine.words))
     if not reporter.steps:
         raise InputError(f"{reading.name}: the log holds no measurement")
     report = reporter.summary()
 
-    kept = _Kept(joined_blocks(blocks), engine.words) if blocks else None
+    kept = _kept(blocks, engine.words) if blocks else None
     if kept and smooth:
         smoothed = smoother.smoothed(kept.block, reading.notes)
         kept = kept._replace(smoothed=smoothed)
-        report["smooth_rms"] = rms(model, smoothed.x - kept.block.estimated.truth)
+        report["smooth_rms"] = rms(model, smoothed.x - kept.estimated.truth)
         if write:
             write(kept.columns(model))
     report |= _closing_fields(model, engine, reading.notes)
@@ -289,18 +295,29 @@ def _replay_runs(
             check_length(reporter.steps, holding.limit, holding.purpose)
             parts.append(part)
         if write:
-            write(_Kept(part.block, engine.words, part.smoothed, run_column(part)).columns(model))
+            write(_kept_runs([part], engine.words).columns(model))
     report = reporter.summary()
     if part.smoothed:
         report["smooth_rms"] = smooth_errors.rms()
     report |= {"runs": by_run, "failed_runs": engine.failures}
     report |= _closing_fields(model, engine, [*engine.failure_notes(), *runs.notes])
 
-    kept = None
-    if parts:
-        whole = joined_runs(parts)
-        kept = _Kept(whole.block, engine.words, whole.smoothed, run_column(whole))
+    kept = _kept_runs(parts, engine.words) if parts else None
     return Replay(model, report, kept, runs.source, runs.settings)
+
+
+def _kept(blocks: list[Progressed], words: list[tuple[str, ...]]) -> _Kept:
+    estimated = joined([block.estimated for block in blocks])
+    return _Kept(estimated, [block.track for block in blocks], words)
+
+
+def _kept_runs(parts: list[Filtered], words: list[tuple[str, ...]]) -> _Kept:
+    kept = _kept([part.block for part in parts], words)
+    smoothed = [part.smoothed for part in parts if part.smoothed]
+    names = [name for part in parts for name in part.names]
+    firsts = [first for part in parts for first in part.firsts]
+    run = Coded(run_numbers(firsts, kept.estimated.run), names)
+    return kept._replace(smoothed=joined(smoothed) if smoothed else None, run=run)
 
 
 def _closing_fields(model: Model, engine: Filtering, notes: Iterable[str]) -> dict[str, Any]:

@@ -94,7 +94,7 @@ def filter_batch(job: Job, runs: list[Run]) -> Outcome:
     return _Batch(job).filter(runs)
 
 
-def joined_runs(parts: list[Filtered]) -> Filtered:
+def _joined_runs(parts: list[Filtered]) -> Filtered:
     """They count on from each other already."""
     smoothed = [part.smoothed for part in parts if part.smoothed is not None]
     return Filtered(
@@ -129,7 +129,7 @@ class _Batch:
                 except InputError as error:
                     self._outcome.failures[run.name] = str(error).removeprefix(f"{run.name}: ")
         if self._parts:
-            self._outcome.filtered = joined_runs(self._parts)
+            self._outcome.filtered = _joined_runs(self._parts)
         return self._outcome
 
     def _add_together(self, runs: list[Run]) -> None:

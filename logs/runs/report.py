@@ -7,30 +7,24 @@ import numpy as np
 from ...gains_store.model import Model
 from ...gains_store.riccati import Floats, Indices
 from ...node.stream.sensor_health import NIS_CAP
-from ..arrow import Coded
 from ..blocks import Whole
 from .batches import Filtered
 
 _LARGEST_ERROR = 1e150  # so that its square does not overflow
 
 
-def _numbers_of(part: Filtered, run: Whole) -> Indices:
-    """For each value of a block's `run`, the place of its name."""
-    counts = np.diff(run.searchsorted(part.firsts), append=len(run))
+def run_numbers(firsts: list[int], run: Whole) -> Indices:
+    """For each value of a block's `run`, the place of its name. `firsts` is as in Filtered."""
+    counts = np.diff(run.searchsorted(firsts), append=len(run))
     return np.repeat(np.arange(len(counts), dtype=np.int32), counts)
-
-
-def run_column(part: Filtered) -> Coded:
-    """The run of each estimate."""
-    return Coded(_numbers_of(part, part.block.estimated.run), part.names)
 
 
 def run_fields(model: Model, part: Filtered) -> dict[str, dict[str, Any]]:
     """By name. The fields mean what those of the whole report do."""
     estimated, track = part.block
     count = len(part.names)
-    of_estimate = _numbers_of(part, estimated.run)
-    of_step = _numbers_of(part, track.run)
+    of_estimate = run_numbers(part.firsts, estimated.run)
+    of_step = run_numbers(part.firsts, track.run)
 
     reports = np.zeros(count)
     total = np.zeros(count)

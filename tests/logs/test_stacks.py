@@ -23,7 +23,9 @@ def assert_same_without_extension(monkeypatch, model):
     np.testing.assert_allclose(ours.smooth_sd**2, plain.smooth_sd**2, atol=1e-9)
 
 
-@pytest.mark.parametrize(("n", "m"), [(1, 1), (2, 1), (2, 2), (3, 5), (8, 8), (9, 2), (2, 9)])
+@pytest.mark.parametrize(
+    ("n", "m"), [(1, 1), (2, 1), (2, 2), (4, 2), (3, 5), (8, 8), (9, 2), (2, 9)]
+)
 def test_each_size_agrees(monkeypatch, n, m):
     assert_same_without_extension(monkeypatch, random_model(n + m, n=n, m=m))
 

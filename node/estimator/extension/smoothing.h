@@ -8,14 +8,16 @@
 
 #include <float.h>
 
+#define INLINED static inline __attribute__((always_inline))
+
 enum { SMALL = 8 }; /* the most states or outputs; numpy is quicker with more */
 
 /* A pivot that is less than this share of its variance is rounding: the output told nothing new. */
 #define LEAST_PIVOT (4 * DBL_EPSILON)
 
 /* out (r, c) = A B, where A is (r, inner). With `turned` it is A B'. */
-JF_INLINE void small_product(int r, int inner, int c, const double *A, const double *B, int turned,
-                             double *out)
+INLINED void small_product(int r, int inner, int c, const double *A, const double *B, int turned,
+                           double *out)
 {
     for (int a = 0; a < r; a++)
         for (int b = 0; b < c; b++) {
@@ -27,8 +29,8 @@ JF_INLINE void small_product(int r, int inner, int c, const double *A, const dou
 }
 
 /* out (r, r) = base + sign A P A', where A is (r, n) */
-JF_INLINE void small_carried(int r, int n, const double *A, const double *P, const double *base,
-                             double sign, double *out)
+INLINED void small_carried(int r, int n, const double *A, const double *P, const double *base,
+                           double sign, double *out)
 {
     double AP[SMALL * SMALL];
     small_product(r, n, n, A, P, 0, AP);
@@ -37,8 +39,8 @@ JF_INLINE void small_carried(int r, int n, const double *A, const double *P, con
 }
 
 /* H = C' Phi^-1 C and news = C' Phi^-1 e, by taking each output out of those after it. */
-JF_INLINE void small_information(int n, int m, const double *C, const double *Phi, const double *e,
-                                 double *H, double *news)
+INLINED void small_information(int n, int m, const double *C, const double *Phi, const double *e,
+                               double *H, double *news)
 {
     double rest[SMALL * SMALL];
     double rows[SMALL * SMALL];
@@ -79,7 +81,7 @@ typedef struct {
     double *covariances;
 } Backward;
 
-JF_INLINE void small_backward(int m, int n, npy_intp count, const Backward *pass)
+INLINED void small_backward(int m, int n, npy_intp count, const Backward *pass)
 {
     double r[SMALL] = {0};
     double N[SMALL * SMALL] = {0};
@@ -111,8 +113,8 @@ JF_INLINE void small_backward(int m, int n, npy_intp count, const Backward *pass
     }
 }
 
-JF_INLINE void small_carry(int r, int n, npy_intp count, const double *A, const double *P,
-                           const double *Q, double *out)
+INLINED void small_carry(int r, int n, npy_intp count, const double *A, const double *P,
+                         const double *Q, double *out)
 {
     for (npy_intp k = 0; k < count; k++)
         small_carried(r, n, A + k * r * n, P + k * n * n, Q + k * r * r, 1, out + k * r * r);
@@ -122,6 +124,7 @@ JF_INLINE void small_carry(int r, int n, npy_intp count, const double *A, const 
 #define BY_SIZE(function, r, n, ...)                                                              \
     (n == 2 && r == 1   ? function(1, 2, __VA_ARGS__)                                             \
      : n == 2 && r == 2 ? function(2, 2, __VA_ARGS__)                                             \
+     : n == 4 && r == 2 ? function(2, 4, __VA_ARGS__)                                             \
                         : function(r, n, __VA_ARGS__))
 
 static int are_small(int r, int n, npy_intp count)
