@@ -15,7 +15,8 @@ _BOUND = np.log(1e10)  # on the size of each logarithm
 _NUDGE = 1e-4  # in a logarithm, for differences
 _SMOOTH = 1  # usual slopes, by which those on the two sides of a point may differ
 _MOST_STEPS = 60
-_ARRIVED = 1e-3  # a step's squared length in standard errors, so a thirtieth of one
+_ARRIVED = 1e-2  # a step's squared length in standard errors, so a tenth of one
+_FAR = 100  # likewise
 _LONGEST_STEP = 2  # in any one logarithm
 _STEP_SHARES = 0.3 ** np.arange(6)  # that are tried in turn, until one gains
 # These are added to the information, which is singular if the log says nothing of an unknown.
@@ -28,6 +29,7 @@ class Peak(NamedTuple):
 
     x: Floats
     covariance: Floats
+    H: Floats  # the inverse curvature that the climb has learnt
 
 
 class _Point(NamedTuple):
@@ -42,18 +44,27 @@ def bounded(x: Floats) -> Floats:
     return within
 
 
-def climb(terms: Terms, start: Floats, has_jumps: bool = False, central: bool = False) -> Peak:
+def climb(
+    terms: Terms,
+    start: Floats,
+    has_jumps: bool = False,
+    central: bool = False,
+    H: Floats | None = None,
+) -> Peak:
     """The rows' scores are uncorrelated, so the sum of their outer products is the information.
 
     That gives the first curvature, and in the end the covariance. `has_jumps` says that the terms
     are smooth only between small jumps, as where an extended step takes one more iteration.
     `central` takes the slopes from both sides, for unknowns that a nudge moves by many errors.
+    `H` is that of an earlier climb on much the same terms, which saves half the steps.
     """
     if not len(start):
-        return Peak(start, np.zeros((0, 0)))
+        return Peak(start, np.zeros((0, 0)), np.zeros((0, 0)))
     here = _Point(start, terms(start))
     scores = _scores(terms, here, has_jumps, central)
-    H = _inverse_information(scores, _FIRST_RIDGE)
+    first_H = _inverse_information(scores, _FIRST_RIDGE)
+    if H is None or _is_far(first_H, scores):
+        H = first_H
     for _ in range(_MOST_STEPS):
         slope = scores.sum(axis=1)
         step = H @ slope
@@ -65,7 +76,13 @@ def climb(terms: Terms, start: Floats, has_jumps: bool = False, central: bool = 
         scores = _scores(terms, higher, has_jumps, central)
         H = _updated(H, s=higher.x - here.x, y=slope - scores.sum(axis=1))
         here = higher
-    return Peak(here.x, _inverse_information(scores, _LAST_RIDGE))
+    return Peak(here.x, _inverse_information(scores, _LAST_RIDGE), H)
+
+
+def _is_far(inverse_information: Floats, scores: Floats) -> bool:
+    """Whether the maximum is so far that a curvature which was learnt elsewhere is no guide."""
+    slope = scores.sum(axis=1)
+    return bool(slope @ inverse_information @ slope > _FAR)
 
 
 def _scores(terms: Terms, point: _Point, has_jumps: bool, central: bool) -> Floats:

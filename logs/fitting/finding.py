@@ -68,7 +68,7 @@ def find(model: Model, track: Track, sparse: bool, choices: Choices, progress: P
         start = rough_start(unknowns, training, progress)
 
     trained = maximum(unknowns, training, start, progress)
-    best = maximum(unknowns, vague, trained.vector, progress)
+    best = maximum(unknowns, vague, trained.vector, progress, trained.H * (1 - HELD_OUT))
     trained_model = unknowns.model_with(following(unknowns, trained, training), model.sensors)
     vector = following(unknowns, best, vague)
     fitted_model = unknowns.model_with(vector, model.sensors)

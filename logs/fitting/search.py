@@ -21,7 +21,7 @@ PSEUDO_COUNT = 0.5  # of each jump: Jeffreys' prior, so that none is impossible
 # The rough start tries many models, so it reads only this many rows from the first measurement.
 _GRID_ROWS = 2000
 _LEAP_ROWS = 20_000
-_GRID_POWERS = range(-8, 9)  # of ten, on the ratio of Q to R
+_GRID_POWERS = range(-8, 9, 2)  # of ten, on the ratio of Q to R
 _LEAP_POWERS = (0, -3, -1, 1, 2, 4)  # of ten, on one level; 0 is first, so that it wins a tie
 _LEAP_TURNS = 4  # at most, through all the levels
 _LEAST_NIS = 1e-30  # with the next, so that its logarithm is finite
@@ -48,6 +48,7 @@ class Maximum(NamedTuple):
     vector: Floats
     covariance: Floats
     screening: Screening
+    H: Floats  # for a further climb
 
 
 def robust_total(unknowns: Unknowns, vector: Floats, track: Track) -> float:
@@ -109,22 +110,26 @@ def _likeliest(unknowns: Unknowns, track: Track, candidates: list[Floats]) -> Fl
     return candidates[int(np.where(finite, totals, -np.inf).argmax())]
 
 
-def maximum(unknowns: Unknowns, track: Track, start: Floats, progress: Progress) -> Maximum:
+def maximum(
+    unknowns: Unknowns, track: Track, start: Floats, progress: Progress, H: Floats | None = None
+) -> Maximum:
     """Tell the outliers and climb on the rest, in turn, until the outliers stay the same."""
     vector = start
     screening = screened(unknowns, vector, track)
-    for _ in range(_SCREENINGS):
+    for turn in range(_SCREENINGS):
         terms = objective(unknowns, screening.cleaned, progress)
-        if screening.manoeuvres:
+        if screening.manoeuvres and not turn:
             vector = _with_q_for_manoeuvres(unknowns, terms, vector)
         has_jumps = bool(unknowns.given.equations)
-        peak = climb(terms, vector, has_jumps, central=bool(unknowns.constants))
+        peak = climb(terms, vector, has_jumps, central=bool(unknowns.constants), H=H)
+        H = peak.H
         vector = peak.x
         last_outliers = screening.outliers
         screening = screened(unknowns, vector, track)
         if _agree(last_outliers, screening.outliers):
             break
-    return Maximum(_vague_levels_raised(unknowns, terms, peak), peak.covariance, screening)
+    vector = _vague_levels_raised(unknowns, terms, peak)
+    return Maximum(vector, peak.covariance, screening, peak.H)
 
 
 def _with_q_for_manoeuvres(unknowns: Unknowns, terms: Terms, vector: Floats) -> Floats:
