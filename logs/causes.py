@@ -1,5 +1,6 @@
 """Looking for why a model does not fit: a delay, a manoeuvre or a wrong prior."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from ..gains_store.riccati import Floats
 from ..node.estimator.flags import Flag
 from .delays import DelaySearch
 from .gated import gated_terms, runner_in_use
-from .outliers import Rejections, lost_from_the_start, rejections
+from .outliers import Rejections, first_reports, lost_from_the_start, rejections
 from .passes import Pass
 from .published import Estimated
 from .track import Track
@@ -53,14 +54,8 @@ def delay(model: Model, track: Track, infers: bool) -> Late | None:
     def total(track: Track) -> float:
         return float(gated_terms(model, Pass(runner, track)).sum())
 
-    found = []
-    for sensor in model.sensors:
-        search = DelaySearch(model, track, sensor, total)
-        probe = min(max(round(_PROBE / model.dt), 1), search.reach)
-        if max(search.total_at(probe), search.total_at(-probe)) > search.total_at(0) + _PROMISING:
-            best = search.likeliest()
-            if best.error is not None:
-                found.append(Late(sensor, best.steps * model.dt, best.gain))
+    tried = (_likelier_delay(model, track, sensor, total) for sensor in model.sensors)
+    found = [each for each in tried if each]
     if not found:
         return None
 
@@ -73,6 +68,18 @@ def delay(model: Model, track: Track, infers: bool) -> Late | None:
     return max(as_good, key=lambda each: (each.seconds > 0, each.gain))
 
 
+def _likelier_delay(
+    model: Model, track: Track, sensor: Sensor, total: Callable[[Track], float]
+) -> Late | None:
+    dt = model.dt or 1
+    search = DelaySearch(model, track, sensor, total)
+    probe = min(max(round(_PROBE / dt), 1), search.reach)
+    if max(search.total_at(probe), search.total_at(-probe)) <= search.total_at(0) + _PROMISING:
+        return None
+    best = search.likeliest()
+    return None if best.error is None else Late(sensor, best.steps * dt, best.gain)
+
+
 @np.errstate(all="ignore")
 def lapses(model: Model, track: Track, infers: bool) -> Lapses:
     """A filter that is behind at most times has too little noise, and no manoeuvre is named."""
@@ -81,7 +88,7 @@ def lapses(model: Model, track: Track, infers: bool) -> Lapses:
     if max(map(_typical_size, scores.T)) > _CALM:
         return Lapses(has_wrong_prior=False, first_manoeuvre=None)
     astray = lost_from_the_start(model, track, found)
-    rows = [*(run.rows[0] for run in found.failures()), *_rows_behind(model, found, scores)]
+    rows = [*(run.rows[0] for run in found.failures()), *_rows_behind(model, track, found, scores)]
     # What follows a wrong prior may be its echo.
     runs_astray = {track.run[run.rows[0]] for run in astray}
     rows = [row for row in rows if track.run[row] not in runs_astray]
@@ -100,10 +107,11 @@ def _typical_size(values: Floats) -> float:
     return float(sizes[len(sizes) // 2]) / _MEDIAN_SIZE if len(sizes) else 0.0
 
 
-def _rows_behind(model: Model, found: Rejections, scores: Floats) -> list[int]:
+def _rows_behind(model: Model, track: Track, found: Rejections, scores: Floats) -> list[int]:
     """For each output, the first row at which innovations within the gate lean far to one side."""
     filtered = found.filtered
     is_odd = filtered.verdicts().rejected | filtered.flagged(Flag.REACQUIRED)[:, None]
+    is_odd |= first_reports(model, track, found.reported)
     firsts = []
     for output, sensor in enumerate(model.owners):
         rows = np.flatnonzero(np.isfinite(scores[:, output]) & ~is_odd[:, sensor])

@@ -62,8 +62,8 @@ _BIASED = (
     "unit and delay"
 )
 _COLOURED = (
-    "if the innovations stay correlated after `jumpfilter fit`, the error of {output!r} is not "
-    "white; add a state for its slow part, such as a bias"
+    "if the innovations stay correlated after `jumpfilter fit`, a sensor's error is not white; "
+    "add a state for its slow part, such as a bias"
 )
 _UNSEEN = (
     "the innovations do not show this error, so no noise level mends it: a sensor's error is not "
@@ -308,7 +308,7 @@ def _whiteness_advice(output: str, whiteness: Whiteness) -> str:
         return _HELD.format(output=output, repeats=whiteness.repeats)
     if abs(whiteness.mean) > max(_BIAS, whiteness.limit):
         return _BIASED.format(output=output, mean=whiteness.mean)
-    return _COLOURED.format(output=output)
+    return _COLOURED
 
 
 def _outlier_misfits(evidence: Evidence) -> Iterator[Misfit]:

@@ -72,13 +72,18 @@ def rejections(runner: Runner, track: Track) -> Rejections:
     return found._replace(reported=reported, outliers=found.outliers | left_out)
 
 
+def first_reports(model: Model, track: Track, reported: Bools) -> Bools:
+    """Those of each column that come before they can have taught the filter its states."""
+    earlier: Whole = np.cumsum(reported, axis=0) - reported
+    starts = np.flatnonzero(track.starts)
+    before_run = np.repeat(earlier[starts], np.diff(starts, append=len(earlier)), axis=0)
+    return reported & (earlier - before_run < len(model.states) + FAILING)
+
+
 def lost_from_the_start(model: Model, track: Track, found: Rejections) -> list[LostRun]:
-    """The lost runs that begin before their sensor can have taught the filter its states."""
-    earlier_reports: Whole = np.cumsum(found.reported, axis=0) - found.reported
-    first_rows = track.run.searchsorted(track.run)
-    earlier_in_run = earlier_reports - earlier_reports[first_rows]
-    few = len(model.states) + FAILING
-    return [run for run in found.failures() if earlier_in_run[run.rows[0], run.sensor] < few]
+    """The lost runs that are the prior's fault."""
+    is_first = first_reports(model, track, found.reported)
+    return [run for run in found.failures() if is_first[run.rows[0], run.sensor]]
 
 
 def _sorted(runner: Runner, track: Track) -> Rejections:
@@ -198,7 +203,7 @@ def _nis(innovation: Floats, variances: Floats) -> Floats:
 def _misleading(runner: Runner, track: Track, found: Rejections) -> Bools:
     """The reports that passed a wide gate, as at a start or after a gap, and caused a lost run.
 
-    Each pass leaves out one suspect of every run that is not explained yet.
+    Each pass leaves out one suspect of every run that is not explained yet, and in the end all.
     """
     misleading = np.zeros_like(found.outliers)
     nis = found.filtered.verdicts().nis
@@ -231,10 +236,11 @@ def _through_a_wide_gate(model: Model, found: Rejections) -> Bools:
     return wide & ~found.filtered.verdicts().rejected
 
 
-def _suspects(track: Track, reports: Whole, wide: Bools, end: int) -> list[tuple[int, int]]:
-    """The row and the sensor of each, the latest last. `reports` are the lost sensor's rows."""
+def _suspects(track: Track, reports: Whole, wide: Bools, end: int) -> list[tuple[Whole, Whole]]:
+    """Rows and sensors, to be tried from the last. `reports` are the lost sensor's rows."""
     earlier = int(reports.searchsorted(end)) - _SUSPECTS
     first_of_run = int(track.run.searchsorted(track.run[end]))
     start = max(int(reports[earlier]) if earlier >= 0 else 0, first_of_run)
-    places = np.argwhere(wide[start:end])[-2 * _SUSPECTS :]
-    return [(start + row, sensor) for row, sensor in places.tolist()]
+    rows, sensors = np.argwhere(wide[start:end])[-2 * _SUSPECTS :].T
+    alone = [(start + rows[[i]], sensors[[i]]) for i in range(len(rows))]
+    return [(start + rows, sensors), *alone] if len(alone) > 1 else alone

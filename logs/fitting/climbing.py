@@ -14,11 +14,16 @@ Terms = Callable[[Floats], Floats]
 _BOUND = np.log(1e10)  # on the size of each logarithm
 _NUDGE = 1e-4  # in a logarithm, for differences
 _SMOOTH = 1  # usual slopes, by which those on the two sides of a point may differ
+_USUAL_ROWS = 0.95  # the share of them whose slopes are no jumps
+_STEEPEST = 8  # times the largest of those
 _MOST_STEPS = 60
 _ARRIVED = 1e-2  # a step's squared length in standard errors, so a tenth of one
 _FAR = 100  # likewise
 _LONGEST_STEP = 2  # in any one logarithm
 _STEP_SHARES = 0.3 ** np.arange(6)  # that are tried in turn, until one gains
+_PROBED_ERRORS = 4  # standard errors to each side, over which the curvature is measured
+_SHORTEST_PROBE = 0.01
+_LONGEST_PROBE = 0.3
 # These are added to the information, which is singular if the log says nothing of an unknown.
 _FIRST_RIDGE = 0.1
 _LAST_RIDGE = 1e-4
@@ -76,7 +81,38 @@ def climb(
         scores = _scores(terms, higher, has_jumps, central)
         H = _updated(H, s=higher.x - here.x, y=slope - scores.sum(axis=1))
         here = higher
+    if has_jumps:
+        scores = _without_spikes(scores)
     return Peak(here.x, _inverse_information(scores, _LAST_RIDGE), H)
+
+
+def for_heavy_tails(terms: Terms, x: Floats, covariance: Floats) -> Floats:
+    """A peak's covariance, widened where the scores overstate the information.
+
+    They do if a few rows carry most of them. With J for their outer products and K for the true
+    curvature, the covariance is K^-1 J K^-1. Here K is taken along each unknown only.
+    """
+    if not len(x):
+        return covariance
+    information = np.linalg.inv(covariance).diagonal()
+    reaches = np.clip(
+        _PROBED_ERRORS / np.sqrt(np.abs(information)), _SHORTEST_PROBE, _LONGEST_PROBE
+    )
+    here = terms(x).sum()
+    falls = [2 * here - terms(x + step).sum() - terms(x - step).sum() for step in np.diag(reaches)]
+    curvatures = np.array(falls) / reaches**2
+    excess = np.where(curvatures > 0, np.maximum(information / curvatures, 1), 1)
+    widened: Floats = covariance * np.outer(excess, excess)
+    return widened
+
+
+def _without_spikes(scores: Floats) -> Floats:
+    """A climb may end with a jump on each side, whose slopes would pass for knowledge."""
+    sizes = np.abs(scores).max(axis=0)
+    rising = np.sort(sizes[sizes > 0])
+    if not len(rising):
+        return scores
+    return np.where(sizes > _STEEPEST * rising[int(_USUAL_ROWS * len(rising))], 0, scores)
 
 
 def _is_far(inverse_information: Floats, scores: Floats) -> bool:

@@ -15,7 +15,7 @@ from ..track import Track, transition_counts
 from . import determining, priors
 from .checking import Judge, Performance, following
 from .free import Free
-from .search import Maximum, maximum, opening, rough_start
+from .search import Maximum, maximum, opening, rough_start, with_honest_errors
 from .transitions import (
     Transitions,
     counted_transitions,
@@ -69,13 +69,14 @@ def find(model: Model, track: Track, sparse: bool, choices: Choices, progress: P
 
     trained = maximum(unknowns, training, start, progress)
     best = maximum(unknowns, vague, trained.vector, progress, trained.H * (1 - HELD_OUT))
-    trained_model = unknowns.model_with(following(unknowns, trained, training), model.sensors)
-    vector = following(unknowns, best, vague)
+    best = with_honest_errors(unknowns, best, progress)
+    trained_model = unknowns.model_with(following(unknowns, trained), model.sensors)
+    vector = following(unknowns, best)
     fitted_model = unknowns.model_with(vector, model.sensors)
 
     # A wrong prior is no fault of the levels, so they are then tried without it.
     has_wrong_prior = _starts_astray(fitted_model, opening(as_given, _PRIOR_ROWS), choices.infers)
-    tried_on = vague if has_wrong_prior else as_given
+    tried_on = best.screening.track if has_wrong_prior else as_given
     judge = Judge(unknowns, best, tried_on)
     given = judge.performance(model, tried_on)
     fitted = judge.performance(fitted_model, tried_on)
@@ -85,7 +86,7 @@ def find(model: Model, track: Track, sparse: bool, choices: Choices, progress: P
 
     # The held-out part may just be unlike the rest, and the given model lose track in that.
     has_failed = held_out["worse"] or fitted.is_worse(given)
-    keeps_given = has_failed and not given.errs_more(fitted)
+    keeps_given = fitted.strays_further(given) or (has_failed and not given.errs_more(fitted))
 
     if choices.infers:
         transitions = inferred_transitions(unknowns, best, vague)

@@ -30,14 +30,10 @@ class Free(NamedTuple):
 
 def read_free(model: Model, names: str | Sequence[str]) -> Free:
     """A constant is fitted apart in each place where it is written."""
-    if isinstance(names, str):
-        names = [names]
-    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
-        raise InputError(f"free is a list of names, found {shown(names)}")
     constants = {key for _, table in _tables(model) for key in table}
     delays = {sensor.name + _DELAY: number for number, sensor in enumerate(model.sensors)}
     free = Free([], [])
-    for name in dict.fromkeys(names):
+    for name in _distinct(names):
         if name in constants:
             free.constants.extend(_places(model, name))
         elif name in delays:
@@ -52,6 +48,14 @@ def read_free(model: Model, names: str | Sequence[str]) -> Free:
     if free.delays and not model.dt:
         raise InputError("a delay is in seconds, so the model needs a dt")
     return free
+
+
+def _distinct(names: str | Sequence[str]) -> list[str]:
+    if isinstance(names, str):
+        return [names]
+    if not isinstance(names, Sequence) or not all(isinstance(name, str) for name in names):
+        raise InputError(f"free is a list of names, found {shown(names)}")
+    return list(dict.fromkeys(names))
 
 
 def delay_name(model: Model, sensor: int) -> str:

@@ -7,12 +7,13 @@ from ...gains_store.riccati import Bools
 from ...node.estimator.design import prepare
 from ...node.estimator.runner import MIDSTREAM, Prior, Runner
 from ..blocks import pick
-from ..outliers import FAILING, LostRun, Rejections
+from ..outliers import LostRun, Rejections
 from ..passes import Pass
 from ..track import Track
 
 _VAGUE = 1e8  # times a state's usual variance: it tells nothing, and costs few digits
 _OPENING_ROWS = 2000  # of a run, within which each output is looked for
+_SETTLING = 50  # reports, for which an extended filter that began again may be too sure of itself
 _PRIORS_SHARE = 0.5  # of an innovation's variance, above which its row tells only of the prior
 
 
@@ -64,7 +65,7 @@ def restarted(track: Track, found: Rejections, lost: list[LostRun]) -> Track:
         number = track.run[run.rows[0]]
         first, end = track.run.searchsorted([number, number + 1])
         reports = first + np.flatnonzero(found.reported[first:end, run.sensor])
-        row = reports[reports > run.rows[-1]][:FAILING].max(initial=run.rows[-1])
+        row = reports[reports > run.rows[-1]][:_SETTLING].max(initial=run.rows[-1])
         y[first : row + 1] = np.nan
         priors[row] = Prior(found.filtered.x[row], found.filtered.cov[row])
         is_restart[row] = True

@@ -13,7 +13,7 @@ from ..outliers import LostRun, lost_from_the_start, rejections, without
 from ..passes import Pass
 from ..track import Track
 from . import likelihood, priors
-from .climbing import Peak, Terms, bounded, climb
+from .climbing import Peak, Terms, bounded, climb, for_heavy_tails
 from .unknowns import Unknowns
 
 PSEUDO_COUNT = 0.5  # of each jump: Jeffreys' prior, so that none is impossible
@@ -30,13 +30,15 @@ _MOST_NIS = 1e30
 _SCREENINGS = 6  # at most, each of which is followed by a climb
 _SETTLED_SHARE = 0.03  # of the outliers, that may differ between two screenings which agree
 VAGUE_VARIANCE = 1  # of an unknown, above which the log hardly determines it
+_CLEAR_COST = 0.05  # in log-likelihood, for each row
 _ONE_STANDARD_ERROR = 0.5  # the log-likelihood that it costs to move so far from the maximum
 
 
 class Screening(NamedTuple):
     """Which reports of a track a model has to explain."""
 
-    cleaned: Track  # with only those
+    track: Track  # which no wrong prior leads astray
+    cleaned: Track  # the same without the outliers
     outliers: Bools  # (rows, sensors)
     outlier_share: float
     manoeuvres: list[LostRun]  # which the gate rejected, through no fault of theirs or the prior's
@@ -120,8 +122,9 @@ def maximum(
         terms = objective(unknowns, screening.cleaned, progress)
         if screening.manoeuvres and not turn:
             vector = _with_q_for_manoeuvres(unknowns, terms, vector)
-        has_jumps = bool(unknowns.given.equations)
-        peak = climb(terms, vector, has_jumps, central=bool(unknowns.constants), H=H)
+        peak = _climb(unknowns, terms, vector, H)
+        if not turn:
+            peak = _off_the_plateau(unknowns, terms, peak)
         H = peak.H
         vector = peak.x
         last_outliers = screening.outliers
@@ -130,6 +133,43 @@ def maximum(
             break
     vector = _vague_levels_raised(unknowns, terms, peak)
     return Maximum(vector, peak.covariance, screening, peak.H)
+
+
+def _climb(unknowns: Unknowns, terms: Terms, start: Floats, H: Floats | None = None) -> Peak:
+    has_jumps = bool(unknowns.given.equations)
+    return climb(terms, start, has_jumps, central=bool(unknowns.constants), H=H)
+
+
+def _off_the_plateau(unknowns: Unknowns, terms: Terms, peak: Peak) -> Peak:
+    """A level near 0 has no slope, though a higher maximum may lie far above it.
+
+    So a second climb starts with such levels raised until they clearly matter.
+    """
+    at_peak = terms(peak.x)
+    least_total = at_peak.sum() - _CLEAR_COST * np.count_nonzero(at_peak)
+    vector = peak.x
+    for level in _vague_levels(unknowns, peak):
+        tenfold = np.log(10) * np.eye(len(vector))[level]
+        raised = peak.x
+        while (bounded(raised + tenfold) != raised).any():
+            raised = bounded(raised + tenfold)
+            if terms(raised).sum() < least_total:
+                vector = vector + (raised - peak.x)
+                break
+    if np.array_equal(vector, peak.x):
+        return peak
+    other = _climb(unknowns, terms, vector)
+    return other if terms(other.x).sum() > at_peak.sum() + _ONE_STANDARD_ERROR else peak
+
+
+def _vague_levels(unknowns: Unknowns, peak: Peak) -> list[int]:
+    variances = peak.covariance.diagonal()[: len(unknowns.levels)]
+    return np.flatnonzero(variances > VAGUE_VARIANCE).tolist()
+
+
+def with_honest_errors(unknowns: Unknowns, best: Maximum, progress: Progress) -> Maximum:
+    terms = objective(unknowns, best.screening.cleaned, progress)
+    return best._replace(covariance=for_heavy_tails(terms, best.vector, best.covariance))
 
 
 def _with_q_for_manoeuvres(unknowns: Unknowns, terms: Terms, vector: Floats) -> Floats:
@@ -149,15 +189,14 @@ def screened(unknowns: Unknowns, vector: Floats, track: Track) -> Screening:
     model = unknowns.model(vector)
     found = rejections(likelihood.screening_runner(model, unknowns.infers), track)
     outliers = found.outliers & unknowns.has_outliers
-    cleaned = without(model, track, outliers)
     manoeuvres = found.failures()
     # A constant that is still wrong looks like a wrong prior, and a restart would hide it.
     if priors.needs_its_prior(model) and not unknowns.constants:
         astray = lost_from_the_start(model, track, found)
-        cleaned = priors.restarted(cleaned, found, astray)
+        track = priors.restarted(track, found, astray)
         manoeuvres = [run for run in manoeuvres if not any(run is other for other in astray)]
     share = float(outliers.sum() / max(found.reported.sum(), 1))
-    return Screening(cleaned, outliers, share, manoeuvres)
+    return Screening(track, without(model, track, outliers), outliers, share, manoeuvres)
 
 
 def objective(unknowns: Unknowns, track: Track, progress: Progress) -> Terms:
@@ -186,9 +225,8 @@ def _agree(outliers: Bools, next_outliers: Bools) -> bool:
 
 def _vague_levels_raised(unknowns: Unknowns, terms: Terms, peak: Peak) -> Floats:
     vector = peak.x
-    level_variances = peak.covariance.diagonal()[: len(unknowns.levels)]
-    for level in np.flatnonzero(level_variances > VAGUE_VARIANCE):
-        vector = _largest_alike(terms, vector, int(level))
+    for level in _vague_levels(unknowns, peak):
+        vector = _largest_alike(terms, vector, level)
     return vector
 
 

@@ -74,7 +74,7 @@ def test_constants_are_found_and_written(cli):
     ("power", "free"), [(0, ["gain"]), (1, ["gain", "mass"])], ids=["no effect", "only a ratio"]
 )
 def test_what_the_log_cannot_determine_is_named_and_left(power, free):
-    found = fit(oven(gain=2, room=20), oven_log(power=power), free=["loss", *free])
+    found = fit(oven(gain=2, room=20), oven_log(1200, power), free=["loss", *free])
     assert_finds(found, {"loss": 0.1}, within=0.9)
     assert all(free_of(found)[name]["error"] is None for name in free)
     assert f"does not determine {' or '.join(free)}," in found.report["notes"][-1]

@@ -7,6 +7,7 @@ from curved import cart, cart_log, frame_of
 from jumpfilter.gains_store import load_model, make_model, save_model
 from jumpfilter.logs import fit, replay
 from misjudged import MOST_WORSE, crossing, ship, tried
+from support import long, public_data
 
 pytestmark = pytest.mark.once
 
@@ -34,7 +35,7 @@ def assert_finds(found, truths):
     assert not found.report["kept_given"]
 
 
-@pytest.mark.parametrize("starts", [[1000], [300], [100, 600, 1000]], ids=str)
+@pytest.mark.parametrize("starts", [[1000], long([300]), long([100, 600, 1000])], ids=str)
 def test_a_manoeuvre_is_no_outlier(starts):
     log = crossing(starts)
     found = fit(ship(), log)
@@ -53,6 +54,7 @@ def test_outliers_are_told_within_a_manoeuvre_and_in_bursts_that_agree():
     assert_finds(found, {"R": 1})
 
 
+@pytest.mark.long
 def test_q_is_raised_until_the_gate_follows_a_rare_manoeuvre():
     log = crossing([2000], steps=12_000)
     found = fit(ship(q=100), log)
@@ -62,7 +64,7 @@ def test_q_is_raised_until_the_gate_follows_a_rare_manoeuvre():
     assert error(found.model, log) < 2 < error(ship(q=100 * q["likeliest"]), log)
 
 
-@pytest.mark.parametrize("wild", [0, 1, 500])
+@pytest.mark.parametrize("wild", [long(0), long(1), 500])
 def test_an_outlier_that_a_wide_gate_lets_in_is_found_in_hindsight(wild):
     """The first two reports, and the one after a gap, have nothing before them to judge them by."""
     random = np.random.default_rng(0)
@@ -106,7 +108,7 @@ def moody_log(steps=3000):
     return frame(z, mode=np.array(["quiet", "busy"])[modes])
 
 
-@pytest.mark.parametrize("busy", [1, 0.1], ids=["unlike", "written alike"])
+@pytest.mark.parametrize("busy", [1, long(0.1)], ids=["unlike", "written alike"])
 def test_each_mode_that_has_its_own_q_gets_a_level(busy):
     found = fit(two_moods(0.1, busy), moody_log())
     assert_finds(found, {"Q in quiet": 0.1, "Q in busy": 25 / busy, "R in quiet": 1})
@@ -122,6 +124,7 @@ def test_so_does_each_mode_that_is_inferred(outliers):
     assert_finds(found, {"Q in quiet": 0.1, "Q in busy": 25, "R in quiet": 1})
 
 
+@pytest.mark.long
 def test_q_is_split_by_the_blocks_that_were_written():
     """One step's Q links the angle with the bias."""
     random = np.random.default_rng(0)
@@ -134,7 +137,7 @@ def test_q_is_split_by_the_blocks_that_were_written():
     np.testing.assert_allclose(found.model.written["Q"], 1e-3 * np.diag(levels))
 
 
-@pytest.mark.parametrize("offset", [0, 50, 5e6])
+@pytest.mark.parametrize("offset", [long(0), 50, long(5e6)])
 def test_a_wrong_prior_stays_out_of_the_noise(offset):
     found = fit(make_model(**WALK, Q=1, R=1), frame(walk() + offset))
     assert_finds(found, {"Q": 0.01, "R": 0.25})
@@ -153,12 +156,11 @@ def test_also_where_modes_are_inferred():
 @pytest.mark.long
 def test_also_for_equations():
     _, ys, us = cart_log(1500)
-    given = cart(
-        initial_state={"x": -9, "heading": 0.3}, initial_sd=dict.fromkeys(cart().states, 0.1)
-    )
+    prior = {"initial_state": {"x": -9}, "initial_sd": dict.fromkeys(cart().states, 0.1)}
+    given = cart(**prior, measurement_sd={"range": 1, "bearing": 0.02})
     found = fit(given, frame_of(given, ys, us))
-    assert_finds(found, {"Q": 1, "R of range": 1, "R of bearing": 1})
-    assert "far from the prior" in found.report["notes"][0]
+    assert_finds(found, {"Q": 1, "R of range": 0.01, "R of bearing": 1})
+    assert "far from the prior" in found.report["notes"][-1]
 
 
 @pytest.mark.long
@@ -172,3 +174,20 @@ def test_also_for_many_short_runs():
 @pytest.mark.parametrize("seed", range(1, 7))
 def test_a_fit_of_a_random_plant_is_no_worse_than_the_guess(seed):
     assert tried(seed).error_ratio <= MOST_WORSE
+
+
+def test_errors_allow_for_noise_with_heavy_tails():
+    """A variance from samples with a kurtosis of 6 has a relative error of sqrt(5 / n)."""
+    z = np.random.default_rng(0).laplace(size=4000)
+    (level,) = fit(make_model(**WALK, Q=0, R=1), frame(z)).report["levels"]
+    assert level["relative_error"] == pytest.approx(np.sqrt(5 / 4000), rel=0.25)
+
+
+@pytest.mark.long
+def test_no_fit_is_written_that_drifts_further_through_an_outage():
+    """False fixes on this drive ask for a Q at which the speed is mostly noise."""
+    log = pd.read_csv(public_data("rtk/enu_5hz.csv"))
+    log = log.rename(columns={"east": "z", "true_east": "true_x"})
+    modes = [{"name": "fix", "R": 4e-4}, {"name": "float"}, {"name": "none", "outputs": []}]
+    given = ship(1, 0.25, dt=0.2, mode=modes, missing="none", transition=np.full((3, 3), 1 / 3))
+    assert error(fit(given, log).model, log) <= MOST_WORSE * error(given, log)

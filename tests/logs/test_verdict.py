@@ -7,6 +7,7 @@ from jumpfilter.gains_store import make_model, save_model
 from jumpfilter.logs import fit, replay
 from late import car, drive
 from misjudged import crossing, ship
+from support import long
 
 pytestmark = pytest.mark.once
 
@@ -109,7 +110,7 @@ def test_a_delay_too_short_for_that_is_named_with_one():
     assert float(report["advice"][0].split()[2]) == pytest.approx(0.05, rel=0.1)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, long(1), long(2)])
 def test_no_cause_is_named_on_a_clean_log_with_outliers(seed):
     wheel, gps = drive(0.3, seed=seed, truth=True)
     wheel.loc[50::100, "speed"] += 10
