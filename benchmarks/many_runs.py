@@ -86,12 +86,18 @@ def two_workers(folder: str) -> None:
         Path(path).write_text(drive)
     command = (*COMMAND, "replay", example_path("rover"), *paths, "--each", "--smooth", "--gate", 5)
     outputs = {jobs: Path(folder, f"jobs{jobs}.csv") for jobs in "12"}
-    runs = {n: partial(usage, *command, "--jobs", n, "-o", path) for n, path in outputs.items()}
-    times = interleaved(runs, 1)
+    reporting = {jobs: partial(usage, *command, "--jobs", jobs) for jobs in outputs}
+    writing = {jobs: partial(reporting[jobs], "-o", path) for jobs, path in outputs.items()}
+    rows = []
+    for name, runs in {"the report": reporting, "with `-o`": writing}.items():
+        times = interleaved(runs, 1)
+        ratio = against(times["1"] / times["2"], 1.6)
+        rows.append([name, f"{times['1']:.2f}", f"{times['2']:.2f}", ratio])
     if outputs["1"].read_bytes() != outputs["2"].read_bytes():
         raise SystemExit("the result depends on the workers")
-    row = [f"{times['1']:.2f}", f"{times['2']:.2f}", against(times["1"] / times["2"], 1.6)]
-    table("`replay --each --smooth` of a rover's drives", ["1 worker, s", "2, s", "ratio"], [row])
+    table(
+        "`replay --each --smooth` of a rover's drives", ["", "1 worker, s", "2, s", "ratio"], rows
+    )
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ def size(block: tuple[Any, ...]) -> int:
 
 
 def pick(block: Block, rows: Any) -> Block:
-    return type(block)(*(field[rows] for field in block))
+    return type(block)(*[field[rows] for field in block])
 
 
 def joined(blocks: Sequence[Block]) -> Block:
@@ -50,6 +50,8 @@ def latest(given: NDArray[np.bool_]) -> Whole:
 
 def held(values: NDArray[Any], given: NDArray[np.bool_], before: Any) -> NDArray[Any]:
     """With the last value that was given in place of each that is not, and at first `before`."""
+    if given.all():
+        return values.copy()
     rows = latest(given)
     return np.where(rows < 0, before, np.take_along_axis(values, rows, axis=0))
 

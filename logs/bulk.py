@@ -196,6 +196,8 @@ class Bulk:
     def _times(self) -> Floats:
         """A row without a stamp counts on from the last that had one."""
         steps = self._steps
+        if np.isfinite(steps.t).all():
+            return steps.t.copy()
         last = latest(np.isfinite(steps.t))  # or -1, which picks the stream's own
         stamp_k = np.append(steps.k, self._flow.stamp.k)[last]
         stamp_t = np.append(steps.t, self._flow.stamp.t)[last]

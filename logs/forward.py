@@ -115,6 +115,8 @@ def follow_matrices(model: Model, track: Track, system: System) -> tuple[Floats,
 def _carry_across_gaps(model: Model, track: Track, F: Floats, Q: Floats) -> None:
     """Extend each row's F and Q, in place, over the idle steps after it, by repeated squaring."""
     waits = np.append(track.waits[1:], 0)
+    if not waits.any():
+        return
     idle_modes = np.roll(known_idle_modes(track), -1)
     span_A = model.A  # of each mode, over 1, 2, 4 and more steps
     span_Q = model.Q

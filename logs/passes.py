@@ -90,6 +90,8 @@ def covariances_at(runner: Runner, track: Track, chosen: Whole) -> Floats:
 def _with_modes_for(runner: Runner, track: Track) -> Track:
     if runner.infers:
         return track._replace(mode=np.where(track.told, track.mode, np.int32(ANY_MODE)))
+    if not track.waits.any():
+        return track
     return track._replace(idle_mode=known_idle_modes(track))
 
 

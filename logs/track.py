@@ -51,7 +51,10 @@ class Track(NamedTuple):
     @property
     def waits(self) -> Whole:
         """The idle steps before each row."""
-        return np.where(self.starts, 0, np.diff(self.k, prepend=0) - 1)
+        waits = np.zeros(len(self.k), np.int64)
+        waits[1:] = self.k[1:] - self.k[:-1] - 1
+        waits[self.starts] = 0
+        return waits
 
     def runs(self) -> list[slice]:
         return _slices(self.run)

@@ -24,7 +24,7 @@ from ..track import check_length, track_limit
 from .finding import Run
 from .together import Together, can_go_together
 
-_BATCH_STEPS = 2**14  # of runs that are in memory, so that a task is worth sending
+_BATCH_STEPS = 2**15  # of runs that are in memory, so that a task is worth sending
 _OTHER_SETTINGS = "recordings were made with other settings than the first, and got the first's"
 
 
