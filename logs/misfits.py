@@ -37,6 +37,8 @@ _HELD_MODE_SHARE = 0.05
 _UNDEFINED_SHARE = 0.05
 
 # What points to a cause.
+_HINT_NIS = 0.05  # above 1, at which a cause is looked for,
+_HINT_SIGMAS = 2.5  # if that is so far beyond chance
 _BIAS = 0.3  # of an innovation's standard deviation
 _REPEATS = 0.3  # the share of an output's values that equal the last, which suggests a held one
 _FILLER_SHARE = 0.5  # of an output's values that are one and the same
@@ -150,7 +152,7 @@ def verdict_on(evidence: Evidence) -> Verdict:
     ]
     untrue = list(_truth_misfits(evidence))
     found = []
-    if signs or untrue or evidence.tally.outliers.sum() >= FAILING:
+    if signs or untrue or _has_hints(evidence.tally):
         found = list(_found_causes(evidence))
     misfits = [*signs, *untrue, *found]
     advised = [*found, *(each for each in signs if not (found and each.is_guess))] or untrue
@@ -200,6 +202,15 @@ def whiteness_of(innovations: Floats, y: Floats) -> Whiteness | None:
         mean=float(e.mean()),
         repeats=float(np.mean(np.diff(y[np.isfinite(y)]) == 0)),
     )
+
+
+def _has_hints(tally: Tally) -> bool:
+    """Too slight for a misfit. A delay that puts a fast vehicle far off raises the NIS little."""
+    nis = tally.nis
+    excess = nis.total - nis.reports
+    by_chance = np.sqrt(2 * nis.reports**2 / np.maximum(nis.outputs, 1))
+    is_high = (excess > _HINT_SIGMAS * by_chance) & (excess > _HINT_NIS * nis.reports)
+    return bool(is_high.any() or tally.outliers.sum() >= FAILING)
 
 
 def _found_causes(evidence: Evidence) -> Iterator[Misfit]:

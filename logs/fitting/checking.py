@@ -27,7 +27,7 @@ _SIGMAS = 3  # of a difference between two models, beyond which it is no chance
 _MATTERS = 1.02  # times the other's squared innovations
 _GROSS = 1.2  # times those: this counts even if it comes from a few steps,
 _GROSS_SIGMAS = 1.5  # but not from one or two
-_STRAYS = 1.5  # times the other's drifts
+_STRAYS = 1.25  # times the other's drifts, which have noise in them too: about 1.2 in RMS error
 _DRIFT_SHARE = 0.3  # of an error's square at the end of a gap, that it has on average
 _DOUBLINGS = 14  # of Q, at most
 

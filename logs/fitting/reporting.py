@@ -12,8 +12,7 @@ _MANY_OUTLIERS = 0.05  # the share of them above which a note says so
 
 _KEPT = (
     "behind a gate the fitted model did worse than the given one{where}, so the given levels are "
-    "written; `replay --plot` shows where the likeliest ones lose track: a manoeuvre needs a mode "
-    "with more Q, and an outlier that gets through after a gap needs less --patience"
+    "written; `jumpfilter replay` may name the cause, such as a delay or a manoeuvre"
 )
 _LEARNT_LATE = (
     "fitted on the first three quarters, the model did worse on the last than the given one; "

@@ -96,12 +96,12 @@ def test_a_wrong_prior_is_no_manoeuvre():
     assert named(report) == {"prior"}
 
 
-@pytest.mark.parametrize(("late", "sensor"), [(0.4, "gps"), (-0.4, "wheel")])
+@pytest.mark.parametrize(("late", "sensor"), [(0.1, "gps"), (0.4, "gps"), (-0.4, "wheel")])
 def test_a_delay_is_named_without_a_truth(late, sensor):
     report = replay(car(), *drive(late), gate=5).report
     assert (report["fits"], named(report)) == (False, {"delay"})
     assert f"--free {sensor}.delay" in report["advice"][0]
-    assert float(report["misfits"][-1].split()[3]) == pytest.approx(0.4, abs=0.06)
+    assert float(report["misfits"][-1].split()[3]) == pytest.approx(abs(late), abs=0.01)
 
 
 def test_a_delay_too_short_for_that_is_named_with_one():
