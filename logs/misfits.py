@@ -345,6 +345,10 @@ def _rejected_by_chance(model: Model, sensor: int, gate: float | str | None) -> 
 
 
 def _transition_misfits(evidence: Evidence) -> Iterator[Misfit]:
+    """A lost step always shows its mode. Where others do not, the jumps seen are no fair sample."""
+    unseen = sum(evidence.flags.get(flag.word, 0) for flag in (Flag.INFERRED, Flag.MODE_HELD))
+    if evidence.model.missing is not None and unseen > _HELD_MODE_SHARE * evidence.tally.steps:
+        return
     if transitions_misfit(evidence.model.transition, evidence.tally.jumps):
         yield Misfit("the modes do not switch as the transition matrix says", _FIT)
 

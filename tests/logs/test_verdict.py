@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from jumpfilter.gains_store import make_model, save_model
 from jumpfilter.logs import fit, replay
+from jumpfilter.sim import simulate
 from late import car, drive
 from misjudged import crossing, ship
-from support import long
+from support import example, long
 
 pytestmark = pytest.mark.once
 
@@ -116,3 +117,9 @@ def test_no_cause_is_named_on_a_clean_log_with_outliers(seed):
     wheel.loc[50::100, "speed"] += 10
     report = replay(car(delay=0.3), wheel, gps, gate=5).report
     assert (report["fits"], report["advice"]) == (True, [])
+
+
+def test_the_jumps_of_lost_steps_alone_are_not_held_against_the_chain():
+    gnss = example("gnss")
+    log = simulate(gnss, 3000).to_frame().drop(columns="mode")
+    assert replay(gnss, log, infer_mode=True).report["misfits"] == []
