@@ -168,7 +168,7 @@ def test_equations_that_are_all_but_affine_give_the_linear_smoother(infers, sens
 
 def assert_its_matrices_give_the_filters_covariances(model, frame, tolerance, **options):
     result = replay(model, frame, gate=4, **options)
-    forward = forward_pass(Runner(model, 4), result._kept.track)
+    forward = forward_pass(Runner(model, 4), result._kept.block.track)
     gain = np.linalg.solve(forward.Phi, forward.C @ forward.P_prior).mT
     again = forward.P_prior - gain @ forward.Phi @ gain.mT
     follows = forward.P_prior.any(axis=(1, 2))
