@@ -5,6 +5,7 @@ so its own error shows as innovations that change smoothly, and that go on into 
 which it uses. A run of outliers may agree too, but it ends with a leap back to what was predicted.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _AGREEMENT_SHARE = 0.0625  # of the median's own NIS
 _NEIGHBOURS = 2  # on each side, so that two outliers in a row do not vouch for each other
 _ON_LINE = 0.25  # of the NIS of a leap, by which a line may miss it
 
+_BLAMED_NIS = 9  # of one output, above which it is a reason for its report's rejection
 _ROUNDS = 3  # of looking for outliers that misled, since one lost run may hide the next
 _WIDE = 4  # times its usual variance: such an innovation lets an outlier through the gate
 _FAR_NIS = 50  # in a lost run, below which whatever caused it does little harm
@@ -93,16 +95,14 @@ def _sorted(runner: Runner, track: Track) -> Rejections:
     reported = verdicts.nis >= 0
     outliers = verdicts.rejected.copy()
     lost: list[LostRun] = []
-    for sensor in np.flatnonzero(outliers.any(axis=0)).tolist():
-        rows = np.flatnonzero(reported[:, sensor])
-        outputs = model.owners == sensor
+    for sensor, rows, outputs, rejected in _views(model, filtered):
         reports = _Reports(
             run=track.run[rows],
             k=track.k[rows],
             y=track.y[rows][:, outputs],
             innovation=np.nan_to_num(filtered.innovation[rows][:, outputs]),
             variances=filtered.pivots[rows][:, outputs],
-            rejected=verdicts.rejected[rows, sensor],
+            rejected=rejected,
             believed=filtered.flagged(Flag.REACQUIRED)[rows],
         )
         runs = _runs_that_go_on(reports)
@@ -118,6 +118,25 @@ def _sorted(runner: Runner, track: Track) -> Rejections:
         following = runs.lasts[runs.is_followed & ~is_lost] + 1
         outliers[rows[following[reports.believed[following]]], sensor] = True
     return Rejections(filtered, reported, outliers, lost)
+
+
+def _views(model: Model, filtered: Pass) -> Iterator[tuple[int, Whole, Bools, Bools]]:
+    """A sensor, the rows of its reports, the outputs to look at, and which reports were rejected.
+
+    An output that is sometimes absent gets a view of its own. The filter may have lost track of
+    only that one, and go on accepting the reports that lack it.
+    """
+    verdicts = filtered.verdicts()
+    for sensor in np.flatnonzero(verdicts.rejected.any(axis=0)).tolist():
+        rows = np.flatnonzero(verdicts.nis[:, sensor] >= 0)
+        outputs = model.owners == sensor
+        yield sensor, rows, outputs, verdicts.rejected[rows, sensor]
+        for output in np.flatnonzero(outputs):
+            own = rows[filtered.pivots[rows, output] > 0]
+            if 0 < len(own) < len(rows):
+                nis = filtered.innovation[own, output] ** 2 / filtered.pivots[own, output]
+                rejected = verdicts.rejected[own, sensor] & (nis > _BLAMED_NIS)
+                yield sensor, own, np.arange(len(outputs)) == output, rejected
 
 
 class _Reports(NamedTuple):
