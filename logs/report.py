@@ -6,6 +6,7 @@ tally.py counts, and misfits.py judges and advises. This file feeds them, and la
 from typing import Any
 
 from ..gains_store.model import Model
+from ..node.estimator.design import motion_numbers
 from ..node.estimator.off_table import by_cause
 from ..node.estimator.runner import Runner
 from .blocks import joined, pick, size
@@ -55,10 +56,12 @@ class Reporter:
         tally = self._tally
         flags = tally.flags(self._engine.words)
         opening = self._opening.whole()
-        kalman = forward_pass(self._kalman, opening.track)
-        whiteness = _whiteness(model, kalman, opening.track)
-        undefined = self._engine.undefined
         infers = bool(opening.estimated.probabilities.size)
+        # A filter that is told the likeliest modes misses each manoeuvre, so it is no yardstick.
+        hides_motions = infers and motion_numbers(model).any() and not opening.track.told.all()
+        kalman = None if hides_motions else forward_pass(self._kalman, opening.track)
+        whiteness = {} if kalman is None else _whiteness(model, kalman, opening.track)
+        undefined = self._engine.undefined
         evidence = Evidence(model, self._gate, tally, flags, whiteness, undefined, opening, infers)
         verdict = verdict_on(evidence)
         return {
@@ -74,7 +77,7 @@ class Reporter:
             "whiteness": {output: fields._asdict() for output, fields in whiteness.items()},
             "rms": tally.errors.rms(),
             "consistency": tally.consistency.ratios(tally.errors.rms()),
-            "beside_kalman": _beside_kalman(model, kalman, opening),
+            "beside_kalman": None if kalman is None else _beside_kalman(model, kalman, opening),
             "fits": verdict.fits,
             "misfits": verdict.misfits,
             "advice": verdict.advice,

@@ -181,6 +181,17 @@ def test_a_sensors_nis_is_the_likeliest_pairs_and_not_the_least():
     assert report["fits"]
 
 
+@pytest.mark.once
+@pytest.mark.parametrize("name", MODELS)
+def test_the_right_model_fits_and_one_with_too_little_noise_does_not(name):
+    model = MODELS[name]
+    _, z = drawn(model, 2000, seed=0)
+    frame = pd.DataFrame({"k": range(2000), "z": z})
+    assert replay(model, frame, infer_mode=True).report["fits"]
+    too_sure = replace(model, Q=model.Q / 100, R=model.R / 100)
+    assert replay(too_sure, frame, infer_mode=True).report["fits"] is False
+
+
 def rough(model, steps, seed):
     """With inputs, gaps, missing values, an outlier and some reports' own sd."""
     modes, _, ys, us = reference.simulate(model, steps, seed)
