@@ -5,16 +5,14 @@ from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import asdict
 from textwrap import fill
 
-from ...gains_store.errors import located
 from ...gains_store.model import Model
-from ...gains_store.model.file import load_model
 from ...gains_store.riccati import Floats
 from ...gains_store.table.file import load_table_or_model
-from ...sim.checks.expectations import check_plant
 from ...sim.checks.runs import model_of
 from ...sim.control.closing import Loop, loop
 from ...sim.control.file import load_feedback, save_feedback
 from .. import options
+from ..plants import load_plant
 from ..table_report import NOTE_WIDTH
 from ..terminal import aligned, note, number, print_json, progress
 
@@ -51,11 +49,7 @@ def run(arguments: Namespace) -> int:
     options.check_outputs([arguments.output], sources)
     table = load_table_or_model(arguments.table, dt=arguments.dt)
     model = model_of(table)
-    plant = None
-    if arguments.plant:
-        plant = load_model(arguments.plant, dt=arguments.dt)
-        with located(arguments.plant):
-            check_plant(model, plant)
+    plant = load_plant(arguments, model)
     feedback = None if arguments.feedback is None else _feedback(model, arguments.feedback)
     with progress() as shown:
         result = loop(table, arguments.cost, feedback, plant, progress=shown)

@@ -5,19 +5,18 @@ from dataclasses import asdict, replace
 from textwrap import fill
 from typing import Any
 
-from ...gains_store.errors import InputError, located
+from ...gains_store.errors import InputError
 from ...gains_store.model import Model
-from ...gains_store.model.file import load_model
 from ...gains_store.table import Table
 from ...gains_store.table.file import load_table_or_model
 from ...sim.checks.cells import Honesty, Worst
-from ...sim.checks.expectations import check_plant
 from ...sim.checks.monte_carlo import Check
 from ...sim.checks.runs import model_of
 from ...sim.checks.trial import ASTRAY, Trial
 from ...sim.checks.verification import MAX_STEPS, MIN_STEPS, Verification, verify
 from ...sim.checks.what_if import Measured
 from .. import options, plots, workers
+from ..plants import load_plant
 from ..table_report import NOTE_WIDTH, STABILITY, describe_live
 from ..terminal import aligned, print_json, progress
 
@@ -52,11 +51,7 @@ def run(arguments: Namespace) -> int:
     plots.check(arguments.plot)
     table = load_table_or_model(arguments.table, dt=arguments.dt)
     model = model_of(table)
-    plant = None
-    if arguments.plant:
-        plant = load_model(arguments.plant, dt=arguments.dt)
-        with located(arguments.plant):
-            check_plant(model, plant)
+    plant = load_plant(arguments, model)
     if arguments.plot and (model.equations or (plant and plant.equations)):
         raise InputError("--plot draws the checks of a table, which need affine equations")
     if arguments.plot and not isinstance(table, Table):

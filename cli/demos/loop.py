@@ -18,6 +18,7 @@ from ...sim.control.closing import Loop, loop
 from ...sim.control.file import save_feedback
 from .. import plots
 from ..terminal import aligned, progress
+from .plant import standard_error
 from .processes import PROGRESS_STEPS, Messages, address, listen, node, process
 
 MODEL = "pendulum"
@@ -25,7 +26,6 @@ COST = {"angle": 100, "rate": 1, "torque": 0.1}
 STEPS = 10_000
 _GAINS = 64
 _WARM_UP = 100  # steps that are left out, while the pendulum comes up from its prior
-_BATCHES = 20  # squares are correlated in time, so the standard error comes from batch means
 _SIGMAS = 4  # by which the measured cost may differ from the prediction, and still agree
 _INPUT_TIMEOUT = 30  # seconds; the plant waits for every input, however busy the machine is
 
@@ -97,8 +97,7 @@ def _report(model: Model, predicted: Loop, heard: Messages, plot: str | None) ->
     if plot:
         plots.load("loop").draw(plot, model, predicted, values, costs, modes[_WARM_UP:-1])
 
-    batches = [batch.mean() for batch in np.array_split(costs, _BATCHES)]
-    error = float(np.std(batches, ddof=1) / np.sqrt(_BATCHES))
+    error = standard_error(costs)
     # The node leaves its table in a long outage, so its cost lies between these two.
     outside = max(costs.mean() - predicted.cost, predicted.kalman_cost - costs.mean())
     measured_rms = np.sqrt(np.mean(values**2, axis=0)).tolist()

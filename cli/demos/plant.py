@@ -87,7 +87,6 @@ def _report(table: Table, heard: Messages, plot: str | None) -> dict[str, Any]:
         squares = {"measured": errors, "predicted for these modes": expected}
         plots.load("demo").draw(plot, table.model, estimates, truths, squares=squares, spans={})
 
-    batches = [batch.mean() for batch in np.array_split(errors, _BATCHES)]
     delays_us = [
         1e6 * (estimate["heard"] - truth["sent"])
         for estimate, truth in zip(estimates, truths, strict=True)
@@ -101,11 +100,17 @@ def _report(table: Table, heard: Messages, plot: str | None) -> dict[str, Any]:
         "path_mse": float(expected.mean()),
         "path_error": spread,
         "measured_mse": float(errors.mean()),
-        "measured_error": float(np.std(batches, ddof=1) / np.sqrt(_BATCHES)),
+        "measured_error": standard_error(errors),
         "kalman_mse": float(kalman_errors.mean()),
         "table_share": float(np.mean([message["source"] == "table" for message in estimates])),
         "latency_us": {f"p{rank}": float(np.percentile(delays_us, rank)) for rank in (50, 99)},
     }
+
+
+def standard_error(values: Floats) -> float:
+    """Of the mean of a series."""
+    batches = [batch.mean() for batch in np.array_split(values, _BATCHES)]
+    return float(np.std(batches, ddof=1) / np.sqrt(_BATCHES))
 
 
 def _squared_errors(x_next: Floats, true_x: Floats) -> Floats:
